@@ -1,0 +1,119 @@
+"""Refusing bad input, with a message that names the field and the nearest valid choice."""
+
+import difflib
+import inspect
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Annotated, Any, Literal, get_args, get_origin
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+MAX_LENGTH = 10_000_000
+
+Positive = Annotated[float, msgspec.Meta(gt=0)]
+Probability = Annotated[float, msgspec.Meta(gt=0, lt=1)]
+Count = Annotated[int, msgspec.Meta(ge=1, le=10**12)]
+Whole = Annotated[int, msgspec.Meta(ge=0, le=10**12)]
+
+
+class InputError(ValueError):
+    """Something that the user gave cannot be used. The message says what and why."""
+
+
+def choose(name: object, choices: Iterable[str], what: str) -> str:
+    """The choice that `name` spells, in any letter case and with - or _."""
+    by_key = {choice.replace("_", "-"): choice for choice in choices}
+    key = str(name).strip().lower().replace("_", "-")
+    if key in by_key:
+        return by_key[key]
+    near = difflib.get_close_matches(key, by_key, n=1, cutoff=0.5)
+    hint = f' Did you mean "{by_key[near[0]]}"?' if near else ""
+    valid = f"Valid: {', '.join(by_key.values())}." if by_key else "None is taken."
+    raise InputError(f'unknown {what} "{name}".{hint} {valid}')
+
+
+def plain(value: Any) -> Any:
+    """NumPy values, ranges and tuples as the lists and numbers that TOML would give."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple | range):
+        return [plain(item) for item in value]
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    return value
+
+
+def _all_finite(value: Any) -> bool:
+    if isinstance(value, list | dict):
+        return all(map(_all_finite, value.values() if isinstance(value, dict) else value))
+    return not isinstance(value, float) or math.isfinite(value)
+
+
+def convert(value: Any, kind: Any, field: str) -> Any:
+    """`value` as the annotated type `kind`."""
+    value = plain(value)
+    if get_origin(kind) is Literal:
+        return choose(value, get_args(kind), field)
+    if not _all_finite(value):
+        raise InputError(f"{field} must be finite, not {_brief(value)}")
+    attempts = [value, int(value)] if isinstance(value, float) and value.is_integer() else [value]
+    for attempt in attempts:  # 1e6 is a float in TOML, and a natural way to write a count
+        try:
+            return msgspec.convert(attempt, kind)
+        except msgspec.ValidationError as error:
+            reason = str(error).replace("`", "").replace("Expected", "expected")
+    raise InputError(f"{field} = {_brief(value)}: {reason}")
+
+
+def _brief(value: Any) -> str:
+    text = repr(value)
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def named(table: Mapping[str, Any], keys: Iterable[str], what: str) -> dict[str, Any]:
+    """`table` under the proper spelling of its keys, each of which must be among `keys`."""
+    keys, spelled = list(keys), {}
+    for key, value in table.items():
+        proper = choose(key, keys, what)
+        if proper in spelled:
+            raise InputError(f'{what} "{proper}" is given twice')
+        spelled[proper] = value
+    return spelled
+
+
+def options_of(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+    """A function's options are its keyword-only parameters."""
+    parameters = inspect.signature(function).parameters
+    return {name: p for name, p in parameters.items() if p.kind is p.KEYWORD_ONLY}
+
+
+def bind_options(
+    function: Callable[..., Any], given: Mapping[str, Any], owner: str
+) -> dict[str, Any]:
+    """Every option of `function`, checked against its annotation, with defaults filled in."""
+    options = options_of(function)
+    given, bound = named(given, options, f"{owner} option"), {}
+    for name, option in options.items():
+        if name in given:
+            bound[name] = convert(given[name], option.annotation, f"{owner} option {name}")
+        elif option.default is option.empty:
+            raise InputError(f"{owner} needs the option {name}")
+        else:
+            bound[name] = option.default
+    return bound
+
+
+def real_array(values: Any, what: str) -> NDArray[np.float64]:
+    """Numbers from a list, an array, or a pandas or Arrow column. Missing ones become NaN."""
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind not in "fiubO":
+            raise TypeError(f"it holds {array.dtype.name.rstrip('0123456789')} values")
+        if array.dtype == object and hasattr(values, "to_numpy") and hasattr(values, "isna"):
+            array = values.to_numpy(dtype=np.float64, na_value=np.nan)
+        array = array.astype(np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must be real numbers, in rows of one length: {error}") from None
+    return np.where(values.mask, np.nan, array) if hasattr(values, "filled") else array

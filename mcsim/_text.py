@@ -1,0 +1,49 @@
+"""Text as editors and spreadsheets save it."""
+
+import codecs
+import re
+from typing import BinaryIO
+
+from mcsim._checks import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_limited(stream: BinaryIO, limit: int, name: str) -> bytes:
+    data = stream.read(limit + 1)
+    if len(data) > limit:
+        raise InputError(f"{name} is larger than the limit of {limit // 2**20} MB")
+    return data
+
+
+def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, bool]:
+    """The text with plain newlines, and whether Windows-1252 had to be assumed."""
+    head = data[:2000]
+    encoding = encoding or next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
+    if encoding is None and head.count(0) > len(head) / 4:  # UTF-16 without its mark
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text, assumed = data.decode(encoding or "utf-8"), False
+    except LookupError:
+        raise InputError(f'unknown encoding "{encoding}"') from None
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise InputError(f"{name} is not valid {encoding}: {error.reason}") from None
+        text, assumed = data.decode("cp1252", errors="replace"), True
+    if "\0" in text:
+        raise InputError(f"{name} is not a text file")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n"), assumed
+
+
+def printable(text: str) -> str:
+    """Without the control characters that would move a terminal's cursor or break a line."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069]", " ", text)
+
+
+def coefficient_names(p: int, q: int) -> list[str]:
+    return [f"ar{i + 1}" for i in range(p)] + [f"ma{j + 1}" for j in range(q)]

@@ -1,0 +1,10 @@
+"""Turns kernels into machine code with Numba, once, and afterwards runs them without it.
+
+Numba's own cache misses a changed callee in another file, fails where no folder is writable, and
+needs Numba imported, which takes longer than most studies. So `build` keeps the object file,
+`cache` stores it under a hash of every source it came from, and `Kernel` loads it with llvmlite.
+"""
+
+from mcsim.kernels.compiler.loader import inline, kernel, routine
+
+__all__ = ["inline", "kernel", "routine"]

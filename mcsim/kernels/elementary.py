@@ -1,0 +1,115 @@
+"""Elementary functions of lanes, from plain arithmetic so that every lane rounds alike."""
+
+import math
+
+from mcsim.kernels.compiler import inline
+from mcsim.kernels.lanes import Block, Lanes, Mask, exponent, mantissa, splat, where
+
+INFINITY = math.inf
+_ROOT_TWO, _LOG_TWO = math.sqrt(2.0), math.log(2.0)
+
+
+@inline
+def every_lane() -> Mask:
+    return splat(0.0) == 0.0
+
+
+@inline
+def minimum(a: Lanes, b: Lanes | float) -> Lanes:
+    return where(a < b, a, b)
+
+
+@inline
+def maximum(a: Lanes, b: Lanes | float) -> Lanes:
+    return where(a > b, a, b)
+
+
+@inline
+def clip(x: Lanes, low: Lanes | float, high: Lanes | float) -> Lanes:
+    return minimum(maximum(x, low), high)
+
+
+@inline
+def sign(x: Lanes) -> Lanes:
+    return where(x < 0.0, -1.0, 1.0)
+
+
+@inline
+def power(x: Lanes, n: int) -> Lanes:
+    """xⁿ by repeated squaring, for |x| ≤ 1. What would become a slow denormal becomes zero."""
+    result = splat(1.0)
+    while n:
+        if n & 1:
+            result = result * x
+        x = where(abs(x) < 1e-30, 0.0, x * x)
+        n >>= 1
+    return result
+
+
+@inline
+def log(x: Lanes) -> Lanes:
+    """The logarithm of a positive number to about an ulp; infinity and NaN pass through."""
+    fraction = mantissa(x)
+    large = fraction > _ROOT_TWO
+    fraction = where(large, 0.5 * fraction, fraction)
+    z = (fraction - 1.0) / (fraction + 1.0)  # log = 2 atanh z, and |z| < 0.172
+    square, series = z * z, splat(0.0)
+    for k in range(19, 0, -2):
+        series = series * square + 2.0 / k
+    whole = (exponent(x) + where(large, 1.0, 0.0)) * _LOG_TWO
+    return where(x < INFINITY, whole + z * series, x)
+
+
+@inline
+def atanh(x: Lanes) -> Lanes:
+    return 0.5 * log((1.0 + x) / (1.0 - x))
+
+
+@inline
+def tanh(x: Lanes) -> Lanes:
+    """For |x| ≤ 16: the series of exp(x / 32) − 1, then six doublings."""
+    small, grown = x * (1.0 / 32.0), splat(0.0)
+    for k in range(13, 0, -1):
+        grown = small * (1.0 / k) * (1.0 + grown)
+    for _ in range(6):
+        grown = grown * (2.0 + grown)
+    return grown / (2.0 + grown)
+
+
+@inline
+def sine_and_cosine(angle: Lanes) -> tuple[Lanes, Lanes]:
+    """For |angle| ≤ π: Taylor series at half the angle, then the double-angle formulas."""
+    half = 0.5 * angle
+    square, sine, cosine = half * half, splat(1.0), splat(1.0)
+    for k in range(20, 0, -2):
+        sine = 1.0 - square * (1.0 / (k * (k + 1))) * sine
+        cosine = 1.0 - square * (1.0 / (k * (k - 1))) * cosine
+    sine = sine * half
+    return 2.0 * sine * cosine, (cosine - sine) * (cosine + sine)
+
+
+@inline
+def fill(target: Block, value: float) -> None:
+    for i in range(len(target)):
+        target[i] = value
+
+
+@inline
+def copy(target: Block, source: Block) -> None:
+    for i in range(len(target)):
+        target[i] = source[i]
+
+
+@inline
+def copy_where(mask: Mask, target: Block, source: Block) -> None:
+    for i in range(len(target)):
+        target[i] = where(mask, source[i], target[i])
+
+
+@inline
+def dot(a: Block, b: Block) -> Lanes:
+    """Σ a[i]·b[i] over the length of `a`."""
+    total = splat(0.0)
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total

@@ -1,0 +1,89 @@
+"""Moving batches between rows, as NumPy holds them, and lanes, as kernels read them."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mcsim.kernels.compiler import inline, kernel
+from mcsim.kernels.elementary import INFINITY, maximum, minimum
+from mcsim.kernels.lanes import WIDTH, Block, Blocks, Table, by_lane, splat, where
+
+Array = NDArray[np.float64]
+
+# Rows of what standardising reports for each series.
+CENTRE, SCALE = range(2)
+
+
+def empty_lanes(*shape: int) -> Array:
+    """An array of shape (*shape, WIDTH) in which no load straddles two cache lines."""
+    size = math.prod(shape) * WIDTH
+    memory = np.empty(size + 8)
+    skip = -memory.ctypes.data % 64 // 8
+    return memory[skip : skip + size].reshape(*shape, WIDTH)
+
+
+def groups_for(count: int) -> int:
+    return -(-count // WIDTH)
+
+
+def to_lanes(rows: Array) -> Array:
+    """(count, length) to (groups, length, WIDTH). Spare lanes repeat the last row."""
+    blocks = empty_lanes(groups_for(len(rows)), rows.shape[1])
+    _transpose(np.ascontiguousarray(rows, dtype=np.float64), blocks)
+    return blocks
+
+
+def from_lanes(blocks: Array, count: int) -> Array:
+    """The inverse of `to_lanes`. Each column of the result is contiguous."""
+    groups, length, _ = blocks.shape
+    return blocks.transpose(1, 0, 2).reshape(length, groups * WIDTH)[:, :count].T
+
+
+@inline
+def _gather(rows: Table, first: int, block: Block) -> None:
+    cells, last = by_lane(block), len(rows) - 1
+    for t in range(len(block)):
+        for lane in range(WIDTH):
+            cells[t][lane] = rows[min(first + lane, last)][t]
+
+
+@kernel
+def _transpose(rows: Table, blocks: Blocks) -> None:
+    for group in range(len(blocks)):
+        _gather(rows, group * WIDTH, blocks[group])
+
+
+@inline
+def _standardise(x: Block, centred: bool, report: Block) -> None:
+    """Take off each series' mean if asked, and scale it into [−1, 1], so no sum can overflow.
+
+    A series that is constant or not finite gets the scale NaN and is replaced by a harmless one.
+    """
+    n = len(x)
+    low, high, mean = splat(INFINITY), splat(-INFINITY), splat(0.0)
+    for t in range(n):
+        low, high = minimum(x[t], low), maximum(x[t], high)
+        mean += x[t] * (1.0 / n)
+    centre = mean if centred else splat(0.0)
+    scale = maximum(high - centre, centre - low)
+    factor = 1.0 / scale
+    usable = (low < high) & (abs(mean) + scale + factor < INFINITY)
+    for t in range(n):
+        x[t] = where(usable, (x[t] - centre) * factor, 1.0 if t == 0 else 0.0)
+    report[CENTRE], report[SCALE] = centre, where(usable, scale, math.nan)
+
+
+@kernel
+def load_series(rows: Table, centred: bool, blocks: Blocks, reports: Blocks) -> None:
+    """Transpose and standardise a batch, a block at a time while it is in the cache."""
+    for group in range(len(blocks)):
+        _gather(rows, group * WIDTH, blocks[group])
+        _standardise(blocks[group], centred, reports[group])
+
+
+@kernel
+def standardise(blocks: Blocks, centred: bool, reports: Blocks) -> None:
+    """As `load_series`, for a batch that is in lanes already."""
+    for group in range(len(blocks)):
+        _standardise(blocks[group], centred, reports[group])

@@ -1,0 +1,69 @@
+"""What a batch of models implies: autocovariances, and the information in one observation."""
+
+import math
+
+from mcsim.kernels.compiler import kernel
+from mcsim.kernels.elementary import copy, fill
+from mcsim.kernels.ladder import ar_autocovariances, filtered_autocovariances
+from mcsim.kernels.lanes import Blocks, matrix, splat, vector, where
+from mcsim.kernels.linear import factorise, solve
+from mcsim.kernels.recursions import multiply
+
+
+@kernel
+def model_autocovariances(models: Blocks, p: int, acov: Blocks) -> None:
+    """For unit σ², with the AR polynomial in the first p rows; NaN if that is not stationary."""
+    pure = vector(len(acov[0]) + len(models[0]) - p)
+    for group in range(len(models)):
+        stationary = ar_autocovariances(models[group][:p], pure)
+        for lag in range(len(pure)):
+            pure[lag] = where(stationary, pure[lag], math.nan)
+        filtered_autocovariances(pure, models[group][p:], acov[group])
+
+
+@kernel
+def expected_information(models: Blocks, p: int, information: Blocks) -> None:
+    """The asymptotic information for (φ, θ), a matrix flattened by rows; NaN on the boundary.
+
+    It is the covariance of lags of a / φ(B) and a / θ(B). Both are filters of the autoregression
+    a / (φ(B) θ(B)), so they follow from its autocovariances.
+    """
+    size = len(models[0])
+    q, joint, acov, filters = size - p, vector(size + 1), vector(size + 1), matrix(size, size)
+    for group in range(len(models)):
+        ar, ma = models[group][:p], models[group][p:]
+        fill(joint, 0.0)
+        joint[0] = 1.0
+        copy(joint[1 : p + 1], ar)
+        multiply(joint, joint, ma)
+        inside = ar_autocovariances(joint[1:], acov)
+        for i in range(size):
+            lag, other = (i, ma) if i < p else (i - p, ar)
+            filters[i][lag] = 1.0
+            copy(filters[i][lag + 1 : lag + 1 + (q if i < p else p)], other)
+        for j in range(size):
+            for a in range(size):
+                joint[a] = 0.0
+                for b in range(size):
+                    joint[a] += acov[abs(a - b)] * filters[j][b]
+            for i in range(size):
+                total = splat(0.0)
+                for a in range(size):
+                    total += filters[i][a] * joint[a]
+                information[group][i * size + j] = where(inside, total, math.nan)
+
+
+@kernel
+def invert_information(information: Blocks, size: int) -> None:
+    """Invert flattened symmetric matrices in place; NaN where one is not positive definite."""
+    factors = matrix(size, size)
+    for group in range(len(information)):
+        flat = information[group]
+        for i in range(size):
+            copy(factors[i], flat[i * size :])
+        definite = factorise(factors, 1e-13)
+        for i in range(size):
+            row = flat[i * size : (i + 1) * size]
+            for j in range(size):
+                row[j] = where(definite, 1.0 if i == j else 0.0, math.nan)
+            solve(factors, row)
