@@ -1,0 +1,1 @@
+"""ARMA models and their theory, error distributions, and simulation."""

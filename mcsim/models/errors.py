@@ -1,0 +1,135 @@
+"""A distribution of errors as a user names it: built in, from scipy.stats, or a function."""
+
+import difflib
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from mcsim._checks import InputError, Positive, bind_options, choose, convert, named
+from mcsim.kernels.layout import Array
+from mcsim.models.distributions import ALIASES, DISTRIBUTIONS, Law, Shape
+
+_SCIPY = "scipy."
+
+
+@dataclass(frozen=True)
+class Errors:
+    """A law, with the name and the full options that identify it."""
+
+    name: str
+    options: dict[str, Any]
+    standardize: bool
+    law: Law = field(repr=False, compare=False)
+    call: Callable[..., Any] | None = None
+
+    @property
+    def mean(self) -> float:
+        return 0.0 if self.standardize else self.law.mean or 0.0
+
+    @property
+    def variance(self) -> float | None:
+        return 1.0 if self.standardize and self.law.variance else self.law.variance
+
+    def draw_centred(self, rng: Generator, shape: Shape) -> Array:
+        """Draws less `mean`, which a simulation adds back as a level."""
+        draws = self.law.draw(rng, shape)
+        if self.law.mean:
+            draws -= self.law.mean
+        if self.standardize and self.law.variance not in (None, 1.0):
+            draws *= 1 / math.sqrt(self.law.variance)
+        return draws
+
+
+def resolve_errors(entry: Any) -> Errors:
+    """From a name, a table of `name` and options, a frozen scipy distribution or a function."""
+    table = dict(entry) if isinstance(entry, Mapping) else _as_table(entry)
+    settings = {key.lower(): table.pop(key) for key in list(table) if key.lower() in _SETTINGS}
+    standardize = convert(settings.get("standardize", True), bool, "standardize")
+    if (call := settings.get("call")) is not None:
+        if not callable(call):
+            raise InputError(f"call must be a function, not {call!r}")
+        options = bind_options(_own_law, table, "distribution")
+        name = str(settings.get("name", getattr(call, "__name__", "custom")))
+        return Errors(name, options, standardize, _own_law(call, **options), call)
+    if "name" not in settings:
+        raise InputError("a distribution needs a name")
+    name = str(settings["name"]).strip().lower()
+    try:
+        name = choose(name, [*DISTRIBUTIONS, *ALIASES], "distribution")
+    except InputError as unknown:
+        name, options, law = _scipy_law(name.removeprefix(_SCIPY), table, unknown)
+        return Errors(name, options, standardize, law)
+    name = ALIASES.get(name, name)
+    for key in table:
+        if difflib.get_close_matches(key.lower(), ["standardize"], cutoff=0.8):
+            choose(key, _SETTINGS, f"{name} option")
+    options = bind_options(DISTRIBUTIONS[name], table, name)
+    return Errors(name, options, standardize, DISTRIBUTIONS[name](**options))
+
+
+_SETTINGS = ("name", "call", "standardize")
+
+
+def _as_table(entry: Any) -> dict[str, Any]:
+    if isinstance(entry, str):
+        return {"name": entry}
+    if hasattr(entry, "dist") and hasattr(entry, "kwds"):
+        shapes = dict(zip(_scipy_parameters(entry.dist), entry.args, strict=False))
+        return {"name": _SCIPY + entry.dist.name, **shapes, **entry.kwds}
+    if callable(entry):
+        return {"call": entry}
+    raise InputError(f"a distribution is a name, a table or a function, not {entry!r}")
+
+
+def _own_law(
+    call: Callable[..., Any], *, mean: float | None = None, variance: Positive | None = None
+) -> Law:
+    def draw(rng: Generator, shape: Shape) -> Array:
+        try:
+            draws = np.array(call(rng, shape), dtype=np.float64, order="C")
+        except Exception as error:
+            raise InputError(f"the distribution's function(rng, shape) raised {error!r}") from error
+        if draws.shape != shape:
+            raise InputError(f"the distribution's function gave shape {draws.shape}, not {shape}")
+        if not np.isfinite(draws).all():
+            raise InputError("the distribution's function gave NaN or infinity")
+        return draws
+
+    return Law(draw, mean, variance)
+
+
+def _scipy_parameters(family: Any) -> list[str]:
+    shapes = (family.shapes or "").replace(",", " ").split()
+    return [*shapes, "loc", *(["scale"] if hasattr(family, "pdf") else [])]
+
+
+def _scipy_law(
+    name: str, given: dict[str, Any], unknown: InputError
+) -> tuple[str, dict[str, Any], Law]:
+    from scipy import stats
+
+    family = getattr(stats, name, None)
+    if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
+        raise InputError(f"{unknown} Any name in scipy.stats will do too.") from None
+    parameters = {parameter.lower(): parameter for parameter in _scipy_parameters(family)}
+    given = {"loc": 0.0, "scale": 1.0} | named(given, parameters, f"{name} option")
+    if missing := [parameter for parameter in parameters if parameter not in given]:
+        raise InputError(f"{name} needs the option {missing[0]}")
+    options = {key: convert(given[key], float, f"{name} option {key}") for key in parameters}
+    frozen = family(
+        **{
+            parameters[key]: int(value) if value.is_integer() else value
+            for key, value in options.items()
+        }
+    )
+    if np.isnan(frozen.support()).any():
+        raise InputError(f"{name} is not defined for {options}")
+    mean, variance = (float(m) if np.isfinite(m) else None for m in frozen.stats("mv"))
+    if variance == 0:
+        raise InputError(f"{name} is constant for {options}")
+    law = Law(lambda rng, shape: frozen.rvs(shape, random_state=rng).astype(float), mean, variance)
+    return _SCIPY + name, options, law

@@ -1,0 +1,77 @@
+"""Batches of lag polynomials 1 + c₁B + … + c_m B^m, one a row, held as (c₁, …, c_m)."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mcsim.kernels import ladder, model_moments, roots
+from mcsim.kernels.layout import Array, empty_lanes, from_lanes, to_lanes
+
+# A root this close to the unit circle is on it, as far as double precision can tell.
+CIRCLE_TOLERANCE = 1e-9
+
+
+def flip_ar(coefficients: Array, p: int) -> Array:
+    """(φ, θ) to the two polynomials (−φ, θ), or back."""
+    return np.concatenate([0.0 - coefficients[..., :p], coefficients[..., p:]], axis=-1)
+
+
+def inverse_roots(polynomial: Array) -> NDArray[np.complex128]:
+    """The reciprocals of one polynomial's roots: all are inside the unit circle if it is stable."""
+    return np.roots(np.append(1.0, polynomial)).astype(np.complex128)
+
+
+def to_reflections(models: Array, p: int, limit: float) -> Array:
+    """Rows of (AR polynomial, MA polynomial) as reflection coefficients, clipped to ±limit."""
+    blocks = to_lanes(models)
+    ladder.to_reflections(blocks, p, limit)
+    return from_lanes(blocks, len(models))
+
+
+def to_coefficients(reflections: Array, p: int) -> Array:
+    blocks = to_lanes(reflections)
+    ladder.to_coefficients(blocks, p)
+    return from_lanes(blocks, len(reflections))
+
+
+def confine(
+    polynomials: Array, radius: float = 1.0, *, flip: bool = False
+) -> tuple[Array, NDArray[np.bool_], Array]:
+    """Pull inverse roots beyond `radius` back to it, or with `flip` mirror them in the circle.
+
+    Returns the polynomials, which of them changed, and the factor on σ² that a flip needs.
+    """
+    blocks = to_lanes(polynomials)
+    reports = empty_lanes(len(blocks), 2)
+    roots.confine_all(blocks, radius, flip, reports)
+    changed, gain = from_lanes(reports, len(polynomials)).T
+    return from_lanes(blocks, len(polynomials)), changed > 0, gain
+
+
+def unit_autocovariances(models: Array, p: int, lags: int) -> Array:
+    """Lags 0…`lags` at σ² = 1 for rows of (AR polynomial, MA polynomial); NaN if not stationary."""
+    blocks = to_lanes(models)
+    acov = empty_lanes(len(blocks), lags + 1)
+    model_moments.model_autocovariances(blocks, p, acov)
+    return from_lanes(acov, len(models))
+
+
+def expected_information(models: Array, p: int) -> Array:
+    """(count, k, k): the asymptotic information for (φ, θ) in one observation."""
+    count, size = models.shape
+    if size <= 1:
+        room = 1 - models**2
+        return 1 / np.where(room > 0, room, np.nan)[:, :, None]
+    blocks = to_lanes(models)
+    information = empty_lanes(len(blocks), size * size)
+    model_moments.expected_information(blocks, p, information)
+    return from_lanes(information, count).reshape(count, size, size)
+
+
+def invert(information: Array) -> Array:
+    """The inverses of a stack of symmetric matrices; NaN where one is not positive definite."""
+    count, size, _ = information.shape
+    if size <= 1:
+        return 1 / np.where(information > 0, information, np.nan)
+    blocks = to_lanes(information.reshape(count, size * size))
+    model_moments.invert_information(blocks, size)
+    return from_lanes(blocks, count).reshape(count, size, size)

@@ -1,0 +1,122 @@
+"""Exact finite-sample prediction: Durbin-Levinson and the innovations algorithm.
+
+After Brockwell and Davis, "Time Series: Theory and Methods", §5.2 and §5.3.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mcsim._checks import InputError, real_array
+from mcsim.kernels.layout import Array
+from mcsim.models.autocovariance import by_linear_system
+
+
+@dataclass(frozen=True)
+class DurbinLevinson:
+    """The best linear predictor from m past values, and what the recursion met on the way."""
+
+    ar: Array
+    """φ_m1 … φ_mm."""
+    pacf: Array
+    """Lags 0…m; lag 0 is 1."""
+    variances: Array
+    """The mean squared error from 0…m past values."""
+
+
+@dataclass(frozen=True)
+class Innovations:
+    """Row t is for the prediction from t past values."""
+
+    coefficients: Array
+    """θ_t1, θ_t2, …: the weights of the latest innovations."""
+    variances: Array
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """Predicted values and their mean squared errors."""
+
+    values: Array
+    variances: Array
+
+
+def durbin_levinson(acov: Any) -> DurbinLevinson:
+    """Run the recursion on autocovariances at lags 0…m."""
+    gamma = real_array(acov, "acov")
+    if gamma.ndim != 1 or not len(gamma) or not np.isfinite(gamma).all() or gamma[0] <= 0:
+        raise InputError("acov must be one finite vector that starts with a positive variance")
+    ar, pacf, variances = np.empty(0), np.ones(len(gamma)), np.full(len(gamma), gamma[0])
+    for m in range(1, len(gamma)):
+        pacf[m] = (gamma[m] - ar @ gamma[m - 1 : 0 : -1]) / variances[m - 1]
+        if not abs(pacf[m]) < 1:
+            raise InputError(f"acov is not positive definite from lag {m} on")
+        ar = np.append(ar - pacf[m] * ar[::-1], pacf[m])
+        variances[m] = variances[m - 1] * (1 - pacf[m] ** 2)
+    return DurbinLevinson(ar, pacf, variances)
+
+
+def _innovations_band(ar: Array, ma: Array, count: int) -> tuple[Array, Array]:
+    """The algorithm on W_t = X_t for t ≤ max(p, q) and φ(B) X_t after, whose covariance is banded.
+
+    It is a Cholesky factorisation. Returns L as band[j, t] = L[t + j, t], and the variances.
+    """
+    from scipy.linalg import cholesky_banded
+
+    m, theta = max(len(ar), len(ma)), np.append(1.0, ma)
+    gamma = by_linear_system(ar, ma, m)
+    band = np.zeros((m + 1, count))
+    band[: len(theta)] = np.correlate(theta, theta, "full")[len(ma) :, None]
+    for t in range(min(m, count)):
+        for lag in range(m + 1):
+            filtered = gamma[lag] - ar @ gamma[abs(lag - np.arange(1, len(ar) + 1))]
+            band[lag, t] = gamma[lag] if t + lag < m else filtered if lag <= len(ma) else 0.0
+    try:
+        factor = cholesky_banded(band, lower=True)
+    except np.linalg.LinAlgError:
+        raise InputError("the model's roots are too near the unit circle to predict from") from None
+    return factor / factor[0], factor[0] ** 2
+
+
+def innovations(ar: Array, ma: Array, steps: int) -> Innovations:
+    """For 0…`steps` past values and σ² = 1."""
+    band, variances = _innovations_band(ar, ma, steps + 1)
+    coefficients = np.zeros((steps + 1, len(band) - 1))
+    for lag in range(1, min(len(band), steps + 1)):
+        coefficients[lag:, lag - 1] = band[lag, : steps + 1 - lag]
+    return Innovations(coefficients, variances)
+
+
+def predict(ar: Array, ma: Array, x: Array, horizon: int, d: int = 0) -> Prediction:
+    """One-step predictions of a zero-mean x, then forecasts 1…`horizon` ahead, for σ² = 1.
+
+    With d, the forecasts' variances are those of their d-fold cumulative sums.
+    """
+    from scipy.linalg.lapack import dtbtrs
+
+    n, p, m = len(x), len(ar), max(len(ar), len(ma))
+    band, variances = _innovations_band(ar, ma, n + horizon)
+    # X = A⁻¹ L u, where A applies φ(B) from time m on, and the innovations u are uncorrelated.
+    filter_band = np.repeat(np.append(1.0, -ar)[:, None], n + horizon, axis=1)
+    for lag in range(1, p + 1):
+        filter_band[lag, : m - lag] = 0.0
+
+    def respond(shocks: Array, first: int) -> Array:
+        w = shocks.copy()
+        for lag in range(1, min(m + 1, len(w))):
+            w[lag:] += band[lag, first:-lag] * shocks[:-lag]
+        return dtbtrs(filter_band[:, first:], w, uplo="L")[0]
+
+    shocks = np.zeros(n + horizon)
+    if n:
+        w = np.concatenate([x[:m], np.convolve(x, np.append(1.0, -ar))[m:n]])
+        shocks[:n] = dtbtrs(band[:, :n], w, uplo="L")[0]
+    values = np.concatenate([x - shocks[:n], respond(shocks, 0)[n:]])
+    errors = np.append(variances[:n], np.zeros(horizon))
+    for t in range(n, n + horizon):
+        response = respond(np.eye(1, n + horizon - t)[0], t)
+        for _ in range(d):
+            response = response.cumsum()
+        errors[t:] += variances[t] * response**2
+    return Prediction(values, errors)
