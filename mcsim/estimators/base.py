@@ -1,0 +1,165 @@
+"""What every estimator takes and returns.
+
+An estimator is a function `(sample, order, *, options…) -> Estimates`. Its keyword-only
+parameters are its options, and their annotations are what a user's values are checked against.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Annotated, Any, Literal, NamedTuple
+
+import numpy as np
+from msgspec import Meta
+
+from mcsim._checks import InputError, Whole, convert
+from mcsim._text import coefficient_names
+from mcsim.kernels import layout, recursions
+from mcsim.kernels.lanes import MAX_ORDER, WIDTH
+from mcsim.kernels.layout import CENTRE, SCALE, Array, empty_lanes, from_lanes, groups_for
+from mcsim.kernels.status import BOUNDARY, OK
+from mcsim.models.polynomials import confine, flip_ar
+
+MEANS = ("zero", "sample", "estimate")
+MAX_DIFFERENCES = 5
+# Where a non-stationary autoregressive root is moved to, as an inverse root.
+STATIONARY_RADIUS = 1 - 1e-4
+
+Tolerance = Annotated[float, Meta(gt=0, lt=1)]
+IterationLimit = Annotated[int, Meta(ge=1, le=1_000_000)]
+Lags = Annotated[int, Meta(ge=1, le=500)]
+Start = str | float | list[float]
+Presample = Literal["observed", "zero"]
+
+
+class Order(NamedTuple):
+    p: int
+    d: int
+    q: int
+
+    @classmethod
+    def parse(cls, value: Any) -> "Order":
+        """From (p, d, q) or (p, q)."""
+        numbers = convert(value, list[Whole], "order")
+        if len(numbers) not in (2, 3):
+            raise InputError(f"order = {numbers}: expected three numbers p, d, q")
+        order = cls(numbers[0], numbers[1] if len(numbers) == 3 else 0, numbers[-1])
+        if max(order.p, order.q) > MAX_ORDER or order.d > MAX_DIFFERENCES:
+            raise InputError(
+                f"order = {numbers} is past the limit: {MAX_ORDER} for p and q, "
+                f"{MAX_DIFFERENCES} for d"
+            )
+        return order
+
+    @property
+    def size(self) -> int:
+        return self.p + self.q
+
+    @property
+    def is_ma1(self) -> bool:
+        return (self.p, self.q) == (0, 1)
+
+    @property
+    def names(self) -> list[str]:
+        return coefficient_names(self.p, self.q)
+
+    def __str__(self) -> str:
+        return f"ARIMA({self.p},{self.d},{self.q})" if self.d else f"ARMA({self.p},{self.q})"
+
+
+def _gone() -> Array:
+    raise LookupError("the sample was detached from its sources")
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A batch of series in lanes, each less its `centre` and divided by its `scale`."""
+
+    blocks: Array
+    count: int
+    centre: Array
+    scale: Array
+    """NaN for a series that cannot be fitted."""
+    fit_mean: bool
+    """Whether a method that can should estimate what is left of the mean."""
+    rows: Callable[[], Array] = _gone
+    """The series as they came, (count, n)."""
+    seeds: Callable[[], Array] = _gone
+    """A random double for each series."""
+    truth: Callable[[Order], Array] | None = None
+    """In a study, the true coefficients of each series."""
+    _acov: dict[int, Array] = field(default_factory=dict)
+
+    @classmethod
+    def of_rows(cls, rows: Array, mean: str, seeds: Callable[[], Array]) -> "Sample":
+        blocks = empty_lanes(groups_for(len(rows)), rows.shape[1])
+        reports = empty_lanes(len(blocks), 2)
+        layout.load_series(np.ascontiguousarray(rows), mean != "zero", blocks, reports)
+        return cls._of(blocks, from_lanes(reports, len(rows)), mean, rows=rows.copy, seeds=seeds)
+
+    @classmethod
+    def of_lanes(cls, blocks: Array, mean: str, **sources: Any) -> "Sample":
+        """Takes the blocks over, and counts every lane as a series."""
+        reports = empty_lanes(len(blocks), 2)
+        layout.standardise(blocks, mean != "zero", reports)
+        return cls._of(blocks, from_lanes(reports, len(blocks) * WIDTH), mean, **sources)
+
+    @classmethod
+    def _of(cls, blocks: Array, reports: Array, mean: str, **sources: Any) -> "Sample":
+        centre, scale = reports[:, CENTRE], reports[:, SCALE]
+        return cls(blocks, len(reports), centre, scale, mean == "estimate", **sources)
+
+    def detached(self) -> "Sample":
+        """Without its hold on the caller's data, so that it can be kept and pickled."""
+        return Sample(self.blocks, self.count, self.centre, self.scale, self.fit_mean)
+
+    @property
+    def n(self) -> int:
+        return self.blocks.shape[1]
+
+    def output(self, rows: int) -> Array:
+        """Room for a kernel to write this many numbers for each series."""
+        return empty_lanes(len(self.blocks), rows)
+
+    def read(self, output: Array) -> Array:
+        return from_lanes(output, self.count)
+
+    def acov(self, lags: int) -> Array:
+        """Sample autocovariances at lags 0…`lags`, in lanes, with the divisor n."""
+        if lags not in self._acov:
+            acov = self.output(lags + 1)
+            recursions.sample_autocovariances(self.blocks, acov)
+            self._acov[lags] = acov
+        return self._acov[lags]
+
+    def require_length(self, needed: int, purpose: str) -> None:
+        if self.n < needed:
+            raise InputError(
+                f"too few observations: {purpose} needs at least {needed}, and there are {self.n}"
+            )
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """One row for each series of a sample. Methods work in the sample's standardised units."""
+
+    coefficients: Array
+    """φ, then θ with the plus sign."""
+    sigma2: Array | None
+    iterations: Any = 0
+    status: Any = OK
+    mean: Any = 0.0
+    messages: dict[int, str] = field(default_factory=dict)
+    """Why some series failed."""
+
+    @classmethod
+    def of_ma1(cls, fits: Array) -> "Estimates":
+        """From the columns that the MA(1) kernels fill."""
+        return cls(fits[:, :1], fits[:, 1], fits[:, 2], fits[:, 3])
+
+    @classmethod
+    def of_preliminary(cls, fits: Array, p: int) -> "Estimates":
+        """From polynomials and σ², with any root that is not admissible moved to the boundary."""
+        ar, explosive, _ = confine(fits[:, :p], STATIONARY_RADIUS)
+        ma, not_invertible, _ = confine(fits[:, p:-1])
+        status = np.where(explosive | not_invertible, BOUNDARY, OK)
+        return cls(flip_ar(np.hstack([ar, ma]), p), fits[:, -1], status=status)

@@ -1,0 +1,36 @@
+"""The Hannan-Rissanen regression."""
+
+import math
+
+from mcsim._checks import InputError
+from mcsim.estimators.base import Estimates, Lags, Order, Sample
+from mcsim.kernels import preliminary
+from mcsim.kernels.layout import empty_lanes
+
+
+def default_long_order(n: int, order: Order) -> int:
+    """(log n)², the usual rate, but leaving most of a short series for the second step."""
+    return max(min(int(math.log(n) ** 2), n // 4), order.size)
+
+
+def checked_long_order(given: int | None, sample: Sample, order: Order, name: str) -> int:
+    if given is not None and given < order.size:
+        raise InputError(f"{name} = {given} is less than p + q = {order.size}")
+    lags = given or default_long_order(sample.n, order)
+    sample.require_length(lags + 1, f"{name} = {lags}")
+    return lags
+
+
+def hannan_rissanen(sample: Sample, order: Order, *, long_order: Lags | None = None) -> Estimates:
+    """Two regressions: a long autoregression, then one on its residuals.
+
+    1. Fit an AR(`long_order`) by Yule-Walker, and take its residuals for the errors.
+    2. Regress X_t on p of its own lags and q lags of those residuals.
+
+    Brockwell and Davis, "Introduction to Time Series and Forecasting", §5.1.4.
+    """
+    lags = checked_long_order(long_order, sample, order, "long_order") if order.q else 0
+    sample.require_length(max(lags + order.q, order.p) + order.size + 1, "hannan-rissanen")
+    fits, shocks = sample.output(order.size + 1), empty_lanes(sample.n)
+    preliminary.hannan_rissanen(sample.blocks, sample.acov(lags), order.p, shocks, fits)
+    return Estimates.of_preliminary(sample.read(fits), order.p)

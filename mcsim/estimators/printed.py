@@ -1,0 +1,47 @@
+"""Three of Abed's estimators as the paper prints them, slips included, to reproduce its tables."""
+
+import numpy as np
+
+from mcsim.estimators.base import Estimates, IterationLimit, Order, Sample, Start, Tolerance
+from mcsim.estimators.iterative import fixed_point
+from mcsim.estimators.ml import global_ma1
+from mcsim.estimators.starts import starting_values
+
+
+def ml_printed(
+    sample: Sample, order: Order, *, tol: Tolerance = 1e-8, max_iter: IterationLimit = 200
+) -> Estimates:
+    """Abed's eq. 4: conditional residuals with the large-n determinant 1 − θ².
+
+    This is its global maximum, the root of eq. 7. Eq. 8 has lost a factor and is not iterated.
+    """
+    return global_ma1(sample, 1, tol, max_iter, printed=True)
+
+
+def newton_printed(sample: Sample, order: Order, *, start: Start = "moments") -> Estimates:
+    """Abed's eq. 17, one step; not consistent.
+
+    With the plus sign it is 2θ₀ + ΣX_t X_{t−1} / ΣX²_{t−1}, which may leave [−1, 1]. The paper's
+    derivation cancels a lag operator as if it were a number.
+    """
+    variance, first = sample.read(sample.acov(1)).T
+    lagged = variance - sample.read(sample.blocks[:, -1:])[:, 0] ** 2 / sample.n
+    theta = 2 * starting_values(start, sample, order)[:, 0] + first / np.where(
+        lagged > 0, lagged, np.nan
+    )
+    return Estimates(theta[:, None], variance / (1 + theta**2), iterations=1)
+
+
+def iterative_printed(
+    sample: Sample,
+    order: Order,
+    *,
+    start: Start = "zero",
+    tol: Tolerance = 1e-10,
+    max_iter: IterationLimit = 500,
+) -> Estimates:
+    """Abed's eqs. 18–19, with 1 − θ² in place of 1 + θ²; not consistent.
+
+    For |C₁ / C₀| > √3 / 2 it cycles, and ends with status `max_iter`.
+    """
+    return fixed_point(sample, order, start, tol, max_iter, printed=True)

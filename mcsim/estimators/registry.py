@@ -1,0 +1,142 @@
+"""The estimators by name. A new one is its function and one line of `METHODS`."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mcsim._checks import InputError, bind_options, choose, plain
+from mcsim.estimators import printed
+from mcsim.estimators.backcast import backcast
+from mcsim.estimators.base import Estimates, Order, Sample
+from mcsim.estimators.burg import burg
+from mcsim.estimators.durbin import durbin
+from mcsim.estimators.hannan_rissanen import hannan_rissanen
+from mcsim.estimators.innovations import innovations
+from mcsim.estimators.iterative import iterative
+from mcsim.estimators.lad import lad
+from mcsim.estimators.ml import ml
+from mcsim.estimators.moments import by_solver
+from mcsim.estimators.newton import newton
+from mcsim.estimators.nls import nls
+from mcsim.estimators.starts import START_NAMES
+from mcsim.estimators.tovstik import tovstik
+from mcsim.estimators.user import call_user
+from mcsim.estimators.yule_walker import yule_walker
+from mcsim.kernels.status import FAILED
+
+_SUITS: dict[str, Callable[[Order], bool]] = {
+    "ARMA": lambda order: True,
+    "AR": lambda order: order.q == 0,
+    "MA": lambda order: order.p == 0,
+    "MA(q ≤ 5)": lambda order: order.p == 0 and order.q <= 5,
+    "MA(1)": lambda order: order.is_ma1,
+}
+
+
+class Method(NamedTuple):
+    function: Callable[..., Estimates]
+    orders: str = "ARMA"
+    efficient: bool = False
+    """Whether it shares the large-sample variance of `ml`, and so its standard errors."""
+
+    def suits(self, order: Order) -> bool:
+        return _SUITS[self.orders](order)
+
+
+METHODS = {
+    "ml": Method(ml, efficient=True),
+    "nls": Method(nls, efficient=True),
+    "newton": Method(newton, efficient=True),
+    "backcast": Method(backcast, efficient=True),
+    "lad": Method(lad),
+    "hannan-rissanen": Method(hannan_rissanen),
+    "innovations": Method(innovations),
+    "tovstik": Method(tovstik),
+    "yule-walker": Method(yule_walker, "AR", efficient=True),
+    "burg": Method(burg, "AR", efficient=True),
+    "durbin": Method(durbin, "MA", efficient=True),
+    "wilson": Method(by_solver("wilson"), "MA"),
+    "moments-newton": Method(by_solver("newton"), "MA"),
+    "jacobi": Method(by_solver("jacobi"), "MA"),
+    "gauss-seidel": Method(by_solver("gauss-seidel"), "MA"),
+    "sphere": Method(by_solver("sphere"), "MA"),
+    "sphere-adaptive": Method(by_solver("sphere-adaptive"), "MA"),
+    "moments-innovations": Method(by_solver("innovations"), "MA"),
+    "roots": Method(by_solver("roots"), "MA"),
+    "polynomial": Method(by_solver("polynomial"), "MA(q ≤ 5)"),
+    "iterative": Method(iterative, "MA(1)"),
+    "ml-printed": Method(printed.ml_printed, "MA(1)", efficient=True),
+    "newton-printed": Method(printed.newton_printed, "MA(1)"),
+    "iterative-printed": Method(printed.iterative_printed, "MA(1)"),
+}
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """A method with its options checked, or a user's function with the options it was given."""
+
+    name: str
+    options: dict[str, Any]
+    call: Callable[..., Any] | None = None
+
+    @classmethod
+    def create(cls, method: Any, options: Mapping[str, Any] | None = None) -> "Estimator":
+        if callable(method):
+            return cls(getattr(method, "__name__", "custom"), dict(options or {}), method)
+        name = choose(method, METHODS, "estimator")
+        bound = bind_options(METHODS[name].function, options or {}, name)
+        if isinstance(start := bound.get("start"), str) and start not in ("cold", "warm"):
+            start = "truth" if start.lower() == "true" else start
+            bound["start"] = choose(start, [*START_NAMES, *METHODS], f"{name} start")
+        return cls(name, plain(bound))
+
+    @property
+    def efficient(self) -> bool:
+        return self.call is None and METHODS[self.name].efficient
+
+    def check(self, order: Order, n: int, mean: str) -> None:
+        """Refuse an order that the method does not suit, or a series too short for it."""
+        if self.call is None and not METHODS[self.name].suits(order):
+            others = ", ".join(name for name, method in METHODS.items() if method.suits(order))
+            raise InputError(
+                f'"{self.name}" fits only {METHODS[self.name].orders} models, not {order}. '
+                f"These suit it: {others}."
+            )
+        needed = order.d + order.size + (mean != "zero") + 2
+        if n < needed:
+            raise InputError(
+                f"too few observations: {order} needs at least {needed}, and there are {n}"
+            )
+
+    def standardised(self, sample: Sample, order: Order) -> Estimates:
+        """The method's own answer, in the sample's units."""
+        self.check(order._replace(d=0), sample.n, "zero")
+        if not order.size:
+            return Estimates(np.empty((sample.count, 0)), sample.read(sample.acov(0))[:, 0])
+        if self.call is None:
+            return METHODS[self.name].function(sample, order, **self.options)
+        rows = sample.rows()
+        rows -= np.where(np.isnan(sample.scale), np.nan, 0.0 if sample.fit_mean else sample.centre)[
+            :, None
+        ]
+        return call_user(self.call, self.name, rows, order._replace(d=0), self.options)
+
+    def __call__(self, sample: Sample, order: Order) -> Estimates:
+        """Estimates in the data's units, with full arrays, and NaN in each row that failed."""
+        found = self.standardised(sample, order)
+        failed = np.isnan(sample.scale) | (found.status == FAILED)
+        failed |= ~np.isfinite(found.coefficients).all(axis=1)
+        sigma2, blank = found.sigma2, np.where(failed, np.nan, 1.0)
+        if sigma2 is not None:
+            with np.errstate(over="ignore"):
+                sigma2 = sigma2 * blank * sample.scale * sample.scale
+        return replace(
+            found,
+            coefficients=found.coefficients * blank[:, None],
+            sigma2=sigma2,
+            mean=(sample.centre + found.mean * sample.scale) * blank,
+            iterations=np.where(np.isnan(sample.scale), 0, found.iterations).astype(np.int32),
+            status=np.where(failed, FAILED, found.status).astype(np.int8),
+        )

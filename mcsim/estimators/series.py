@@ -1,0 +1,54 @@
+"""A user's data as rows of doubles, and why a series cannot be fitted."""
+
+from typing import Any
+
+import numpy as np
+
+from mcsim._checks import MAX_LENGTH, InputError, real_array
+from mcsim.kernels.layout import Array
+
+
+def as_series(x: Any) -> Array:
+    """(n,) or (reps, n). It may share memory with `x`."""
+    values = real_array(x, "x")
+    if hasattr(x, "columns") and values.ndim == 2:  # a table holds its series in columns
+        if values.shape[1] != 1:
+            raise InputError(
+                f"x is a table of {values.shape[1]} columns: pass one of them, or an array with "
+                "a series in each row"
+            )
+        values = values[:, 0]
+    if values.ndim not in (1, 2) or not len(values):
+        raise InputError(f"x must be a series (n,) or a batch (reps, n), not shape {values.shape}")
+    if values.shape[-1] > MAX_LENGTH:
+        raise InputError(f"n = {values.shape[-1]:,} is past the limit of {MAX_LENGTH:,}")
+    return values
+
+
+def one_series(x: Any, purpose: str) -> Array:
+    series = as_series(x)
+    if series.ndim != 1:
+        raise InputError(f"{purpose} takes one series, not a batch")
+    require_usable(series, 0)
+    return series
+
+
+def difference(rows: Array, d: int) -> Array:
+    """A row that varies only by the rounding of its differences becomes exactly constant."""
+    if not d:
+        return rows
+    with np.errstate(invalid="ignore", over="ignore"):
+        steps = np.diff(rows, d)
+        noise = 2.0**d * np.finfo(float).eps * np.abs(rows).max(axis=-1, keepdims=True)
+        return np.where(np.ptp(steps, axis=-1, keepdims=True) <= 2 * noise, steps[..., :1], steps)
+
+
+def require_usable(series: Array, d: int) -> None:
+    if len(bad := np.flatnonzero(~np.isfinite(series))):
+        kind = "NaN (a missing value)" if np.isnan(series[bad[0]]) else "infinity"
+        raise InputError(f"the series holds {kind} at index {bad[0]}")
+    if len(series) < d + 2:
+        raise InputError(f"too few observations: there are {len(series)}")
+    steps = difference(series, d)
+    if steps.min() == steps.max():
+        raise InputError(f"the series is constant{' after differencing' if d else ''}")
