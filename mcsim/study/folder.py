@@ -1,0 +1,66 @@
+"""A results folder: which files in it are mcsim's, and reading what they hold."""
+
+import warnings
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from mcsim._checks import InputError
+from mcsim.study.parts import PART_NAME, Part, read_part
+from mcsim.study.pieces import Coverage
+
+TABLES = ("summary", "comparisons", "costs")
+WRITER_KEY = b"mcsim.format_version"
+
+
+class Folder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._verified: dict[Path, Part] = {}
+
+    def parts_folder(self, summary_only: bool) -> Path:
+        return self.path / ("sums" if summary_only else "estimates")
+
+    def table_path(self, name: str) -> Path:
+        return self.path / f"{name}.parquet"
+
+    def part_paths(self) -> list[Path]:
+        paths = (path for kind in (False, True) for path in self.parts_folder(kind).glob("part-*"))
+        return sorted(path for path in paths if PART_NAME.fullmatch(path.name))
+
+    def remember(self, part: Part) -> None:
+        self._verified[part.path] = part
+
+    def scan(self, run: str) -> tuple[list[Part], list[Path], Coverage]:
+        """The sound parts, those that are damaged or repeat others' rows, and what is held."""
+        sound, damaged, coverage = [], [], Coverage()
+        for path in self.part_paths():
+            part = self._verified.get(path) or read_part(path)
+            if part and part.contents.run != run:
+                raise InputError(f"{path} belongs to another run; move it out of the folder")
+            if part is None or any(map(coverage.overlaps, part.contents.pieces)):
+                damaged.append(path)
+                continue
+            self.remember(part)
+            sound.append(part)
+            for piece in part.contents.pieces:
+                coverage.add(piece)
+        return sound, damaged, coverage
+
+    def read_table(self, name: str) -> pa.Table | None:
+        """None if it is missing or damaged."""
+        try:
+            with pq.ParquetFile(self.table_path(name), page_checksum_verification=True) as file:
+                return file.read(use_threads=False)
+        except (OSError, pa.ArrowException):
+            return None
+
+    def warn_of_strangers(self) -> None:
+        for path in self.parts_folder(False).glob("[!._]*"):
+            if not PART_NAME.fullmatch(path.name):
+                warnings.warn(
+                    f"{path} is not mcsim's. It is left alone and not counted, but other "
+                    "programs will read it as part of the estimates.",
+                    stacklevel=2,
+                )

@@ -1,0 +1,130 @@
+"""Running a study into a folder, computing only what the folder lacks."""
+
+import contextlib
+import logging
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+from mcsim._checks import InputError
+from mcsim.study import stopping
+from mcsim.study.design import Cell
+from mcsim.study.folder import TABLES
+from mcsim.study.gathering import gather
+from mcsim.study.manifest import read_manifest
+from mcsim.study.outlook import bytes_a_fit, rehearse
+from mcsim.study.planning import Planner, Shard
+from mcsim.study.specification import Study
+from mcsim.study.store import Store
+from mcsim.study.summary import summarise
+from mcsim.study.worker import Output
+from mcsim.study.workers import Mapper, count_jobs, workers
+
+# Called with the share of the work that is done.
+Progress = Callable[[float], None]
+
+_log = logging.getLogger("mcsim")
+
+
+def _require_room(store: Store, fits: int) -> None:
+    needed, free = fits * bytes_a_fit(store.design), store.free_bytes()
+    if needed > free:
+        raise InputError(
+            f"the estimates need about {needed / 1e9:,.1f} GB of disk, and {store.path} has "
+            f"{free / 1e9:,.1f} GB free. Lower reps, or keep only the summary with --summary-only."
+        )
+
+
+class _Run:
+    def __init__(
+        self, planner: Planner, store: Store, mapper: Mapper, progress: Progress | None
+    ) -> None:
+        self.planner, self.store, self.mapper, self.progress = planner, store, mapper, progress
+        self.done = self.total = 0.0
+
+    def compute(
+        self, targets: Mapping[Cell, int], accept: Callable[[Output], Output | None]
+    ) -> None:
+        pieces = self.planner.pieces(self.store.coverage, targets)
+        with contextlib.closing(
+            self.mapper(self.planner.task(*piece) for piece in pieces)
+        ) as outputs:
+            for task, output in outputs:
+                if kept := accept(output):
+                    if self.store.manifest.finished:
+                        with self.store.exclusive():
+                            self.store.mark_unfinished()
+                    self.store.add(kept, task.design)
+                    self.done += kept.piece.fits * kept.piece.n
+                if self.progress:
+                    self.progress(min(self.done / self.total, 1.0))
+
+    def fill(self, jobs: int) -> None:
+        design, store, planner = self.planner.design, self.store, self.planner
+        targets = stopping.least_targets(design, store.coverage)
+        self.total = planner.work(store.coverage, dict.fromkeys(targets, design.reps))
+        self.compute(targets, lambda output: output)
+        if not design.precision:
+            return
+        store.flush()
+        totals, _ = gather(design, store.scan(store.manifest.id)[0], jobs)
+        cells = [
+            cell
+            for i, tile in enumerate(planner.tiles)
+            if planner.owns(i, 0)
+            for cell in tile.cells
+        ]
+        refiner = stopping.Refiner(design, cells, store.coverage, totals)
+        while refiner.open:
+            ahead = refiner.targets()
+            likely = {cell: max(stop, ahead[cell]) for cell, stop in refiner.expected().items()}
+            self.total = self.done + planner.work(store.coverage, likely) * planner.shard.total
+            self.compute(ahead, refiner.accept)
+
+
+def _conclude(store: Store, jobs: int) -> None:
+    """Write the tables if nothing is missing; with shards, the last to end does."""
+    design = store.design
+    store.flush()
+    with store.exclusive():
+        manifest = read_manifest(store.path)
+        if (
+            manifest
+            and manifest.finished
+            and all(store.read_table(name) is not None for name in TABLES)
+        ):
+            return
+        parts, _, coverage = store.scan(store.manifest.id)
+        if stopping.is_finished(design, coverage, lambda: gather(design, parts, jobs)[0]):
+            store.finish(summarise(design, parts, jobs))
+
+
+def run_study(
+    study: Study,
+    out: Path,
+    *,
+    jobs: int | None,
+    backend: str | None,
+    scheduler: str | None,
+    shard: Shard,
+    overwrite: bool,
+    progress: Progress | None,
+) -> None:
+    if overwrite and shard.total > 1:
+        raise InputError(
+            "shards cannot overwrite, since each would undo the others; choose a new folder"
+        )
+    design, jobs = study._design, count_jobs(jobs)
+    store = Store(out, design, shard)
+    if not design.precision:
+        fits = len(design.cells) * len(design.estimators) * design.reps
+        stored = sum(path.stat().st_size for path in store.part_paths())
+        _require_room(store, fits - int(stored / max(bytes_a_fit(design), 1)))
+    planner = Planner(study, shard)
+    rehearse(planner)
+    with workers(jobs, backend, scheduler) as mapper, store.claimed(overwrite=overwrite):
+        if held := sum(
+            stop - start for spans in store.coverage.held.values() for start, stop in spans
+        ):
+            _log.info(f"Resuming: {out} holds {held:,} fits already.")
+        _Run(planner, store, mapper, progress).fill(jobs)
+        _conclude(store, jobs)

@@ -1,0 +1,254 @@
+"""Writing to a results folder, safely beside other shards and across crashes."""
+
+import contextlib
+import os
+import shutil
+import time
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import filelock
+import msgspec
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from mcsim._checks import InputError
+from mcsim.study import layout
+from mcsim.study.design import Design
+from mcsim.study.folder import TABLES, WRITER_KEY, Folder
+from mcsim.study.manifest import (
+    FORMAT_VERSION,
+    MANIFEST,
+    Manifest,
+    conflicts,
+    library_versions,
+    read_manifest,
+)
+from mcsim.study.parts import PART_NAME, Part, PartWriter
+from mcsim.study.pieces import Coverage
+from mcsim.study.planning import Shard
+from mcsim.study.worker import Output
+
+_MOST_CONFLICTS = 8
+
+
+class Store(Folder):
+    """One run's hold on a folder. Each shard keeps a lock while it lives, and takes the folder's
+    own lock to change anything but its own parts."""
+
+    manifest: Manifest
+    coverage: Coverage
+
+    def __init__(self, path: Path, design: Design, shard: Shard) -> None:
+        super().__init__(path)
+        self.design, self._schema = design, layout.schema_of(design)
+        self._work, self._shard = path / "_work", shard
+        self._scratch = self._work / f"shard-{shard.number}-of-{shard.total}"
+        self._writer: PartWriter | None = None
+        self._began = self._opened = time.monotonic()
+        self._written = self._number = 0
+
+    def exclusive(self) -> filelock.BaseFileLock:
+        return filelock.FileLock(self._work / "folder.lock")
+
+    @contextlib.contextmanager
+    def claimed(self, *, overwrite: bool) -> Iterator[None]:
+        """Check the study against the folder and repair it. On any exit, keep what is finished."""
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"{self.path} is a file, not a folder")
+        self._refuse_strangers(overwrite)
+        self._work.mkdir(parents=True, exist_ok=True)
+        with contextlib.ExitStack() as stack:
+            with self.exclusive():
+                others = self._live_shards()
+                if any(
+                    name == self._scratch.name or not name.endswith(f"-of-{self._shard.total}")
+                    for name in others
+                ):
+                    raise InputError(
+                        f"another run is writing to {self.path}; wait for it, or choose "
+                        "another folder"
+                    )
+                stack.enter_context(filelock.FileLock(self._scratch.with_suffix(".lock")))
+                self._prepare(overwrite, alone=not others)
+            stack.callback(self._clear_scratch, self._scratch)
+            try:
+                yield
+            finally:
+                self.flush()
+
+    def _live_shards(self) -> list[str]:
+        live = []
+        for path in self._work.glob("shard-*.lock"):
+            try:
+                with filelock.FileLock(path, timeout=0):
+                    self._clear_scratch(path.with_suffix(""))
+            except filelock.Timeout:
+                live.append(path.stem)
+        return live
+
+    @staticmethod
+    def _clear_scratch(scratch: Path) -> None:
+        for path in scratch.glob("*.tmp"):
+            path.unlink()
+        with contextlib.suppress(OSError):
+            scratch.rmdir()
+
+    def _refuse_strangers(self, overwrite: bool) -> None:
+        # Listed before the manifest is looked for, since another shard may be just starting.
+        paths = [self.table_path(name) for name in TABLES] + self.part_paths()
+        taken = [path for path in paths if path.exists()]
+        strangers = [
+            p
+            for p in self.parts_folder(self.design.summary_only).glob("*")
+            if not PART_NAME.fullmatch(p.name)
+        ]
+        known = (self.path / MANIFEST).exists()
+        for name in TABLES:
+            table = self.read_table(name)
+            ours = known if table is None else WRITER_KEY in (table.schema.metadata or {})
+            if self.table_path(name) in taken and not ours:
+                raise InputError(
+                    f"mcsim did not write {self.table_path(name)} and will not replace it; "
+                    "choose another folder"
+                )
+        if strangers and not known:
+            raise InputError(
+                f"mcsim did not write {strangers[0]} and will not mix with "
+                "it; choose another folder"
+            )
+        if taken and not known and not overwrite:
+            raise InputError(
+                f"{self.path} holds results but has lost its {MANIFEST}; choose another "
+                "folder, or overwrite"
+            )
+        if known:
+            read_manifest(self.path)
+
+    def _prepare(self, overwrite: bool, *, alone: bool) -> None:
+        stored = read_manifest(self.path)
+        if not alone and (overwrite or not stored or stored.study != self.design):
+            raise InputError(
+                f"other shards are writing to {self.path}, so its study cannot change now"
+            )
+        if overwrite:
+            self._withdraw_tables()
+            for path in self.part_paths():
+                path.unlink()
+            stored = None
+        run = stored.id if stored else os.urandom(8).hex()
+        parts, damaged, self.coverage = self.scan(run)
+        if stored and (found := list(conflicts(stored, self.design, self.coverage))):
+            listing = "".join(f"\n  - {conflict}" for conflict in found[:_MOST_CONFLICTS])
+            raise InputError(
+                f"{self.path} holds results that this study cannot add to:{listing}\n"
+                "Choose another folder with --out, or replace those results with --overwrite."
+            )
+        self._scratch.mkdir(exist_ok=True)
+        self.manifest = (
+            stored
+            if stored and stored.study == self.design
+            else Manifest(FORMAT_VERSION, run, False, library_versions(), self.design)
+        )
+        if self.manifest is not stored or damaged:
+            self.mark_unfinished()
+        self.parts_folder(self.design.summary_only).mkdir(exist_ok=True)
+        for path in damaged:
+            self._set_aside(path, "its replications are computed again")
+        for part in parts:
+            if part.columns != self._schema.names:
+                self._widen(part)
+        numbers = (PART_NAME.fullmatch(part.path.name) for part in parts)
+        self._number = max((int(match[1]) + 1 for match in numbers if match), default=0)
+        self.warn_of_strangers()
+
+    def _set_aside(self, path: Path, remedy: str) -> None:
+        aside = self.path / "_damaged" / f"{path.name}.{os.urandom(4).hex()}"
+        aside.parent.mkdir(exist_ok=True)
+        path.replace(aside)
+        warnings.warn(
+            f"{path} is damaged; it is moved to {aside.parent}, and {remedy}.", stacklevel=2
+        )
+
+    def _withdraw_tables(self) -> None:
+        for name in TABLES:
+            if (path := self.table_path(name)).exists():
+                if self.read_table(name) is None:
+                    self._set_aside(path, "it is made again")
+                path.unlink(missing_ok=True)
+
+    def _widen(self, part: Part) -> None:
+        """Give an older part the study's present columns, so that all parts read as one table."""
+        writer = PartWriter(self._scratch, self._schema, self.manifest.id)
+        labels = [
+            f.name
+            for f in self._schema
+            if f.type == self._schema.field("model").type and f.name in part.columns
+        ]
+        with pq.ParquetFile(part.path, read_dictionary=labels) as file:
+            for index, piece in enumerate(part.contents.pieces):
+                table = file.read_row_group(index)
+                columns = {name: table[name] for name in table.column_names}
+                writer.add(piece, layout.fill_out(columns, self._schema, len(table)))
+        if widened := writer.publish(part.path):
+            self.remember(widened)
+
+    def _write_manifest(self, *, finished: bool) -> None:
+        self.manifest = msgspec.structs.replace(self.manifest, finished=finished)
+        temporary = self._scratch / "manifest.tmp"
+        with temporary.open("wb") as stream:
+            stream.write(msgspec.json.format(msgspec.json.encode(self.manifest)) + b"\n")
+            stream.flush()
+            os.fsync(stream.fileno())  # the one file that cannot be computed again
+        temporary.replace(self.path / MANIFEST)
+
+    def mark_unfinished(self) -> None:
+        """The tables go, since they would describe less than the folder is about to hold."""
+        self._write_manifest(finished=False)
+        self._withdraw_tables()
+
+    def finish(self, tables: dict[str, pa.Table]) -> None:
+        self._withdraw_tables()
+        for name, table in tables.items():
+            temporary = self._scratch / f"{name}.tmp"
+            marked = table.replace_schema_metadata({WRITER_KEY: str(FORMAT_VERSION)})
+            pq.write_table(marked, temporary, write_page_checksum=True)
+            temporary.replace(self.table_path(name))
+        self._write_manifest(finished=True)
+
+    def free_bytes(self) -> int:
+        existing = next(path for path in (self.path, *self.path.resolve().parents) if path.exists())
+        return shutil.disk_usage(existing).free
+
+    def add(self, output: Output, design: Design) -> None:
+        """Parts grow as a run goes on: a crash loses little, and a long run leaves few files."""
+        if self._writer is None:
+            self._writer, self._opened = (
+                PartWriter(self._scratch, self._schema, self.manifest.id),
+                time.monotonic(),
+            )
+        try:
+            self._writer.add(output.piece, layout.to_table(output, design, self._schema))
+        except OSError:
+            self._writer.discard()
+            self._writer = None
+            raise
+        self.coverage.add(output.piece)
+        now = time.monotonic()
+        large = self._writer.size > min(max(self._written // 8, 2**23), 2**27)
+        if large or now - self._opened > min(max((now - self._began) / 8, 1.0), 60.0):
+            self.flush()
+
+    def flush(self) -> None:
+        writer, self._writer = self._writer, None
+        if writer is None:
+            return
+        name = f"part-{self._number:06d}-{os.urandom(4).hex()}.parquet"
+        self._number, self._written = self._number + 1, self._written + writer.size
+        try:
+            if part := writer.publish(self.parts_folder(self.design.summary_only) / name):
+                self.remember(part)
+        except OSError:
+            writer.discard()
+            raise
