@@ -1,0 +1,5 @@
+import sys
+
+from mcsim.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,190 @@
+"""The commands and their flags. This imports nothing heavy, so --help is quick."""
+
+import argparse
+import difflib
+from typing import Any, NoReturn
+
+import mcsim
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(allow_abbrev=False, **options)
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        parsed, unknown = super().parse_known_args(args, namespace)
+        for word in unknown:
+            near = difflib.get_close_matches(
+                word.partition("=")[0], self._option_string_actions, n=1
+            )
+            self.error(f"unknown argument {word}" + (f". Did you mean {near[0]}?" if near else ""))
+        return parsed, unknown
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}\nSee {self.prog} --help.\n")
+
+
+def _whole(text: str) -> int:
+    """Also as 1e6 or 1,000,000."""
+    digits = text.replace(",", "")
+    try:
+        return int(digits)
+    except ValueError:
+        if "e" in digits.lower() and float(digits).is_integer():
+            return int(float(digits))
+        raise
+
+
+_whole.__name__ = "whole number"
+
+
+def _add_running(parser: argparse.ArgumentParser, default_out: str) -> None:
+    parser.add_argument("--out", metavar="DIR", help=f"the results folder (default {default_out})")
+    parser.add_argument("--reps", type=_whole, metavar="N", help="replications a cell")
+    parser.add_argument("--seed", type=_whole, metavar="S", help="the seed of the random streams")
+    parser.add_argument("--jobs", type=int, metavar="J", help="workers (default: every core)")
+    parser.add_argument(
+        "--overwrite", action="store_true", help="replace the results that DIR holds"
+    )
+
+
+def _add_series(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "file",
+        metavar="FILE",
+        help="CSV, TSV, a column of numbers, xlsx or Parquet; - for standard input",
+    )
+    parser.add_argument(
+        "--order", metavar="P,D,Q", help="the order (default: chosen from the data)"
+    )
+    parser.add_argument(
+        "--mean",
+        metavar="RULE",
+        help="zero, sample or estimate (default: estimate, or zero if D > 0)",
+    )
+    parser.add_argument(
+        "--criterion",
+        default="bic",
+        metavar="NAME",
+        help="bic (default), aic or aicc, to choose the order",
+    )
+    reading = parser.add_argument_group("reading the file")
+    reading.add_argument("--column", metavar="NAME", help="the column's name, or its number from 1")
+    reading.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
+    reading.add_argument(
+        "--decimal",
+        choices=(".", ",", "point", "comma"),
+        metavar="MARK",
+        help="the decimal mark: point or comma",
+    )
+    reading.add_argument(
+        "--delimiter",
+        metavar="CHAR",
+        help="what separates columns: a character, tab, space or none",
+    )
+    reading.add_argument("--encoding", metavar="NAME", help="the text encoding, such as cp1251")
+    reading.add_argument(
+        "--skip", type=int, default=0, metavar="LINES", help="lines to pass over at the top"
+    )
+    reading.add_argument(
+        "--ignore-dates",
+        action="store_true",
+        help="take the rows as they stand, whatever their dates or index",
+    )
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="mcsim", description="Compare estimators of MA and ARMA models by simulation."
+    )
+    parser.add_argument("--version", action="version", version=f"mcsim {mcsim.__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name, help=summary, description=summary[0].upper() + summary[1:] + "."
+        )
+
+    run = command("run", "run a study, or go on with one, and print its tables")
+    run.add_argument(
+        "study", metavar="STUDY", help="a TOML file, or a bundled study (see mcsim list)"
+    )
+    _add_running(run, "results/STUDY")
+    run.add_argument(
+        "--precision",
+        type=float,
+        metavar="P",
+        help="stop a cell once the standard error of its MAPE is below this fraction of it",
+    )
+    run.add_argument(
+        "--summary-only",
+        action="store_true",
+        default=None,
+        help="keep sums, not a row for each fit",
+    )
+    run.add_argument(
+        "--backend",
+        metavar="NAME",
+        help="threads (default), or processes for estimators that hold the GIL",
+    )
+    run.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    run.add_argument("--shard", metavar="I/K", help="do share I of K, with I from 1")
+    run.add_argument(
+        "--dry-run", action="store_true", help="check the study, and estimate its time and disk"
+    )
+
+    table = command("table", "print a table of results")
+    table.add_argument("folder", metavar="DIR")
+    table.add_argument("--measure", metavar="NAME", help="default mape; see mcsim list")
+    table.add_argument(
+        "--format",
+        default="text",
+        metavar="NAME",
+        help="text (default), markdown, latex, csv or html",
+    )
+    table.add_argument(
+        "--parameter", metavar="NAME", help="such as ma1 or sigma2 (default: every coefficient)"
+    )
+    table.add_argument(
+        "--rows", metavar="A,B", help="among model, errors, n, estimator and parameter"
+    )
+    table.add_argument("--columns", metavar="A,B", help="likewise")
+    table.add_argument("--paired", action="store_true", help="compare the estimators in pairs")
+
+    report = command("report", "write an HTML report of results")
+    report.add_argument("folder", metavar="DIR")
+    report.add_argument("--out", metavar="FILE", help="default DIR/report.html")
+
+    fit = command("fit", "fit a model to a series of your own")
+    _add_series(fit)
+    fit.add_argument(
+        "--method", default="ml", metavar="NAME", help="an estimator (default ml), or all"
+    )
+    fit.add_argument(
+        "--option",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="an option of the estimator, as in a study",
+    )
+    fit.add_argument("--forecast", type=int, metavar="H", help="forecast H steps ahead")
+    fit.add_argument(
+        "--level",
+        type=float,
+        default=0.95,
+        metavar="P",
+        help="of the forecast intervals (default 0.95)",
+    )
+    fit.add_argument("--plot", metavar="FILE", help="draw the fit as PNG, PDF or SVG")
+    fit.add_argument("--overwrite", action="store_true", help="replace a plot that exists")
+    fit.add_argument("--json", action="store_true", help="print one JSON object")
+
+    compare = command("compare", "find the most accurate estimator for a series of your own")
+    _add_series(compare)
+    _add_running(compare, "results/compare-HASH")
+    compare.add_argument("--estimators", metavar="A,B", help="default: one of each family")
+
+    command("list", "list the studies, estimators, distributions and measures")
+    command("init", "write a commented study to edit").add_argument("file", metavar="FILE")
+    return parser

@@ -1,0 +1,39 @@
+"""list."""
+
+import textwrap
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+from mcsim._checks import options_of
+from mcsim.estimators.registry import METHODS
+from mcsim.models.distributions import DISTRIBUTIONS
+from mcsim.study.measures import MEASURES
+from mcsim.study.study_file import bundled_studies, read_keys
+
+
+def _describe(function: Callable[..., Any], *more: str) -> list[str]:
+    options = [
+        name if option.default in (None, option.empty) else f"{name}={option.default}"
+        for name, option in options_of(function).items()
+    ]
+    summary = (function.__doc__ or "").partition("\n")[0]
+    return [" ".join([summary, *more]), *[", ".join(options)] * bool(options)]
+
+
+def list_command(given: Namespace) -> None:
+    sections = {
+        "Studies": {name: [read_keys(path)["title"]] for name, path in bundled_studies().items()},
+        "Estimators": {name: _describe(m.function, f"[{m.orders}]") for name, m in METHODS.items()},
+        "Distributions": {name: _describe(law) for name, law in DISTRIBUTIONS.items()}
+        | {"(others)": ["Any distribution of scipy.stats, by its name and parameters."]},
+        "Measures": {name: [measure.meaning] for name, measure in MEASURES.items()},
+    }
+    blocks = []
+    for title, items in sections.items():
+        lines = [title]
+        for name, texts in items.items():
+            wrapped = [line for text in texts for line in textwrap.wrap(text, 54)]
+            lines += [f"  {name if i == 0 else '':24}{line}" for i, line in enumerate(wrapped)]
+        blocks.append("\n".join(lines))
+    print("\n\n".join(blocks))

@@ -1,0 +1,57 @@
+"""The entry point: results on standard output, all else on standard error, no tracebacks."""
+
+import importlib
+import io
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from mcsim.cli.arguments import build_parser
+from mcsim.cli.console import Notes, say
+
+_MODULES = {"fit": "series_commands", "compare": "series_commands", "list": "listing"}
+_BAD_INPUT, _FAULT, _INTERRUPTED, _PIPE_CLOSED = 2, 1, 130, 141
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    arguments = build_parser().parse_args(argv)
+    log, notes = logging.getLogger("mcsim"), Notes()
+    log.setLevel(logging.INFO)
+    log.addHandler(notes)
+    from mcsim._checks import InputError
+
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
+            module = importlib.import_module(
+                f"mcsim.cli.{_MODULES.get(arguments.command, 'study_commands')}"
+            )
+            getattr(module, f"{arguments.command}_command")(arguments)
+            sys.stdout.flush()
+    except InputError as error:
+        say(f"mcsim: error: {error}")
+        return _BAD_INPUT
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _PIPE_CLOSED
+    except (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError) as error:
+        say(
+            f"mcsim: error: {error.filename}: {error.strerror}"
+            if error.filename
+            else f"mcsim: error: {error}"
+        )
+        return _BAD_INPUT
+    except (OSError, MemoryError, KeyboardInterrupt) as error:
+        interrupted = isinstance(error, KeyboardInterrupt)
+        say("Interrupted." if interrupted else f"mcsim: error: {str(error) or 'out of memory'}")
+        if arguments.command in ("run", "compare"):
+            say("What was finished is kept. Run the same command to go on.")
+        return _INTERRUPTED if interrupted else _FAULT
+    finally:
+        log.removeHandler(notes)
+    return 0

@@ -1,0 +1,163 @@
+"""The column that says when: its order, and whether a row is missing."""
+
+import collections
+import itertools
+import re
+from collections.abc import Callable, Iterator, Sequence
+from datetime import UTC, datetime, timedelta
+
+from mcsim._checks import InputError
+from mcsim.cli.reading import numbers
+
+_DAY = 86400.0
+_DATE_FORMS = (
+    *("%Y %m %d", "%Y %m", "%d %m %Y", "%m %d %Y", "%m %Y", "%d %m %y", "%m %d %y"),
+    *("%b %Y", "%Y %b", "%d %b %Y", "%b %d %Y", "%Y %b %d", "%d %b %y", "%b %y"),
+)
+_CLOCK = re.compile(r"[ T,]+(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)? ?([AaPp][Mm])?$")
+_MONTH_NAME = re.compile(
+    r"\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*", re.IGNORECASE
+)
+_QUARTER = re.compile(r"(\d{4})\W?Q([1-4])|Q([1-4])\W?(\d{4})", re.IGNORECASE)
+_TIME_NAMES = re.compile(
+    r"|#|t|nr?|no\.?|id|idx|index|obs(ervation)?|row(names?)?|time(stamp)?|period|date|datum|year|yr"
+    r"|quarter|month|week|day|unnamed: ?\d+|__index_level_0__"
+)
+
+
+def _parsers() -> Iterator[Callable[[str], datetime]]:
+    def iso(cell: str) -> datetime:
+        moment = datetime.fromisoformat(cell)
+        return moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment
+
+    def quarter(cell: str) -> datetime:
+        if not (match := _QUARTER.fullmatch(cell)):
+            raise ValueError(cell)
+        return datetime(int(match[1] or match[4]), 3 * int(match[2] or match[3]) - 2, 1)
+
+    def by_form(form: str) -> Callable[[str], datetime]:
+        def parse(cell: str) -> datetime:
+            clock = timedelta()
+            if match := _CLOCK.search(cell):
+                hour = (
+                    int(match[1]) % 12 + 12 * (match[4].lower() == "pm")
+                    if match[4]
+                    else int(match[1])
+                )
+                cell, clock = (
+                    cell[: match.start()],
+                    timedelta(hours=hour, minutes=int(match[2]), seconds=int(match[3] or 0)),
+                )
+            words = re.sub(
+                r"[-/.,\s]+|(?<=\d)[Mm](?=\d)|(?<=^\d{4})(?=\d\d$)",
+                " ",
+                _MONTH_NAME.sub(r"\1", cell),
+            )
+            return datetime.strptime(words.strip(), form) + clock
+
+        return parse
+
+    yield from (iso, quarter, *map(by_form, _DATE_FORMS))
+
+
+def _readings(cells: Sequence[str]) -> Iterator[list[datetime]]:
+    """Each way to read all the cells as dates."""
+    for parse in _parsers():
+        try:
+            dates = [parse(cell) for cell in cells]
+        except (ValueError, OverflowError):
+            continue
+        for i in range(1, len(dates)):  # two-digit years that cross a century
+            if abs(gap := dates[i - 1].year - dates[i].year) in (99, 100):
+                dates[i] = dates[i].replace(year=dates[i].year + (100 if gap > 0 else -100))
+        yield dates
+
+
+def is_date(cell: str) -> bool:
+    return not numbers.is_number(cell) and any(c.isdigit() for c in cell) and any(_readings([cell]))
+
+
+def _steps(positions: Sequence[float]) -> list[float]:
+    return [after - before for before, after in itertools.pairwise(positions)]
+
+
+def _positions(dates: list[datetime]) -> tuple[list[float], bool]:
+    """In months where the dates are months or more apart; and whether they are trading days."""
+    seconds = [(date - dates[0]).total_seconds() for date in dates]
+    typical = sorted(map(abs, _steps(seconds)))[len(dates) // 2 - 1]
+    if typical >= 27 * _DAY and not (typical == 28 * _DAY and len(dates) > 3):
+        return [12.0 * date.year + date.month for date in dates], False
+    return seconds, typical == _DAY and all(date.weekday() < 5 for date in dates)
+
+
+def _faults(positions: Sequence[float], gaps_allowed: bool) -> list[int]:
+    """The rows that do not follow the one before by the usual step."""
+    steps = _steps(positions)
+    usual = (
+        sorted(steps, key=abs)[len(steps) // 2]
+        if not gaps_allowed
+        else positions[-1] - positions[0]
+    )
+    return [
+        row
+        for row, step in enumerate(steps, 1)
+        if step * usual <= 0 or not (gaps_allowed or 0.7 < step / usual < 1.3)
+    ]
+
+
+def is_time_name(name: str) -> bool:
+    return bool(_TIME_NAMES.fullmatch(name.lower()))
+
+
+def is_index(name: str, values: Sequence[float]) -> bool:
+    """Whether a column of numbers counts time. With a telling name, less regularity will do."""
+    steps = [round(step, 2) for step in _steps(values)]
+    if not steps:
+        return False
+    step, count = collections.Counter(steps).most_common(1)[0]
+    ordered = min(steps) >= 0 or max(steps) <= 0
+    whole = all(value.is_integer() for value in values)
+    if name and is_time_name(name):
+        return ordered or (whole and (count > len(steps) / 2 or len(set(values)) == len(values)))
+    return step != 0 and (count == len(steps) or (whole and ordered and count >= 0.8 * len(steps)))
+
+
+def newest_first(
+    cells: Sequence[str], index: Sequence[float] | None, lines: Sequence[int]
+) -> tuple[bool, str]:
+    """Whether the rows run backwards, and any note. Refuses rows that are missing or misplaced.
+
+    `index` is the cells as numbers, if they are numbers.
+    """
+    readings = [] if index is None else [(list(index), False)]
+    if index is None or all(len(cell) in (6, 8) and cell.isdigit() for cell in cells):
+        readings += [_positions(dates) for dates in itertools.islice(_readings(cells), 3)]
+    if index is not None and all(
+        20_000 < value < 80_000 for value in index
+    ):  # a spreadsheet's days
+        readings.append(_positions([datetime(1899, 12, 30) + timedelta(value) for value in index]))
+    if not readings:
+        odd = next((i for i, cell in enumerate(cells) if not is_date(cell)), 0)
+        raise InputError(
+            f'line {lines[odd]}: "{cells[odd]}" is not a date like the others, so the order of the '
+            "rows cannot be checked. Mend it, or take the rows as they stand with --ignore-dates."
+        )
+    readings.sort(key=lambda reading: len(_faults(*reading)))
+    positions, trading = readings[0]
+    if faults := _faults(positions, trading):
+        row = faults[0]
+        raise InputError(
+            f'line {lines[row]}: "{cells[row]}" follows "{cells[row - 1]}", so a row is missing, '
+            "repeated or out of order, which would shift every lag. Mend it, or take the rows as "
+            "they stand with --ignore-dates."
+        )
+    return positions[0] > positions[
+        -1
+    ], "The dates are weekdays, and each counts as one step." * trading
+
+
+def are_compact_dates(values: Sequence[float]) -> bool:
+    """Whether numbers such as 201001 or 20100131 are dates in step."""
+    cells = [f"{value:.0f}" for value in values if value.is_integer()]
+    readings = _readings(cells) if len(cells) == len(values) else ()
+    return any(len(_faults(*_positions(dates))) <= len(cells) // 10 for dates in readings)

@@ -1,0 +1,70 @@
+"""run, table, report and init."""
+
+import time
+from argparse import Namespace
+from pathlib import Path
+
+import mcsim
+from mcsim._checks import InputError
+from mcsim.cli.console import duration, progress_bar, say
+
+
+def _size(count: float) -> str:
+    return next(
+        f"{count / 1000**power:,.1f} {unit}"
+        for power, unit in ((4, "TB"), (3, "GB"), (2, "MB"), (1, "kB"))
+        if count >= 1000**power or power == 1
+    )
+
+
+def run_command(given: Namespace) -> None:
+    keys = {
+        key: getattr(given, key) for key in ("reps", "seed", "precision", "summary_only", "jobs")
+    }
+    if given.dry_run:
+        outlook = mcsim.dry_run(given.study, **keys)
+        print(f"Cells: {outlook.cells:,}\nFits:  {outlook.fits:,}")
+        print(f"Time:  about {duration(outlook.seconds)} with --jobs {outlook.jobs}")
+        print(f"Disk:  about {_size(outlook.disk_bytes)}")
+        return
+    began = time.monotonic()
+    with progress_bar() as progress:
+        where = {key: getattr(given, key) for key in ("backend", "scheduler", "shard", "overwrite")}
+        results = mcsim.run(given.study, given.out, progress=progress, **keys, **where)
+    if results.finished:
+        print(results, end="", flush=True)
+        say(f"Results are in {results.path} ({duration(time.monotonic() - began)}).")
+    else:
+        say(
+            f"Shard {given.shard} is done. The run in {results.path} is unfinished until the "
+            "other shards end."
+        )
+
+
+def table_command(given: Namespace) -> None:
+    results = mcsim.load(given.folder)
+    if not given.paired:
+        options = {key: getattr(given, key) for key in ("parameter", "rows", "columns")}
+        print(results.table(given.measure or "mape", given.format, **options), end="")
+    elif given.measure or given.rows or given.columns:
+        raise InputError(
+            "--paired compares absolute errors in a fixed layout, so takes no --measure, "
+            "--rows or --columns"
+        )
+    else:
+        print(results.paired_table(given.format, parameter=given.parameter), end="")
+
+
+def report_command(given: Namespace) -> None:
+    print(mcsim.load(given.folder).report(given.out))
+
+
+def init_command(given: Namespace) -> None:
+    path = Path(given.file)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        with path.open("xb") as stream:
+            stream.write(Path(__file__).with_name("template.toml").read_bytes())
+    except FileExistsError:
+        raise InputError(f"{path} exists already, and is left as it is") from None
+    say(f"Wrote {path}. Edit it, then: mcsim run {path}")

@@ -1,0 +1,116 @@
+"""What the plots share: colours, facets and labels."""
+
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+from mcsim._text import printable
+from mcsim.report.view import View
+
+_Item = TypeVar("_Item")
+
+# Okabe and Ito's palette, then Paul Tol's muted one. Both are safe for colour-blind readers.
+COLOURS = (
+    *("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00", "#56B4E9", "#000000"),
+    *("#882255", "#999933", "#332288", "#44AA99", "#DDCC77", "#AA4499", "#117733"),
+)
+_MARKERS, _DASHES = "os^DvPX<>", ("-", "-", (0, (4, 2)), "-", (0, (1, 1.5)))
+GREY = "#666666"
+SMALL, NORMAL = 8, 9
+
+
+def label(text: object, width: int = 60, lines: int = 3) -> str:
+    """A user's label, wrapped, and not read as mathematics."""
+    wrapped = textwrap.fill(printable(str(text)), width, max_lines=lines, placeholder="…")
+    return wrapped.replace("$", r"\$")
+
+
+def style(view: View, estimator: str, **changes: Any) -> dict[str, Any]:
+    """An estimator looks the same in every plot. Dashes show lines that lie on one another."""
+    index = view.levels["estimator"].index(estimator)
+    return {
+        "color": COLOURS[index % len(COLOURS)],
+        "marker": _MARKERS[index % len(_MARKERS)],
+        "linestyle": _DASHES[index % len(_DASHES)],
+        "markersize": 3.5,
+        "linewidth": 1.3,
+    } | changes
+
+
+def spaced(items: Sequence[_Item], most: int) -> list[_Item]:
+    """At most so many, evenly spread, with the first and the last."""
+    return (
+        [items[i] for i in np.unique(np.linspace(0, len(items) - 1, most).round().astype(int))]
+        if items
+        else []
+    )
+
+
+def facets(
+    count: int, *, narrow: bool, across: int = 4, height: float = 2.0, **sharing: Any
+) -> tuple[Figure, list[Axes]]:
+    columns = max(min(count, 2 if narrow else across), 1)
+    rows = max(math.ceil(count / columns), 1)
+    height *= 1.5 if count <= 2 and not narrow else 1.0
+    figure = Figure(figsize=(4.0 if narrow else 9.0, height * rows + 0.9), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
+    for spare in axes[max(count, 1) :]:
+        spare.remove()
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.tick_params(labelsize=SMALL)
+    return figure, axes[: max(count, 1)]
+
+
+def title(ax: Axes, *parts: object) -> None:
+    grid, inches = ax.get_gridspec(), ax.figure.bbox.width / ax.figure.dpi
+    width = int((inches - 0.5) / (grid.ncols if grid else 1) * 13.5)
+    ax.set_title("\n".join(label(part, width, 2) for part in parts), fontsize=SMALL)
+
+
+def plain_log_ticks(axis: Axis, low: float, high: float) -> None:
+    """Numbers, not powers of ten, and enough of them however short the range."""
+    steps = (1.0,) if high > 300 * low else (1.0, 3.0) if high > 30 * low else (1.0, 2.0, 5.0)
+    axis.set_major_locator(
+        LogLocator(subs=steps) if high > 5 * low else MaxNLocator(4, steps=[1, 2, 5, 10])
+    )
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def finish(figure: Figure, x: str, y: str, handles: Sequence[Artist] = ()) -> Figure:
+    narrow = figure.get_figwidth() < 5
+    figure.supxlabel(label(x, 58 if narrow else 130), fontsize=NORMAL)
+    if y:
+        figure.supylabel(label(y, int(13 * figure.get_figheight())), fontsize=NORMAL)
+    if handles:
+        texts = [label(handle.get_label(), 24, 2) for handle in handles]
+        longest = max(len(line) for text in texts for line in text.split("\n"))
+        columns = max(min(int(figure.get_figwidth() / (0.65 + 0.066 * longest)), len(texts)), 1)
+        figure.set_figheight(figure.get_figheight() + 0.2 * (math.ceil(len(texts) / columns) - 1))
+        figure.legend(
+            handles,
+            texts,
+            loc="outside upper center",
+            ncols=columns,
+            frameon=False,
+            fontsize=SMALL,
+            columnspacing=1.2,
+        )
+    return figure
+
+
+def key(view: View, **changes: Any) -> list[Artist]:
+    return [
+        Line2D([], [], label=name, **style(view, name, **changes))
+        for name in view.levels["estimator"]
+    ]
