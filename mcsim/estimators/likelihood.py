@@ -7,21 +7,17 @@ import numpy as np
 
 from mcsim.estimators.base import Estimates, Order, Sample
 from mcsim.kernels import likelihood
-from mcsim.kernels.lanes import WIDTH
-from mcsim.kernels.layout import Array, empty_lanes, to_lanes
+from mcsim.kernels.layout import Array, to_lanes
 from mcsim.models.polynomials import confine, expected_information, flip_ar, invert
 
 INFORMATIONS = ("observed", "expected")
 
 
-def deviances(sample: Sample, models: Array, p: int, *, fit_mean: bool, refine: bool) -> Array:
-    """The deviance and S, (count, candidates, 2), of models in lanes, (groups, candidates, …)."""
-    groups, candidates, size, _ = models.shape
-    values = empty_lanes(groups * candidates, 2)
-    flat = np.ascontiguousarray(models).reshape(-1, size, WIDTH)
-    likelihood.deviances(sample.blocks, flat, p, fit_mean, refine, values)
-    by_series = values.reshape(groups, candidates, 2, WIDTH).transpose(0, 3, 1, 2)
-    return by_series.reshape(-1, candidates, 2)[: sample.count]
+def _deviances(sample: Sample, models: Array, p: int) -> Array:
+    """The deviances and the sums of squares, for a model in each lane."""
+    values = sample.output(2)
+    likelihood.deviances(sample.blocks, models, p, values)
+    return sample.read(values).T
 
 
 def _models(sample: Sample, order: Order, coefficients: Array, mean: Array) -> tuple[Array, Array]:
@@ -41,8 +37,7 @@ def _models(sample: Sample, order: Order, coefficients: Array, mean: Array) -> t
 def profile(sample: Sample, order: Order, coefficients: Array, mean: Array) -> tuple[Array, Array]:
     """The log-likelihood at the best σ² for these coefficients, and that σ², unstandardised."""
     models, gain = _models(sample, order, coefficients, mean)
-    found = deviances(sample, to_lanes(models)[:, None], order.p, fit_mean=False, refine=True)
-    deviance, squares = found[:, 0].T
+    deviance, squares = _deviances(sample, to_lanes(models), order.p)
     n = sample.n
     constant = 0.5 * (math.log(2 * math.pi / n) + 1)
     with np.errstate(over="ignore"):
@@ -88,7 +83,7 @@ def _hessian(sample: Sample, models: Array, p: int, steps: Array) -> Array:
     def value(axes: list[int], sign: float) -> Array:
         moved = centre.copy()
         moved[:, axes] += sign * widths[:, axes]
-        return deviances(sample, moved[:, None], p, fit_mean=False, refine=True)[:, 0, 0]
+        return _deviances(sample, moved, p)[0]
 
     middle, bends = value([], 0.0), np.empty((sample.count, size, size))
     with np.errstate(invalid="ignore"):

@@ -13,6 +13,7 @@ from mcsim.kernels.optimiser import (
     ITERATIONS,
     MEAN,
     MEAN_LIMIT,
+    NEWTON,
     POINT,
     SERIES,
     SETTING,
@@ -95,7 +96,7 @@ def conditional_least_squares(
     if order.is_ma1 and not sample.fit_mean:
         limit, fits = start_limit(start), sample.output(4)
         starts = to_lanes(np.clip(starting_values(start, sample, order), -limit, limit))
-        exact = method == least_squares.NEWTON
+        exact = method == NEWTON
         ma1_least_squares.minimise_ma1(sample.blocks, starts, exact, tol, max_iter, fits)
         return Estimates.of_ma1(sample.read(fits))
     skipped = order.p if presample == "observed" else 0

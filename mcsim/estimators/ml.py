@@ -38,10 +38,10 @@ def ml(
                 start, sample, order
             )  # the search needs none, but a bad one is an error
         return global_ma1(sample, effort, tol, max_iter, printed=False)
-    points = starting_points(start, sample, order)
     if effort and order.q:
-        outcomes = search(sample, order, points, effort, tol, max_iter)
+        outcomes = search(sample, order, start, effort, tol, max_iter)
     else:
+        points = starting_points(start, sample, order)
         outcomes = climb(sample, order, np.arange(sample.count), points, tol, 0.0, max_iter)
     return to_estimates(
         outcomes, order, sample.n, snap=max(_ON_CIRCLE * min(100 / sample.n, 1), 10 * tol)

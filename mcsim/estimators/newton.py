@@ -10,7 +10,7 @@ from mcsim.estimators.base import (
     Tolerance,
 )
 from mcsim.estimators.local_search import conditional_least_squares
-from mcsim.kernels.least_squares import NEWTON
+from mcsim.kernels.optimiser import NEWTON
 
 
 def newton(

@@ -36,13 +36,10 @@ def sign(x: Lanes) -> Lanes:
 
 @inline
 def power(x: Lanes, n: int) -> Lanes:
-    """xⁿ by repeated squaring, for |x| ≤ 1. What would become a slow denormal becomes zero."""
+    """xⁿ for a small n."""
     result = splat(1.0)
-    while n:
-        if n & 1:
-            result = result * x
-        x = where(abs(x) < 1e-30, 0.0, x * x)
-        n >>= 1
+    for _ in range(n):
+        result *= x
     return result
 
 

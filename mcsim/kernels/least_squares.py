@@ -3,10 +3,10 @@
 from mcsim.kernels.compiler import inline, kernel, routine
 from mcsim.kernels.elementary import copy, dot, every_lane, fill, log
 from mcsim.kernels.lanes import Block, Blocks, Lanes, Table, any_lane, splat, sqrt, vector, where
-from mcsim.kernels.optimiser import minimise
+from mcsim.kernels.optimiser import GAUSS_NEWTON, NEWTON, minimise
 from mcsim.kernels.recursions import divide, multiply
 
-GAUSS_NEWTON, NEWTON, ABSOLUTE, BACKCAST = range(4)
+ABSOLUTE, BACKCAST = 3, 4  # with GAUSS_NEWTON and NEWTON, the methods
 MAX_BACKCASTS = 3000
 _DIFFERENCE = 1e-6
 
@@ -197,4 +197,5 @@ def minimise_residuals(
     A job's setting is the smoothing of the absolute value, or the cutoff of the backforecasts.
     """
     x, context = work[0][: len(series[0])], (p, q, skipped, method, work[1:])
-    minimise(_objective, context, False, series, jobs, (p, q, tol, 0.0, max_iter), x, outcomes)
+    kind = NEWTON if method in (NEWTON, ABSOLUTE) else GAUSS_NEWTON
+    minimise(_objective, context, kind, series, jobs, (p, q, tol, 0.0, max_iter), x, outcomes)

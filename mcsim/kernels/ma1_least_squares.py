@@ -1,13 +1,11 @@
 """A local minimum over [−1, 1] of the conditional sum of squares of an MA(1)."""
 
 from mcsim.kernels.compiler import inline, kernel
-from mcsim.kernels.elementary import INFINITY, clip, every_lane, sign
+from mcsim.kernels.elementary import INFINITY, clip, every_lane, maximum, sign
 from mcsim.kernels.jets import advance
 from mcsim.kernels.lanes import Block, Blocks, Lanes, any_lane, splat, where
 from mcsim.kernels.status import BOUNDARY, MAX_ITER, OK
-
-# Past this error in Gauss-Newton's curvature, its steps creep or oscillate and are rescaled.
-_POOR_CURVATURE = 0.25
+from mcsim.kernels.trust_region import POOR_CURVATURE
 
 
 @inline
@@ -33,22 +31,27 @@ def _descend(x: Block, start: Lanes, exact: bool, tol: float, max_iter: int, fit
     active = every_lane()
     for iteration in range(max_iter + 1):
         its_total, its_slope, outer, curvature = _sums(x, trial, exact)
+        # A start can be exactly a maximum, for data of a few values. Begin again beside it.
+        level = (abs(its_slope) < 1e-13 * its_total) & (iteration == 0) & (abs(trial) < 0.9)
+        its_total = where(level, INFINITY, its_total)
         better = active & (its_total <= total * (1.0 + 1e-13))
-        if exact:
-            curvature = where(curvature > 0.0, curvature, outer)
-        elif iteration:
+        convex, stride = curvature > 0.0, abs(trial - theta)
+        if iteration and not exact:
             secant = (its_slope - slope) / (trial - theta)
-            poor = (secant > 0.0) & (abs(secant - outer) > _POOR_CURVATURE * outer)
-            curvature = where(poor, secant, where(secant > 0.0, outer, 0.25 * outer))
+            convex = secant > 0.0
+            curvature = where(abs(secant - outer) > POOR_CURVATURE * outer, secant, outer)
         beyond = where(better, its_slope, trial - theta) > 0.0
-        low, high = where(beyond, low, trial), where(beyond, trial, high)
+        low, high = where(beyond | level, low, trial), where(beyond & ~level, trial, high)
         theta, total = where(better, trial, theta), where(better, its_total, total)
         slope = where(better, its_slope, slope)
 
-        step = where(slope == 0.0, 0.0, -slope / curvature)
+        # Where the sum is concave, take Gauss-Newton's step, but at least double the last.
+        step = where(convex, abs(slope) / curvature, maximum(abs(slope) / outer, 2.0 * stride))
+        step = where(slope == 0.0, 0.0, -sign(slope) * step)
         target = clip(theta + step, -1.0, 1.0)
         trusted = better & ((abs(step) < tol) | ((target > low) & (target < high)))
         trial = where(trusted, target, clip(0.5 * (low + high), -1.0, 1.0))
+        trial = where(level, theta + 0.01, trial)
         outward = (abs(theta) == 1.0) & (sign(theta) * slope <= 0.0)
         active &= ~((abs(trial - theta) < tol) | outward)
         if iteration == max_iter or not any_lane(active):

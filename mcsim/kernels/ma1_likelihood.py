@@ -16,7 +16,7 @@ import math
 import numpy as np
 
 from mcsim.kernels.compiler import inline, kernel, routine
-from mcsim.kernels.elementary import INFINITY, clip, log, maximum, minimum, power, sign
+from mcsim.kernels.elementary import INFINITY, clip, log, maximum, minimum, sign
 from mcsim.kernels.jets import Jet, advance, minus, reciprocal, times
 from mcsim.kernels.lanes import (
     Block,
@@ -90,6 +90,18 @@ def _scan(x: Block, grid: Table, squares: Block) -> None:
 
 
 @inline
+def _long_power(r: Lanes, n: int) -> Lanes:
+    """rⁿ by squaring its distance from 1. Squaring r itself would lose n ulps near the ends."""
+    gap, result, its_sign = 1.0 - abs(r), splat(0.0), sign(r) if n & 1 else splat(1.0)
+    while n:
+        if n & 1:
+            result += gap * (1.0 - result)
+        gap *= 2.0 - gap
+        n >>= 1
+    return its_sign * (1.0 - result)
+
+
+@inline
 def _terms(x: Block, r: Lanes, printed: bool) -> tuple[Jet, Jet]:
     """S and D for |r| < 1; as printed, Σe² and 1 / (1 − r²)."""
     n, zero = len(x), splat(0.0)
@@ -107,7 +119,7 @@ def _terms(x: Block, r: Lanes, printed: bool) -> tuple[Jet, Jet]:
     if printed:
         return conditional, geometric
     # Σ r^t e_t = (Σ r^t x_t − r^{n+2} e_n) / (1 − r²), which has no decaying power in the loop.
-    nth = power(r, n)
+    nth = _long_power(r, n)
     tail = (nth * r * r, (n + 2) * nth * r, 0.5 * (n + 2) * (n + 1) * nth)
     overlap = times(minus(advance(backward, r, zero), times(tail, e)), geometric)
     nth = nth * nth
@@ -161,7 +173,9 @@ def _polish(
         theta = where(active, where(at_end, sign(theta), theta + step), theta)
         steps += where(active, 1.0, 0.0)
         # A Newton step leaves an error of about its square, on the scale of the distance to ±1.
-        active &= ~((abs(step) < tol) | (trusted & (step * step < tol * room * room)))
+        active &= ~(
+            (abs(step) < tol * room + 3e-16) | (trusted & (step * step < tol * room * room))
+        )
         if not any_lane(active):
             break
     return theta, squares, log(squares) + log(determinant) * (1.0 / n), steps, active

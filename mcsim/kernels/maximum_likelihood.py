@@ -3,7 +3,7 @@
 from mcsim.kernels.compiler import inline, kernel
 from mcsim.kernels.lanes import Block, Blocks, Lanes, Table, splat
 from mcsim.kernels.likelihood import deviance
-from mcsim.kernels.optimiser import minimise
+from mcsim.kernels.optimiser import QUASI_NEWTON, minimise
 
 
 @inline
@@ -20,7 +20,7 @@ def _objective(
     for j in range(p):
         r = reflections[j]
         slopes[1][j] = ((j + 1.0) / len(x)) * r / ((1.0 - r) * (1.0 + r))
-    return deviance((x, model[:p], model[p:]), reflections, splat(0.0), fit_mean, True, slopes[0])
+    return deviance((x, model[:p], model[p:], reflections), splat(0.0), fit_mean, slopes[0], True)
 
 
 @kernel
@@ -38,4 +38,4 @@ def maximise_likelihood(
 ) -> None:
     """See `optimiser` for jobs and outcomes. The mean is concentrated out, so has no start."""
     rule = p, q, step_tol, fall_tol, max_iter
-    minimise(_objective, (p, fit_mean), True, series, jobs, rule, work, outcomes)
+    minimise(_objective, (p, fit_mean), QUASI_NEWTON, series, jobs, rule, work, outcomes)

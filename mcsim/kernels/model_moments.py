@@ -3,11 +3,11 @@
 import math
 
 from mcsim.kernels.compiler import kernel
-from mcsim.kernels.elementary import copy, fill
+from mcsim.kernels.elementary import copy
 from mcsim.kernels.ladder import ar_autocovariances, filtered_autocovariances
 from mcsim.kernels.lanes import Blocks, matrix, splat, vector, where
 from mcsim.kernels.linear import factorise, solve
-from mcsim.kernels.recursions import multiply
+from mcsim.kernels.recursions import product
 
 
 @kernel
@@ -29,14 +29,11 @@ def expected_information(models: Blocks, p: int, information: Blocks) -> None:
     a / (φ(B) θ(B)), so they follow from its autocovariances.
     """
     size = len(models[0])
-    q, joint, acov, filters = size - p, vector(size + 1), vector(size + 1), matrix(size, size)
+    q, joint, acov, filters = size - p, vector(size), vector(size + 1), matrix(size, size)
     for group in range(len(models)):
         ar, ma = models[group][:p], models[group][p:]
-        fill(joint, 0.0)
-        joint[0] = 1.0
-        copy(joint[1 : p + 1], ar)
-        multiply(joint, joint, ma)
-        inside = ar_autocovariances(joint[1:], acov)
+        product(joint, ar, ma)
+        inside = ar_autocovariances(joint, acov)
         for i in range(size):
             lag, other = (i, ma) if i < p else (i - p, ar)
             filters[i][lag] = 1.0

@@ -36,12 +36,15 @@ from mcsim.kernels.lanes import (
     where,
 )
 from mcsim.kernels.status import FAILED, MAX_ITER, OK
-from mcsim.kernels.trust_region import bounded_step, update_bfgs
+from mcsim.kernels.trust_region import POOR_CURVATURE, bounded_step, update_bfgs
 
 # Columns of a job: which series, a number for the objective, then the start.
 SERIES, SETTING, START = range(3)
 # Columns of an outcome, which ends with the point reached.
 VALUE, SQUARES, MEAN, ITERATIONS, STATUS, POINT = range(6)
+
+# What an objective gives as its Hessian.
+GAUSS_NEWTON, NEWTON, QUASI_NEWTON = range(3)
 
 AR_MARGIN = 1e-4  # over n: how near ±1 an AR reflection may come
 MEAN_LIMIT = 100.0  # in half-ranges of the series; least squares drifts without end at a unit root
@@ -102,7 +105,7 @@ def _pull_back_hessian(jacobian: Blocks, rates: Block, hessian: Blocks) -> None:
 def minimise(
     objective: Objective[_Context],
     context: _Context,
-    quasi_newton: bool,
+    hessian_kind: int,
     series: Blocks,
     jobs: Table,
     rule: Rule,
@@ -111,11 +114,11 @@ def minimise(
 ) -> None:
     """Run every job to a local minimum. `x` is room for one block of series.
 
-    With `quasi_newton` the objective gives no Hessian, and steps stop short of the boundary: the
+    For QUASI_NEWTON the objective gives no Hessian, and steps stop short of the boundary: the
     exact likelihood is stationary there, so a lane that landed on it could never leave.
     """
     p, q, step_tol, fall_tol, max_iter = rule
-    size = len(jobs[0]) - START
+    size, quasi_newton = len(jobs[0]) - START, hessian_kind == QUASI_NEWTON
     stretch, reach = 1.0 + 2.0 / len(x), 0.9 if quasi_newton else 1.0
     settings, best, bounds = vector(START + size), vector(POINT + size), vector(size)
     u, trial, step, rates = vector(size), vector(size), vector(size), vector(size)
@@ -171,15 +174,17 @@ def minimise(
         fall = best[VALUE] - value
         accepted = fresh | (finite & (fall > -1e-14))
 
+        for i in range(size):
+            change[i] = new_gradient[i] - gradient[i]
         if quasi_newton:
-            for i in range(size):
-                change[i] = new_gradient[i] - gradient[i]
-            update_bfgs(hessian, step, change, finite & ~fresh, lower)
+            update_bfgs(hessian, step, change, finite & ~fresh, 0.0)
             for i in range(size):
                 for j in range(size):
                     hessian[i][j] = where(fresh, rates[i] if i == j else splat(0.0), hessian[i][j])
         else:
             _pull_back_hessian(jacobian, rates, new_hessian)
+            if hessian_kind == GAUSS_NEWTON:
+                update_bfgs(new_hessian, step, change, accepted & ~fresh, POOR_CURVATURE)
             for i in range(size):
                 copy_where(accepted, hessian[i], new_hessian[i])
         copy_where(accepted, u, trial)

@@ -35,6 +35,15 @@ def multiply(out: Block, x: Block, polynomial: Block) -> None:
         out[t - skipped] = value
 
 
+@routine
+def product(out: Block, a: Block, b: Block) -> None:
+    """The product of two polynomials."""
+    for k in range(len(out)):
+        out[k] = (a[k] if k < len(a) else splat(0.0)) + (b[k] if k < len(b) else splat(0.0))
+        for j in range(max(k - len(a), 0), min(k, len(b))):
+            out[k] += b[j] * a[k - 1 - j]
+
+
 @inline
 def lagged_products(x: Block, sums: Block, scale: float) -> None:
     """sums[k] ← scale · Σ x_t x_{t−k}."""

@@ -1,11 +1,13 @@
 """The damped, bounded step and the quasi-Newton update of the optimiser."""
 
-from mcsim.kernels.compiler import inline, routine
+from mcsim.kernels.compiler import routine
 from mcsim.kernels.elementary import dot, maximum
 from mcsim.kernels.lanes import Block, Blocks, Lanes, Mask, any_lane, matrix, splat, vector, where
 from mcsim.kernels.linear import factorise, solve
 
-LEAST_DAMPING = 1e-6
+# Past this error in Gauss-Newton's curvature, its steps creep or oscillate and are rescaled.
+POOR_CURVATURE = 0.25
+_LEAST_DAMPING = 1e-6
 _HOPELESS = 1e15
 
 
@@ -43,7 +45,7 @@ def bounded_step(
         for i in range(size):
             step[i] += where(moves, share * aim[i], 0.0)
             pinned[i] = where(moves & (blocker == i), 1.0, pinned[i])
-        damping = where(unsettled & ~definite, maximum(4.0 * damping, LEAST_DAMPING), damping)
+        damping = where(unsettled & ~definite, maximum(4.0 * damping, _LEAST_DAMPING), damping)
         unsettled &= (~definite | (blocker >= 0.0)) & (damping < _HOPELESS)
     fall = splat(0.0)
     for i in range(size):
@@ -51,13 +53,18 @@ def bounded_step(
     return damping, fall
 
 
-@inline
-def update_bfgs(hessian: Blocks, step: Block, change: Block, usable: Mask, pushed: Block) -> None:
-    """BFGS with Powell's damping, which keeps the matrix positive definite on a concave stretch."""
+@routine
+def update_bfgs(hessian: Blocks, step: Block, change: Block, usable: Mask, slack: float) -> None:
+    """BFGS, where the curvature along the step was off by more than the share `slack`.
+
+    Powell's damping keeps the matrix positive definite on a concave stretch.
+    """
     size = len(step)
+    pushed = vector(size)
     for i in range(size):
         pushed[i] = dot(step, hessian[i])
     expected, seen = dot(step, pushed), dot(step, change)
+    usable &= abs(seen - expected) > slack * expected
     share = where(seen < 0.2 * expected, 0.8 * expected / (expected - seen), 1.0)
     for i in range(size):
         change[i] = pushed[i] + share * (change[i] - pushed[i])

@@ -1,0 +1,135 @@
+"""The estimators of Abed's study."""
+
+import naive
+import numpy as np
+import pytest
+from scipy import optimize
+
+import mcsim
+
+ERRORS = ["binomial", "geometric", "normal", "cauchy"]
+
+
+def fit(x, method="ml", **options):
+    return mcsim.fit(x, (0, 0, 1), method, options.pop("mean", "zero"), **options)
+
+
+def varied(n, reps, errors, thetas=(-1, -0.9, -0.6, 0, 0.13, 0.8, 0.97, 1)):
+    x = np.vstack(
+        [mcsim.ARMA(ma=[t]).simulate(n, reps, errors, rng=i) for i, t in enumerate(thetas)]
+    )
+    return x[np.ptp(x, axis=1) > 0]
+
+
+def squares(x, theta):
+    residual, total = 0.0, 0.0
+    for column in x.T:
+        residual = column - theta * residual
+        total = total + residual**2
+    return total
+
+
+@pytest.mark.parametrize("errors", ERRORS)
+@pytest.mark.parametrize("n", [9, 14, 30, 75, 200])
+def test_ml_is_the_global_maximum(n, errors):
+    x = varied(n, 2500, errors)
+    found = fit(x)
+    grid = np.sin(np.linspace(-np.pi / 2, np.pi / 2, 801))
+    shortfall = naive.ma1_profile(x, grid).max(axis=1) - naive.ma1_profile(x, found.ma)
+    assert np.mean(~(shortfall < 1e-4)) <= 1e-4
+    np.testing.assert_array_equal(
+        found.status, np.where(abs(found.ma[:, 0]) == 1, "boundary", "ok")
+    )
+
+
+def test_ml_matches_a_dense_likelihood():
+    x = varied(40, 4, "normal")
+    found = fit(x)
+    for series, theta, sigma2, loglik in zip(x, found.ma, found.sigma2, found.loglik, strict=True):
+        assert loglik == pytest.approx(naive.loglik(series, [], theta), abs=1e-9)
+        assert loglik == pytest.approx(naive.loglik(series, [], theta, sigma2=sigma2), abs=1e-9)
+        if abs(theta[0]) < 0.95:
+            near = theta[0] - 0.01, theta[0], theta[0] + 0.01
+            peak = optimize.minimize_scalar(lambda t, x=series: -naive.loglik(x, [], [t]), near)
+            assert theta[0] == pytest.approx(peak.x, abs=1e-6)
+
+
+@pytest.mark.parametrize("theta", [-1.0, 0.3, 0.9999])
+def test_ml_on_a_long_series(theta):
+    found = fit(mcsim.ARMA(ma=[theta]).simulate(300_000, rng=1))
+    assert found.ma[0] == pytest.approx(
+        theta, abs=5 * np.sqrt((1 - theta**2) / found.n) + 20 / found.n
+    )
+    assert found.loglik >= fit(found.series, effort=0, start=0.999 * theta).loglik - 1e-5
+
+
+@pytest.mark.parametrize("errors", ERRORS)
+@pytest.mark.parametrize("n", [9, 30, 200])
+@pytest.mark.parametrize("method", ["nls", "newton"])
+def test_least_squares_ends_at_a_minimum(method, n, errors):
+    x = varied(n, 2000, errors)
+    found = fit(x, method)
+    theta, total = found.ma[:, 0], squares(x, found.ma[:, 0])
+    assert set(found.status) <= {"ok", "boundary"}
+    np.testing.assert_allclose(found.sigma2, total / n, rtol=1e-10)
+    for step in (-1e-5, 1e-5):
+        assert (squares(x, np.clip(theta + step, -1, 1)) >= total * (1 - 1e-13)).all()
+
+
+def test_one_step_is_the_textbook_step():
+    x = mcsim.ARMA(ma=[0.5]).simulate(300, rng=0)
+    residuals = naive.residuals(x, [], [0.4])
+    derivative = np.r_[0, naive.residuals(residuals, [], [0.4])[:-1]]
+    step = fit(x, "nls", start=0.4, max_iter=1)
+    assert step.ma[0] == pytest.approx(
+        0.4 + residuals @ derivative / (derivative @ derivative), abs=1e-12
+    )
+    assert (step.status, step.iterations) == ("max_iter", 1)
+    low, mid, high = (squares(x[None], 0.4 + h)[0] for h in (-1e-4, 0, 1e-4))
+    newton = 0.4 - (high - low) / 2e-4 / ((high - 2 * mid + low) / 1e-8)
+    assert fit(x, "newton", start=0.4, max_iter=1).ma[0] == pytest.approx(newton, abs=1e-6)
+
+
+def test_iterative_reaches_the_closed_form_root():
+    x = varied(30, 3000, "normal")
+    variance, rho = (x * x).mean(1), (x[:, 1:] * x[:, :-1]).sum(1) / (x * x).sum(1)
+    assert ((abs(rho) > 0.4999) & (abs(rho) < 0.5)).any()
+    inside = np.clip(rho, -0.5, 0.5)
+    root, found = 2 * inside / (1 + np.sqrt(1 - 4 * inside**2)), fit(x, "iterative")
+    np.testing.assert_allclose(found.ma[:, 0], root, atol=1e-9)
+    np.testing.assert_allclose(found.sigma2, variance / (1 + root**2), rtol=1e-8)
+    np.testing.assert_array_equal(found.status, np.where(abs(rho) < 0.5, "ok", "boundary"))
+
+
+@pytest.mark.parametrize("gap", [1e-6, 1e-9, 1e-12])
+def test_iterative_at_the_brink(gap):
+    rho = 0.5 - gap
+    middle = optimize.brentq(lambda b: 2 * b / (2 + b * b) - rho, 0, 1.4, xtol=1e-16)
+    found = fit([1, middle, 1], "iterative")
+    assert found.status == "ok"
+    assert 1 - found.ma[0] == pytest.approx(
+        1 - 2 * rho / (1 + np.sqrt(4 * gap * (1 - gap))), rel=1e-3
+    )
+
+
+def test_the_printed_variants_are_the_printed_equations():
+    x = varied(30, 40, {"name": "geometric", "standardize": False}, (-0.6, 0.13, 0.6))
+    x[0] = np.sin(np.arange(1, 31) / 10)  # so smooth that the printed iteration cycles
+    lagged = (x[:, 1:] * x[:, :-1]).sum(1)
+    in_papers_sign = 2 * 0.3 - lagged / (x[:, :-1] ** 2).sum(1)
+    np.testing.assert_allclose(
+        -fit(x, "newton-printed", start=-0.3).ma[:, 0], in_papers_sign, atol=1e-12
+    )
+
+    rho, found = lagged / (x * x).sum(1), fit(x, "iterative-printed")
+    settles = abs(rho) < 0.8
+    np.testing.assert_allclose(
+        found.ma[settles, 0], (rho * (1 - found.ma[:, 0] ** 2))[settles], atol=1e-9
+    )
+    assert set(found.status[abs(rho) > 0.87]) == {"max_iter"}
+
+    def equation_4(theta):
+        return -15 * np.log(squares(x, theta)) + 0.5 * np.log(1 - theta**2)
+
+    best = np.max([equation_4(t) for t in np.sin(np.linspace(-1.57, 1.57, 2001))], axis=0)
+    assert (equation_4(fit(x, "ml-printed").ma[:, 0]) > best - 1e-9).all()

@@ -1,0 +1,186 @@
+"""One series: inference and forecasts against statsmodels, choosing an order, and compare."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from statsmodels.datasets import nile, sunspots
+from statsmodels.stats.diagnostic import acorr_ljungbox
+from statsmodels.tsa.arima.datasets.brockwell_davis_2002.data import dowj, lake
+from statsmodels.tsa.arima.model import ARIMA
+from statsmodels.tsa.stattools import adfuller
+
+import mcsim
+
+pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
+
+LAKE, DOW = lake.lake.to_numpy(), dowj.dowj.to_numpy()
+NILE, SUN = nile.load().data["volume"].to_numpy(), sunspots.load().data["SUNACTIVITY"].to_numpy()
+CASES = [
+    (LAKE, (1, 0, 1)),
+    (SUN, (2, 0, 1)),
+    (NILE, (0, 1, 1)),
+    (DOW, (1, 1, 0)),
+    (DOW, (1, 2, 1)),
+    (LAKE, (0, 0, 0)),
+]
+
+
+def statsmodels_at(found, x, **options):
+    """Its filter on the differenced series, at our estimates."""
+    p, d, q = found.order
+    parameters = np.r_[[found.mean] * (d == 0), found.ar, found.ma, found.sigma2]
+    return ARIMA(np.diff(x, d), order=(p, 0, q), trend="n" if d else "c").smooth(
+        parameters, **options
+    )
+
+
+@pytest.mark.parametrize(("x", "order"), CASES)
+def test_criteria_standard_errors_and_residuals(x, order):
+    ours = mcsim.fit(x, order)
+    theirs = statsmodels_at(ours, x, cov_type="approx")
+    np.testing.assert_allclose(
+        [ours.loglik, ours.aic, ours.aicc, ours.bic],
+        [theirs.llf, theirs.aic, theirs.aicc, theirs.bic],
+        atol=1e-6,
+    )
+    np.testing.assert_allclose(
+        np.r_[[ours.se.mean] * (order[1] == 0), ours.se.ar, ours.se.ma], theirs.bse[:-1], rtol=2e-3
+    )
+    standardised = theirs.standardized_forecasts_error[0]
+    np.testing.assert_allclose(ours.residuals / np.sqrt(ours.sigma2), standardised, atol=1e-6)
+    test = acorr_ljungbox(standardised, lags=[12], model_df=order[0] + order[2])
+    np.testing.assert_allclose(
+        [ours.ljung_box(12).statistic, ours.ljung_box(12).pvalue], test.iloc[0], rtol=1e-5
+    )
+
+
+@pytest.mark.parametrize(("x", "order"), CASES)
+def test_forecasts_and_their_variances(x, order):
+    ours = mcsim.fit(x, order)
+    peer = ARIMA(x, order=order)
+    peer.initial_variance = 1e11  # its stand-in for a diffuse start
+    peer.initialize_default(approximate_diffuse_variance=1e11)
+    theirs = peer.smooth(
+        np.r_[[ours.mean] * (order[1] == 0), ours.ar, ours.ma, ours.sigma2]
+    ).get_forecast(12)
+    forecast = ours.forecast(12, level=0.8)
+    np.testing.assert_allclose(forecast.mean, theirs.predicted_mean, rtol=1e-5)
+    np.testing.assert_allclose(forecast.se, theirs.se_mean, rtol=1e-5)
+    np.testing.assert_allclose(
+        np.c_[forecast.lower, forecast.upper], theirs.conf_int(alpha=0.2), rtol=1e-4
+    )
+
+
+def test_a_drift_carries_into_the_forecast():
+    found = mcsim.fit(DOW, (0, 1, 0), mean="estimate")
+    np.testing.assert_allclose(
+        found.forecast(3).mean, DOW[-1] + np.diff(DOW).mean() * np.arange(1, 4)
+    )
+
+
+@pytest.mark.parametrize("x", [LAKE, DOW, NILE, SUN, np.diff(DOW), LAKE[:25]])
+@pytest.mark.parametrize("lags", [None, 0, 3])
+def test_dickey_fuller(x, lags):
+    ours, theirs = (
+        mcsim.dickey_fuller(x, lags),
+        adfuller(x, lags, autolag="AIC" if lags is None else None),
+    )
+    np.testing.assert_allclose(
+        [ours.statistic, ours.pvalue, ours.lags], theirs[:3], rtol=1e-6, atol=1e-12
+    )
+
+
+def test_bootstrap_standard_errors_match_the_closed_form():
+    found = mcsim.fit(mcsim.ARMA(ma=[0.4]).simulate(2000, rng=0), (0, 0, 1), "iterative", "zero")
+    t = found.ma[0] ** 2
+    assert found.se.kind == "bootstrap"
+    assert found.se.ma[0] == pytest.approx(
+        np.sqrt((1 + t + 4 * t**2 + t**3 + t**4) / 2000) / (1 - t), rel=0.1
+    )
+    with pytest.raises(ValueError, match="does not give"):
+        found.standard_errors("expected")
+
+
+@pytest.mark.parametrize(
+    ("model", "d"),
+    [(mcsim.ARMA([0.6, -0.4]), 0), (mcsim.ARMA(ma=[0.6]), 1), (mcsim.ARMA([0.7], [0.5]), 0)],
+)
+def test_the_order_is_found_and_nested_models_are_never_more_likely(model, d):
+    x = model.simulate(600, rng=0)
+    selection = mcsim.select_order(x.cumsum() if d else x)
+    assert selection.best.order == (len(model.ar), d, len(model.ma))
+    loglik = {(f.order.p, f.order.q): f.loglik for f in selection.fits}
+    assert len(loglik) == 25
+    for (p, q), value in loglik.items():
+        assert value >= max(loglik.get((p - 1, q), -np.inf), loglik.get((p, q - 1), -np.inf)) - 1e-9
+
+
+def test_warnings_name_what_is_doubtful():
+    noise = np.random.default_rng(0).normal(size=200)
+    assert mcsim.fit(LAKE, (1, 0, 1)).warnings == []
+    assert "boundary" in mcsim.fit(noise, (0, 2, 1)).warnings[0]
+    assert any("nearly cancel" in text for text in mcsim.fit(noise, (2, 0, 2)).warnings)
+    assert "unit root" in mcsim.fit(DOW, (1, 0, 0)).warnings[-1]
+
+
+def test_the_command_prints_the_fit(cli):
+    np.savetxt("lake.txt", LAKE)
+    code, out, err = cli(
+        "fit",
+        "lake.txt",
+        "--order",
+        "1,0,1",
+        "--forecast",
+        3,
+        "--plot",
+        "lake.png",
+        "--method",
+        "all",
+    )
+    assert code == 0
+    assert "X[t] - 9.0555 = 0.7449 (X[t-1] - 9.0555) + a[t] + 0.3206 a[t-1]" in out
+    assert all(
+        word in out for word in ("AICc", "Ljung-Box", "AR roots", "hannan-rissanen", "upper 95%")
+    )
+    assert "98 observations" in err
+    assert max(map(len, out.splitlines())) <= 80
+    assert Path("lake.png").read_bytes().startswith(b"\x89PNG")
+    assert cli("fit", "lake.txt", "--plot", "lake.png")[0] == 2
+
+    record = json.loads(
+        cli(
+            "fit",
+            "lake.txt",
+            "--json",
+            "--method",
+            "NLS",
+            "--option",
+            "presample=zero",
+            "--forecast",
+            2,
+        )[1]
+    )
+    expected = mcsim.fit(LAKE, record["order"], "nls", presample="zero")
+    for name in ("ar", "ma", "mean", "sigma2", "loglik", "status"):
+        assert np.array_equal(record[name], getattr(expected, name))
+    assert record["forecast"]["mean"] == expected.forecast(2).mean.tolist()
+
+
+def test_compare_prefers_lad_only_for_heavy_tails(cli):
+    model = mcsim.ARMA([0.5], mean=3)
+    heavy = mcsim.compare(
+        model.simulate(300, errors={"name": "t", "df": 1.5}, rng=0), (1, 0, 0), reps=500
+    )
+    assert heavy.best == ["lad"]
+
+    np.savetxt("normal.txt", x := model.simulate(300, rng=0))
+    light = mcsim.compare(x, (1, 0, 0), out="light")
+    assert "lad" not in light.best
+    row, phi = light.bootstrap["ar1"], light.fit.ar[0]
+    assert row.bias == pytest.approx(-(1 + 3 * phi) / 300, abs=4 * row.bias_se)  # Kendall's bias
+    assert row.upper - row.lower == pytest.approx(3.92 * np.sqrt((1 - phi**2) / 300), rel=0.1)
+    code, out, _ = cli("compare", "normal.txt", "--order", "1,0,0", "--out", "command")
+    assert (code, out) == (0, repr(light))
+    assert mcsim.load("command").summary == light.results.summary

@@ -1,0 +1,140 @@
+"""Writing a study: sweeps, labels, files, and what is refused."""
+
+from pathlib import Path
+
+import pytest
+from support import study
+
+import mcsim
+
+TOML = """title = "Étude"
+seed = 3
+reps = 100
+n = [20]
+convention = "box-jenkins"
+models = [{ ma = [0.5] }]
+errors = [{ name = "t", df = 4 }]
+estimators = [{ name = "nls", presample = "zero" }]
+"""
+
+
+def labels(key, **changes):
+    return [entry.label for entry in getattr(study(**changes)._design, key)]
+
+
+def test_ranges_and_products():
+    assert labels(
+        "models",
+        models={"ar": [{"from": 0.1, "to": 0.3, "step": 0.1}], "ma": [[0, 1]]},
+        estimators="ml",
+    ) == [f"ar1={ar}, ma1={ma}" for ar in (0.1, 0.2, 0.3) for ma in (0, 1)]
+    assert study(n=[5, {"from": 10, "to": 30, "count": 3}])._design.n == [5, 10, 20, 30]
+    assert labels("errors", errors={"name": "binomial", "trials": [1, 5], "p": 0.5}) == [
+        "binomial(trials=1, p=0.5)",
+        "binomial(trials=5, p=0.5)",
+    ]
+    assert (
+        len(
+            labels(
+                "models",
+                models={"ar": [[0.5, 1.5], [-0.9, 0.2]], "skip_nonstationary": True},
+                estimators="ml",
+            )
+        )
+        == 3
+    )
+
+
+def test_an_estimators_label_grows_only_on_a_clash():
+    estimators = [
+        {"name": "ml", "effort": [0, 2]},
+        {"name": "nls", "tol": 1e-5},
+        {"name": "lad", "label": "robust"},
+    ]
+    assert labels("estimators", estimators=estimators) == [
+        "ml(effort=0)",
+        "ml(effort=2)",
+        "nls",
+        "robust",
+    ]
+
+
+def test_a_model_object_has_the_plus_sign_in_any_study():
+    assert labels("models", models=[mcsim.ARMA(ma=[0.5])], convention="box-jenkins") == ["ma1=-0.5"]
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        TOML.encode("utf-8-sig"),
+        TOML.encode("utf-16"),
+        TOML.encode("utf-16-be"),
+        TOML.encode("cp1252"),
+        TOML.replace("\n", "\r\n").encode(),
+        TOML.upper().replace("ÉTUDE", "Étude").encode(),
+    ],
+    ids=["bom", "utf-16", "utf-16-unmarked", "cp1252", "crlf", "upper case"],
+)
+def test_a_file_may_be_saved_in_any_common_way(data):
+    Path("clean.toml").write_bytes(TOML.encode())
+    Path("other.toml").write_bytes(data)
+    assert mcsim.Study.load("other.toml")._design == mcsim.Study.load("clean.toml")._design
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("reps", "repz", 'unknown study key "repz". Did you mean "reps"?'),
+        ('"nls"', '"nsl"', 'estimators[0]: unknown estimator "nsl". Did you mean "nls"?'),
+        ("presample", "presampel", 'Did you mean "presample"?'),
+        ('"zero"', '"none"', "nls option presample"),
+        (
+            '"t"',
+            '"stundent-t"',
+            'errors[0]: unknown distribution "stundent-t". Did you mean "student-t"?',
+        ),
+        ("df = 4", "df = -1", "t option df"),
+        ("[20]", "[-20]", "n = -20"),
+        ("[20]", "[20.5]", "n = 20.5"),
+        ("[20]", "[20, 20]", "twice"),
+        ("[20]", "[]", "empty"),
+        ("[20]", "[2_000_000]", "limit of 1,000,000"),
+        ("[20]", "{ from = 3, to = 1e9, step = 1 }", "limit of 100,000 cells"),
+        ("[20]", "{ from = 30, to = 10, step = 1 }", "does not lead"),
+        ("100", "0", "reps = 0"),
+        ("100", "true", "reps = True"),
+        ("100", "9e9", "of disk"),
+        ("ma = [0.5]", "ar = [1.0]", "models[0]: ar = [1.0] is not stationary"),
+        ("ma = [0.5]", "ar = [0.999999]", "too near a unit root"),
+        ("ma = [0.5]", "ma = [nan]", "finite"),
+        ("ma = [0.5]", f"ma = {[0.0] * 21}", "past the limit"),
+        ("ma = [0.5] }", "ma = [0.5] }, { ma = [0.5] }", "twice"),
+        ("box-jenkins", "boxjenkins", 'Did you mean "box-jenkins"?'),
+        ("seed = 3", "seed = 3 4", "line 2"),
+        ("seed = 3", "seed = -3", "seed"),
+        ("seed = 3", "order = [1, 1, 1]", "d must be 0"),
+        ("seed = 3", "#" * 9_000_000, "limit of 8 MB"),
+        ("n = [20]", "", "needs the key n"),
+        ('"nls", presample = "zero"', '"burg"', "only AR models"),
+        (
+            '"nls", presample = "zero"',
+            '"durbin", long_order = 30',
+            "at n = 20: too few observations",
+        ),
+        ('presample = "zero"', "start = [0.1, 0.2]", "start has 2 values"),
+        ('presample = "zero"', 'call = "nowhere:f"', 'cannot import "nowhere"'),
+    ],
+    ids=lambda value: value[:25],
+)
+def test_bad_input_is_refused_before_any_work(cli, old, new, message):
+    Path("study.toml").write_text(TOML.replace(old, new), encoding="utf-8")
+    code, out, err = cli("run", "study.toml", "--out", "out")
+    assert (code, out, Path("out").exists()) == (2, "", False)
+    assert message in err
+
+
+def test_a_truth_that_is_not_invertible_draws_a_warning(recwarn):
+    study(models=[{"ma": [[-1, 1]]}])
+    assert not recwarn
+    with pytest.warns(UserWarning, match=r"invertible twin, ma = \[0.5\]"):
+        study(models=[{"ma": [2]}])
