@@ -1,5 +1,5 @@
 import sys
 
-from mcsim.cli.main import main
+from mcsim.cli.main import start
 
-sys.exit(main())
+sys.exit(start())

@@ -1,6 +1,7 @@
 """Refusing bad input, with a message that names the field and the nearest valid choice."""
 
 import difflib
+import functools
 import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -83,6 +84,7 @@ def named(table: Mapping[str, Any], keys: Iterable[str], what: str) -> dict[str,
     return spelled
 
 
+@functools.cache
 def options_of(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
     """A function's options are its keyword-only parameters."""
     parameters = inspect.signature(function).parameters

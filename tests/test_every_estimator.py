@@ -156,3 +156,23 @@ def test_a_fit_outlives_its_input_and_a_pickle():
     x[:] = 0
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(found)).loglik, expected)
     assert "5 ok" in repr(found)
+
+
+@pytest.mark.parametrize(
+    "method", ["ml", "nls", "lad", "innovations", "tovstik", "hannan-rissanen"]
+)
+@pytest.mark.parametrize(
+    "x",
+    [
+        np.eye(40)[0],
+        np.eye(40)[20],
+        np.arange(40.0),
+        (-1.0) ** np.arange(40),
+        np.sin(np.arange(40)) * 1e200,
+    ],
+    ids=["first", "spike", "trend", "alternating", "huge"],
+)
+def test_a_series_with_no_noise_still_gives_a_fit_that_prints(x, method):
+    found = mcsim.fit(x, (1, 0, 1), method, "zero")
+    assert np.abs(coefficients(found)).max() <= 1 + 1e-12
+    assert f"ARMA(1,1) by {method}" in repr(found)

@@ -110,7 +110,7 @@ def test_the_cache_notices_a_changed_callee_and_a_damaged_file(tmp_path, monkeyp
 
 _FIT = """
 import sys, mcsim
-x = mcsim.ARMA(ma=[0.5]).simulate(60, 21, rng=0)
+x = mcsim.ARMA(ma=[0.5]).simulate(60, 32, rng=0)
 print(*mcsim.fit(x, (0, 0, 1), mean="zero").ma[:, 0], "numba" in sys.modules)
 """
 
@@ -126,7 +126,7 @@ def test_a_generic_processor_with_nowhere_to_write_gives_the_same(python, tmp_pa
         _FIT, NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path / "file" / "cache")
     )
     *theirs, compiled = output.split()
-    x = mcsim.ARMA(ma=[0.5]).simulate(60, 21, rng=0)
+    x = mcsim.ARMA(ma=[0.5]).simulate(60, 32, rng=0)
     assert compiled == "True"
     np.testing.assert_allclose(
         np.array(theirs, float), mcsim.fit(x, (0, 0, 1), mean="zero").ma[:, 0], atol=1e-9

@@ -73,6 +73,13 @@ def test_forecasts_and_their_variances(x, order):
     )
 
 
+def test_an_ar_coefficient_keeps_its_standard_error_beside_a_unit_ma_root():
+    found = mcsim.fit(mcsim.ARMA([0.5]).simulate(100, rng=0), (1, 1, 1))
+    errors = found.standard_errors("expected")
+    assert (found.ma[0], np.isnan(errors.ma[0])) == (-1, True)
+    assert errors.ar[0] == pytest.approx(np.sqrt((1 - found.ar[0] ** 2) / 99), rel=1e-4)
+
+
 def test_a_drift_carries_into_the_forecast():
     found = mcsim.fit(DOW, (0, 1, 0), mean="estimate")
     np.testing.assert_allclose(
@@ -81,12 +88,9 @@ def test_a_drift_carries_into_the_forecast():
 
 
 @pytest.mark.parametrize("x", [LAKE, DOW, NILE, SUN, np.diff(DOW), LAKE[:25]])
-@pytest.mark.parametrize("lags", [None, 0, 3])
-def test_dickey_fuller(x, lags):
-    ours, theirs = (
-        mcsim.dickey_fuller(x, lags),
-        adfuller(x, lags, autolag="AIC" if lags is None else None),
-    )
+@pytest.mark.parametrize(("lags", "rule"), [(None, "aic"), (None, "bic"), (0, None), (3, None)])
+def test_dickey_fuller(x, lags, rule):
+    ours, theirs = mcsim.dickey_fuller(x, lags, rule), adfuller(x, lags, autolag=rule)
     np.testing.assert_allclose(
         [ours.statistic, ours.pvalue, ours.lags], theirs[:3], rtol=1e-6, atol=1e-12
     )

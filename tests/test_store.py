@@ -200,7 +200,7 @@ def test_format_1_keeps_loading(name):
     folder = shutil.copytree(ROOT / "tests/data/format-1" / name, name)
     stored = pq.read_table(Path(folder, "summary.parquet")).to_pandas()
     results = mcsim.load(folder)
-    assert (results.finished, results.study["seed"], len(stored)) == (True, 1, 14)
+    assert (results.finished, results.study["seed"], len(stored)) == (True, 1, 12)
     assert_same(results.summary.to_pandas(), stored)
     assert "nls" in results.table()
     if name == "rows":

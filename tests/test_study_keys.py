@@ -75,10 +75,11 @@ def test_a_model_object_has_the_plus_sign_in_any_study():
     ],
     ids=["bom", "utf-16", "utf-16-unmarked", "cp1252", "crlf", "upper case"],
 )
-def test_a_file_may_be_saved_in_any_common_way(data):
+def test_a_file_may_be_saved_in_any_common_way(data, recwarn):
     Path("clean.toml").write_bytes(TOML.encode())
     Path("other.toml").write_bytes(data)
     assert mcsim.Study.load("other.toml")._design == mcsim.Study.load("clean.toml")._design
+    assert len(recwarn) == (data == TOML.encode("cp1252"))
 
 
 @pytest.mark.parametrize(

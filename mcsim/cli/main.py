@@ -1,5 +1,6 @@
 """The entry point: results on standard output, all else on standard error, no tracebacks."""
 
+import gc
 import importlib
 import io
 import logging
@@ -13,6 +14,16 @@ from mcsim.cli.console import Notes, say
 
 _MODULES = {"fit": "series_commands", "compare": "series_commands", "list": "listing"}
 _BAD_INPUT, _FAULT, _INTERRUPTED, _PIPE_CLOSED = 2, 1, 130, 141
+
+
+def start() -> int:
+    """`main` for a process of its own, which may be tuned as a library should not."""
+    # BLAS threads would only compete with the workers, and they spin while they start.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(100_000)  # most objects here are modules, which never die
+    code = main()
+    gc.freeze()  # so that exiting does not walk them all
+    return code
 
 
 def main(argv: Sequence[str] | None = None) -> int:

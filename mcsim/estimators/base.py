@@ -90,8 +90,12 @@ class Sample:
     _acov: dict[int, Array] = field(default_factory=dict)
 
     @classmethod
-    def of_rows(cls, rows: Array, mean: str, seeds: Callable[[], Array]) -> "Sample":
-        blocks = empty_lanes(groups_for(len(rows)), rows.shape[1])
+    def of_rows(
+        cls, rows: Array, mean: str, seeds: Callable[[], Array] = _gone, room: Array | None = None
+    ) -> "Sample":
+        """`room` is where to put the blocks, and may be longer than they are."""
+        groups = groups_for(len(rows))
+        blocks = empty_lanes(groups, rows.shape[1]) if room is None else room[:groups]
         reports = empty_lanes(len(blocks), 2)
         layout.load_series(np.ascontiguousarray(rows), mean != "zero", blocks, reports)
         return cls._of(blocks, from_lanes(reports, len(rows)), mean, rows=rows.copy, seeds=seeds)

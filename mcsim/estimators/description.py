@@ -64,7 +64,7 @@ def _roots(roots: np.ndarray) -> str:
     )
 
 
-def _describe_batch(fit: "Fit") -> str:
+def describe_batch(fit: "Fit") -> str:
     counts = {name: int(np.sum(fit.status == name)) for name in STATUS_NAMES}
     lines = [
         f"{fit.order} by {fit.method}: {len(fit.status):,} series of {fit.n:,} observations",
@@ -78,10 +78,13 @@ def _describe_batch(fit: "Fit") -> str:
     return "\n".join(lines)
 
 
-def describe(fit: "Fit", *, batch: bool) -> str:
-    if batch:
-        return _describe_batch(fit)
-    model, steps = fit.model, f", {fit.iterations} iterations" if fit.iterations else ""
+def describe(fit: "Fit") -> str:
+    if not 0 < fit.sigma2 < math.inf:
+        return f"{fit.order} by {fit.method}: ar = {fit.ar}, ma = {fit.ma}, sigma2 = {fit.sigma2}"
+    model, steps = (
+        fit.model,
+        f", {fit.iterations} iteration{'s' * (fit.iterations > 1)}" if fit.iterations else "",
+    )
     heading = (
         f"{fit.order} by {fit.method}: {fit.n:,} "
         f"observations{' after differencing' if fit.order.d else ''}"

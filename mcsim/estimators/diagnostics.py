@@ -8,7 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
-from mcsim._checks import Count, InputError, Whole, convert
+from mcsim._checks import Count, InputError, Whole, choose, convert
 from mcsim.estimators.series import one_series
 from mcsim.kernels.layout import Array
 from mcsim.models.arma import ARMA
@@ -59,11 +59,11 @@ def _triangle(x: Array, lags: int) -> tuple[Array, int]:
     return np.asarray(np.linalg.qr(columns, mode="r")), len(steps)
 
 
-def dickey_fuller(x: ArrayLike, lags: int | None = None) -> Test:
+def dickey_fuller(x: ArrayLike, lags: int | None = None, criterion: str = "bic") -> Test:
     """The augmented Dickey-Fuller test with a constant. A small p-value rejects a unit root.
 
-    By default AIC chooses the lags, up to 12 (n / 100)^¼. The p-value is the approximation in
-    MacKinnon (1994), with the coefficients that statsmodels tabulates.
+    Without `lags`, "bic" or "aic" chooses them, up to 12 (n / 100)^¼. The p-value is the
+    approximation in MacKinnon (1994), with the coefficients that statsmodels tabulates.
     """
     series = one_series(x, "dickey_fuller")
     n, series = len(series), (series - series.mean()) / np.ptp(series)
@@ -73,8 +73,13 @@ def dickey_fuller(x: ArrayLike, lags: int | None = None) -> Test:
         if lags is None:
             most = min(math.ceil(12 * (n / 100) ** 0.25), n // 2 - 2, _MAX_AUGMENTATION)
             triangle, rows = _triangle(series, most)
+            penalty = (
+                2 if choose(criterion, ("aic", "bic"), "criterion") == "aic" else math.log(rows)
+            )
             squares = np.cumsum(triangle[::-1, -1] ** 2)[::-1][2:]  # of each nested regression
-            lags = int(np.argmin(rows * np.log(squares + 1e-20) + 2 * np.arange(len(squares))))
+            lags = int(
+                np.argmin(rows * np.log(squares + 1e-20) + penalty * np.arange(len(squares)))
+            )
         triangle, rows = _triangle(series, lags)
         weights = np.linalg.pinv(triangle[:-1, :-1], rcond=1e-12)[1]
         noise = max(abs(triangle[-1, -1]), 1e-10) / math.sqrt(rows - lags - 2)

@@ -12,7 +12,8 @@ from mcsim.estimators.base import MEANS, Estimates, Order, Sample
 from mcsim.estimators.registry import METHODS, Estimator
 from mcsim.estimators.result import Fit
 from mcsim.estimators.series import as_series, difference, require_usable
-from mcsim.kernels.layout import Array
+from mcsim.kernels.lanes import WIDTH
+from mcsim.kernels.layout import Array, empty_lanes, groups_for
 from mcsim.kernels.status import FAILED
 
 # A chunk stays in the processor's cache, and bounds the memory of a search.
@@ -58,9 +59,13 @@ def fit(
     if jobs > 1:
         seeds()
 
+    # The result keeps its copy of the data, and one large allocation is the quickest to touch.
+    room = empty_lanes(groups_for(len(rows)), rows.shape[1] - order.d)
+
     def fit_chunk(first: int) -> tuple[Sample, Estimates]:
         chunk = slice(first, first + size)
-        sample = Sample.of_rows(difference(rows[chunk], order.d), mean, lambda: seeds()[chunk])
+        steps = difference(rows[chunk], order.d)
+        sample = Sample.of_rows(steps, mean, lambda: seeds()[chunk], room[first // WIDTH :])
         return sample, estimator(sample, order)
 
     firsts = range(0, len(rows), size)

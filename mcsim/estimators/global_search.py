@@ -13,7 +13,6 @@ have one. Random starts seldom find these. So the search builds them:
 Up to ARMA(1, 1) the real factors trace the whole profile likelihood of θ, and step 3 is enough.
 """
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -54,52 +53,60 @@ def search(
     sample: Sample, order: Order, start: Start, effort: int, tol: float, max_iter: int
 ) -> Array:
     """One outcome for each series, whose iterations are those of all the climbs."""
-    everyone, iterations = np.arange(sample.count), np.zeros(sample.count)
+    run = _Search(sample, effort, tol, max_iter)
+    if _is_swept(order):
+        outcomes = run.explore(order, start, 0.0)
+    else:
+        rough = run.explore(order, start, _ROUGH_GAIN)
+        outcomes = run.climb(order, run.everyone, rough[:, POINT:], 0.0)
+    outcomes[:, ITERATIONS] = run.iterations
+    return outcomes
 
-    def improve(best: Array, here: Order, series: Any, points: Array, gain: float) -> None:
-        outcomes = climb(sample, here, series, points, tol, gain, max_iter)
-        iterations[:] += np.bincount(series, outcomes[:, ITERATIONS], sample.count)
-        least = best[:, VALUE].copy()
-        np.minimum.at(least, series, outcomes[:, VALUE])
-        winners = np.flatnonzero(outcomes[:, VALUE] == least[series])
-        best[series[winners]] = outcomes[winners]
 
-    @functools.cache
-    def best_point(p: int, q: int) -> Array:
-        if not q:
-            return (
-                starting_points("preliminary", sample, Order(p, 0, 0))
-                if p
-                else np.empty((sample.count, 0))
-            )
-        return explore(Order(p, 0, q), "preliminary", _ROUGH_GAIN)[:, POINT:]
+class _Search:
+    def __init__(self, sample: Sample, effort: int, tol: float, max_iter: int) -> None:
+        self.sample, self.effort, self.tol, self.max_iter = sample, effort, tol, max_iter
+        self.everyone, self.iterations = np.arange(sample.count), np.zeros(sample.count)
+        self._bases = {Order(0, 0, 0): np.empty((sample.count, 0))}
 
-    def explore(here: Order, start: Start, gain: float) -> Array:
-        best = np.zeros((sample.count, POINT + here.size))
+    def climb(self, order: Order, series: Any, points: Array, gain: float) -> Array:
+        outcomes = climb(self.sample, order, series, points, self.tol, gain, self.max_iter)
+        self.iterations += np.bincount(series, outcomes[:, ITERATIONS], self.sample.count)
+        return outcomes
+
+    def base(self, order: Order) -> Array:
+        """The polynomials of the best model of a smaller order."""
+        if order not in self._bases:
+            if order.q:
+                points = self.explore(order, "preliminary", _ROUGH_GAIN)[:, POINT:]
+            else:
+                points = starting_points("preliminary", self.sample, order)
+            self._bases[order] = to_coefficients(points, order.p)
+        return self._bases[order]
+
+    def explore(self, order: Order, start: Start, gain: float) -> Array:
+        sample, best = self.sample, np.zeros((self.sample.count, POINT + order.size))
         best[:, VALUE], best[:, STATUS] = np.inf, FAILED
-        if start != "preliminary" or not _is_swept(here):
-            improve(best, here, everyone, starting_points(start, sample, here), gain)
-        if not _is_swept(here):
-            points = scattered(here.size, effort * _SCATTERED_A_COEFFICIENT * here.size)
+
+        def improve(series: Any, points: Array) -> None:
+            outcomes, least = self.climb(order, series, points, gain), best[:, VALUE].copy()
+            np.minimum.at(least, series, outcomes[:, VALUE])
+            winners = np.flatnonzero(outcomes[:, VALUE] == least[series])
+            best[series[winners]] = outcomes[winners]
+
+        if start != "preliminary" or not _is_swept(order):
+            improve(self.everyone, starting_points(start, sample, order))
+        if not _is_swept(order):
+            points = scattered(order.size, self.effort * _SCATTERED_A_COEFFICIENT * order.size)
+            improve(self.everyone.repeat(len(points)), np.tile(points, (sample.count, 1)))
+        for degree in (1, 2)[: order.q]:
+            smaller = Order(order.p - degree if order.p >= degree else order.p, 0, order.q - degree)
             improve(
-                best, here, everyone.repeat(len(points)), np.tile(points, (sample.count, 1)), gain
-            )
-        for degree in (1, 2)[: here.q]:
-            base_p = here.p - degree if here.p >= degree else here.p
-            base = to_coefficients(best_point(base_p, here.q - degree), base_p)
-            improve(
-                best, here, *_promising(sample, here, base, base_p, best[:, VALUE], effort), gain
+                *_promising(
+                    sample, order, self.base(smaller), smaller.p, best[:, VALUE], self.effort
+                )
             )
         return best
-
-    if _is_swept(order):
-        outcomes = explore(order, start, 0.0)
-    else:
-        rough = explore(order, start, _ROUGH_GAIN)
-        outcomes = climb(sample, order, everyone, rough[:, POINT:], tol, 0.0, max_iter)
-        iterations += outcomes[:, ITERATIONS]
-    outcomes[:, ITERATIONS] = iterations
-    return outcomes
 
 
 def _is_swept(order: Order) -> bool:

@@ -54,7 +54,13 @@ def standard_errors(
     """
     p, size, n = order.p, order.size, sample.n
     expected = n * expected_information(flip_ar(found.coefficients, p), p)
-    variances = np.diagonal(invert(expected), axis1=1, axis2=2)
+    variances = np.diagonal(invert(expected), axis1=1, axis2=2).copy()
+    if p and order.q and len(rows := np.flatnonzero(np.isnan(variances[:, 0]))):
+        # With an MA root on the unit circle, the AR coefficients' variances still have a limit.
+        inside = flip_ar(found.coefficients[rows], p)
+        inside[:, p:] *= (1 - 1e-6) ** np.arange(1, order.q + 1)
+        limits = invert(n * expected_information(inside, p))
+        variances[rows, :p] = np.diagonal(limits, axis1=1, axis2=2)[:, :p]
     if information == "expected" and not with_mean:
         return np.sqrt(variances)
     assert found.sigma2 is not None
@@ -65,7 +71,7 @@ def standard_errors(
     if information == "observed" and (varied := size + sample.fit_mean):
         # Each step is a hundredth of the parameter's standard error given the others.
         given = np.column_stack(
-            [np.diagonal(expected, axis1=1, axis2=2) ** -0.5, of_mean / sample.scale]
+            [np.abs(np.diagonal(expected, axis1=1, axis2=2)) ** -0.5, of_mean / sample.scale]
         )
         steps = 0.01 * np.fmax(given, 0.1 / n)[:, :varied]
         models = _models(sample, order, found.coefficients, found.mean)[0]

@@ -1,7 +1,7 @@
 """The estimators by name. A new one is its function and one line of `METHODS`."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -126,17 +126,16 @@ class Estimator:
     def __call__(self, sample: Sample, order: Order) -> Estimates:
         """Estimates in the data's units, with full arrays, and NaN in each row that failed."""
         found = self.standardised(sample, order)
-        failed = np.isnan(sample.scale) | (found.status == FAILED)
-        failed |= ~np.isfinite(found.coefficients).all(axis=1)
-        sigma2, blank = found.sigma2, np.where(failed, np.nan, 1.0)
-        if sigma2 is not None:
-            with np.errstate(over="ignore"):
-                sigma2 = sigma2 * blank * sample.scale * sample.scale
-        return replace(
-            found,
-            coefficients=found.coefficients * blank[:, None],
-            sigma2=sigma2,
-            mean=(sample.centre + found.mean * sample.scale) * blank,
-            iterations=np.where(np.isnan(sample.scale), 0, found.iterations).astype(np.int32),
-            status=np.where(failed, FAILED, found.status).astype(np.int8),
-        )
+        unusable = np.isnan(sample.scale)
+        failed = unusable | (found.status == FAILED) | ~np.isfinite(found.coefficients).all(axis=1)
+        status, iterations = np.empty(sample.count, np.int8), np.empty(sample.count, np.int32)
+        status[:], iterations[:] = found.status, found.iterations
+        coefficients, scale = found.coefficients, sample.scale
+        if failed.any():
+            status[failed], iterations[unusable] = FAILED, 0
+            coefficients = np.where(failed[:, None], np.nan, coefficients)
+            scale = np.where(failed, np.nan, scale)
+        with np.errstate(over="ignore"):
+            sigma2 = None if found.sigma2 is None else found.sigma2 * scale * scale
+        mean = sample.centre + found.mean * scale
+        return Estimates(coefficients, sigma2, iterations, status, mean, found.messages)

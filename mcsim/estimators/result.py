@@ -12,7 +12,7 @@ import numpy as np
 from mcsim._checks import InputError, Probability, choose, convert
 from mcsim.estimators import diagnostics, likelihood
 from mcsim.estimators.base import Estimates, Order, Sample
-from mcsim.estimators.description import describe
+from mcsim.estimators.description import describe, describe_batch
 from mcsim.estimators.registry import Estimator
 from mcsim.kernels.layout import Array
 from mcsim.kernels.status import STATUS_NAMES
@@ -137,7 +137,7 @@ class Fit:
         """From the "observed" information (the default for `ml`), or the "expected".
 
         Those hold for methods as efficient as `ml`. For any other the default is a "bootstrap" of
-        the residuals, which takes one series; a batch gets NaN.
+        the residuals, which takes one series; a batch or a boundary estimate gets NaN.
         """
         efficient, p, size = self._estimator.efficient, self.order.p, self.order.size
         default = (
@@ -156,13 +156,11 @@ class Fit:
             )
 
         def spread(sample: Sample, found: Estimates) -> Array:
-            if kind == "bootstrap":
-                return (
-                    self._bootstrap()
-                    if self._series is not None
-                    else np.full((sample.count, size + 1), np.nan)
-                )
-            return likelihood.standard_errors(sample, self.order, found, kind, with_mean=True)
+            if kind != "bootstrap":
+                return likelihood.standard_errors(sample, self.order, found, kind, with_mean=True)
+            if self._series is not None and self.status != "boundary":
+                return self._bootstrap()
+            return np.full((sample.count, size + 1), np.nan)
 
         errors = self._each(spread)
         mean = errors[..., size] * (math.nan if self._mean_rule == "zero" else 1.0)
@@ -179,17 +177,25 @@ class Fit:
         draws = np.column_stack([found.coefficients, found.mean])
         return draws[np.isfinite(found.mean)].std(axis=0, ddof=1)[None]
 
+    def _require_one(self) -> Array:
+        if self._series is None:
+            raise InputError("this needs the fit of one series, not of a batch")
+        return self._series
+
     @property
     def series(self) -> Array:
         """The series as it was given."""
-        if self._series is None:
-            raise InputError("this needs the fit of one series, not of a batch")
-        return self._series.copy()
+        return self._require_one().copy()
 
     @property
     def model(self) -> ARMA:
         """The fitted model of the differenced series."""
-        self.series  # noqa: B018  (refuses a batch)
+        self._require_one()
+        if not 0 < self.sigma2 < math.inf:
+            raise InputError(
+                f"sigma2 is {self.sigma2}: the model fits exactly, or the values are too large or "
+                "too small to square and need rescaling"
+            )
         return ARMA(self.ar, self.ma, self.sigma2, self.mean)
 
     @cached_property
@@ -233,4 +239,4 @@ class Fit:
         return Fit([chunk], order, self._estimator, self._mean_rule, self._series)
 
     def __repr__(self) -> str:
-        return describe(self, batch=self._series is None)
+        return describe_batch(self) if self._series is None else describe(self)

@@ -124,6 +124,16 @@ def registers() -> Block:
     raise NotImplementedError
 
 
+def column(rows: Table, first: int, t: int) -> Lanes:
+    """rows[first + lane][t] in each lane, repeating the last row past the end."""
+    raise NotImplementedError
+
+
+def prefetch(numbers: Numbers, index: int) -> None:
+    """Start to load numbers[index] into the cache. The index may be out of range."""
+    raise NotImplementedError
+
+
 def by_lane(block: Block) -> Table:
     """The same memory as numbers: `by_lane(block)[row][lane]`."""
     raise NotImplementedError

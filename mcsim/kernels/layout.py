@@ -7,18 +7,23 @@ from numpy.typing import NDArray
 
 from mcsim.kernels.compiler import inline, kernel
 from mcsim.kernels.elementary import INFINITY, maximum, minimum
-from mcsim.kernels.lanes import WIDTH, Block, Blocks, Table, by_lane, splat, where
+from mcsim.kernels.lanes import WIDTH, Block, Blocks, Table, column, prefetch, splat, where
 
 Array = NDArray[np.float64]
 
 # Rows of what standardising reports for each series.
 CENTRE, SCALE = range(2)
+_LINE = 8  # doubles in a cache line
+
+# glibc returns freed memory to the system, to be faulted in again page by page, until it has seen
+# one large block freed. This is that block; it is never touched, so it costs nothing.
+np.empty(31 << 20, np.uint8)
 
 
 def empty_lanes(*shape: int) -> Array:
     """An array of shape (*shape, WIDTH) in which no load straddles two cache lines."""
     size = math.prod(shape) * WIDTH
-    memory = np.empty(size + 8)
+    memory = np.empty(size + _LINE)
     skip = -memory.ctypes.data % 64 // 8
     return memory[skip : skip + size].reshape(*shape, WIDTH)
 
@@ -42,10 +47,12 @@ def from_lanes(blocks: Array, count: int) -> Array:
 
 @inline
 def _gather(rows: Table, first: int, block: Block) -> None:
-    cells, last = by_lane(block), len(rows) - 1
+    # Processors do not foresee WIDTH streams at once, so ask for the next rows while moving these.
+    following = rows[min(first + WIDTH, len(rows) - 1)]
     for t in range(len(block)):
-        for lane in range(WIDTH):
-            cells[t][lane] = rows[min(first + lane, last)][t]
+        for line in range(0, WIDTH, _LINE):
+            prefetch(following, t * WIDTH + line)
+        block[t] = column(rows, first, t)
 
 
 @kernel

@@ -160,6 +160,7 @@ def _objective(
                 setting * setting * inverse * inverse * inverse,
             )
 
+    loss += 1e-290  # an exact fit has no logarithm
     for i in range(size):
         column = work[i][first:end]
         slopes[0][i] = dot(scores, column) / loss
@@ -174,8 +175,7 @@ def _objective(
     for i in range(size):
         for j in range(size):
             hessian[i][j] /= loss
-    # An exact fit has no logarithm, and is as good as any can be.
-    value = log(loss + 1e-290) * (1.0 if method == ABSOLUTE else 0.5)
+    value = log(loss) * (1.0 if method == ABSOLUTE else 0.5)
     return value, squares, _mean_of(model, p, q)
 
 

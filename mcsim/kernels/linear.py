@@ -67,10 +67,10 @@ def add_equation(triangle: Blocks, equation: Block) -> None:
 
 @routine
 def back_substitute(triangle: Blocks, solution: Block) -> None:
-    """The least-squares solution of the equations added so far; not finite if they are singular."""
+    """The least-squares solution of the equations added so far; 0 for what they leave open."""
     size = len(triangle)
     for i in range(size - 1, -1, -1):
         value = triangle[i][size]
         for j in range(i + 1, size):
             value -= triangle[i][j] * solution[j]
-        solution[i] = value / triangle[i][i]
+        solution[i] = where(abs(triangle[i][i]) < 1e-14, 0.0, value / triangle[i][i])

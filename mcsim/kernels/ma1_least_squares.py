@@ -31,9 +31,12 @@ def _descend(x: Block, start: Lanes, exact: bool, tol: float, max_iter: int, fit
     active = every_lane()
     for iteration in range(max_iter + 1):
         its_total, its_slope, outer, curvature = _sums(x, trial, exact)
-        # A start can be exactly a maximum, for data of a few values. Begin again beside it.
-        level = (abs(its_slope) < 1e-13 * its_total) & (iteration == 0) & (abs(trial) < 0.9)
-        its_total = where(level, INFINITY, its_total)
+        # With data of a few values, a start or an end can be exactly a maximum. Look beside it.
+        level = abs(its_slope) < 1e-13 * its_total
+        restart = level & (abs(trial) < 0.9) & (iteration == 0)
+        level_end = level & (abs(trial) == 1.0)
+        its_total = where(restart, INFINITY, its_total)
+        its_slope = where(level_end, 1e-13 * its_total * trial, its_slope)
         better = active & (its_total <= total * (1.0 + 1e-13))
         convex, stride = curvature > 0.0, abs(trial - theta)
         if iteration and not exact:
@@ -41,7 +44,7 @@ def _descend(x: Block, start: Lanes, exact: bool, tol: float, max_iter: int, fit
             convex = secant > 0.0
             curvature = where(abs(secant - outer) > POOR_CURVATURE * outer, secant, outer)
         beyond = where(better, its_slope, trial - theta) > 0.0
-        low, high = where(beyond | level, low, trial), where(beyond & ~level, trial, high)
+        low, high = where(beyond | restart, low, trial), where(beyond & ~restart, trial, high)
         theta, total = where(better, trial, theta), where(better, its_total, total)
         slope = where(better, its_slope, slope)
 
@@ -51,7 +54,7 @@ def _descend(x: Block, start: Lanes, exact: bool, tol: float, max_iter: int, fit
         target = clip(theta + step, -1.0, 1.0)
         trusted = better & ((abs(step) < tol) | ((target > low) & (target < high)))
         trial = where(trusted, target, clip(0.5 * (low + high), -1.0, 1.0))
-        trial = where(level, theta + 0.01, trial)
+        trial = where(restart, theta + 0.01, where(level_end & better, 0.999 * theta, trial))
         outward = (abs(theta) == 1.0) & (sign(theta) * slope <= 0.0)
         active &= ~((abs(trial - theta) < tol) | outward)
         if iteration == max_iter or not any_lane(active):

@@ -182,15 +182,21 @@ def _polish(
 
 
 @inline
-def _take_best_peak(
-    grid: Table, values: Block, peaks: Block
-) -> tuple[Lanes, tuple[Lanes, Lanes, Lanes]]:
-    """Strike out each lane's most promising peak. Returns its promise, and a bracketed start."""
-    last = len(grid) - 1
+def _best_peak(peaks: Block) -> tuple[Lanes, Lanes]:
+    """The least of the promises, and its grid point."""
     promise, chosen = splat(INFINITY), splat(0.0)
-    for point in range(last + 1):
+    for point in range(len(peaks)):
         chosen = where(peaks[point] < promise, point, chosen)
         promise = minimum(peaks[point], promise)
+    return promise, chosen
+
+
+@inline
+def _take_peak(
+    grid: Table, values: Block, peaks: Block, chosen: Lanes
+) -> tuple[Lanes, Lanes, Lanes]:
+    """Strike out each lane's chosen peak, and return a start between its two neighbours."""
+    last = len(grid) - 1
     low = theta = high = fall = rise = span = splat(0.0)
     for point in range(last + 1):
         here = chosen == point
@@ -207,7 +213,7 @@ def _take_best_peak(
             gap = where(fall > rise, grid[after][_TAU], grid[before][_TAU]) - grid[point][_TAU]
             span = where(here, gap, span)
     share = 0.5 * abs(fall - rise) / (fall + rise)  # the vertex of a parabola, in grid steps
-    return promise, (low, _moved(theta, where(share <= 0.5, share * span, 0.0)), high)
+    return low, _moved(theta, where(share <= 0.5, share * span, 0.0)), high
 
 
 @kernel
@@ -243,10 +249,13 @@ def maximise_ma1(
         best, theta, total = splat(INFINITY), splat(0.0), splat(0.0)
         steps, status = splat(0.0), splat(OK)
         while True:
-            promise, bracket = _take_best_peak(grid, values, peaks)
+            promise, chosen = _best_peak(peaks)
+            if not any_lane(promise < INFINITY):
+                break
             active = log(promise) < best
             if not any_lane(active):
                 break
+            bracket = _take_peak(grid, values, peaks, chosen)
             found, its_total, deviance, its_steps, unfinished = _polish(
                 x, bracket, active, (printed, tol, max_iter)
             )

@@ -46,7 +46,6 @@ def run_model(
         divide(w, ar, memory)
         copy(state, w[len(w) - memory :])
         if len(series):
-            x = series[group]
-            multiply(x, w, ma)
-            for t in range(len(x)):
-                x[t] = level + scale * x[t]
+            multiply(w, w, ma)
+            for t in range(len(series[group])):
+                series[group][t] = level + scale * w[memory + t]

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 MAX_BURN_IN = 2_000_000
 _FORGOTTEN = 1e-6
+_DEALT = 16  # series dealt to in turn; not WIDTH, which differs between processors
 
 
 def burn_in(model: "ARMA", errors: Errors) -> int:
@@ -54,7 +55,12 @@ class Shocks:
         if index in self._kept:
             return self._kept[index]
         rng = Generator(self._origin.jumped(index + 1))
-        shocks = to_lanes(self.errors.draw_centred(rng, (self.reps, length)))
+        draws = self.errors.draw_centred(rng, (self.reps, length))
+        if self.errors.call or self.reps % _DEALT:
+            shocks = to_lanes(draws)
+        else:  # independent draws need no transposing: deal them out as they come
+            dealt = draws.reshape(-1, length, _DEALT // WIDTH, WIDTH).swapaxes(1, 2)
+            shocks = np.ascontiguousarray(dealt).reshape(-1, length, WIDTH)
         if index < 8:  # the distant past is large, and few models need it
             self._kept[index] = shocks
         return shocks

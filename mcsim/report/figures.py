@@ -94,8 +94,10 @@ def finish(figure: Figure, x: str, y: str, handles: Sequence[Artist] = ()) -> Fi
         figure.supylabel(label(y, int(13 * figure.get_figheight())), fontsize=NORMAL)
     if handles:
         texts = [label(handle.get_label(), 24, 2) for handle in handles]
-        longest = max(len(line) for text in texts for line in text.split("\n"))
-        columns = max(min(int(figure.get_figwidth() / (0.65 + 0.066 * longest)), len(texts)), 1)
+        inches = sorted(
+            (0.6 + 0.066 * max(map(len, text.split("\n"))) for text in texts), reverse=True
+        )
+        columns = max(int(np.sum(np.cumsum(inches) < figure.get_figwidth())), 1)
         figure.set_figheight(figure.get_figheight() + 0.2 * (math.ceil(len(texts) / columns) - 1))
         figure.legend(
             handles,

@@ -29,7 +29,7 @@ def _where(view: View, won: list[Contest], everywhere: list[Contest]) -> str:
         wins, totals = (
             collections.Counter(getattr(c, factor) for c in group) for group in (won, everywhere)
         )
-        if len(wins) < len(totals) and len(wins) <= _MOST_LISTED:
+        if len(wins) < len(totals) and len(wins) <= min(_MOST_LISTED, (len(totals) + 1) // 2):
             confined.append(
                 _phrase(factor, [level for level in view.levels[factor] if level in wins])
             )
@@ -53,7 +53,7 @@ def _margin(view: View, won: list[Contest], leaders: Sequence[str]) -> str:
     if not gaps:
         return ""
     low, middle, high = (
-        f"{gap:.{1 if gap < 10 else 0}f}%"
+        f"{gap:.{1 if gap < 9.95 else 0}f}%"
         for gap in (min(gaps), statistics.median(gaps), max(gaps))
     )
     size = low if low == high else f"{low} to {high} (median {middle})"
@@ -97,9 +97,9 @@ def finding(view: View) -> tuple[str, list[str]]:
 
     if set(groups) == {tuple(labels)}:
         return f"The estimators cannot be told apart in {share(len(contests))}.", []
-    shared = any(len(group) > len(top) and top[0] in group for group in groups)
+    shared = any(len(group) > 1 for group in groups if set(group) & set(top))
     headline = (
-        f"{joined(top)} {'are' if len(top) > 1 else 'is'} the most accurate"
+        f"{joined(top)} {'are each' if len(top) > 1 else 'is'} the most accurate"
         f"{', or tied for it,' * shared} in {share(leads[top[0]])}."
     )
     details = ["A case is one coefficient in one cell."] * (unit == "case")

@@ -103,7 +103,9 @@ def _arrange(
         ]
     if down is None:
         down = [
-            name for name in ("model", *["parameter"] * several, "n") if name not in chosen + across
+            name
+            for name in (*["model"] * (len(levels["model"]) > 1), *["parameter"] * several, "n")
+            if name not in chosen + across
         ]
     spare = [name for name in reversed(levels) if name not in down + across]
     for axis in (down, across):

@@ -169,6 +169,7 @@ def zip_plot(
             rasterized=True,
         )
         ax.axvline(truth, color=GREY, linestyle=":", linewidth=1.2)
+        ax.tick_params(labelbottom=True)
         ax.axhline(95, color=GREY, linestyle="--", linewidth=0.8)
         figures.title(ax, name, f"coverage {summary[name]['coverage']:.1%}")
         ends += [estimate, estimate - reach, estimate + reach]

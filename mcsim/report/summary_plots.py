@@ -151,6 +151,7 @@ def winners(
     figure, axes = facets(
         len(errors), narrow=narrow, height=min(0.8 + 0.32 * len(models), 4.0), sharey=True
     )
+    figure.set_layout_engine("constrained", wspace=0.06)
     for ax, distribution in zip(axes, errors, strict=True):
         image = np.ones((len(models), len(sizes), stripes, 3))
         for (i, model), (j, n) in itertools.product(enumerate(models), enumerate(sizes)):

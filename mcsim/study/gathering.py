@@ -78,16 +78,18 @@ def _windows(design: Design, stored: list[_Stored]) -> Iterator[tuple[int, Colum
     yield from sorted(pending.items())
 
 
-def _median(ordered: Array) -> tuple[float, float]:
-    """Of sorted values with NaN last. The standard error is McKean and Schrader's, from the
-    order statistics of a 95% interval."""
-    count = int(np.searchsorted(ordered, np.nan))
+def _median(values: Array) -> tuple[float, float]:
+    """Reorders the values, and leaves out NaN. The standard error is McKean and Schrader's, from
+    the order statistics that bound a 95% interval."""
+    count = len(values) - int(np.count_nonzero(np.isnan(values)))
     if count < 2:
-        return ordered[0], math.nan
-    rank = max(round((count + 1) / 2 - 0.98 * math.sqrt(count)), 1)
-    with np.errstate(invalid="ignore"):
-        spread = (ordered[count - rank] - ordered[rank - 1]) / 3.92
-    return (ordered[(count - 1) // 2] + ordered[count // 2]) / 2, spread
+        return np.fmin.reduce(values), math.nan
+    outside = max(round((count + 1) / 2 - 0.98 * math.sqrt(count)), 1) - 1
+    values.partition(count - 1 - outside)
+    values[: count - outside].partition(outside)
+    values[outside : count - outside].sort()
+    spread = (float(values[count - 1 - outside]) - float(values[outside])) / 3.92
+    return (values[(count - 1) // 2] + values[count // 2]) / 2, spread
 
 
 def _digest(design: Design, stored: list[_Stored]) -> tuple[list[Cell], Sums, Medians]:
@@ -108,7 +110,7 @@ def _digest(design: Design, stored: list[_Stored]) -> tuple[list[Cell], Sums, Me
             )
     medians = Medians()
     for (e, name), held in errors.items():
-        np.abs(held, out=held).sort()
+        np.abs(held, out=held)
         medians |= {
             (cell, design.estimators[e].label, name): _median(row)
             for cell, row in zip(cells, held, strict=True)

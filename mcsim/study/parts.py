@@ -73,14 +73,16 @@ class PartWriter:
         self._path, self._contents = scratch / f"{os.urandom(8).hex()}.tmp", Contents(run, [])
         self._names, self.size = schema.names, 0
         # Random doubles do not compress, and trying doubles the time.
-        repeats = [f.name for f in schema if f.name.startswith("true_") or f.type != pa.float64()]
-        counts = {"replication": "DELTA_BINARY_PACKED"} if "replication" in repeats else {}
+        counts = {f.name: "DELTA_BINARY_PACKED" for f in schema if pa.types.is_integer(f.type)}
+        repeats = [
+            f.name for f in schema if f.name.startswith("true_") or pa.types.is_dictionary(f.type)
+        ]
         self._writer = pq.ParquetWriter(
             self._path,
             schema,
             compression="none",
-            use_dictionary=[name for name in repeats if name not in counts],
-            column_encoding=counts or None,
+            use_dictionary=repeats,
+            column_encoding=counts,
             write_statistics=False,
             store_schema=False,  # so that labels read back as plain strings
             write_batch_size=1 << 14,

@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +35,9 @@ def locate(source: str | Path) -> Path:
 
 def read_keys(path: Path) -> dict[str, Any]:
     with path.open("rb") as stream:
-        text, _ = decode(read_limited(stream, MAX_STUDY_BYTES, str(path)), str(path))
+        text, assumed = decode(read_limited(stream, MAX_STUDY_BYTES, str(path)), str(path))
+    if assumed:
+        warnings.warn(f"{path} is not UTF-8, and is read as Windows-1252.", stacklevel=3)
     try:
         return tomllib.loads(text)
     except RecursionError:

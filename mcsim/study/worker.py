@@ -1,5 +1,6 @@
 """Computing one piece. This is all that runs on a worker, and it touches no file."""
 
+import functools
 import hashlib
 import json
 import time
@@ -77,7 +78,6 @@ class _Batch:
             )
             for block in range(start // size, (stop - 1) // size + 1)
         }
-        self._samples: dict[bool, Sample] = {}
 
     def by_model(self, values: Any) -> Any:
         """(models, replications) from one value for each lane."""
@@ -113,12 +113,11 @@ class _Batch:
         return np.repeat(truth, self.groups * WIDTH, axis=0)
 
     def sample(self, mean: str) -> Sample:
-        if (centred := mean != "zero") not in self._samples:
-            sources = {"rows": self._rows, "seeds": self._seeds, "truth": self._truth}
-            self._samples[centred] = sample = Sample.of_lanes(self._simulate(), mean, **sources)
-            scales = sample.scale.reshape(len(self.task.models), -1)
-            scales[:, : self.wanted.start] = scales[:, self.wanted.stop :] = np.nan  # the padding
-        return replace(self._samples[centred], fit_mean=mean == "estimate")
+        sources = {"rows": self._rows, "seeds": self._seeds, "truth": self._truth}
+        sample = Sample.of_lanes(self._simulate(), mean, **sources)
+        scales = sample.scale.reshape(len(self.task.models), -1)
+        scales[:, : self.wanted.start] = scales[:, self.wanted.stop :] = np.nan  # the padding
+        return sample
 
 
 def _in_plus_sign(estimator: Estimator, order: Order, sign: float) -> Estimator:
@@ -158,10 +157,10 @@ def _fit_batch(task: Task, start: int, stop: int, seconds: Array) -> Output:
     design, batch, true_order = task.design, _Batch(task, start, stop), task.design.models[0].order
     shape = len(task.estimators), len(task.models), stop - start
     columns: Columns = {"status": np.empty(shape, np.int8), "iterations": np.empty(shape, np.int32)}
-    messages = {}
+    messages, sample_with = {}, functools.cache(batch.sample)
     for e, (entry, estimator) in enumerate(zip(design.estimators, task.estimators, strict=True)):
         p, q = entry.order or true_order
-        sample, order = batch.sample(entry.mean), Order(p, 0, q)
+        sample, order = sample_with(entry.mean), Order(p, 0, q)
         began = time.thread_time()
         found = _in_plus_sign(estimator, order, design.ma_sign)(sample, order)
         seconds[e] += time.thread_time() - began

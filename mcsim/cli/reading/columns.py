@@ -72,7 +72,15 @@ def _first_data_row(rows: list[list[str]], typed: list[int]) -> int:
         is_title = len(typed) > 1 and sum(map(bool, row)) == 1 and not any(map(_is_data, below))
         is_pandas_header = at == 0 and len(row) > 1 and row == ["", *map(str, range(len(row) - 1))]
         if not is_title and not is_pandas_header:
-            return at
+            # Values under a full row of headings are data, even if their date or index is spoilt.
+            under_headings = (
+                at >= 2
+                and all(_cell(rows[at - 2], i) for i in typed)
+                and not any(map(_is_data, rows[at - 2]))
+            )
+            return at - (
+                under_headings and any(numbers.is_number(_cell(rows[at - 1], i)) for i in typed)
+            )
     return len(rows)
 
 

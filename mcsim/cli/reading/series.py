@@ -76,7 +76,9 @@ def _only_series(columns: list[Column], clocks: list[Column]) -> Column:
         raise InputError(
             f"several columns could be the series: {listing}. Choose one with --column."
         )
-    if sum(any(column.cells) for column in columns) == 1 or len(clocks) > 1:
+    if (len(columns) == 1 or len(clocks) > 1) and not (
+        numeric[-1].name and times.is_time_name(numeric[-1].name)
+    ):
         return numeric[-1]
     raise InputError(
         f"the only column of numbers, {numeric[0]}, looks like an index. Choose one with --column."

@@ -250,6 +250,28 @@ def _registers(c: _Call) -> Any:
     return c.view(memory, _INTEGER(lanes.MAX_ORDER))
 
 
+@_define(lanes.column, _LANES, _TABLE, types.Integer, types.Integer)
+def _column(c: _Call) -> Any:
+    last, result = c.ir.sub(c.view_fields()[1], _INTEGER(1)), _DOUBLES(ir.Undefined)
+    for lane in map(_INTEGER, range(lanes.WIDTH)):
+        row = c.ir.add(c.scalar(1), lane)
+        row = c.ir.select(c.ir.icmp_signed("<", row, last), row, last)
+        value = c.ir.load(c.ir.gep(c.address(row), [c.scalar(2)]))
+        result = c.ir.insert_element(result, value, lane)
+    return result
+
+
+@_define(lanes.prefetch, types.none, _ViewType, types.Integer)
+def _prefetch(c: _Call) -> Any:
+    address = c.ir.gep(c.view_fields()[0], [c.scalar(1)])
+    flags = [ir.IntType(32)(flag) for flag in (0, 2, 1)]  # to read, into the second level, data
+    kind = ir.FunctionType(ir.VoidType(), [address.type, *(flag.type for flag in flags)])
+    c.ir.call(
+        cgutils.get_or_insert_function(c.ir.module, kind, "llvm.prefetch.p0"), [address, *flags]
+    )
+    return c.context.get_dummy_value()
+
+
 @_define(lanes.by_lane, _TABLE, _BLOCK)
 def _by_lane(c: _Call) -> Any:
     return c.view(*c.view_fields(), _INTEGER(lanes.WIDTH))
