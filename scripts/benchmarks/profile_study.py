@@ -1,0 +1,114 @@
+"""Where the main study's time goes, and how near the kernels come to the processor's peak."""
+
+import cProfile
+import pstats
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import Executor
+from unittest import mock
+
+import numpy as np
+from peers import Peer
+from timing import best_seconds
+
+import mcsim
+from mcsim.estimators.base import Order, Sample
+from mcsim.estimators.global_search import climb
+from mcsim.kernels import ma1_least_squares, ma1_likelihood, throughput
+from mcsim.kernels.lanes import WIDTH
+from mcsim.kernels.layout import to_lanes
+from mcsim.kernels.optimiser import ITERATIONS
+
+_STAGES = {
+    "loading compiled code": ("loader.py", "_load"),
+    "drawing": ("errors.py", "draw_centred"),
+    "drawing, filtering and scaling": ("worker.py", "sample"),
+    "ml": ("ml.py", "ml"),
+    "nls": ("nls.py", "nls"),
+    "newton": ("newton.py", "newton"),
+    "iterative": ("iterative.py", "iterative"),
+    "writing Parquet": ("store.py", "add"),
+    "reading it back, and the summaries": ("runner.py", "_conclude"),
+}
+
+
+class _Serial(Executor):
+    """So that the profiler sees the summaries."""
+
+    def __init__(self, jobs: int) -> None:
+        self.map = map
+
+
+def profile(peers: dict[str, Peer]) -> None:
+    """The main study on one thread, by stage."""
+    imports = "import mcsim.cli.main, mcsim.report.results, mcsim.study.runner, joblib"
+    start_up = best_seconds(lambda: subprocess.run([sys.executable, "-c", imports], check=True))
+    runs = []
+    for _ in range(4):
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            mock.patch("mcsim.study.gathering.ThreadPoolExecutor", _Serial),
+            cProfile.Profile() as profiler,
+        ):
+            repr(mcsim.run("ma1-comparison", folder, jobs=1))
+        runs.append(pstats.Stats(profiler))
+
+    def spent(run: pstats.Stats, file: str, name: str) -> float:
+        return sum(
+            times[3]
+            for (path, _, function), times in run.stats.items()
+            if path.endswith(f"/{file}") and function == name
+        )
+
+    best = min(runs, key=lambda run: run.total_tt)
+    stages = {"starting Python and imports": start_up} | {
+        stage: spent(best, *place) for stage, place in _STAGES.items()
+    }
+    stages["filtering and scaling"] = (
+        stages.pop("drawing, filtering and scaling") - stages["drawing"]
+    )
+    stages["all else"] = best.total_tt + start_up - sum(stages.values())
+    for stage, seconds in sorted(stages.items(), key=lambda item: -item[1]):
+        print(f"{stage:38}{seconds:6.2f} s{seconds / sum(stages.values()):6.0%}")
+
+
+def peak(peers: dict[str, Peer]) -> None:
+    """Multiply-adds a second in the time loops, as a share of a loop that does nothing else."""
+    out, turns, n = np.random.default_rng(0).random((1, WIDTH)), 2_000_000, 200
+    rate = (
+        throughput.CHAINS
+        * turns
+        * WIDTH
+        / best_seconds(lambda: throughput.multiply_add(turns, out))
+    )
+    print(f"Peak: {rate / 1e9:.1f} billion multiply-adds a second on one core")
+    sample = Sample.of_rows(mcsim.ARMA(ma=[0.6]).simulate(n, 512, rng=0), "zero")
+    fits, grid = sample.output(5), ma1_likelihood.search_grid(n, 1, False)
+    starts = to_lanes(0.5 + 0 * sample.scale[:, None])
+
+    def share(name: str, seconds: float, a_series: float) -> None:
+        print(f"{name:30}{a_series * sample.count / seconds / rate:5.0%}")
+
+    seconds = best_seconds(
+        lambda: ma1_likelihood.maximise_ma1(sample.blocks, grid, False, 1e-7, 99, fits), 99
+    )
+    scan = sum(3 * n + memory for memory in grid[len(grid) // 2 :, -1])
+    share("MA(1) ml", seconds, scan + 10 * n * fits[:, 2].max(axis=1).mean())
+    for name, exact, each in (("MA(1) nls", False, 5), ("MA(1) newton", True, 7)):
+        seconds = best_seconds(
+            lambda exact=exact: ma1_least_squares.minimise_ma1(
+                sample.blocks, starts, exact, 1e-8, 99, fits
+            ),
+            99,
+        )
+        share(name, seconds, each * n * (1 + fits[:, 2].max(axis=1).mean()))
+    for m in (1, 2, 3):
+        points = [[0.1] * m + [0.3] * m] * sample.count
+        job = sample, Order(m, 0, m), range(sample.count), np.array(points), 1e-7, 0.0, 15
+        evaluations = 1 + climb(*job)[:, ITERATIONS].mean()
+        share(
+            f"ARMA({m},{m}) climbs",
+            best_seconds(lambda job=job: climb(*job), 30),
+            evaluations * n * (6 * m + 1 + (m + 1) * (5 * m + 2)),
+        )

@@ -1,0 +1,65 @@
+"""Timing on a noisy machine: the best of several tries."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from peers import Peer
+
+import mcsim
+
+
+def best_seconds(work: Callable[[], object], tries: int = 7) -> float:
+    work()
+    seconds = []
+    for _ in range(tries):
+        start = time.perf_counter()
+        work()
+        seconds.append(time.perf_counter() - start)
+    return min(seconds)
+
+
+def side_by_side(peers: dict[str, Peer], x: np.ndarray, p: int, q: int) -> dict[str, float]:
+    """Seconds a fit for ml and for each peer, taking turns. A peer gets as many of the series as
+    it can fit in about half a second."""
+    counts = {
+        name: min(max(int(0.5 * 20 / peer(x[:20], p, q)[1]), 20), len(x))
+        for name, peer in peers.items()
+    }
+    best = dict.fromkeys(["mcsim", *peers], np.inf)
+    for _ in range(3):
+        ours = best_seconds(lambda: mcsim.fit(x, (p, 0, q), mean="zero"), 3 if p > 1 else 7)
+        best["mcsim"] = min(best["mcsim"], ours / len(x))
+        for name, peer in peers.items():
+            best[name] = min(best[name], peer(x[: counts[name]], p, q)[1] / counts[name])
+    return best
+
+
+class Usage(NamedTuple):
+    seconds: float
+    megabytes: float
+    files: int
+
+
+def whole_process(*arguments: object, tries: int = 3) -> Usage:
+    """`mcsim run` into a new folder, from the interpreter's start to its exit."""
+    runs = []
+    for _ in range(tries):
+        with tempfile.TemporaryDirectory() as folder:
+            command = [sys.executable, "-m", "mcsim", "run", *map(str, arguments), "--out", folder]
+            meter = Path(__file__).with_name("meter.py")
+            done = subprocess.run(
+                [sys.executable, meter, *command], capture_output=True, text=True, check=True
+            )
+            status, seconds, peak = map(float, done.stdout.splitlines()[-1].split())
+            if status:
+                raise RuntimeError(done.stderr)
+            files = sum(len(names) for _, _, names in os.walk(folder))
+        runs.append(Usage(seconds, peak / (1e6 if sys.platform == "darwin" else 1e3), files))
+    return min(runs)
