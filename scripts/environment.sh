@@ -26,5 +26,6 @@ set_up() {
         "$python" -m venv "$root/.venv" >&2
     fi
     "$bin/python" -m pip install --quiet --editable "$root${extra:+[$extra]}" >&2
+    "$bin/python" -m compileall -q "$root/mcsim" >&2  # as pip does for an ordinary install
     echo "$wanted" >"$stamp"
 }

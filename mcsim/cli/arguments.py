@@ -126,7 +126,7 @@ def build_parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--backend",
         metavar="NAME",
-        help="threads (default), or processes for estimators that hold the GIL",
+        help="threads (usual), or processes for estimators that hold the GIL",
     )
     run.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     run.add_argument("--shard", metavar="I/K", help="do share I of K, with I from 1")

@@ -23,7 +23,7 @@ from mcsim.study.pieces import Piece
 from mcsim.study.sums import Columns, Sums, Totals, merge, sum_up
 from mcsim.study.worker import truths_of
 
-_WINDOW = 2048
+_WINDOW = 1 << 12
 _HELD_VALUES = 1 << 21  # absolute errors kept at once for medians, unless one cell needs more
 
 # The median absolute error and its standard error, by cell, estimator and parameter.
@@ -130,7 +130,7 @@ def _chunks(design: Design, stored: list[_Stored]) -> Iterator[tuple[Design, lis
     count = max(
         min(
             _HELD_VALUES // (reach * width),
-            _HELD_VALUES // (4 * min(reach, _WINDOW) * width * len(design.estimators)),
+            _HELD_VALUES // (2 * min(reach, _WINDOW) * width * len(design.estimators)),
         ),
         1,
     )

@@ -16,11 +16,11 @@ from mcsim.study.pieces import Coverage, Interval, Piece
 from mcsim.study.specification import Study
 from mcsim.study.worker import Task
 
-# Observations in memory at once: enough to hide Python's overhead, few enough to stay in cache.
-_BATCH_VALUES = 1 << 20
-_BATCH_SERIES = 1 << 13
+# Observations in memory at once: enough that threads seldom wait for each other's GIL.
+_BATCH_VALUES = 3 << 20
+_BATCH_SERIES = 1 << 15
 # Sums are small, so a task that keeps only them can run on for this many batches.
-_BATCHES_A_SUM = 16
+_BATCHES_A_SUM = 4
 _QUICK = {"ml", "nls", "newton", "iterative", "ml-printed", "newton-printed", "iterative-printed"}
 
 
@@ -63,7 +63,7 @@ def _series_a_batch(design: Design, n: int, order: tuple[int, int]) -> int:
     orders = [entry.order or order for entry in design.estimators]
     quick = set(orders) == {(0, 1)} and all(entry.name in _QUICK for entry in design.estimators)
     return min(_BATCH_VALUES // n, _BATCH_SERIES) // (
-        1 if quick else max(*map(sum, orders), 1) ** 2 + 1
+        1 if quick else 4 * max(*map(sum, orders), 1) ** 2
     )
 
 

@@ -22,6 +22,9 @@ from mcsim.study.workers import Mapper, count_jobs, workers
 # Called with the share of the work that is done.
 Progress = Callable[[float], None]
 
+# Processes never wait for the GIL. From here on that repays starting them, if they send only sums.
+_FITS_FOR_PROCESSES = 20_000_000
+
 _log = logging.getLogger("mcsim")
 
 
@@ -115,16 +118,23 @@ def run_study(
         )
     design, jobs = study._design, count_jobs(jobs)
     store = Store(out, design, shard)
+    fits = len(design.cells) * len(design.estimators) * design.reps
     if not design.precision:
-        fits = len(design.cells) * len(design.estimators) * design.reps
         stored = sum(path.stat().st_size for path in store.part_paths())
         _require_room(store, fits - int(stored / max(bytes_a_fit(design), 1)))
     planner = Planner(study, shard)
     rehearse(planner)
-    with workers(jobs, backend, scheduler) as mapper, store.claimed(overwrite=overwrite):
-        if held := sum(
-            stop - start for spans in store.coverage.held.values() for start, stop in spans
-        ):
-            _log.info(f"Resuming: {out} holds {held:,} fits already.")
-        _Run(planner, store, mapper, progress).fill(jobs)
-        _conclude(store, jobs)
+    is_long = fits / shard.total > _FITS_FOR_PROCESSES and not design.precision
+    has_users = any(entry.call for entry in (*design.errors, *design.estimators))
+    if design.summary_only and is_long and not (backend or scheduler or has_users):
+        backend = "processes"
+    with contextlib.ExitStack() as pool:
+        mapper = pool.enter_context(workers(jobs, backend, scheduler))
+        with store.claimed(overwrite=overwrite):
+            if held := sum(
+                stop - start for spans in store.coverage.held.values() for start, stop in spans
+            ):
+                _log.info(f"Resuming: {out} holds {held:,} fits already.")
+            _Run(planner, store, mapper, progress).fill(jobs)
+            pool.close()  # so that the summary can reuse the workers' memory
+            _conclude(store, jobs)

@@ -12,7 +12,7 @@ from mcsim.study.worker import Output, Task, compute
 _BACKENDS = {"threads": "threading", "processes": "loky", "threading": "threading", "loky": "loky"}
 _MAX_JOBS = 4096
 # joblib does not wait for its consumer, so tasks go in waves, which bounds what piles up.
-_TASKS_A_JOB = 48
+_WAVE, _LEAST_TASKS_A_JOB = 160, 8
 _CONNECT_SECONDS = 10
 
 Mapper = Callable[[Iterable[Task]], Generator[tuple[Task, Output], None, None]]
@@ -80,7 +80,7 @@ def workers(jobs: int, backend: str | None, scheduler: str | None) -> Iterator[M
 
         def run(tasks: Iterable[Task]) -> Generator[tuple[Task, Output], None, None]:
             queue = iter(tasks)
-            while wave := list(itertools.islice(queue, _TASKS_A_JOB * jobs)):
+            while wave := list(itertools.islice(queue, max(_WAVE, _LEAST_TASKS_A_JOB * jobs))):
                 with contextlib.closing(parallel(map(delayed(compute), wave))) as outputs:
                     yield from zip(wave, outputs, strict=True)
 
