@@ -1,10 +1,11 @@
 """Refusing bad input, with a message that names the field and the nearest valid choice."""
 
+import contextlib
 import difflib
 import functools
 import inspect
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Annotated, Any, Literal, get_args, get_origin
 
 import msgspec
@@ -21,6 +22,15 @@ Whole = Annotated[int, msgspec.Meta(ge=0, le=10**12)]
 
 class InputError(ValueError):
     """Something that the user gave cannot be used. The message says what and why."""
+
+
+@contextlib.contextmanager
+def blaming(field: str) -> Iterator[None]:
+    """Put the name of a field before any complaint."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{field}: {error}") from error.__cause__
 
 
 def choose(name: object, choices: Iterable[str], what: str) -> str:

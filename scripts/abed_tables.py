@@ -70,7 +70,7 @@ def main() -> None:
         )
         print(
             f"{name}: {close:2} as the {reading} of {estimator}"
-            + f"; {as_mape} as its MAPE" * (reading != "MAPE")
+            + (f"; {as_mape} as its MAPE" if reading != "MAPE" else "")
         )
 
 

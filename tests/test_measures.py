@@ -33,16 +33,12 @@ def mixed(tmp_path_factory):
 
 
 def test_every_measure_is_what_the_rows_give(mixed):
-    groups, summary = (
-        estimates(mixed[0].path).groupby([*CELL, "estimator"]),
-        mixed[0].summary.to_pylist(),
-    )
+    groups = estimates(mixed[0].path).groupby([*CELL, "estimator"])
+    summary = mixed[0].summary.to_pylist()
     assert len(summary) == 6 * (2 + 4 + 1)
     for row in summary:
-        rows, name = (
-            groups.get_group(tuple(row[key] for key in [*CELL, "estimator"])),
-            row["parameter"],
-        )
+        rows = groups.get_group(tuple(row[key] for key in [*CELL, "estimator"]))
+        name = row["parameter"]
         fitted = rows[rows.status != "failed"]
         values = fitted[name].to_numpy()
         error = values - (np.nan if row["truth"] is None else row["truth"])
@@ -108,6 +104,19 @@ def test_paired_comparisons_are_what_the_rows_give(mixed):
             ],
         )
         assert pair["mae_tie"] == (stats.ttest_1samp(gap, 0).pvalue > 0.05 / 18)
+
+
+def test_tiny_mean_square_errors_can_still_be_told_apart():
+    def off_by(x, order, size):
+        return size * x[:, :1]
+
+    rivals = [
+        {"name": str(size), "call": off_by, "size": size} for size in (1e-4, 2e-4, 1.000001e-4)
+    ]
+    pairs = mcsim.run(
+        study(estimators=rivals, models={"ma": [0]}, errors="normal", n=5), "a"
+    ).comparisons
+    assert pairs["mse_tie"].to_pylist() == pairs["mae_tie"].to_pylist() == [False, True, False]
 
 
 def test_the_critical_value_is_students():

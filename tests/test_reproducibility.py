@@ -188,10 +188,8 @@ def test_precision_stops_at_the_first_block_that_is_precise_enough(summary_only)
         precision=0.013,
         summary_only=summary_only,
     )
-    results, every = (
-        mcsim.run(design, "a", jobs=1),
-        estimates(mcsim.run(design.replace(precision=None, summary_only=False), "all").path),
-    )
+    results = mcsim.run(design, "a", jobs=1)
+    every = estimates(mcsim.run(design.replace(precision=None, summary_only=False), "all").path)
     stops = set()
     for (errors, model), rows in every.groupby(["errors", "model"]):
         gaps = abs(rows.ma1 - rows.true_ma1).to_numpy().reshape(2, -1)

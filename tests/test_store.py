@@ -51,10 +51,7 @@ def test_a_study_grows_in_every_direction_computing_only_what_is_new():
     )
     assert duckdb.sql("select count(*), count(ar1) from 'out/estimates/*.parquet'").fetchall()[
         0
-    ] == (
-        rows,
-        rows // 3,
-    )
+    ] == (rows, rows // 3)
     assert grown.estimates.num_rows == rows
 
 

@@ -85,10 +85,8 @@ def test_weights_and_correlations_match_statsmodels(model):
 @given(models, st.integers(0, 12))
 def test_prediction_is_the_gaussian_conditional(model, n):
     x = np.random.default_rng(n).normal(size=n)
-    covariance, found = (
-        linalg.toeplitz(2 * naive.acov(model.ar, model.ma, n + 3)),
-        model.predict(x, 4),
-    )
+    covariance = linalg.toeplitz(2 * naive.acov(model.ar, model.ma, n + 3))
+    found = model.predict(x, 4)
     for t in range(n + 4):
         past = min(t, n)
         weights = np.linalg.solve(covariance[:past, :past], covariance[:past, t])

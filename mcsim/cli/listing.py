@@ -18,7 +18,7 @@ def _describe(function: Callable[..., Any], *more: str) -> list[str]:
         for name, option in options_of(function).items()
     ]
     summary = (function.__doc__ or "").partition("\n")[0]
-    return [" ".join([summary, *more]), *[", ".join(options)] * bool(options)]
+    return [" ".join([summary, *more]), *([", ".join(options)] if options else [])]
 
 
 def list_command(given: Namespace) -> None:

@@ -60,10 +60,8 @@ def _check_plot(path: Path, given: Namespace) -> None:
 
 
 def fit_command(given: Namespace) -> None:
-    method, options = (
-        choose(given.method, [*METHODS, "all"], "method"),
-        dict(map(_option, given.option)),
-    )
+    method = choose(given.method, [*METHODS, "all"], "method")
+    options = dict(map(_option, given.option))
     if method == "all" and options:
         raise InputError("--option is for one method, not for all")
     if given.plot:

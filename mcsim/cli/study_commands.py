@@ -36,8 +36,8 @@ def run_command(given: Namespace) -> None:
         say(f"Results are in {results.path} ({duration(time.monotonic() - began)}).")
     else:
         say(
-            f"Shard {given.shard} is done. The run in {results.path} is unfinished until the "
-            "other shards end."
+            f"Shard {given.shard} is done. The run in {results.path} is unfinished until the other "
+            "shards end."
         )
 
 
@@ -48,8 +48,8 @@ def table_command(given: Namespace) -> None:
         print(results.table(given.measure or "mape", given.format, **options), end="")
     elif given.measure or given.rows or given.columns:
         raise InputError(
-            "--paired compares absolute errors in a fixed layout, so takes no --measure, "
-            "--rows or --columns"
+            "--paired compares absolute errors in a fixed layout, so takes no --measure, --rows "
+            "or --columns"
         )
     else:
         print(results.paired_table(given.format, parameter=given.parameter), end="")

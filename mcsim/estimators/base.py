@@ -45,8 +45,8 @@ class Order(NamedTuple):
         order = cls(numbers[0], numbers[1] if len(numbers) == 3 else 0, numbers[-1])
         if max(order.p, order.q) > MAX_ORDER or order.d > MAX_DIFFERENCES:
             raise InputError(
-                f"order = {numbers} is past the limit: {MAX_ORDER} for p and q, "
-                f"{MAX_DIFFERENCES} for d"
+                f"order = {numbers} is past the limit: {MAX_ORDER} for p and q, {MAX_DIFFERENCES} "
+                "for d"
             )
         return order
 

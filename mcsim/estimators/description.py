@@ -81,10 +81,8 @@ def describe_batch(fit: "Fit") -> str:
 def describe(fit: "Fit") -> str:
     if not 0 < fit.sigma2 < math.inf:
         return f"{fit.order} by {fit.method}: ar = {fit.ar}, ma = {fit.ma}, sigma2 = {fit.sigma2}"
-    model, steps = (
-        fit.model,
-        f", {fit.iterations} iteration{'s' * (fit.iterations > 1)}" if fit.iterations else "",
-    )
+    model = fit.model
+    steps = f", {fit.iterations} iteration{'s' * (fit.iterations > 1)}" if fit.iterations else ""
     heading = (
         f"{fit.order} by {fit.method}: {fit.n:,} "
         f"observations{' after differencing' if fit.order.d else ''}"
@@ -101,8 +99,8 @@ def describe(fit: "Fit") -> str:
         lines.append(f"Standard errors are from {_SOURCES[se.kind]}.")
     lines += [
         "",
-        f"Log-likelihood {fit.loglik:.4f}   AIC {fit.aic:.2f}   AICc "
-        f"{fit.aicc:.2f}   BIC {fit.bic:.2f}",
+        f"Log-likelihood {fit.loglik:.4f}   AIC {fit.aic:.2f}   AICc {fit.aicc:.2f}   BIC "
+        f"{fit.bic:.2f}",
     ]
     for name, roots in (("AR", model.ar_roots), ("MA", model.ma_roots)):
         if len(roots):

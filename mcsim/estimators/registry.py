@@ -101,8 +101,8 @@ class Estimator:
         if self.call is None and not METHODS[self.name].suits(order):
             others = ", ".join(name for name, method in METHODS.items() if method.suits(order))
             raise InputError(
-                f'"{self.name}" fits only {METHODS[self.name].orders} models, not {order}. '
-                f"These suit it: {others}."
+                f'"{self.name}" fits only {METHODS[self.name].orders} models, not {order}. These '
+                f"suit it: {others}."
             )
         needed = order.d + order.size + (mean != "zero") + 2
         if n < needed:

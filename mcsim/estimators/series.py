@@ -14,8 +14,8 @@ def as_series(x: Any) -> Array:
     if hasattr(x, "columns") and values.ndim == 2:  # a table holds its series in columns
         if values.shape[1] != 1:
             raise InputError(
-                f"x is a table of {values.shape[1]} columns: pass one of them, or an array with "
-                "a series in each row"
+                f"x is a table of {values.shape[1]} columns: pass one of them, or an array with a "
+                "series in each row"
             )
         values = values[:, 0]
     if values.ndim not in (1, 2) or not len(values):

@@ -40,7 +40,7 @@ def _checked(answer: Any, label: str, count: int, order: Order) -> Array:
     if not shape_fits or values.dtype.kind not in "fiu":
         got = f"{values.dtype} of shape {values.shape}" if values.ndim else repr(answer)
         raise InputError(
-            f'estimator "{label}" must return real numbers of shape (reps, p + q) = '
-            f"({count}, {order.size}), but returned {got}"
+            f'estimator "{label}" must return real numbers of shape (reps, p + q) = ({count}, '
+            f"{order.size}), but returned {got}"
         )
     return values.reshape(count, order.size)

@@ -122,12 +122,10 @@ def factor_in_closed_form(rho: Blocks, theta: Blocks) -> None:
             r2, r3, r4 = r[1], r[2], r[3]
             c[0], c[1], c[2] = -even, r2, even * r4 - odd * r3
             c[3] = r3 * r3 - r4 * even * even + r4
-            c[4], c[5], c[6], c[7] = (
-                r4 * c[2],
-                r2 * r4 * r4,
-                -even * r4 * r4 * r4,
-                r4 * r4 * r4 * r4,
-            )
+            c[4] = r4 * c[2]
+            c[5] = r2 * r4 * r4
+            c[6] = -even * r4 * r4 * r4
+            c[7] = r4 * r4 * r4 * r4
             p[0] = _largest_root(c)
             p[1] = (r3 - odd * p[0]) * p[0] / (r4 - p[0] * p[0])
             p[2], p[3] = even - p[0] - r4 / p[0], odd - p[1]

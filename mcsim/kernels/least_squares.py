@@ -155,10 +155,8 @@ def _objective(
             smooth = sqrt(scores[t] * scores[t] + setting * setting)
             inverse = 1.0 / smooth
             loss += smooth
-            scores[t], weights[t] = (
-                scores[t] * inverse,
-                setting * setting * inverse * inverse * inverse,
-            )
+            scores[t] = scores[t] * inverse
+            weights[t] = setting * setting * inverse * inverse * inverse
 
     loss += 1e-290  # an exact fit has no logarithm
     for i in range(size):

@@ -58,12 +58,10 @@ def _gram_loop(problem: Problem, rest: tuple[Lanes, Blocks], size: int) -> Lanes
     """Products of the filtered columns: q delayed impulses, perhaps a constant, and the data."""
     x, p, q, (mean, gram) = problem[0], len(problem[1]), len(problem[2]), rest
     ar, ma, data, impulse = registers(), registers(), registers(), registers()
-    responses, with_impulse, with_ones, with_data = (
-        registers(),
-        registers(),
-        registers(),
-        registers(),
-    )
+    responses = registers()
+    with_impulse = registers()
+    with_ones = registers()
+    with_data = registers()
     _load(ar, problem[1], size)
     _load(ma, problem[2], size)
     for j in range(size):

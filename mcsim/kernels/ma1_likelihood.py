@@ -203,10 +203,8 @@ def _take_peak(
         if any_lane(here):
             before, after = max(point - 1, 0), min(point + 1, last)
             peaks[point] = where(here, INFINITY, peaks[point])
-            low, high = (
-                where(here, grid[before][_THETA], low),
-                where(here, grid[after][_THETA], high),
-            )
+            low = where(here, grid[before][_THETA], low)
+            high = where(here, grid[after][_THETA], high)
             theta = where(here, grid[point][_THETA], theta)
             fall = where(here, values[before] - values[point], fall)
             rise = where(here, values[after] - values[point], rise)
@@ -236,11 +234,9 @@ def maximise_ma1(
             lowest = minimum(values[point], lowest)
         for point in range(last + 1):
             # An end is compared with its one neighbour, twice.
-            here, before, after = (
-                values[point],
-                values[abs(point - 1)],
-                values[last - abs(last - point - 1)],
-            )
+            here = values[point]
+            before = values[abs(point - 1)]
+            after = values[last - abs(last - point - 1)]
             # Four times what a parabola through the three points could gain.
             promise = maximum(2.0 * here - 0.5 * (before + after), 0.5 * here)
             peaks[point] = where((here <= before) & (here <= after), promise, INFINITY)

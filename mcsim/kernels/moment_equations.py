@@ -70,11 +70,9 @@ def lowest_spectrum(rho: Blocks, lowest: Blocks) -> None:
                 older, old = (splat(1.0), slope, slope), (x, splat(1.0), slope)
                 for k in range(q):
                     weight = 2.0 * rho[group][k]
-                    value, slope, bend = (
-                        value + weight * old[0],
-                        slope + weight * old[1],
-                        bend + weight * old[2],
-                    )
+                    value = value + weight * old[0]
+                    slope = slope + weight * old[1]
+                    bend = bend + weight * old[2]
                     older, old = (
                         old,
                         (

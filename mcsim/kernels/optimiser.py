@@ -4,6 +4,9 @@ A job is a series and a start. A lane that finishes takes the next job at once, 
 full whether there are many series or many starts of one. The search runs over reflection
 coefficients, where the stationary and invertible models are a box, with Levenberg-Marquardt
 damping on the objective's own Hessian or on a BFGS one.
+
+Its coordinates are u = atanh(reflection), in which the valleys that near-cancelling roots make
+are nearly straight. An MA reflection is first divided by 1 + 2/n, so that ±1 can be reached.
 """
 
 from collections.abc import Callable
@@ -50,6 +53,10 @@ AR_MARGIN = 1e-4  # over n: how near ±1 an AR reflection may come
 MEAN_LIMIT = 100.0  # in half-ranges of the series; least squares drifts without end at a unit root
 _FIRST_STEP, _LONGEST_STEP = 0.4, 1.0
 
+_DONE, _RUNNING, _FRESH = range(3)
+
+# For each lane: its job's number and phase, its outcome so far, the job itself, and its series.
+_Crew = tuple[Block, Block, Block, Block]
 _Context = TypeVar("_Context")
 # (x, reflections, coefficients, setting, context, slopes by coefficient and by reflection, hessian)
 # → (value, sum of squares, mean)
@@ -61,16 +68,36 @@ Rule = tuple[int, int, float, float, int]
 
 
 @routine
-def _take_job(series: Blocks, job: Table, lane: int, x: Block, settings: Block) -> None:
-    """Copy the first of these jobs into one lane."""
-    cells, held = by_lane(x), by_lane(settings)
-    if held[SERIES][lane] != job[0][SERIES]:
-        index = int(job[0][SERIES])
-        source, column = by_lane(series[index // WIDTH]), index % WIDTH
-        for t in range(len(x)):
-            cells[t][lane] = source[t][column]
-    for i in range(len(settings)):
-        held[i][lane] = job[0][i]
+def _change_jobs(series: Blocks, jobs: Table, outcomes: Table, lanes: _Crew, next_job: int) -> int:
+    """Store the outcome of each lane that is done, and give it the next job, if there is one."""
+    ledger, best, settings, x = lanes
+    job_of, phase, held = by_lane(ledger)[0], by_lane(ledger)[1], by_lane(settings)
+    for lane in range(WIDTH):
+        if phase[lane] != _DONE:
+            continue
+        if job_of[lane] >= 0.0:
+            for i in range(len(best)):
+                outcomes[int(job_of[lane])][i] = by_lane(best)[i][lane]
+            job_of[lane] = -1.0
+        if next_job < len(jobs):
+            job = jobs[next_job]
+            if held[SERIES][lane] != job[SERIES]:
+                source = by_lane(series[int(job[SERIES]) // WIDTH])
+                for t in range(len(x)):
+                    by_lane(x)[t][lane] = source[t][int(job[SERIES]) % WIDTH]
+            for i in range(len(job)):
+                held[i][lane] = job[i]
+            job_of[lane], phase[lane] = next_job, _FRESH
+            next_job += 1
+    return next_job
+
+
+@inline
+def _fold(value: Lanes, index: int, rule: Rule, stretch: float) -> Lanes:
+    """The u of one reflection, or of the mean."""
+    if index >= rule[0] + rule[1]:
+        return value
+    return atanh(clip(value, -1.0 + 1e-15, 1.0 - 1e-15) / (1.0 if index < rule[0] else stretch))
 
 
 @routine
@@ -128,40 +155,24 @@ def minimise(
     hessian, new_hessian, jacobian = matrix(size, size), matrix(size, size), matrix(size, size)
     for i in range(size):
         jacobian[i][i] = 1.0
-        bounds[i] = MEAN_LIMIT
-        if i < p + q:
-            bounds[i] = atanh(splat(1.0 - AR_MARGIN / len(x) if i < p else 1.0 / stretch))
-    # For each lane: its job, and 2 while that is new, 1 while it runs, 0 when it is over.
+        limit = 1.0 - AR_MARGIN / len(x) if i < p else 1.0 if i < p + q else MEAN_LIMIT
+        bounds[i] = _fold(splat(limit), i, rule, stretch)
     ledger = vector(2)
-    job_of, phase = by_lane(ledger)[0], by_lane(ledger)[1]
     settings[SERIES], ledger[0] = -1.0, -1.0
     copy(x, series[0])
     damping = predicted = radius = length = splat(1.0)
     next_job = 0
 
     while True:
-        for lane in range(WIDTH):
-            if phase[lane] == 0.0:
-                if job_of[lane] >= 0.0:
-                    for i in range(len(best)):
-                        outcomes[int(job_of[lane])][i] = by_lane(best)[i][lane]
-                    job_of[lane] = -1.0
-                if next_job < len(jobs):
-                    _take_job(series, jobs[next_job:], lane, x, settings)
-                    job_of[lane], phase[lane] = next_job, 2.0
-                    next_job += 1
-        fresh, running = ledger[1] == 2.0, ledger[1] > 0.0
+        next_job = _change_jobs(series, jobs, outcomes, (ledger, best, settings, x), next_job)
+        fresh, running = ledger[1] == _FRESH, ledger[1] != _DONE
         if not any_lane(running):
             return
-        if any_lane(fresh):
-            for i in range(size):
-                start = settings[START + i]
-                if i < p + q:
-                    start = atanh(
-                        clip(start, -1.0 + 1e-15, 1.0 - 1e-15) / (1.0 if i < p else stretch)
-                    )
-                trial[i] = where(fresh, clip(start, -bounds[i], bounds[i]), trial[i])
+        for i in range(size if any_lane(fresh) else 0):
+            start = clip(_fold(settings[START + i], i, rule, stretch), -bounds[i], bounds[i])
+            trial[i] = where(fresh, start, trial[i])
 
+        # Evaluate the trial point, and carry its derivatives over to u.
         _unfold(trial, rule, stretch, point, model, rates)
         value, squares, mean = objective(
             x, point, model, settings[SETTING], context, slopes, new_hessian
@@ -174,6 +185,7 @@ def minimise(
         fall = best[VALUE] - value
         accepted = fresh | (finite & (fall > -1e-14))
 
+        # Learn the curvature, and move there if it is lower.
         for i in range(size):
             change[i] = new_gradient[i] - gradient[i]
         if quasi_newton:
@@ -195,10 +207,9 @@ def minimise(
         best[MEAN] = where(accepted, mean, best[MEAN])
         best[ITERATIONS] = where(fresh, 0.0, best[ITERATIONS] + 1.0)
 
-        good, poor = (
-            accepted & (fall > 0.5 * predicted),
-            ~accepted | (fall < 0.1 * predicted - 1e-14),
-        )
+        # Trust the quadratic model as far as it has earned, and propose the next point.
+        good = accepted & (fall > 0.5 * predicted)
+        poor = ~accepted | (fall < 0.1 * predicted - 1e-14)
         radius = where(poor, 0.4 * length, where(good, maximum(2.5 * length, radius), radius))
         radius = where(fresh, _FIRST_STEP, minimum(radius, _LONGEST_STEP))
         # A failed step is damped by about the curvature along it. BFGS has learnt from it instead.
@@ -217,4 +228,4 @@ def minimise(
             length = maximum(abs(step[i]), length)
         converged = (length < step_tol) | ((predicted >= 0.0) & (predicted < fall_tol))
         best[STATUS] = where(failed, FAILED, where(converged, OK, MAX_ITER))
-        ledger[1] = where(failed | converged | (best[ITERATIONS] >= max_iter), 0.0, 1.0)
+        ledger[1] = where(failed | converged | (best[ITERATIONS] >= max_iter), _DONE, _RUNNING)

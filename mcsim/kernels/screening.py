@@ -11,10 +11,8 @@ from mcsim.kernels.recursions import product
 def _vertex(middle: Lanes, above: Lanes, below: Lanes) -> Lanes:
     """In steps, where the likelihood peaks. It is exp(2·deviance) that is nearly a parabola."""
     above, below = above - middle, below - middle
-    above, below = (
-        above * (1.0 + above * (1.0 + above * (2.0 / 3.0))),
-        below * (1.0 + below * (1.0 + below * (2.0 / 3.0))),
-    )
+    above = above * (1.0 + above * (1.0 + above * (2.0 / 3.0)))
+    below = below * (1.0 + below * (1.0 + below * (2.0 / 3.0)))
     bend = above + below
     step = where(bend > 0.0, 0.5 * (below - above) / bend, sign(below - above))
     return where(abs(bend) < INFINITY, step, 0.0)

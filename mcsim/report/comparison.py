@@ -76,14 +76,11 @@ class Comparison:
             *(f"{name:18}{ratio:26.3f}" for name, ratio in self.relative_errors.items()),
             "",
             "Bootstrap of the ml estimates:",
-            f"{'':6}{'estimate':>10}{'bias (MC s.e.)':>20}{'std. error':>12}"
-            f"{'95% percentile interval':>28}",
+            "        estimate      bias (MC s.e.)  std. error     95% percentile interval",
         ]
         for name, row in self.bootstrap.items():
-            bias, interval = (
-                "{} ({})".format(*Entry(row.bias, row.bias_se).texts()),
-                f"{row.lower:.3f} to {row.upper:.3f}",
-            )
+            bias = "{} ({})".format(*Entry(row.bias, row.bias_se).texts())
+            interval = f"{row.lower:.3f} to {row.upper:.3f}"
             lines.append(f"{name:6}{row.estimate:10.4f}{bias:>20}{row.se:12.3f}{interval:>28}")
         return "\n".join([*lines, "", self.results.table("mae")])
 
@@ -122,8 +119,8 @@ def compare(
     found = fit(series, order, mean=mean)
     if not found.order.size:
         raise InputError(
-            f"the model is {found.order}, which has no coefficients to compare "
-            "estimators on; give an order"
+            f"the model is {found.order}, which has no coefficients to compare estimators on; give "
+            "an order"
         )
     if isinstance(reps, int) and 0 < reps < 20:
         raise InputError(f"reps = {reps} is too few for a bootstrap; the least is 20")

@@ -19,7 +19,7 @@ def _phrase(factor: str, levels: Sequence[object]) -> str:
     quoted = [
         f"({level})" if factor == "model" and "," in str(level) else str(level) for level in levels
     ]
-    return joined(quoted, "or") + " errors" * (factor == "errors")
+    return joined(quoted, "or") + (" errors" if factor == "errors" else "")
 
 
 def _where(view: View, won: list[Contest], everywhere: list[Contest]) -> str:
@@ -99,10 +99,10 @@ def finding(view: View) -> tuple[str, list[str]]:
         return f"The estimators cannot be told apart in {share(len(contests))}.", []
     shared = any(len(group) > 1 for group in groups if set(group) & set(top))
     headline = (
-        f"{joined(top)} {'are each' if len(top) > 1 else 'is'} the most accurate"
-        f"{', or tied for it,' * shared} in {share(leads[top[0]])}."
+        f"{joined(top)} {'are each' if len(top) > 1 else 'is'} the most "
+        f"accurate{', or tied for it,' * shared} in {share(leads[top[0]])}."
     )
-    details = ["A case is one coefficient in one cell."] * (unit == "case")
+    details = ["A case is one coefficient in one cell."] if unit == "case" else []
     ranked = sorted(groups.items(), key=lambda item: -len(item[1]))
     for group, won in ranked[:6]:
         who = (
@@ -126,7 +126,7 @@ def finding(view: View) -> tuple[str, list[str]]:
         and any(r["failed"] * 100 > r["reps"] for r in view.fits if r["estimator"] == label)
     ]:
         details.append(
-            f"Take care with {joined(failing)}: over 1% of fits failed in some cell, and "
-            "errors are measured on the rest."
+            f"Take care with {joined(failing)}: over 1% of fits failed in some cell, and errors "
+            "are measured on the rest."
         )
     return headline, details

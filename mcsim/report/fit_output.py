@@ -12,10 +12,10 @@ from mcsim.report.text import paragraph
 
 def side_by_side(fits: dict[str, Fit], refusals: dict[str, str]) -> str:
     first = next(iter(fits.values()))
-    names = [*first.order.names, *["mean"] * bool(first.mean), "sigma2", "loglik"]
+    names = [*first.order.names, *(["mean"] if first.mean else []), "sigma2", "loglik"]
     rows = {"": [*names, "status"]}
     for method, fit in fits.items():
-        level = [figure(fit.mean, 6)] * bool(first.mean)
+        level = [figure(fit.mean, 6)] if first.mean else []
         rows[method] = [
             *(f"{c:.4f}" for c in (*fit.ar, *fit.ma)),
             *level,

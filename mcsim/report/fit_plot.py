@@ -59,7 +59,7 @@ def fitted(fit: Fit, horizon: int = 0, *, level: float = 0.95, title: str = "") 
         )
     for name, heading, across in (
         ("series", f"{title + ': ' if title else ''}{fit.order} by {fit.method}", "observation"),
-        ("acf", "Autocorrelations" + " after differencing" * bool(d), "lag"),
+        ("acf", "Autocorrelations" + (" after differencing" if d else ""), "lag"),
         ("residuals", "Residuals", "observation"),
     ):
         ax = axes[name]

@@ -48,11 +48,11 @@ def _markdown(text: str) -> str:
 def to_markdown(grid: Grid) -> str:
     def show(entry: Entry, value: str, se: str) -> str:
         value = f"**{value}**" if entry.mark == BEST else value
-        return value + _markdown(entry.mark) + f" ({se})" * bool(se)
+        return value + _markdown(entry.mark) + (f" ({se})" if se else "")
 
     blocks = [
         f"## {_markdown(grid.title)}",
-        *[f"**{_markdown(grid.caution)}**"] * bool(grid.caution),
+        *([f"**{_markdown(grid.caution)}**"] if grid.caution else []),
     ]
     for panel in grid.panels:
         blocks.append(f"### {_markdown(grid.caption(panel))}")
@@ -100,7 +100,11 @@ def to_latex(grid: Grid) -> str:
     def show(entry: Entry, value: str, se: str) -> str:
         value = value.replace("-", "$-$")
         value = rf"\textbf{{{value}}}" if entry.mark == BEST else value
-        return value + rf"$^{{{entry.mark}}}$" * bool(entry.mark) + rf"\,{{\tiny({se})}}" * bool(se)
+        return (
+            value
+            + (rf"$^{{{entry.mark}}}$" if entry.mark else "")
+            + (rf"\,{{\tiny({se})}}" if se else "")
+        )
 
     lines, stub = [r"% Needs \usepackage{booktabs}."], len(grid.row_names)
     notes = " ".join(map(_latex, [grid.caution, *grid.notes])).strip()
@@ -112,7 +116,9 @@ def to_latex(grid: Grid) -> str:
             for i in range(0, len(panel.rows), _ROWS_A_PAGE)
         ]
         for index, (band, rows) in enumerate(pages):
-            caption = _latex(f"{grid.title}: {grid.caption(panel)}") + ", continued" * bool(index)
+            caption = _latex(f"{grid.title}: {grid.caption(panel)}") + (
+                ", continued" if index else ""
+            )
             lines += [
                 r"\begin{table}[htbp]",
                 r"\centering\footnotesize\setlength{\tabcolsep}{3pt}",
@@ -141,8 +147,10 @@ def to_latex(grid: Grid) -> str:
                 for row in rows
             ]
             lines += [r"\bottomrule", r"\end{tabular}"]
-            lines += [rf"\par\smallskip\parbox{{0.9\linewidth}}{{\scriptsize {notes}}}"] * (
-                index == len(pages) - 1
+            lines += (
+                [rf"\par\smallskip\parbox{{0.9\linewidth}}{{\scriptsize {notes}}}"]
+                if index == len(pages) - 1
+                else []
             )
             # LaTeX holds only so many floats that it has yet to place.
             lines += [
@@ -168,7 +176,8 @@ def to_csv(grid: Grid) -> str:
         for row in panel.rows:
             entries = [panel.entries.get((row, key), Entry(None)) for key in columns]
             fields = [
-                (e.value, e.se, "best" if e.mark == BEST else "tie" * bool(e.mark)) for e in entries
+                (e.value, e.se, "best" if e.mark == BEST else ("tie" if e.mark else ""))
+                for e in entries
             ]
             writer.writerow([*map(_spreadsheet, panel.key + row), *itertools.chain(*fields)])
     return out.getvalue()
@@ -189,7 +198,7 @@ def _stubs(labels: Iterable[str]) -> str:
 def html_tables(grid: Grid) -> str:
     def show(entry: Entry, value: str, se: str) -> str:
         value = f"<b>{value}</b>" if entry.mark == BEST else value
-        return f"{value}<sup>{entry.mark}</sup>" + f" <small>({se})</small>" * bool(se)
+        return f"{value}<sup>{entry.mark}</sup>" + (f" <small>({se})</small>" if se else "")
 
     parts = []
     for panel in grid.panels:
@@ -213,7 +222,7 @@ def html_tables(grid: Grid) -> str:
 
 def to_html(grid: Grid) -> str:
     """A fragment, for a notebook."""
-    caution = f"<p><b>{_html(grid.caution)}</b></p>" * bool(grid.caution)
+    caution = f"<p><b>{_html(grid.caution)}</b></p>" if grid.caution else ""
     notes = f"<p><small>{'<br>'.join(map(_html, grid.notes))}</small></p>"
     body = f"<h3>{_html(grid.title)}</h3>{caution}\n{html_tables(grid)}\n{notes}"
     return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>\n'  # $ is not mathematics

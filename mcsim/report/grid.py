@@ -104,7 +104,11 @@ def _arrange(
     if down is None:
         down = [
             name
-            for name in (*["model"] * (len(levels["model"]) > 1), *["parameter"] * several, "n")
+            for name in (
+                *(["model"] if len(levels["model"]) > 1 else []),
+                *(["parameter"] if several else []),
+                "n",
+            )
             if name not in chosen + across
         ]
     spare = [name for name in reversed(levels) if name not in down + across]
@@ -180,8 +184,8 @@ def measure_grid(
     notes = ["Monte Carlo standard errors are in parentheses."]
     if any(leaders.values()):
         notes[0] += (
-            f" {BEST} is the best in its cell, and {TIED} cannot be told from it (5% over all "
-            "the comparisons made)."
+            f" {BEST} is the best in its cell, and {TIED} cannot be told from it (5% over all the "
+            "comparisons made)."
         )
     if any(entry.value is None for _, entry in entries):
         zero = name in ("mape", "median_ape") and any(row["truth"] == 0 for row in source)
@@ -191,7 +195,7 @@ def measure_grid(
         )
     notes += [f"{view.replications_note()} {view.sign_note()}", *view.trouble_notes()]
     axes = _arrange(levels, rows, columns)
-    quantity = kind.title + " (%)" * kind.percent
+    quantity = kind.title + (" (%)" if kind.percent else "")
     return Grid(
         view.design.title,
         quantity,
@@ -224,9 +228,8 @@ def paired_grid(view: View, parameter: str | None = None) -> Grid:
     notes = [
         "The difference is the first estimator's absolute error minus the second's, on the same "
         "series, so a negative one favours the first. Monte Carlo standard errors are in "
-        f"parentheses. {TIED} marks a tie (5% over all the comparisons "
-        "made). Replications where the "
-        "two agree to solver tolerance are neither won nor lost."
+        f"parentheses. {TIED} marks a tie (5% over all the comparisons made). Replications where "
+        "the two agree to solver tolerance are neither won nor lost."
         if entries
         else "There are no two estimators to compare.",
         f"{view.replications_note()} {view.sign_note()}",

@@ -52,7 +52,11 @@ def _section(title: str, grid: Grid) -> _Section:
             panels.append(dataclasses.replace(panel, rows=rows))
             room -= len(rows)
     shown = sum(len(panel.rows) for panel in panels)
-    cut = [f"These are {shown:,} of {total:,} rows; mcsim table prints them all."] * (shown < total)
+    cut = (
+        [f"These are {shown:,} of {total:,} rows; mcsim table prints them all."]
+        if shown < total
+        else []
+    )
     notes = [note for note in grid.notes[:2] if "replications a cell" not in note]
     return _Section(
         title, Markup(html_tables(dataclasses.replace(grid, panels=panels))), cut + notes
@@ -112,9 +116,9 @@ def _pictures(view: View) -> Iterator[_Picture | str]:
         ),
         (
             "Error against sample size",
-            "Bands are 95% Monte Carlo intervals. The dotted line is the large-sample error "
-            "of Gaussian maximum likelihood, where the errors have a variance. Of a large "
-            "grid, 16 panels are shown.",
+            "Bands are 95% Monte Carlo intervals. The dotted line is the large-sample error of "
+            "Gaussian maximum likelihood, where the errors have a variance. Of a large grid, 16 "
+            "panels are shown.",
             plots.accuracy,
         ),
         (
@@ -140,7 +144,7 @@ def _pictures(view: View) -> Iterator[_Picture | str]:
             ),
         ]
     wanted: list[tuple[str, str, Callable[..., Figure], dict[str, str]]] = [
-        (title + f": {name}" * (len(firsts) > 1), caption, plot, {"parameter": name})
+        (title + (f": {name}" if len(firsts) > 1 else ""), caption, plot, {"parameter": name})
         for title, caption, plot in by_parameter
         for name in firsts
         if plot is not plots.winners or len(view.levels["estimator"]) > 1
@@ -191,8 +195,8 @@ def write_report(view: View, path: Path) -> None:
         with path.open("rb") as stream:
             if _SIGNATURE.encode() not in stream.read(400):
                 raise InputError(
-                    f"mcsim did not write {path} and will not replace it; choose "
-                    "another file with --out"
+                    f"mcsim did not write {path} and will not replace it; choose another file with "
+                    "--out"
                 )
     page, temporary = render(view), path.with_name(f".{os.urandom(4).hex()}.tmp")
     try:

@@ -141,11 +141,9 @@ def zip_plot(
     )
     ends = []
     for ax, (name, rows) in zip(axes, tables.items(), strict=True):
-        estimate, se, truth = (
-            rows[parameter].to_numpy(),
-            rows[f"se_{parameter}"].to_numpy(),
-            summary[name]["truth"],
-        )
+        estimate = rows[parameter].to_numpy()
+        se = rows[f"se_{parameter}"].to_numpy()
+        truth = summary[name]["truth"]
         with np.errstate(divide="ignore", invalid="ignore"):
             z = np.nan_to_num(np.abs(estimate - truth) / se, nan=np.inf)
         order, rank = np.argsort(z, kind="stable"), 100 * (np.arange(len(z)) + 0.5) / len(z)
@@ -182,7 +180,7 @@ def zip_plot(
         Line2D([], [], color=_MISSED, marker=".", linestyle="", label="has no interval"),
     ]
     where = (
-        f"95% intervals for {parameter}: {contest.model}, {contest.errors} "
-        f"errors, n = {contest.n:,}"
+        f"95% intervals for {parameter}: {contest.model}, {contest.errors} errors, n = "
+        f"{contest.n:,}"
     )
     return finish(figure, where, "centile of |error| / standard error", handles)

@@ -34,7 +34,9 @@ def _subject(view: View, measure: str | None, parameter: str | None) -> tuple[st
     return (
         measure,
         parameter,
-        kind.title + f" of {parameter}" * kind.by_parameter + " (%)" * kind.percent,
+        kind.title
+        + (f" of {parameter}" if kind.by_parameter else "")
+        + (" (%)" if kind.percent else ""),
     )
 
 
@@ -111,7 +113,12 @@ def accuracy(
                 )
                 bound = np.fmin(bound, _BOUNDS[measure] * sd * scale)
         ax.plot(
-            sizes, bound, color=GREY, linestyle=":", linewidth=1.2, marker="_" * (len(sizes) == 1)
+            sizes,
+            bound,
+            color=GREY,
+            linestyle=":",
+            linewidth=1.2,
+            marker=("_" if len(sizes) == 1 else ""),
         )
         bounded |= bool(np.isfinite(bound).any())
         ax.set_xscale("log")
@@ -125,7 +132,7 @@ def accuracy(
         ax.set_xticks([], minor=True)
         _log_if_positive(ax, [*drawn, bound])
         figures.title(ax, model, distribution)
-    extra = [Line2D([], [], color=GREY, linestyle=":", label="asymptotic bound")] * bounded
+    extra = [Line2D([], [], color=GREY, linestyle=":", label="asymptotic bound")] if bounded else []
     return finish(figure, "sample size n", name, figures.key(view) + extra)
 
 
@@ -141,11 +148,9 @@ def winners(
     measure, parameter, _ = _subject(view, measure, parameter)
     if not MEASURES[measure].ranked:
         raise InputError(f"{measure} does not rank estimators")
-    errors, models, sizes = (
-        spaced(view.levels["errors"], 8),
-        models_with(view, parameter),
-        sorted(view.levels["n"]),
-    )
+    errors = spaced(view.levels["errors"], 8)
+    models = models_with(view, parameter)
+    sizes = sorted(view.levels["n"])
     names, stripes = view.levels["estimator"], 60 if len(sizes) <= 40 else 6
     colours = {name: to_rgb(style(view, name)["color"]) for name in names}
     figure, axes = facets(
@@ -259,11 +264,9 @@ def nested_loop(
 def cost(results: StoredResults | View, *, narrow: bool = False) -> Figure:
     """Error against processor time. Both are geometric means over the study."""
     view = as_view(results)
-    parameters, ratios, seconds = (
-        view.main_parameters,
-        collections.defaultdict(list),
-        collections.defaultdict(list),
-    )
+    parameters = view.main_parameters
+    ratios = collections.defaultdict(list)
+    seconds = collections.defaultdict(list)
     for contest in view.contests:
         ranking = view.ranking(contest, "mae") if contest.parameter in parameters else []
         for row in ranking if ranking and ranking[0]["mae"] > 0 else []:

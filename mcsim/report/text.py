@@ -123,6 +123,6 @@ def _panel(grid: Grid, panel: Panel) -> list[str]:
 
 
 def to_text(grid: Grid) -> str:
-    blocks = [paragraph(grid.title), *[paragraph(grid.caution)] * bool(grid.caution)]
+    blocks = [paragraph(grid.title), *([paragraph(grid.caution)] if grid.caution else [])]
     blocks += ["\n".join(_panel(grid, panel)) for panel in grid.panels]
     return "\n\n".join([*blocks, "\n".join(map(paragraph, grid.notes))]) + "\n"

@@ -117,8 +117,9 @@ class View:
         design, done = self.design, sum(row["reps"] for row in self.fits)
         planned = len(design.cells) * len(design.estimators) * design.reps
         return (
-            f"This run is unfinished: it holds {done:,} of {'at most ' * bool(design.precision)}"
-            f"{planned:,} fits. Run the study again into the same folder to go on."
+            f"This run is unfinished: it holds {done:,} of "
+            f"{'at most ' * bool(design.precision)}{planned:,} fits. Run the study again into the "
+            "same folder to go on."
         )
 
     def sign_note(self) -> str:

@@ -61,7 +61,9 @@ class EstimatorEntry(msgspec.Struct, frozen=True):
     def parameters(self, true_order: tuple[int, int]) -> list[str]:
         """What it estimates for a model of this order."""
         names = coefficient_names(*(self.order or true_order))
-        return names if self.call else [*names, *["mean"] * (self.mean != "zero"), "sigma2"]
+        return (
+            names if self.call else [*names, *(["mean"] if self.mean != "zero" else []), "sigma2"]
+        )
 
 
 def is_coefficient(parameter: str) -> bool:
@@ -102,7 +104,7 @@ class Design(msgspec.Struct, frozen=True):
     @property
     def parameters(self) -> list[str]:
         has_mean = any(entry.mean != "zero" and not entry.call for entry in self.estimators)
-        return [*self.coefficients, *["mean"] * has_mean, "sigma2"]
+        return [*self.coefficients, *(["mean"] if has_mean else []), "sigma2"]
 
     def truth(self, model: ModelEntry, errors: ErrorsEntry, parameter: str) -> float | None:
         """A coefficient beyond the model's own order is zero."""

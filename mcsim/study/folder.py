@@ -1,5 +1,6 @@
 """A results folder: which files in it are mcsim's, and reading what they hold."""
 
+import shutil
 import warnings
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from mcsim._checks import InputError
+from mcsim.study.manifest import MANIFEST, read_manifest
 from mcsim.study.parts import PART_NAME, Part, read_part
 from mcsim.study.pieces import Coverage
 
@@ -56,11 +58,37 @@ class Folder:
         except (OSError, pa.ArrowException):
             return None
 
+    def free_bytes(self) -> int:
+        existing = next(path for path in (self.path, *self.path.resolve().parents) if path.exists())
+        return shutil.disk_usage(existing).free
+
+    def refuse_strangers(self, summary_only: bool, *, overwrite: bool) -> None:
+        """Refuse a folder where a run would replace, or mix with, what mcsim did not write."""
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"{self.path} is a file, not a folder")
+        # Files are listed before the manifest is read, since another shard may be just starting.
+        tables = {name: self.read_table(name) for name in TABLES if self.table_path(name).exists()}
+        parts, others = self.part_paths(), list(self.parts_folder(summary_only).glob("*"))
+        known = read_manifest(self.path) is not None
+        strangers = [] if known else [path for path in others if not PART_NAME.fullmatch(path.name)]
+        for name, table in tables.items():
+            if not (known if table is None else WRITER_KEY in (table.schema.metadata or {})):
+                strangers.append(self.table_path(name))
+        if strangers:
+            raise InputError(
+                f"mcsim did not write {strangers[0]} and will not touch it; choose another folder"
+            )
+        if (tables or parts) and not (known or overwrite):
+            raise InputError(
+                f"{self.path} holds results but has lost its {MANIFEST}. Choose another folder "
+                "with --out, or replace those results with --overwrite."
+            )
+
     def warn_of_strangers(self) -> None:
         for path in self.parts_folder(False).glob("[!._]*"):
             if not PART_NAME.fullmatch(path.name):
                 warnings.warn(
-                    f"{path} is not mcsim's. It is left alone and not counted, but other "
-                    "programs will read it as part of the estimates.",
+                    f"{path} is not mcsim's. It is left alone and not counted, but other programs "
+                    "will read it as part of the estimates.",
                     stacklevel=2,
                 )

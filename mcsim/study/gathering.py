@@ -50,7 +50,7 @@ def _read(stored: list[_Stored], columns: list[str] | None) -> Iterator[pa.Table
 def _windows(design: Design, stored: list[_Stored]) -> Iterator[tuple[int, Columns]]:
     """Each window's first replication and its columns, for the design's models and estimators."""
     names = ["status", "iterations", *design.parameters, *(f"se_{c}" for c in design.coefficients)]
-    names += ["criterion"] * bool(design.criterion_lags)
+    names += ["criterion"] if design.criterion_lags else []
     models = {entry.label: i for i, entry in enumerate(design.models)}
     estimators = {entry.label: i for i, entry in enumerate(design.estimators)}
     reach, pending = max(item.piece.stop for item in stored), dict[int, Columns]()

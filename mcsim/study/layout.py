@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pyarrow as pa
 
-from mcsim.kernels.moments import RECORD_SIZE
+from mcsim.kernels.central_moments import RECORD_SIZE
 from mcsim.kernels.status import STATUS_NAMES
 from mcsim.study import arrow
 from mcsim.study.design import Design, true_coefficient
@@ -30,11 +30,11 @@ def schema_of(design: Design) -> pa.Schema:
     fields += required(pa.int64(), "replication") + required(arrow.LABEL, "estimator")
     fields += required(pa.float64(), *(f"true_{name}" for name in design.coefficients))
     estimated = design.parameters + [f"se_{name}" for name in design.coefficients]
-    estimated += ["criterion"] * bool(design.criterion_lags)
+    estimated += ["criterion"] if design.criterion_lags else []
     fields += [pa.field(name, pa.float64()) for name in estimated]
     fields += required(pa.int32(), "iterations") + required(arrow.LABEL, "status")
     has_users = any(entry.call for entry in design.estimators)
-    return pa.schema(fields + [pa.field("message", arrow.LABEL)] * has_users)
+    return pa.schema(fields + ([pa.field("message", arrow.LABEL)] if has_users else []))
 
 
 def fill_out(columns: dict[str, pa.Array], schema: pa.Schema, count: int) -> pa.Table:

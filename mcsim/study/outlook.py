@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from mcsim._checks import blaming
 from mcsim.kernels.lanes import WIDTH
+from mcsim.study.backends import count_jobs
 from mcsim.study.design import Design, block_size
-from mcsim.study.entries import blaming
 from mcsim.study.pieces import Piece
 from mcsim.study.planning import Planner, Shard
 from mcsim.study.specification import Study, as_study
 from mcsim.study.worker import compute
-from mcsim.study.workers import count_jobs
 
 _TRIAL_SECONDS = 0.02
 _SECONDS_A_ROW = 1.5e-7  # to write it and to summarise it

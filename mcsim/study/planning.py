@@ -128,10 +128,8 @@ class Planner:
         for index, tile, gap in gaps:
             for span in range(gap.start // tile.span, (gap.stop - 1) // tile.span + 1):
                 if self.owns(index, span):
-                    start, stop = (
-                        max(span * tile.span, gap.start),
-                        min((span + 1) * tile.span, gap.stop),
-                    )
+                    start = max(span * tile.span, gap.start)
+                    stop = min((span + 1) * tile.span, gap.stop)
                     yield msgspec.structs.replace(gap, start=start, stop=stop), tile.batch
 
     def work(self, coverage: Coverage, targets: Mapping[Cell, int]) -> float:

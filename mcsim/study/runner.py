@@ -7,6 +7,7 @@ from pathlib import Path
 
 from mcsim._checks import InputError
 from mcsim.study import stopping
+from mcsim.study.backends import Mapper, count_jobs, workers
 from mcsim.study.design import Cell
 from mcsim.study.folder import TABLES
 from mcsim.study.gathering import gather
@@ -17,7 +18,6 @@ from mcsim.study.specification import Study
 from mcsim.study.store import Store
 from mcsim.study.summary import summarise
 from mcsim.study.worker import Output
-from mcsim.study.workers import Mapper, count_jobs, workers
 
 # Called with the share of the work that is done.
 Progress = Callable[[float], None]
@@ -54,7 +54,7 @@ class _Run:
             for task, output in outputs:
                 if kept := accept(output):
                     if self.store.manifest.finished:
-                        with self.store.exclusive():
+                        with self.store.locks.exclusive():
                             self.store.mark_unfinished()
                     self.store.add(kept, task.design)
                     self.done += kept.piece.fits * kept.piece.n
@@ -88,7 +88,7 @@ def _conclude(store: Store, jobs: int) -> None:
     """Write the tables if nothing is missing; with shards, the last to end does."""
     design = store.design
     store.flush()
-    with store.exclusive():
+    with store.locks.exclusive():
         manifest = read_manifest(store.path)
         if (
             manifest
@@ -125,7 +125,7 @@ def run_study(
     planner = Planner(study, shard)
     rehearse(planner)
     is_long = fits / shard.total > _FITS_FOR_PROCESSES and not design.precision
-    has_users = any(entry.call for entry in (*design.errors, *design.estimators))
+    has_users = any(e.call for e in design.errors) or any(e.call for e in design.estimators)
     if design.summary_only and is_long and not (backend or scheduler or has_users):
         backend = "processes"
     with contextlib.ExitStack() as pool:

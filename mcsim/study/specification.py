@@ -6,12 +6,15 @@ from typing import Annotated, Any
 
 from msgspec import Meta
 
-from mcsim._checks import InputError, Probability, choose, convert, named, plain
-from mcsim.estimators.base import MEANS, Lags, Order
+from mcsim._checks import InputError, Probability, blaming, choose, convert, named, plain
+from mcsim.estimators.base import Lags, Order
 from mcsim.estimators.likelihood import INFORMATIONS
 from mcsim.models.simulation import burn_in
-from mcsim.study import entries, study_file
+from mcsim.study import study_file
 from mcsim.study.design import CONVENTIONS, Design
+from mcsim.study.entries.distributions import resolve_distributions
+from mcsim.study.entries.estimators import resolve_estimators
+from mcsim.study.entries.models import resolve_models
 from mcsim.study.sweeps import MAX_CELLS, alternatives
 from mcsim.study.user_code import Importer
 
@@ -71,11 +74,9 @@ class Study:
         return study
 
     def _resolve(self, given: Mapping[str, Any], importer: Importer, name: str) -> None:
-        self._keys, self._importer, self._name = (
-            plain(named(given, _DEFAULTS, "study key")),
-            importer,
-            name,
-        )
+        self._keys = plain(named(given, _DEFAULTS, "study key"))
+        self._importer = importer
+        self._name = name
         keys = _DEFAULTS | self._keys
         for required in ("n", "models"):
             if keys[required] is None:
@@ -93,12 +94,11 @@ class Study:
             "precision": convert(keys["precision"], Probability | None, "precision"),
             "summary_only": convert(keys["summary_only"], bool, "summary_only"),
         }
-        mean, order = choose(keys["mean"], MEANS, "mean"), entries.fitted_order(keys["order"])
-        self._errors = entries.resolve_distributions(keys["errors"], importer)
-        self._estimators = entries.resolve_estimators(keys["estimators"], importer, mean, order)
-        self._models = entries.resolve_models(
-            keys["models"], -1.0 if convention == "box-jenkins" else 1.0
+        self._errors = resolve_distributions(keys["errors"], importer)
+        self._estimators = resolve_estimators(
+            keys["estimators"], importer, keys["mean"], keys["order"]
         )
+        self._models = resolve_models(keys["models"], -1.0 if convention == "box-jenkins" else 1.0)
         self._design = Design(
             n=sizes,
             convention=convention,
@@ -122,7 +122,7 @@ class Study:
             raise InputError(f"criterion_lags must be less than n = {shortest}")
         for label, (entry, estimator) in self._estimators.items():
             for p, q in {entry.order or model.order for model in design.models}:
-                with entries.blaming(f'estimator "{label}"'):
+                with blaming(f'estimator "{label}"'):
                     estimator.check(Order(p, 0, q), shortest, entry.mean)
         slowest = next(
             (errors for _, errors in self._errors.values() if errors.name != "normal"), None
@@ -134,8 +134,8 @@ class Study:
     def __repr__(self) -> str:
         design = self._design
         return (
-            f"<Study {design.title!r}: {len(design.cells):,} cells × "
-            f"{len(design.estimators)} estimators × {design.reps:,} replications>"
+            f"<Study {design.title!r}: {len(design.cells):,} cells × {len(design.estimators)} "
+            f"estimators × {design.reps:,} replications>"
         )
 
 

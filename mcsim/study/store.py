@@ -2,13 +2,11 @@
 
 import contextlib
 import os
-import shutil
 import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-import filelock
 import msgspec
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -17,6 +15,7 @@ from mcsim._checks import InputError
 from mcsim.study import layout
 from mcsim.study.design import Design
 from mcsim.study.folder import TABLES, WRITER_KEY, Folder
+from mcsim.study.locks import Locks
 from mcsim.study.manifest import (
     FORMAT_VERSION,
     MANIFEST,
@@ -34,8 +33,7 @@ _MOST_CONFLICTS = 8
 
 
 class Store(Folder):
-    """One run's hold on a folder. Each shard keeps a lock while it lives, and takes the folder's
-    own lock to change anything but its own parts."""
+    """One run's hold on a folder."""
 
     manifest: Manifest
     coverage: Coverage
@@ -43,88 +41,21 @@ class Store(Folder):
     def __init__(self, path: Path, design: Design, shard: Shard) -> None:
         super().__init__(path)
         self.design, self._schema = design, layout.schema_of(design)
-        self._work, self._shard = path / "_work", shard
-        self._scratch = self._work / f"shard-{shard.number}-of-{shard.total}"
+        self.locks = Locks(path, shard)
+        self._scratch = self.locks.scratch
         self._writer: PartWriter | None = None
         self._began = self._opened = time.monotonic()
         self._written = self._number = 0
 
-    def exclusive(self) -> filelock.BaseFileLock:
-        return filelock.FileLock(self._work / "folder.lock")
-
     @contextlib.contextmanager
     def claimed(self, *, overwrite: bool) -> Iterator[None]:
         """Check the study against the folder and repair it. On any exit, keep what is finished."""
-        if self.path.exists() and not self.path.is_dir():
-            raise InputError(f"{self.path} is a file, not a folder")
-        self._refuse_strangers(overwrite)
-        self._work.mkdir(parents=True, exist_ok=True)
+        self.refuse_strangers(self.design.summary_only, overwrite=overwrite)
         with contextlib.ExitStack() as stack:
-            with self.exclusive():
-                others = self._live_shards()
-                if any(
-                    name == self._scratch.name or not name.endswith(f"-of-{self._shard.total}")
-                    for name in others
-                ):
-                    raise InputError(
-                        f"another run is writing to {self.path}; wait for it, or choose "
-                        "another folder"
-                    )
-                stack.enter_context(filelock.FileLock(self._scratch.with_suffix(".lock")))
-                self._prepare(overwrite, alone=not others)
-            stack.callback(self._clear_scratch, self._scratch)
-            try:
-                yield
-            finally:
-                self.flush()
-
-    def _live_shards(self) -> list[str]:
-        live = []
-        for path in self._work.glob("shard-*.lock"):
-            try:
-                with filelock.FileLock(path, timeout=0):
-                    self._clear_scratch(path.with_suffix(""))
-            except filelock.Timeout:
-                live.append(path.stem)
-        return live
-
-    @staticmethod
-    def _clear_scratch(scratch: Path) -> None:
-        for path in scratch.glob("*.tmp"):
-            path.unlink()
-        with contextlib.suppress(OSError):
-            scratch.rmdir()
-
-    def _refuse_strangers(self, overwrite: bool) -> None:
-        # Listed before the manifest is looked for, since another shard may be just starting.
-        paths = [self.table_path(name) for name in TABLES] + self.part_paths()
-        taken = [path for path in paths if path.exists()]
-        strangers = [
-            p
-            for p in self.parts_folder(self.design.summary_only).glob("*")
-            if not PART_NAME.fullmatch(p.name)
-        ]
-        known = (self.path / MANIFEST).exists()
-        for name in TABLES:
-            table = self.read_table(name)
-            ours = known if table is None else WRITER_KEY in (table.schema.metadata or {})
-            if self.table_path(name) in taken and not ours:
-                raise InputError(
-                    f"mcsim did not write {self.table_path(name)} and will not replace it; "
-                    "choose another folder"
-                )
-        if strangers and not known:
-            raise InputError(
-                f"mcsim did not write {strangers[0]} and will not mix with "
-                "it; choose another folder"
-            )
-        if taken and not known and not overwrite:
-            raise InputError(
-                f"{self.path} holds results but has lost its {MANIFEST}; choose another "
-                "folder, or overwrite"
-            )
-        if known:
-            read_manifest(self.path)
+            with self.locks.exclusive():
+                self._prepare(overwrite, alone=stack.enter_context(self.locks.joined()))
+            stack.callback(self.flush)
+            yield
 
     def _prepare(self, overwrite: bool, *, alone: bool) -> None:
         stored = read_manifest(self.path)
@@ -145,7 +76,6 @@ class Store(Folder):
                 f"{self.path} holds results that this study cannot add to:{listing}\n"
                 "Choose another folder with --out, or replace those results with --overwrite."
             )
-        self._scratch.mkdir(exist_ok=True)
         self.manifest = (
             stored
             if stored and stored.study == self.design
@@ -217,17 +147,11 @@ class Store(Folder):
             temporary.replace(self.table_path(name))
         self._write_manifest(finished=True)
 
-    def free_bytes(self) -> int:
-        existing = next(path for path in (self.path, *self.path.resolve().parents) if path.exists())
-        return shutil.disk_usage(existing).free
-
     def add(self, output: Output, design: Design) -> None:
         """Parts grow as a run goes on: a crash loses little, and a long run leaves few files."""
         if self._writer is None:
-            self._writer, self._opened = (
-                PartWriter(self._scratch, self._schema, self.manifest.id),
-                time.monotonic(),
-            )
+            self._writer = PartWriter(self._scratch, self._schema, self.manifest.id)
+            self._opened = time.monotonic()
         try:
             self._writer.add(output.piece, layout.to_table(output, design, self._schema))
         except OSError:

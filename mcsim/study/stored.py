@@ -99,8 +99,8 @@ class StoredResults:
             raise InputError(f"{self.path} is a summary-only run, which keeps no estimates")
         if self._stored and not self._is_whole:
             raise InputError(
-                f"some estimates in {self.path} are missing or damaged; run the "
-                "study again to mend them"
+                f"some estimates in {self.path} are missing or damaged; run the study again to "
+                "mend them"
             )
         for part in self._parts:
             with pq.ParquetFile(part.path) as file:

@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 
 from mcsim._text import coefficient_names
+from mcsim.kernels.central_moments import ABOVE, BELOW, COUNT, M2, M3, M4, MEAN
 from mcsim.kernels.layout import Array
-from mcsim.kernels.moments import ABOVE, BELOW, COUNT, M2, M3, M4, MEAN
 from mcsim.models.polynomials import expected_information, invert
 from mcsim.study import arrow
 from mcsim.study.design import Design, EstimatorEntry, true_coefficient
@@ -59,10 +59,8 @@ def _asymptotic_sd(design: Design, entry: EstimatorEntry) -> dict[str, Array]:
         p, q = entry.order or true_order
         if p < true_order[0] or q < true_order[1] or not p + q:
             continue
-        rows, names = (
-            [i for i, m in enumerate(design.models) if m.order == true_order],
-            coefficient_names(p, q),
-        )
+        rows = [i for i, m in enumerate(design.models) if m.order == true_order]
+        names = coefficient_names(p, q)
         truths = np.array(
             [[true_coefficient(design.models[i], name) for name in names] for i in rows]
         )
@@ -159,10 +157,8 @@ def _comparisons(design: Design, totals: Totals) -> pa.Table:
     def pair(first: str, second: str, name: str) -> _Slice:
         # Sums that were stored before the estimators were reordered have the pair the other way.
         def record(term: str) -> Array:
-            ahead, behind = (
-                totals[Key(term, first, name, second)],
-                totals[Key(term, second, name, first)],
-            )
+            ahead = totals[Key(term, first, name, second)]
+            behind = totals[Key(term, second, name, first)]
             return merge(
                 ahead, behind[:, [COUNT, MEAN, M2, M3, M4, ABOVE, BELOW]] * (1, -1, 1, -1, 1, 1, 1)
             )
@@ -178,7 +174,14 @@ def _comparisons(design: Design, totals: Totals) -> pa.Table:
 
     def judge(row: _Slice, truth: Array, family: int) -> _Slice:
         tolerance = SOLVER_TOLERANCE * (truth if row["parameter"] == "sigma2" else 1.0)
-        for kind, floor in (("mae", tolerance), ("mse", tolerance * tolerance / SOLVER_TOLERANCE)):
+        # Errors that differ by the tolerance have squares that differ by it times their sum.
+        sizes = (
+            totals[Key("absolute", row[side], row["parameter"])] for side in ("estimator", "versus")
+        )
+        for kind, floor in (
+            ("mae", tolerance),
+            ("mse", tolerance * sum(size[:, MEAN] for size in sizes)),
+        ):
             reach = np.maximum(
                 critical_value(family, row["reps"]) * row[f"{kind}_difference_se"], floor
             )

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mcsim.kernels import moments
+from mcsim.kernels import central_moments
+from mcsim.kernels.central_moments import COUNT, M2, M3, M4, MEAN, RECORD_SIZE
 from mcsim.kernels.lanes import WIDTH
 from mcsim.kernels.layout import Array, empty_lanes, groups_for
-from mcsim.kernels.moments import COUNT, M2, M3, M4, MEAN, RECORD_SIZE
 from mcsim.kernels.status import BOUNDARY, FAILED, MAX_ITER
 from mcsim.study.design import Cell, EstimatorEntry, is_coefficient
 
@@ -69,10 +69,11 @@ def _keys(
     keys = []
     for label, has_se, parameters in estimators:
         keys += [
-            Key(term, label) for term in (*_STATUS_TERMS, "iterations", *["criterion"] * criterion)
+            Key(term, label)
+            for term in (*_STATUS_TERMS, "iterations", *(["criterion"] if criterion else []))
         ]
         for name in parameters:
-            terms = ("error", "absolute", *["covered"] * (has_se and is_coefficient(name)))
+            terms = ("error", "absolute", *(["covered"] if has_se and is_coefficient(name) else []))
             keys += [Key(term, label, name) for term in terms]
     for (first, _, ours), (second, _, theirs) in itertools.combinations(estimators, 2):
         for name in (name for name in ours if name in theirs):
@@ -118,16 +119,14 @@ def sum_up(
                 if any_absent:
                     run[absent[e]] = np.nan
             else:
-                is_covered = term == "covered"
-                run[...] = (
-                    absolute[label, name] <= _NORMAL_95 * columns[f"se_{name}"][e]
-                    if is_covered
-                    else columns[term][e]
-                )
+                if term == "covered":
+                    run[...] = absolute[label, name] <= _NORMAL_95 * columns[f"se_{name}"][e]
+                else:
+                    run[...] = columns[term][e]
                 if any_unfitted:
                     run[unfitted[e]] = np.nan
     records = np.empty((len(keys) * models, RECORD_SIZE))
-    moments.describe(runs, margins.ravel(), records)
+    central_moments.describe(runs, margins.ravel(), records)
     return Sums(keys, records.reshape(len(keys), models, RECORD_SIZE).transpose(1, 0, 2))
 
 

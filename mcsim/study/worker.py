@@ -85,10 +85,8 @@ class _Batch:
 
     def _simulate(self) -> Array:
         n = self.task.piece.n
-        series, per_block = (
-            empty_lanes(len(self.task.models), self.groups, n),
-            block_size(n) // WIDTH,
-        )
+        series = empty_lanes(len(self.task.models), self.groups, n)
+        per_block = block_size(n) // WIDTH
         for block, shocks in self.shocks.items():
             low = max(block * per_block, self.first)
             high = min((block + 1) * per_block, self.first + self.groups)

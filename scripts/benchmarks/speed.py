@@ -14,10 +14,8 @@ MAIN_ERRORS = ("binomial", "geometric", "normal", "cauchy")
 
 
 def _report(case: str, seconds: dict[str, float]) -> None:
-    ours, times = (
-        seconds["mcsim"],
-        ", ".join(f"{name} {1e6 * s:,.{2 if s < 1e-5 else 0}f}" for name, s in seconds.items()),
-    )
+    ours = seconds["mcsim"]
+    times = ", ".join(f"{name} {1e6 * s:,.{2 if s < 1e-5 else 0}f}" for name, s in seconds.items())
     others = [s for name, s in seconds.items() if name != "mcsim"]
     print(
         f"{case}: µs a fit: {times}"
@@ -72,10 +70,8 @@ def single(peers: dict[str, Peer]) -> None:
         ([0.5, -0.3], [0.4, 0.2], 120),
         ([0.5], [0.4], 100_000),
     ]:
-        x, order = (
-            mcsim.ARMA(ar, ma).simulate(n, 20 if n < 1000 else 1, rng=0),
-            (len(ar), 0, len(ma)),
-        )
+        x = mcsim.ARMA(ar, ma).simulate(n, 20 if n < 1000 else 1, rng=0)
+        order = (len(ar), 0, len(ma))
         seconds = {
             "mcsim": best_seconds(
                 lambda x=x, order=order: [mcsim.fit(row, order, mean="zero") for row in x], 3
@@ -134,8 +130,8 @@ def scaling(peers: dict[str, Peer]) -> None:
             for jobs in (1, 2)
         )
         print(
-            f"100,000 replications{', summary only' * bool(kept)}: two jobs are "
-            f"{one / two:.2f}× one"
+            f"100,000 replications{', summary only' * bool(kept)}: two jobs are {one / two:.2f}× "
+            "one"
         )
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "study.toml")

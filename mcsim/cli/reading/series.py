@@ -72,7 +72,7 @@ def _only_series(columns: list[Column], clocks: list[Column]) -> Column:
     if len(candidates) == 1:
         return candidates[0]
     if candidates:
-        listing = ", ".join(map(str, candidates[:30])) + ", …" * (len(candidates) > 30)
+        listing = ", ".join(map(str, candidates[:30])) + (", …" if len(candidates) > 30 else "")
         raise InputError(
             f"several columns could be the series: {listing}. Choose one with --column."
         )
@@ -108,13 +108,16 @@ def _extent(column: Column, clocks: list[Column]) -> range:
 def _values(cells: list[str], lines: list[int], decimal: str) -> NDArray[np.float64]:
     values = [numbers.parse(cell, decimal) for cell in cells]
     if bad := [row for row, value in enumerate(values) if value is None]:
-        cell, others = cells[bad[0]], f" ({len(bad) - 1:,} more lines are like it)" * (len(bad) > 1)
+        cell, others = (
+            cells[bad[0]],
+            (f" ({len(bad) - 1:,} more lines are like it)" if len(bad) > 1 else ""),
+        )
         what = f'"{cell[:40]}" is not a finite number' if cell else "the value is missing"
         if numbers.is_number(cell):
             what = f'"{cell}" has another decimal mark than the rest (see --decimal)'
         raise InputError(
-            f"line {lines[bad[0]]}: {what}{others}. Leaving it out would shift every lag, so "
-            "mend it in the file."
+            f"line {lines[bad[0]]}: {what}{others}. Leaving it out would shift every lag, so mend "
+            "it in the file."
         )
     return np.array(values)
 
@@ -176,11 +179,17 @@ def read_series(source: str, hints: Hints) -> Series:
         if decimal == "," and not (sheet.delimiter or hints.decimal or hints.delimiter):
             note = "Read the commas as decimal marks; --delimiter comma makes them columns."
         values = _values(cells, lines, decimal)
-        notes += [note, "The values are percentages, and are read as written." * ("%" in cells[0])]
+        notes += [
+            note,
+            ("The values are percentages, and are read as written." if "%" in cells[0] else ""),
+        ]
         if clocks and len(values) > 2 and not hints.ignore_dates:
             backwards, note = _time_order(clocks, rows, lines)
             values = values[::-1] if backwards else values
-            notes += [note, "The rows run newest first, so they are put in time order." * backwards]
+            notes += [
+                note,
+                ("The rows run newest first, so they are put in time order." if backwards else ""),
+            ]
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     notes.append(f"Read {len(values):,} observations from column {column} of {name}.")

@@ -106,7 +106,7 @@ def _workbook(data: bytes, name: str, wanted: str | None) -> Sheet:
     return Sheet(
         rows,
         list(range(1, len(rows) + 1)),
-        notes=[f'Using the sheet "{title}".'] * (len(book.sheet_names) > 1),
+        notes=([f'Using the sheet "{title}".'] if len(book.sheet_names) > 1 else []),
     )
 
 

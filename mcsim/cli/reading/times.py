@@ -44,10 +44,8 @@ def _parsers() -> Iterator[Callable[[str], datetime]]:
                     if match[4]
                     else int(match[1])
                 )
-                cell, clock = (
-                    cell[: match.start()],
-                    timedelta(hours=hour, minutes=int(match[2]), seconds=int(match[3] or 0)),
-                )
+                cell = cell[: match.start()]
+                clock = timedelta(hours=hour, minutes=int(match[2]), seconds=int(match[3] or 0))
             words = re.sub(
                 r"[-/.,\s]+|(?<=\d)[Mm](?=\d)|(?<=^\d{4})(?=\d\d$)",
                 " ",
@@ -151,9 +149,9 @@ def newest_first(
             "repeated or out of order, which would shift every lag. Mend it, or take the rows as "
             "they stand with --ignore-dates."
         )
-    return positions[0] > positions[
-        -1
-    ], "The dates are weekdays, and each counts as one step." * trading
+    return positions[0] > positions[-1], (
+        "The dates are weekdays, and each counts as one step." if trading else ""
+    )
 
 
 def are_compact_dates(values: Sequence[float]) -> bool:
