@@ -106,6 +106,19 @@ FORMS = {
             "%YM%m",
         )
     },
+    "weekday names": dated("%a, %d %b %Y"),
+    "a time zone": dated(
+        "%Y-%m-%d %H:%M%z", pd.bdate_range("2024-03-20", periods=14, tz="Europe/Berlin")
+    ),
+    "year and week": table(
+        "year,week,value", keys=[f"{2020 + (i + 45) // 52},{(i + 45) % 52 + 1}" for i in range(14)]
+    ),
+    "newest first by month name": table(
+        "Year,Month,value", values=VALUES[::-1], keys=MONTHS[::-1].strftime("%Y,%b")
+    ),
+    "newest first beside row numbers": pd.DataFrame(
+        {"year": range(2019, 2005, -1), "v": VALUES[::-1]}
+    ).to_csv(),
     "hours": dated("%m/%d/%Y %I:%M %p", pd.date_range("2024-01-01 09:00", periods=14, freq="h")),
 }
 
@@ -209,6 +222,19 @@ def test_several_candidates_need_a_column():
         (table(spell=lambda v: ""), "looks like an index"),
         (table("t", "{t}"), "looks like an index"),
         (table().replace("1,1234.5", "first,1234.5"), "line 2: the index has no number"),
+        (pd.Series(np.add(VALUES, 1e5)).to_csv(index=False), "line 1.*--skip 1"),
+        (table("v", "{v}").replace("1234.5", "<0.01"), 'line 2: "<0.01"'),
+        (table("", "{v}", WHOLE, lambda v: f"{v:,}".replace(",", ".")), "--decimal"),
+        ("t;v\n1;196.227\n2;208.446\n3;200\n", "--decimal"),
+        (
+            dated("%Y-%m").replace("1968-07", "1968-07 (p)").replace("1968-08", "1968-08 (p)"),
+            "line 2.*not a date",
+        ),
+        (dated("%Y-%m").replace("1969-08", "1969-08 (p)"), "line 15.*not a date"),
+        (
+            dated("%Y-%m-%d", pd.bdate_range("2024-01-01", periods=54).delete(range(7, 47))),
+            "line 9",
+        ),
         ("", "empty"),
         ("just,words\n", "no column of numbers"),
         (b"PK\x03\x04 broken", "not a sound workbook"),
@@ -221,6 +247,10 @@ def test_several_candidates_need_a_column():
 def test_a_fault_is_named_with_its_line(content, message):
     with pytest.raises(ValueError, match=message):
         read(content)
+
+
+def test_dates_in_an_unknown_form_draw_a_note():
+    assert "oldest row is first" in read(table(keys=[f"season {i}/x" for i in range(14)])).notes[0]
 
 
 def test_an_option_settles_what_is_ambiguous():

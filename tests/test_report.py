@@ -223,3 +223,32 @@ def test_only_a_report_is_replaced(results, page):
     with pytest.raises(ValueError, match="did not write"):
         results.report("mine.html")
     assert Path("mine.html").read_text() == "mine"
+
+
+def test_failing_on_the_hard_series_does_not_win():
+    def choosy(x, order):
+        theta = mcsim.fit(x, order, mean="zero").ma
+        return np.where(abs(theta - 0.5) > 0.2, np.nan, theta + 0.01 * np.sign(theta - 0.5))
+
+    results = mcsim.run(
+        study(estimators=[choosy, "ml"], models={"ma": [0.5]}, errors="normal"), "out"
+    )
+    assert mapes(results)[0]["mape"] < mapes(results)[1]["mape"]
+    assert results.finding[0] == "ml is the most accurate in all 2 cells."
+    assert results.finding[-1].startswith("Take care with choosy")
+
+
+def test_an_error_too_large_to_square_is_no_tie():
+    results = mcsim.run(study(estimators=["ml", lambda x, order: 1e200 * x[:, :1]]), "out")
+    assert results.finding[0] == "ml is the most accurate in all 8 cells."
+
+
+def test_a_missed_precision_is_said_and_an_old_report_is_withdrawn(page):
+    assert "8 of 8 cells are short of the precision 0.001" in " ".join(
+        mcsim.run(study(precision=0.001), "out").table().split()
+    )
+    Path("out/report.html").write_text(page, encoding="utf-8")
+    assert "Every cell met" in " ".join(
+        mcsim.run(study(precision=0.5, seed=1), "out", overwrite=True).table().split()
+    )
+    assert not Path("out/report.html").exists()

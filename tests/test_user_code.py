@@ -1,11 +1,14 @@
 """Users' own estimators and distributions."""
 
+import fractions
 import functools
 import sys
+import types
 from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import stats
 from support import assert_same, estimates, study
 
 import mcsim
@@ -96,6 +99,10 @@ def test_a_fingerprint_sees_closures_partials_and_objects():
         lambda k: scaled(np.full(2000, k)),
         lambda k: functools.partial(np.add, k),
         lambda k: Shrinker({"by": k}),
+        lambda k: scaled(types.SimpleNamespace(by=fractions.Fraction(k))),
+        lambda k: scaled(np.vectorize(scaled(k))),
+        lambda k: scaled(stats.gaussian_kde([0, 3, k])),
+        lambda k: type("Class", (), {"_by": k})(),
     ):
         assert fingerprint(make(1)) == fingerprint(make(1)) != fingerprint(make(2))
 
@@ -148,3 +155,59 @@ def test_a_wrong_shape_stops_the_run_and_can_be_mended_in_place():
     assert mcsim.run(
         study(estimators={"name": "mine", "call": lambda x, order: x[:, 0]}), "out"
     ).finished
+
+
+def test_a_setting_changed_after_the_study_was_built_is_noticed_but_a_counter_is_not():
+    class Counting:
+        calls, value = 0, 0.1
+
+        def __call__(self, x, order, weights):
+            self.calls += 1
+            return np.full((len(x), 1), self.value * weights.sum())
+
+    design = study(
+        estimators={"name": "mine", "call": (mine := Counting()), "weights": np.ones(2)}, reps=50
+    )
+    mcsim.run(design, "out")
+    assert mcsim.run(design, "out", reps=60).summary["mean"][0].as_py() == pytest.approx(0.2)
+    mine.value = 0.9
+    with pytest.raises(ValueError, match="has changed"):
+        mcsim.run(design.replace(reps=60), "out")
+
+
+def test_a_loaded_study_sees_later_edits(folder):
+    design = mcsim.Study.load(folder / "study.toml")
+    (folder / "helpers.py").write_text(HELPERS.replace("np.zeros", "np.ones"))
+    assert set(estimates(mcsim.run(design, "out").path).query("estimator == 'mine'").ma1) == {-1.25}
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("    assert", "    import helpers\n    assert", 'import "helpers" at the top'),
+        ("rng.integers", "np.random.randint", "must draw from the rng"),
+        ("FACTOR = 1.0", "raise SystemExit", "cannot import"),
+        ("FACTOR = 1.0", "import threading\nFACTOR = threading.Lock()", "cannot be sent"),
+    ],
+)
+def test_code_that_cannot_work_is_refused(folder, old, new, message):
+    (folder / "methods.py").write_text(METHODS.replace(old, new))
+    with pytest.raises(ValueError, match=message):
+        mcsim.run(folder / "study.toml", "out", backend="processes")
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x, order: np.ma.masked_greater(x[:, 0], 0),
+        lambda x, order: [None if row[0] > 0 else row[:1] for row in x],
+        lambda x, order: [np.nan if row[0] > 0 else row[:1] for row in x],
+        lambda x, order: np.squeeze([1 / int(row[0] <= 0) * row[:1] for row in x]),
+    ],
+    ids=["masked", "none", "ragged", "squeezed"],
+)
+def test_the_ways_to_fail_one_row(function):
+    x = mcsim.ARMA().simulate(9, 20, rng=0)
+    np.testing.assert_array_equal(
+        mcsim.fit(x, (0, 0, 1), function).ma[:, 0], np.where(x[:, 0] > 0, np.nan, x[:, 0])
+    )

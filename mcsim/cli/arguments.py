@@ -84,9 +84,7 @@ def _add_series(parser: argparse.ArgumentParser) -> None:
         help="what separates columns: a character, tab, space or none",
     )
     reading.add_argument("--encoding", metavar="NAME", help="the text encoding, such as cp1251")
-    reading.add_argument(
-        "--skip", type=int, default=0, metavar="LINES", help="lines to pass over at the top"
-    )
+    reading.add_argument("--skip", type=int, metavar="LINES", help="lines to pass over at the top")
     reading.add_argument(
         "--ignore-dates",
         action="store_true",

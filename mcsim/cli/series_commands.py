@@ -39,7 +39,7 @@ def _option(text: str) -> tuple[str, Any]:
         return key, value
 
 
-def _read(given: Namespace) -> tuple[Series, Order, Selection | None]:
+def _read(given: Namespace, estimator: Estimator) -> tuple[Series, Order, Selection | None]:
     order, criterion = _order(given.order), choose(given.criterion, CRITERIA, "criterion")
     series = read_series(given.file, Hints(*(getattr(given, name) for name in Hints._fields)))
     for note in series.notes:
@@ -47,7 +47,7 @@ def _read(given: Namespace) -> tuple[Series, Order, Selection | None]:
     if order is not None:
         return series, order, None
     selection = mcsim.select_order(series.values, criterion=criterion, mean=given.mean)
-    return series, selection.best.order, selection
+    return series, selection._best_for(estimator).order, selection
 
 
 def _check_plot(path: Path, given: Namespace) -> None:
@@ -66,16 +66,16 @@ def fit_command(given: Namespace) -> None:
         raise InputError("--option is for one method, not for all")
     if given.plot:
         _check_plot(Path(given.plot), given)
-    series, order, selection = _read(given)
+    estimator = Estimator.create("ml" if method == "all" else method, options)
+    series, order, selection = _read(given, estimator)
     fits, refusals = dict[str, mcsim.Fit](), dict[str, str]()
     if method == "all":
         names = [name for name in METHODS if not name.endswith("-printed")]
         fits, refusals = fit_by_each(series.values, order, given.mean, names)
-    if selection and method in ("ml", "all") and not options:
+    if selection and estimator.name == "ml" and not options:
         fit = selection.best
     else:
-        options = Estimator.create("ml" if fits else method, options).options
-        fit = mcsim.fit(series.values, order, "ml" if fits else method, given.mean, **options)
+        fit = mcsim.fit(series.values, order, estimator.name, given.mean, **estimator.options)
     forecast = None if given.forecast is None else fit.forecast(given.forecast, given.level)
 
     if given.json:
@@ -100,7 +100,7 @@ def fit_command(given: Namespace) -> None:
 
 
 def compare_command(given: Namespace) -> None:
-    series, order, selection = _read(given)
+    series, order, selection = _read(given, Estimator.create("ml"))
     options = {
         key: value
         for key in ("reps", "seed", "out", "jobs", "mean", "overwrite")

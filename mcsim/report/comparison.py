@@ -126,6 +126,7 @@ def compare(
         raise InputError(f"reps = {reps} is too few for a bootstrap; the least is 20")
     if estimators is None:
         estimators = list(fit_by_each(series, found.order, found._mean_rule, _RIVALS)[0])
+    rivals = [estimators] if isinstance(estimators, str) else estimators
     study = Study(
         title=f"Estimators of an {found.order} like the series",
         seed=seed,
@@ -141,7 +142,7 @@ def compare(
             }
         ],
         errors=[{"name": "resample", "values": found.residuals, "label": "resampled"}],
-        estimators=["ml", *(entry for entry in estimators if entry != "ml")],
+        estimators=["ml", *(entry for entry in rivals if str(entry).lower() != "ml")],
     )
     if out is None:
         identity = repr(
@@ -159,12 +160,10 @@ def compare(
     ratios = {name: statistics.fmean(values) for name, values in shares.items()}
     ratios = dict(sorted(ratios.items(), key=lambda item: item[1]))
     first = next(iter(ratios))
+    cells = [view.contests[contest] for contest in contests]
     best = [
         name
         for name in ratios
-        if all(
-            rows[name]["mae"] <= rows[first]["mae"] or view.tied(rows[first], rows[name], "mae")
-            for rows in (view.contests[contest] for contest in contests)
-        )
+        if name == first or not any(view.beats(rows[first], rows[name], "mae") for rows in cells)
     ]
     return Comparison(found, results, ratios, best, _bootstrap(results, found.order.names))

@@ -47,9 +47,13 @@ def _where(view: View, won: list[Contest], everywhere: list[Contest]) -> str:
 def _margin(view: View, won: list[Contest], leaders: Sequence[str]) -> str:
     gaps = []
     for contest in won:
-        ranking = view.ranking(contest, "mae")
-        if rest := [row["mae"] for row in ranking if row["estimator"] not in leaders]:
-            gaps.append(100 * (1 - ranking[0]["mae"] / rest[0]))
+        best = view.contests[contest][view.leaders(contest, "mae")[0]]
+        rest = [row for row in view.ranking(contest, "mae") if row["estimator"] not in leaders]
+        if rest:
+            gap = min(
+                (view.paired_gap(best, row) or (row["mae"] - best["mae"],))[0] for row in rest
+            )
+            gaps.append(100 * gap / (best["mae"] + gap))
     if not gaps:
         return ""
     low, middle, high = (
@@ -60,12 +64,22 @@ def _margin(view: View, won: list[Contest], leaders: Sequence[str]) -> str:
     return f" The mean absolute error there is {size} below the next best."
 
 
+def _cautions(view: View) -> list[str]:
+    rows = (row for row in view.fits if row["failed"] * 100 > row["reps"])
+    if not (failing := list(dict.fromkeys(row["estimator"] for row in rows))):
+        return []
+    return [
+        f"Take care with {joined(failing)}: over 1% of fits failed in some cell, and errors are "
+        "measured on the rest."
+    ]
+
+
 def finding(view: View) -> tuple[str, list[str]]:
     """A headline and its details. MAE ranks estimators as MAPE does, and exists at a true 0."""
     parameters, labels = view.main_parameters, view.levels["estimator"]
     contests = [c for c in view.contests if c.parameter in parameters and view.ranking(c, "mae")]
     if not contests:
-        return "There is no accuracy to compare yet.", []
+        return "There is no accuracy to compare yet.", _cautions(view)
     unit = "cell" if len(parameters) == 1 else "case"
     scope = f"the one {unit}" if len(contests) == 1 else f"{len(contests):,} {unit}s"
     if len(labels) == 1:
@@ -75,7 +89,7 @@ def finding(view: View) -> tuple[str, list[str]]:
             if len(errors) == 1
             else f"runs from {errors[0]:.3g} to {errors[-1]:.3g}"
         )
-        return f"The mean absolute error of {labels[0]} {size} in {scope}.", []
+        return f"The mean absolute error of {labels[0]} {size} in {scope}.", _cautions(view)
 
     groups: dict[tuple[str, ...], list[Contest]] = collections.defaultdict(list)
     for contest in contests:
@@ -87,16 +101,12 @@ def finding(view: View) -> tuple[str, list[str]]:
     top = [label for label in labels if leads[label] == max(leads.values())]
 
     def share(count: int) -> str:
-        return (
-            scope
-            if len(contests) == 1
-            else f"all {scope}"
-            if count == len(contests)
-            else f"{count:,} of {scope}"
-        )
+        if count < len(contests):
+            return f"{count:,} of {scope}"
+        return scope if count == 1 else f"all {scope}"
 
     if set(groups) == {tuple(labels)}:
-        return f"The estimators cannot be told apart in {share(len(contests))}.", []
+        return f"The estimators cannot be told apart in {share(len(contests))}.", _cautions(view)
     shared = any(len(group) > 1 for group in groups if set(group) & set(top))
     headline = (
         f"{joined(top)} {'are each' if len(top) > 1 else 'is'} the most "
@@ -105,13 +115,9 @@ def finding(view: View) -> tuple[str, list[str]]:
     details = ["A case is one coefficient in one cell."] if unit == "case" else []
     ranked = sorted(groups.items(), key=lambda item: -len(item[1]))
     for group, won in ranked[:6]:
-        who = (
-            f"{group[0]} wins alone"
-            if len(group) == 1
-            else "All tie"
-            if len(group) == len(labels)
-            else f"{joined(group)} tie for first"
-        )
+        who = "All tie" if len(group) == len(labels) else f"{joined(group)} tie for first"
+        if len(group) == 1:
+            who = f"{group[0]} wins alone"
         details.append(
             f"{who} in {share(len(won))}{_where(view, won, contests)}.{_margin(view, won, group)}"
         )
@@ -119,14 +125,4 @@ def finding(view: View) -> tuple[str, list[str]]:
         details.append(f"Other estimators or ties lead in the remaining {rest:,}.")
     if never := [label for label in labels if not leads[label]]:
         details.append(f"{joined(never)} {'lead' if len(never) > 1 else 'leads'} nowhere.")
-    if failing := [
-        label
-        for label in labels
-        if leads[label]
-        and any(r["failed"] * 100 > r["reps"] for r in view.fits if r["estimator"] == label)
-    ]:
-        details.append(
-            f"Take care with {joined(failing)}: over 1% of fits failed in some cell, and errors "
-            "are measured on the rest."
-        )
-    return headline, details
+    return headline, details + _cautions(view)

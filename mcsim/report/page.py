@@ -21,8 +21,8 @@ from mcsim.report.formats import html_tables
 from mcsim.report.grid import Grid, measure_grid, paired_grid
 from mcsim.report.rerun import to_toml
 from mcsim.report.view import View
+from mcsim.study.folder import REPORT_SIGNATURE, is_report
 
-_SIGNATURE = '<meta name="generator" content="mcsim">'
 _MOST_ROWS = 400
 
 
@@ -178,7 +178,7 @@ def render(view: View) -> str:
     headline, details = finding(view)
     pictures = list(_pictures(view)) if view.rows else []
     return template.render(
-        signature=Markup(_SIGNATURE),
+        signature=Markup(REPORT_SIGNATURE),
         view=view,
         headline=headline,
         details=details,
@@ -191,13 +191,12 @@ def render(view: View) -> str:
 
 def write_report(view: View, path: Path) -> None:
     """An earlier report is replaced, but no other file."""
-    if path.exists():
-        with path.open("rb") as stream:
-            if _SIGNATURE.encode() not in stream.read(400):
-                raise InputError(
-                    f"mcsim did not write {path} and will not replace it; choose another file with "
-                    "--out"
-                )
+    if path.exists() and not is_report(path):
+        raise InputError(
+            f"mcsim did not write {path} and will not replace it; choose another file with --out"
+        )
+    if not path.parent.is_dir():
+        raise InputError(f"there is no folder {path.parent}")
     page, temporary = render(view), path.with_name(f".{os.urandom(4).hex()}.tmp")
     try:
         temporary.write_text(page, encoding="utf-8", errors="replace")

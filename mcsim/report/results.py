@@ -11,6 +11,7 @@ from mcsim.report.finding import finding
 from mcsim.report.formats import FORMATS
 from mcsim.report.grid import Grid, measure_grid, paired_grid
 from mcsim.report.view import View
+from mcsim.study.folder import REPORT
 from mcsim.study.stored import StoredResults
 
 if TYPE_CHECKING:
@@ -56,7 +57,7 @@ class Results(StoredResults):
         """Write the HTML report, by default to report.html in the folder, and return its path."""
         from mcsim.report.page import write_report
 
-        path = self.path / "report.html" if out is None else Path(out).expanduser()
+        path = self.path / REPORT if out is None else Path(out).expanduser()
         write_report(self._view, path)
         return path
 

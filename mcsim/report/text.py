@@ -44,7 +44,13 @@ def _lines(panel: Panel, row: Labels, key: Labels) -> tuple[str, str]:
 def _column(panel: Panel, key: Labels) -> _Column:
     widest = max(len(line) for row in panel.rows for line in _lines(panel, row, key))
     heading = textwrap.wrap(printable(key[-1]), max(widest, _WIDEST_HEADING)) or [""]
-    return _Column(key, heading, max(widest, *(_length(line) + 1 for line in heading), 6) + 1)
+    # A heading over several columns needs room for its longest word.
+    words = printable(" ".join(key[:-1])).split()
+    siblings = sum(other[:-1] == key[:-1] for other in panel.columns)
+    share = -(-(min(max(map(_length, words), default=0), 2 * _WIDEST_HEADING) + 2) // siblings)
+    return _Column(
+        key, heading, max(widest, *(_length(line) + 1 for line in heading), share, 6) + 1
+    )
 
 
 def _bands(columns: list[_Column], room: int) -> list[list[_Column]]:

@@ -11,7 +11,7 @@ from mcsim.study.measures import MEASURES, critical_value
 from mcsim.study.stored import StoredResults
 
 Row = dict[str, Any]
-_PAIRED_TIES = {"mape": "mae_tie", "mae": "mae_tie", "rmse": "mse_tie"}
+_PAIRED = {"mape": "mae", "mae": "mae", "rmse": "mse"}
 
 
 class Contest(NamedTuple):
@@ -85,20 +85,38 @@ class View:
         )
 
     def leaders(self, contest: Contest, measure: str) -> list[str]:
-        """The best estimator, then those that cannot be told from it."""
+        """The best estimator, then those that it does not beat.
+
+        An estimator that fails on the hard series can have the smallest error and yet lose on
+        those that it fits. So the best is the first in the ranking that no other beats.
+        """
         ranking = self.ranking(contest, measure) if MEASURES[measure].ranked else []
-        return [
-            row["estimator"]
+        unbeaten = (
+            row
             for row in ranking
-            if row is ranking[0] or self.tied(ranking[0], row, measure)
+            if not any(self.beats(r, row, measure) for r in ranking if r is not row)
+        )
+        best = next(unbeaten, ranking[0]) if any(row["failed"] for row in ranking) else None
+        ranking.sort(key=lambda row: row is not best)
+        return [
+            r["estimator"]
+            for r in ranking
+            if r is ranking[0] or not self.beats(ranking[0], r, measure)
         ]
 
-    def tied(self, best: Row, other: Row, measure: str) -> bool:
+    def paired_gap(self, first: Row, second: Row, kind: str = "mae") -> tuple[float, bool] | None:
+        """How far the first's error is below the second's on the same series; and if they tie."""
         pair = self._pairs.get(
-            (contest_of(best), frozenset((best["estimator"], other["estimator"])))
+            (contest_of(first), frozenset((first["estimator"], second["estimator"])))
         )
-        if pair and measure in _PAIRED_TIES:
-            return bool(pair[_PAIRED_TIES[measure]])
+        if not pair or pair[f"{kind}_difference"] is None:
+            return None
+        sign = -1 if pair["estimator"] == first["estimator"] else 1
+        return sign * pair[f"{kind}_difference"], pair[f"{kind}_tie"]
+
+    def beats(self, best: Row, other: Row, measure: str) -> bool:
+        if measure in _PAIRED and (paired := self.paired_gap(best, other, _PAIRED[measure])):
+            return paired[0] > 0 and not paired[1]
         # Without paired terms, treat the two as independent, which errs towards a tie.
         errors = [
             math.inf if row[f"{measure}_se"] is None else row[f"{measure}_se"]
@@ -108,7 +126,7 @@ class View:
         reach = float(critical_value(family, min(best["reps"], other["reps"]))) * math.hypot(
             *errors
         )
-        return not abs(other[measure]) - abs(best[measure]) > reach
+        return abs(other[measure]) - abs(best[measure]) > reach
 
     def progress_note(self) -> str:
         """Empty for a finished run."""
@@ -130,7 +148,22 @@ class View:
     def replications_note(self) -> str:
         counts = sorted({row["reps"] for row in self.fits} or {0})
         span = f"{counts[0]:,}" if len(counts) == 1 else f"{counts[0]:,} to {counts[-1]:,}"
-        return f"{span} replications a cell, seed {self.design.seed}."
+        note = f"{span} replications a cell, seed {self.design.seed}."
+        if not (precision := self.design.precision):
+            return note
+        rough = {
+            contest_of(row)[:3]
+            for row in self.rows
+            if is_coefficient(row["parameter"])
+            and row["mae"]
+            and (row["mae_se"] or 0) >= precision * row["mae"]
+        }
+        cells = (
+            f"{len(rough):,} of {len(self.design.cells):,} cells are short of"
+            if rough
+            else "Every cell met"
+        )
+        return f"{note} {cells} the precision {precision:g}."
 
     def trouble_notes(self) -> list[str]:
         """Failed, unconverged and boundary fits, and what users' functions raised."""

@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import BrokenExecutor
 from typing import Any
 
 from mcsim._checks import InputError, choose, convert
@@ -27,6 +28,21 @@ def count_jobs(jobs: int | None) -> int:
     if not 1 <= convert(jobs, int, "jobs") <= _MAX_JOBS:
         raise InputError(f"jobs must be from 1 to {_MAX_JOBS}, not {jobs}")
     return int(jobs)
+
+
+def require_portable(things: object, backend: str | None) -> None:
+    """Refuse what cannot be sent to another process, unless the workers are threads."""
+    import cloudpickle
+
+    if backend and _BACKENDS[choose(backend, _BACKENDS, "backend")] == "threading":
+        return
+    try:
+        cloudpickle.dumps(things)
+    except Exception as error:
+        raise InputError(
+            f"your function cannot be sent to other processes: {error}. Remove that object, "
+            "install its module as a package, or use threads."
+        ) from None
 
 
 @contextlib.contextmanager
@@ -82,6 +98,9 @@ def workers(jobs: int, backend: str | None, scheduler: str | None) -> Iterator[M
             queue = iter(tasks)
             while wave := list(itertools.islice(queue, max(_WAVE, _LEAST_TASKS_A_JOB * jobs))):
                 with contextlib.closing(parallel(map(delayed(compute), wave))) as outputs:
-                    yield from zip(wave, outputs, strict=True)
+                    try:
+                        yield from zip(wave, outputs, strict=True)
+                    except BrokenExecutor as error:
+                        raise ChildProcessError(f"a worker died: {error}") from None
 
         yield run

@@ -90,6 +90,10 @@ class Design(msgspec.Struct, frozen=True):
         return -1.0 if self.convention == "box-jenkins" else 1.0
 
     @property
+    def has_user_code(self) -> bool:
+        return any(e.call for e in self.errors) or any(e.call for e in self.estimators)
+
+    @property
     def cells(self) -> list[Cell]:
         grid = itertools.product(self.errors, self.n, self.models)
         return [Cell(errors.label, n, model.label) for errors, n, model in grid]

@@ -5,18 +5,24 @@ and data they name. Comments, layout and unrelated functions in the same file do
 Installed packages count by name only.
 """
 
+import collections
+import contextlib
 import dis
-import functools
 import hashlib
+import importlib.util
+import random
 import sys
 import sysconfig
 from collections.abc import Iterator
+from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 
 _INSTALLED = tuple(sysconfig.get_path(key) for key in ("stdlib", "purelib", "platlib"))
+_CONTAINERS = (list, dict, set, collections.deque, np.ndarray)
+_GENERATORS = np.random.Generator | np.random.RandomState | random.Random
 _MUTATORS = {"append", "add", "extend", "update", "setdefault", "pop", "clear", "insert"}
 
 
@@ -27,11 +33,11 @@ def fingerprint(thing: Any) -> str:
     return digest.hexdigest()[:16]
 
 
-def _is_installed(module: str | None) -> bool:
+def _is_installed(module: str | None, path: str = "") -> bool:
     found = sys.modules.get(module or "")
     if module and module.partition(".")[0] in (*sys.stdlib_module_names, "mcsim"):
         return True
-    path = getattr(found, "__file__", None) or ""
+    path = path or getattr(found, "__file__", None) or ""
     return module != "__main__" and (path.startswith(_INSTALLED) or "site-packages" in path)
 
 
@@ -43,50 +49,61 @@ def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
             yield instruction
 
 
-def _written(instructions: list[dis.Instruction]) -> set[str]:
-    """Outer names that the function itself changes: counters and caches, not settings."""
-    names = set()
-    for at, here in enumerate(instructions):
-        following = instructions[at + 1 : at + 3]
-        if here.opname in ("STORE_GLOBAL", "STORE_DEREF") or (
-            here.opname in ("LOAD_GLOBAL", "LOAD_DEREF")
-            and len(following) == 2
-            and (
-                (
-                    following[0].opname in ("LOAD_METHOD", "LOAD_ATTR")
-                    and following[0].argval in _MUTATORS
-                )
-                or (
-                    following[0].opname.startswith("LOAD")
-                    and following[1].opname in ("STORE_SUBSCR", "COPY")
-                )
-            )
+def _changed_names(code: CodeType) -> tuple[set[str], set[str]]:
+    """The names that code assigns to, and those whose containers it changes.
+
+    What a function changes itself is a counter or a cache, and not one of its settings.
+    """
+    assigned, mutated, steps = set(), set(), list(_instructions(code))
+    for here, first, second in zip(steps, steps[1:], [*steps[2:], steps[-1]], strict=False):
+        calls_mutator = first.opname in ("LOAD_METHOD", "LOAD_ATTR") and first.argval in _MUTATORS
+        sets_item = first.opname.startswith("LOAD") and second.opname in ("STORE_SUBSCR", "COPY")
+        if here.opname in ("STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR"):
+            assigned.add(here.argval)
+        elif here.opname in ("LOAD_GLOBAL", "LOAD_DEREF", "LOAD_ATTR") and (
+            calls_mutator or sets_item
         ):
-            names.add(here.argval)
-    return names
+            mutated.add(here.argval)
+    return assigned, mutated
+
+
+def _settings(values: dict[str, Any], code: CodeType | None) -> dict[str, Any]:
+    assigned, mutated = _changed_names(code) if code else (set(), set())
+    return {
+        name: value
+        for name, value in values.items()
+        if name not in assigned and not (name in mutated and isinstance(value, _CONTAINERS))
+    }
+
+
+def _imported_source(name: str) -> bytes | None:
+    """Of a user's module that a function imports when it runs."""
+    try:
+        origin = getattr(importlib.util.find_spec(name), "origin", None) or ""
+    except (ImportError, ValueError):
+        return None
+    is_users = origin.endswith(".py") and not _is_installed(name, origin)
+    return Path(origin).read_bytes() if is_users else None
 
 
 def _function_tokens(function: FunctionType, seen: dict[int, Any]) -> Iterator[str]:
-    instructions = list(_instructions(function.__code__))
+    instructions, outer = list(_instructions(function.__code__)), {}
     for instruction in instructions:
         yield instruction.opname
         if instruction.opcode in dis.hasjrel or instruction.opcode in dis.hasjabs:
             yield str(instruction.argval - instruction.offset)
         else:
             yield from _tokens(instruction.argval, frozenset(), seen)
+        if instruction.opname == "LOAD_GLOBAL":
+            outer[instruction.argval] = function.__globals__.get(instruction.argval)
+        elif instruction.opname == "IMPORT_NAME":
+            yield repr(_imported_source(instruction.argval))
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with contextlib.suppress(ValueError):  # not assigned yet
+            outer[name] = cell.cell_contents
     names = frozenset(i.argval for i in instructions if isinstance(i.argval, str))
-    cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
-    outer = {
-        i.argval: function.__globals__.get(i.argval)
-        for i in instructions
-        if i.opname == "LOAD_GLOBAL"
-    }
-    outer |= {name: cell.cell_contents for name, cell in cells}
-    written = _written(instructions)
-    for name, value in outer.items():
-        if name not in written or isinstance(value, ModuleType):
-            yield from _tokens(value, names, seen)
-    yield from _tokens([function.__defaults__, function.__kwdefaults__], names, seen)
+    parts = _settings(outer, function.__code__), function.__defaults__, function.__kwdefaults__
+    yield from _tokens(parts, names, seen)
 
 
 def _tokens(thing: Any, names: frozenset[str], seen: dict[int, Any]) -> Iterator[str]:
@@ -108,30 +125,42 @@ def _tokens(thing: Any, names: frozenset[str], seen: dict[int, Any]) -> Iterator
         yield from _object_tokens(thing, names, seen)
 
 
+def _state(thing: Any) -> Any:
+    """What pickle would keep of an object, less what calling it changes."""
+    try:
+        recipe = thing.__reduce_ex__(4)
+    except Exception:  # a lock, an open file or the like
+        return None
+    if isinstance(recipe, str):
+        return recipe
+    _, arguments, state = (*recipe, None)[:3]
+    code = getattr(getattr(type(thing), "__call__", None), "__code__", None)  # noqa: B004
+    return arguments, (_settings(state, code) or None) if isinstance(state, dict) else state
+
+
 def _object_tokens(thing: Any, names: frozenset[str], seen: dict[int, Any]) -> Iterator[str]:
-    parts: Any = ()
+    if isinstance(thing, FunctionType) and not _is_installed(thing.__globals__.get("__name__")):
+        return _function_tokens(thing, seen)
+    parts: Any
     if isinstance(thing, list | dict):
         parts = tuple(thing.items() if isinstance(thing, dict) else thing)
     elif isinstance(thing, np.ndarray):
-        parts = (thing.shape, thing.tolist() if thing.dtype == object else thing.tobytes())
-    elif isinstance(thing, functools.partial):
-        parts = (thing.func, thing.args, thing.keywords)
+        parts = thing.shape, thing.tolist() if thing.dtype == object else thing.tobytes()
     elif isinstance(thing, MethodType):
-        parts = (thing.__func__, thing.__self__)
-    elif isinstance(thing, FunctionType) and not _is_installed(thing.__globals__.get("__name__")):
-        yield from _function_tokens(thing, seen)
-    elif inner := getattr(thing, "py_func", None) or getattr(thing, "__wrapped__", None):
-        parts = (inner,)
+        parts = thing.__func__, thing.__self__
     elif isinstance(thing, type) and not _is_installed(thing.__module__):
-        members = {k: v for k, v in vars(thing).items() if callable(v) or not k.startswith("_")}
-        parts = (thing.__bases__, members)
-    elif not isinstance(thing, type) and not _is_installed(type(thing).__module__):
-        parts = (type(thing), getattr(thing, "__dict__", None))
-    elif hasattr(thing, "__array__") and not isinstance(thing, type):
-        parts = (np.asarray(thing),)
+        own = {
+            k: v for k, v in vars(thing).items() if callable(v) or not k.startswith(("__", "_abc"))
+        }
+        parts = thing.__bases__, own
+    elif isinstance(thing, property):
+        parts = thing.fget
+    elif inner := getattr(thing, "py_func", None) or getattr(thing, "__wrapped__", None):
+        parts = inner
+    elif isinstance(thing, type | FunctionType | _GENERATORS):
+        parts = getattr(thing, "__name__", None)
+    elif hasattr(thing, "__array__"):
+        parts = np.asarray(thing)
     else:
-        parts = (
-            getattr(thing, "__name__", type(thing).__name__),
-            *(getattr(thing, key, None) for key in ("fget", "args", "kwds")),
-        )
-    yield from _tokens(parts, names, seen)
+        parts = type(thing), _state(thing)
+    return _tokens(parts, names, seen)

@@ -13,7 +13,16 @@ from mcsim.study.parts import PART_NAME, Part, read_part
 from mcsim.study.pieces import Coverage
 
 TABLES = ("summary", "comparisons", "costs")
+REPORT, REPORT_SIGNATURE = "report.html", '<meta name="generator" content="mcsim">'
 WRITER_KEY = b"mcsim.format_version"
+
+
+def is_report(path: Path) -> bool:
+    """Whether this is a report that mcsim wrote."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as stream:
+        return REPORT_SIGNATURE.encode() in stream.read(400)
 
 
 class Folder:

@@ -96,7 +96,7 @@ def conflicts(stored: Manifest, design: Design, coverage: Coverage) -> Iterator[
             if entry.label in current:
                 yield from _changes(kind, entry, current[entry.label])
             else:
-                yield f'the study no longer has the {kind} "{entry.label}"'
+                yield f'the study no longer has the {kind} "{entry.label}" (or not by that label)'
     for n in sorted({cell.n for cell, _ in held} - set(design.n)):
         yield f"the study no longer has n = {n}"
     if (reach := max(coverage.reach(*key) for key in held)) > design.reps:

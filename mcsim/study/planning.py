@@ -67,7 +67,7 @@ def _series_a_batch(design: Design, n: int, order: tuple[int, int]) -> int:
     )
 
 
-def tiles(design: Design) -> list[Tile]:
+def tiles(design: Design, shards: int) -> list[Tile]:
     """The longest series first, so that the last tasks are short."""
     by_order = collections.defaultdict(list)
     for model in design.models:
@@ -77,6 +77,8 @@ def tiles(design: Design) -> list[Tile]:
         sorted(design.n, reverse=True), design.errors, by_order.items()
     ):
         block, series = block_size(n), _series_a_batch(design, n, order)
+        if shards > 1 and not design.summary_only:  # rows do not depend on the cuts; sums round
+            series = min(series, len(design.models) * design.reps // shards)
         count = min(max(series // min(block, design.reps + 15), 1), len(models))
         batch = block if design.precision else block * max(series // (count * block), 1)
         span = batch * (
@@ -94,7 +96,7 @@ def tiles(design: Design) -> list[Tile]:
 class Planner:
     def __init__(self, study: Study, shard: Shard) -> None:
         self.study, self.design, self.shard = study, study._design, shard
-        self.tiles = tiles(self.design)
+        self.tiles = tiles(self.design, shard.total)
 
     def owns(self, tile_number: int, span_number: int) -> bool:
         """A cell that runs to a precision is one shard's alone, since it must see its own sums."""

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mcsim._checks import InputError
 from mcsim.study import stopping
-from mcsim.study.backends import Mapper, count_jobs, workers
+from mcsim.study.backends import Mapper, count_jobs, require_portable, workers
 from mcsim.study.design import Cell
 from mcsim.study.folder import TABLES
 from mcsim.study.gathering import gather
@@ -125,9 +125,10 @@ def run_study(
     planner = Planner(study, shard)
     rehearse(planner)
     is_long = fits / shard.total > _FITS_FOR_PROCESSES and not design.precision
-    has_users = any(e.call for e in design.errors) or any(e.call for e in design.estimators)
-    if design.summary_only and is_long and not (backend or scheduler or has_users):
+    if design.summary_only and is_long and not (backend or scheduler or design.has_user_code):
         backend = "processes"
+    if design.has_user_code and (scheduler or backend):
+        require_portable([*study._errors.values(), *study._estimators.values()], backend)
     with contextlib.ExitStack() as pool:
         mapper = pool.enter_context(workers(jobs, backend, scheduler))
         with store.claimed(overwrite=overwrite):

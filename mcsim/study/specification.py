@@ -38,6 +38,14 @@ _DEFAULTS: dict[str, Any] = {
 }
 
 
+def _copied(value: Any) -> Any:
+    """As plain lists and numbers, except for the options of a user's function."""
+    if isinstance(value, Mapping):
+        is_users = any(str(key).lower() == "call" for key in value)
+        return {key: item if is_users else _copied(item) for key, item in value.items()}
+    return [_copied(item) for item in value] if isinstance(value, list | tuple) else plain(value)
+
+
 def _bounded(value: Any, field: str, low: int, high: int) -> int:
     number = convert(value, int, field)
     if number < low:
@@ -56,7 +64,7 @@ class Study:
     """
 
     def __init__(self, **keys: Any) -> None:
-        self._resolve(keys, Importer(Path.cwd()), "study")
+        self._resolve(keys, Path.cwd(), "study")
 
     @classmethod
     def load(cls, source: str | Path, **changes: Any) -> "Study":
@@ -64,19 +72,18 @@ class Study:
         path = study_file.locate(source)
         keys = named(study_file.read_keys(path), _DEFAULTS, "study key")
         study = cls.__new__(cls)
-        study._resolve({"title": path.stem} | keys | changes, Importer(path.parent), path.stem)
+        study._resolve({"title": path.stem} | keys | changes, path.parent.resolve(), path.stem)
         return study
 
     def replace(self, **changes: Any) -> "Study":
         """The same study with some keys changed."""
         study = type(self).__new__(type(self))
-        study._resolve(self._keys | changes, self._importer, self._name)
+        study._resolve(self._keys | changes, self._folder, self._name)
         return study
 
-    def _resolve(self, given: Mapping[str, Any], importer: Importer, name: str) -> None:
-        self._keys = plain(named(given, _DEFAULTS, "study key"))
-        self._importer = importer
-        self._name = name
+    def _resolve(self, given: Mapping[str, Any], folder: Path, name: str) -> None:
+        self._keys = _copied(named(given, _DEFAULTS, "study key"))
+        self._folder, self._name, importer = folder, name, Importer(folder)
         keys = _DEFAULTS | self._keys
         for required in ("n", "models"):
             if keys[required] is None:
@@ -143,7 +150,8 @@ def as_study(source: Study | str | Path, **changes: Any) -> Study:
     """`changes` that are None leave the study's own value."""
     changes = {key: value for key, value in changes.items() if value is not None}
     if isinstance(source, Study):
-        return source.replace(**changes) if changes else source
+        # A user's code may have been edited since, so it is looked at afresh.
+        return source.replace(**changes) if changes or source._design.has_user_code else source
     if not isinstance(source, str | Path):
         raise InputError(
             f"a study is a name, a path or an mcsim.Study, not {type(source).__name__}"

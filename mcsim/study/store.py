@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 from mcsim._checks import InputError
 from mcsim.study import layout
 from mcsim.study.design import Design
-from mcsim.study.folder import TABLES, WRITER_KEY, Folder
+from mcsim.study.folder import REPORT, TABLES, WRITER_KEY, Folder, is_report
 from mcsim.study.locks import Locks
 from mcsim.study.manifest import (
     FORMAT_VERSION,
@@ -102,6 +102,8 @@ class Store(Folder):
         )
 
     def _withdraw_tables(self) -> None:
+        if is_report(self.path / REPORT):
+            (self.path / REPORT).unlink(missing_ok=True)
         for name in TABLES:
             if (path := self.table_path(name)).exists():
                 if self.read_table(name) is None:
@@ -134,7 +136,7 @@ class Store(Folder):
         temporary.replace(self.path / MANIFEST)
 
     def mark_unfinished(self) -> None:
-        """The tables go, since they would describe less than the folder is about to hold."""
+        """The tables and the report go, since they would describe less than is there."""
         self._write_manifest(finished=False)
         self._withdraw_tables()
 

@@ -185,7 +185,14 @@ def _comparisons(design: Design, totals: Totals) -> pa.Table:
             reach = np.maximum(
                 critical_value(family, row["reps"]) * row[f"{kind}_difference_se"], floor
             )
-            row[f"{kind}_tie"] = ~(np.abs(row[f"{kind}_difference"]) > reach)
+            # Where the variance overflows, the sign test still tells.
+            signs = np.abs(row["won"] - row["lost"]) * np.sqrt(
+                row["reps"] / (row["won"] + row["lost"])
+            )
+            by_signs = signs > critical_value(family, row["reps"])
+            row[f"{kind}_tie"] = ~np.where(
+                np.isfinite(reach), np.abs(row[f"{kind}_difference"]) > reach, by_signs
+            )
         return row
 
     slices = []

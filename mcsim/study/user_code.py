@@ -1,13 +1,26 @@
 """Finding a user's function from "module:function"."""
 
+import ast
 import importlib
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from mcsim._checks import InputError
+
+
+def _imports_in_functions(module: ModuleType) -> Iterator[tuple[int, str]]:
+    if not (module.__file__ or "").endswith(".py"):
+        return
+    tree = ast.parse(Path(str(module.__file__)).read_bytes())
+    for function in (node for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)):
+        for node in ast.walk(function):
+            if isinstance(node, ast.Import):
+                yield from ((node.lineno, alias.name) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                yield node.lineno, module.__name__ if node.level else str(node.module)
 
 
 class Importer:
@@ -18,7 +31,7 @@ class Importer:
     """
 
     def __init__(self, folder: Path) -> None:
-        self._folder = folder.resolve()
+        self.folder = folder.resolve()
         self._modules: dict[str, ModuleType] = {}
 
     def function(self, reference: Any) -> Callable[..., Any]:
@@ -28,6 +41,7 @@ class Importer:
         if not (module and colon and path):
             raise InputError(f'call = {reference!r}: expected "module:function"')
         found: Any = self._import(module.removesuffix(".py"))
+        self._refuse_late_imports()
         for name in path.split("."):
             if not hasattr(found, name):
                 raise InputError(f'call = "{reference}": module "{module}" has no "{path}"')
@@ -36,8 +50,18 @@ class Importer:
             raise InputError(f'call = "{reference}" is not a function')
         return found
 
+    def _refuse_late_imports(self) -> None:
+        """An import inside a function runs on a worker, where this folder is not on the path."""
+        for module in self._modules.values():
+            for line, name in _imports_in_functions(module):
+                if self._is_beside(name):
+                    raise InputError(
+                        f'{module.__file__}, line {line}: import "{name}" at the top of the file, '
+                        "so that it is sent to the workers and checked on a resume"
+                    )
+
     def _is_beside(self, name: str) -> bool:
-        top = self._folder / name.partition(".")[0]
+        top = self.folder / name.partition(".")[0]
         if top.name in ("mcsim", "__main__"):
             return False
         return top.with_suffix(".py").is_file() or (top / "__init__.py").is_file()
@@ -51,20 +75,18 @@ class Importer:
         }
         before, cached_bytecode = set(sys.modules), sys.dont_write_bytecode
         sys.modules.update(self._modules)
-        sys.path.insert(0, str(self._folder))
+        sys.path.insert(0, str(self.folder))
         sys.dont_write_bytecode = True  # bytecode misses an edit made within the same second
         importlib.invalidate_caches()
         try:
             return importlib.import_module(name)
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             raise InputError(
-                f'cannot import "{name}" from {self._folder}: {type(error).__name__}: {error}'
+                f'cannot import "{name}" from {self.folder}: {type(error).__name__}: {error}'
             ) from error
         finally:
             sys.dont_write_bytecode = cached_bytecode
-            sys.path.remove(str(self._folder))
-            if str(self._folder) not in sys.path:
-                sys.path.append(str(self._folder))  # for imports inside the function
+            sys.path.remove(str(self.folder))
             for key in set(sys.modules) - before:
                 if self._is_beside(key):
                     self._modules[key] = sys.modules.pop(key)

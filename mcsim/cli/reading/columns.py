@@ -54,11 +54,21 @@ def _kinds(rows: list[list[str]]) -> list[str]:
 
 def _is_data(cell: str) -> bool:
     """A mistyped or missing first value must not pass for a heading."""
-    looks_numeric = numbers.is_number(cell) or re.fullmatch(r"[-+−]?\d*[.,]\d\S*", cell)
+    looks_numeric = numbers.is_number(cell) or re.fullmatch(
+        r"[<>~]?[-+−]?(\d*[.,]\d\S*|\d+[*†?]*)", cell
+    )
     return bool(
         cell
         and (looks_numeric or times.is_date(cell) or (numbers.is_missing(cell) and cell != "--"))
     )
+
+
+def _with_spoilt_rows(rows: list[list[str]], start: int, typed: list[int]) -> int:
+    """Values under a full row of headings are data, even if their date or index is spoilt."""
+    above = start
+    while above and any(numbers.is_number(_cell(rows[above - 1], index)) for index in typed[1:]):
+        above -= 1
+    return above if above and all(_cell(rows[above - 1], index) for index in typed) else start
 
 
 def _first_data_row(rows: list[list[str]], typed: list[int]) -> int:
@@ -72,15 +82,7 @@ def _first_data_row(rows: list[list[str]], typed: list[int]) -> int:
         is_title = len(typed) > 1 and sum(map(bool, row)) == 1 and not any(map(_is_data, below))
         is_pandas_header = at == 0 and len(row) > 1 and row == ["", *map(str, range(len(row) - 1))]
         if not is_title and not is_pandas_header:
-            # Values under a full row of headings are data, even if their date or index is spoilt.
-            under_headings = (
-                at >= 2
-                and all(_cell(rows[at - 2], i) for i in typed)
-                and not any(map(_is_data, rows[at - 2]))
-            )
-            return at - (
-                under_headings and any(numbers.is_number(_cell(rows[at - 1], i)) for i in typed)
-            )
+            return _with_spoilt_rows(rows, at, typed)
     return len(rows)
 
 

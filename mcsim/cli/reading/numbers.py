@@ -83,10 +83,13 @@ def decimal_mark(cells: Sequence[str], lines: Sequence[int], delimiter: str) -> 
         return max(votes, key=votes.__getitem__), ""
     cell, line = doubtful[0]
     mark, other = (",", ".") if "," in cell else (".", ",")
-    if mark == "." and delimiter != ";":
+    # Three digits always follow the mark. A value without one shows which reading is in scale.
+    sizes = [abs(parse(text, mark) or 0.0) for text, _ in doubtful]
+    in_scale = bool(whole) and max(whole) <= 3 * max(sizes)
+    hints_at_thousands = bool(whole) and not in_scale and max(whole) < 1000
+    if mark == "." and delimiter != ";" and not (hints_at_thousands and min(whole) >= 100):
         return ".", ""
-    # Three digits always follow the mark. A value without one shows that it separates thousands.
-    if whole and 100 <= max(whole) < 1000:
+    if hints_at_thousands and (mark == "," or delimiter == ";"):
         decimal = other
     elif mark == "," and delimiter in (",", ";"):
         decimal = "." if delimiter == "," else ","

@@ -7,13 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from mcsim._checks import InputError
-from mcsim.cli.reading import numbers, times
+from mcsim._checks import InputError, blaming
+from mcsim.cli.reading import numbers, ordering, times
 from mcsim.cli.reading.columns import Column, split_columns
-from mcsim.cli.reading.sheets import Hints, read_sheet
+from mcsim.cli.reading.sheets import Hints, Sheet, read_sheet
 
 _DECIMALS = {"point": ".", "comma": ","}
-_HEAD = 5000  # rows enough to tell an index from a series
 
 
 @dataclass(frozen=True)
@@ -25,24 +24,6 @@ class Series:
 
 def _fold(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
-
-
-def _loose_values(cells: list[str]) -> list[float | None]:
-    """Numbers by either decimal mark, which is enough to judge an index."""
-    head = [cell for cell in cells[:100] if numbers.is_number(cell)]
-    decimal = "." if all(numbers.parse(cell, ".") is not None for cell in head) else ","
-    return [numbers.parse(cell, decimal) for cell in cells]
-
-
-def _is_time(column: Column) -> bool:
-    if column.kind != "number":
-        return column.kind == "date"
-    values = [value for value in _loose_values(column.cells[:_HEAD]) if value is not None]
-    return times.is_index(column.name, values) or (
-        len(values) > 3
-        and all(19_00_01 <= value <= 2100_12_31 for value in values)
-        and times.are_compact_dates(values)
-    )
 
 
 def _named(columns: list[Column], wanted: str) -> Column:
@@ -89,11 +70,11 @@ def _extent(column: Column, clocks: list[Column]) -> range:
     """The rows from the first value to the last, less a footer such as a total."""
     stop = len(column.cells)
     for clock in clocks[:1]:
-        while stop and not (
-            numbers.is_number(cell := clock.cells[stop - 1]) or times.is_date(cell)
+        while (
+            stop and not (cell := clock.cells[stop - 1])[:1].isdigit() and not times.is_date(cell)
         ):
             if not cell and column.cells[stop - 1]:
-                break
+                break  # a value whose date is merely missing
             stop -= 1
     present = [
         row
@@ -108,10 +89,8 @@ def _extent(column: Column, clocks: list[Column]) -> range:
 def _values(cells: list[str], lines: list[int], decimal: str) -> NDArray[np.float64]:
     values = [numbers.parse(cell, decimal) for cell in cells]
     if bad := [row for row, value in enumerate(values) if value is None]:
-        cell, others = (
-            cells[bad[0]],
-            (f" ({len(bad) - 1:,} more lines are like it)" if len(bad) > 1 else ""),
-        )
+        cell = cells[bad[0]]
+        others = f" ({len(bad) - 1:,} more lines are like it)" if len(bad) > 1 else ""
         what = f'"{cell[:40]}" is not a finite number' if cell else "the value is missing"
         if numbers.is_number(cell):
             what = f'"{cell}" has another decimal mark than the rest (see --decimal)'
@@ -122,75 +101,60 @@ def _values(cells: list[str], lines: list[int], decimal: str) -> NDArray[np.floa
     return np.array(values)
 
 
-def _time_order(clocks: list[Column], rows: slice, lines: list[int]) -> tuple[bool, str]:
-    """By dates if there are any, else by a year and its parts, else by an index."""
-    if dates := next((clock for clock in clocks if clock.kind == "date"), None):
-        return times.newest_first(dates.cells[rows], None, lines)
-    by_name = {_fold(clock.name): clock.cells[rows] for clock in clocks}
-    if "year" in by_name and (
-        part := next((name for name in ("month", "quarter") if name in by_name), None)
-    ):
-        parts = [by_name[name] for name in ("year", part, "day") if name in by_name]
-        return times.newest_first(
-            [("-" if part == "month" else "Q").join(cells) for cells in zip(*parts, strict=True)],
-            None,
-            lines,
-        )
-    cells = max((clock.cells[rows] for clock in clocks), key=lambda cells: len(set(cells)))
-    index = _loose_values(cells)
-    if None in index:
+def _decimal_mark(
+    cells: list[str], lines: list[int], sheet: Sheet, hints: Hints
+) -> tuple[str, str]:
+    if hints.decimal:
+        return _DECIMALS.get(hints.decimal, hints.decimal), ""
+    decimal, note = numbers.decimal_mark(cells, lines, sheet.delimiter)
+    if decimal == "," and not (sheet.delimiter or hints.delimiter):
+        note = "Read the commas as decimal marks; --delimiter comma makes them columns."
+    return decimal, note
+
+
+def _refuse_a_heading_of_zero(column: Column, values: NDArray[np.float64], line: int) -> None:
+    """pandas heads a nameless series with 0, which would pass for a wild first value."""
+    if column.name or column.cells[0] != "0" or len(rest := values[1:]) < 5:
+        return
+    if np.abs(rest).min() > np.ptp(rest) / 2:
         raise InputError(
-            f"line {lines[index.index(None)]}: the index has no number. Mend it, or use "
-            "--ignore-dates."
+            f"line {line}: 0 is far from the other values, and may be a heading. Say --skip {line} "
+            "if it is, or --skip 0 if it is a value."
         )
-    known = [value or 0.0 for value in index]
-    if len(set(known)) <= len(known) / 2 and "year" not in by_name:
-        return False, ""  # a month or a weekday that comes round again says nothing of the order
-    if len(set(known)) <= len(known) / 2 and known[0] <= known[-1] and known == sorted(known):
-        return False, ""
-    return times.newest_first(cells, known, lines)
+
+
+def _series_of(sheet: Sheet, hints: Hints) -> tuple[Column, NDArray[np.float64], list[str]]:
+    columns, lines = split_columns(sheet, "the file")
+    clocks = [column for column in columns if ordering.is_clock(column)]
+    column = _named(columns, hints.column) if hints.column else _only_series(columns, clocks)
+    clocks = [clock for clock in clocks if clock is not column]
+    extent, notes = _extent(column, clocks), list(sheet.notes)
+    for edge in filter(None, (lines[: extent.start], lines[extent.stop :])):
+        span = f"line {edge[0]}" if len(edge) == 1 else f"lines {edge[0]} to {edge[-1]}"
+        notes.append(f"Left out {span}, at the edge of the series, with no value or no date.")
+    rows = slice(extent.start, extent.stop)
+    cells, lines = column.cells[rows], lines[rows]
+
+    decimal, note = _decimal_mark(cells, lines, sheet, hints)
+    values = _values(cells, lines, decimal)
+    notes.append(note)
+    if "%" in cells[0]:
+        notes.append("The values are percentages, and are read as written.")
+    if len(columns) == 1 and hints.skip is None:
+        _refuse_a_heading_of_zero(column, values, lines[0])
+    if len(values) > 2 and not hints.ignore_dates:
+        others = [other for other in columns if other is not column]
+        backwards, note = ordering.time_order(others, clocks, rows, lines)
+        notes.append(note)
+        if backwards:
+            values = values[::-1]
+            notes.append("The rows run newest first, so they are put in time order.")
+    return column, values, [note for note in notes if note]
 
 
 def read_series(source: str, hints: Hints) -> Series:
     sheet, name = read_sheet(source, hints)
-    try:
-        columns, lines = split_columns(sheet, "the file")
-        clocks = [column for column in columns if _is_time(column)]
-        column = _named(columns, hints.column) if hints.column else _only_series(columns, clocks)
-        clocks = [clock for clock in clocks if clock is not column]
-        extent, notes = _extent(column, clocks), list(sheet.notes)
-        for left_out in (lines[: extent.start], lines[extent.stop :]):
-            if left_out:
-                span = (
-                    f"line {left_out[0]}"
-                    if len(left_out) == 1
-                    else f"lines {left_out[0]} to {left_out[-1]}"
-                )
-                notes.append(
-                    f"Left out {span}, at the edge of the series, with no value or no date."
-                )
-        rows = slice(extent.start, extent.stop)
-        cells, lines = column.cells[rows], lines[rows]
-        decimal, note = (
-            (_DECIMALS.get(hints.decimal, hints.decimal), "")
-            if hints.decimal
-            else numbers.decimal_mark(cells, lines, sheet.delimiter)
-        )
-        if decimal == "," and not (sheet.delimiter or hints.decimal or hints.delimiter):
-            note = "Read the commas as decimal marks; --delimiter comma makes them columns."
-        values = _values(cells, lines, decimal)
-        notes += [
-            note,
-            ("The values are percentages, and are read as written." if "%" in cells[0] else ""),
-        ]
-        if clocks and len(values) > 2 and not hints.ignore_dates:
-            backwards, note = _time_order(clocks, rows, lines)
-            values = values[::-1] if backwards else values
-            notes += [
-                note,
-                ("The rows run newest first, so they are put in time order." if backwards else ""),
-            ]
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
+    with blaming(name):
+        column, values, notes = _series_of(sheet, hints)
     notes.append(f"Read {len(values):,} observations from column {column} of {name}.")
-    return Series(values, column.name or str(column.number), [note for note in notes if note])
+    return Series(values, column.name or str(column.number), notes)

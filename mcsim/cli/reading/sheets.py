@@ -33,7 +33,7 @@ class Hints(NamedTuple):
     decimal: str | None = None
     delimiter: str | None = None
     encoding: str | None = None
-    skip: int = 0
+    skip: int | None = None
     ignore_dates: bool = False
 
 
@@ -161,7 +161,7 @@ def _delimiter(text: str) -> str:
 def _delimited(data: bytes, name: str, hints: Hints) -> Sheet:
     text, assumed = decode(data, name, hints.encoding)
     _require_size(text.count("\n"), 1, name)
-    skipped, delimiter = hints.skip, hints.delimiter
+    skipped, delimiter = hints.skip or 0, hints.delimiter
     text = "".join(text.split("\n", skipped)[skipped:])
     if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):  # Excel's convention
         text, skipped, delimiter = text[declared.end() :], skipped + 1, delimiter or declared[1]
@@ -197,7 +197,7 @@ def _delimited(data: bytes, name: str, hints: Hints) -> Sheet:
 
 def read_sheet(source: str, hints: Hints) -> tuple[Sheet, str]:
     """The rows, and what to call the file."""
-    if hints.skip < 0:
+    if (hints.skip or 0) < 0:
         raise InputError(f"--skip {hints.skip}: expected 0 or more")
     if source == "-":
         data, name = read_limited(sys.stdin.buffer, MAX_BYTES, "standard input"), "standard input"
@@ -206,6 +206,6 @@ def read_sheet(source: str, hints: Hints) -> tuple[Sheet, str]:
             data, name = read_limited(stream, MAX_BYTES, source), source
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         sheet = _workbook(data, name, hints.sheet)
-        del sheet.rows[: hints.skip], sheet.lines[: hints.skip]
+        del sheet.rows[: hints.skip or 0], sheet.lines[: hints.skip or 0]
         return sheet, name
     return _parquet(data, name) if data.startswith(b"PAR1") else _delimited(data, name, hints), name

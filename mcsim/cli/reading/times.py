@@ -4,12 +4,16 @@ import collections
 import itertools
 import re
 from collections.abc import Callable, Iterator, Sequence
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 
 from mcsim._checks import InputError
 from mcsim.cli.reading import numbers
 
+REMEDY = "Mend or remove it, or take all the rows as they stand with --ignore-dates."
+
 _DAY = 86400.0
+_LONGEST_HOLIDAY = 12 * _DAY
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+", re.IGNORECASE)
 _DATE_FORMS = (
     *("%Y %m %d", "%Y %m", "%d %m %Y", "%m %d %Y", "%m %Y", "%d %m %y", "%m %d %y"),
     *("%b %Y", "%Y %b", "%d %b %Y", "%b %d %Y", "%Y %b %d", "%d %b %y", "%b %y"),
@@ -21,15 +25,11 @@ _MONTH_NAME = re.compile(
 _QUARTER = re.compile(r"(\d{4})\W?Q([1-4])|Q([1-4])\W?(\d{4})", re.IGNORECASE)
 _TIME_NAMES = re.compile(
     r"|#|t|nr?|no\.?|id|idx|index|obs(ervation)?|row(names?)?|time(stamp)?|period|date|datum|year|yr"
-    r"|quarter|month|week|day|unnamed: ?\d+|__index_level_0__"
+    r"|quarter|month|week|day|hour|minute|unnamed: ?\d+|__index_level_0__"
 )
 
 
 def _parsers() -> Iterator[Callable[[str], datetime]]:
-    def iso(cell: str) -> datetime:
-        moment = datetime.fromisoformat(cell)
-        return moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment
-
     def quarter(cell: str) -> datetime:
         if not (match := _QUARTER.fullmatch(cell)):
             raise ValueError(cell)
@@ -49,13 +49,13 @@ def _parsers() -> Iterator[Callable[[str], datetime]]:
             words = re.sub(
                 r"[-/.,\s]+|(?<=\d)[Mm](?=\d)|(?<=^\d{4})(?=\d\d$)",
                 " ",
-                _MONTH_NAME.sub(r"\1", cell),
+                _MONTH_NAME.sub(r"\1", _WEEKDAY.sub("", cell)),
             )
             return datetime.strptime(words.strip(), form) + clock
 
         return parse
 
-    yield from (iso, quarter, *map(by_form, _DATE_FORMS))
+    yield from (datetime.fromisoformat, quarter, *map(by_form, _DATE_FORMS))
 
 
 def _readings(cells: Sequence[str]) -> Iterator[list[datetime]]:
@@ -64,6 +64,8 @@ def _readings(cells: Sequence[str]) -> Iterator[list[datetime]]:
         try:
             dates = [parse(cell) for cell in cells]
         except (ValueError, OverflowError):
+            continue
+        if len({date.tzinfo is None for date in dates}) > 1:
             continue
         for i in range(1, len(dates)):  # two-digit years that cross a century
             if abs(gap := dates[i - 1].year - dates[i].year) in (99, 100):
@@ -88,19 +90,14 @@ def _positions(dates: list[datetime]) -> tuple[list[float], bool]:
     return seconds, typical == _DAY and all(date.weekday() < 5 for date in dates)
 
 
-def _faults(positions: Sequence[float], gaps_allowed: bool) -> list[int]:
+def _faults(positions: Sequence[float], trading: bool) -> list[int]:
     """The rows that do not follow the one before by the usual step."""
     steps = _steps(positions)
-    usual = (
-        sorted(steps, key=abs)[len(steps) // 2]
-        if not gaps_allowed
-        else positions[-1] - positions[0]
-    )
-    return [
-        row
-        for row, step in enumerate(steps, 1)
-        if step * usual <= 0 or not (gaps_allowed or 0.7 < step / usual < 1.3)
-    ]
+    usual = sorted(steps, key=abs)[len(steps) // 2]
+    if trading:
+        usual = _DAY if usual > 0 else -_DAY
+    most = _LONGEST_HOLIDAY / _DAY if trading else 1.3
+    return [row for row, step in enumerate(steps, 1) if not (usual and 0.7 < step / usual < most)]
 
 
 def is_time_name(name: str) -> bool:
@@ -130,15 +127,14 @@ def newest_first(
     readings = [] if index is None else [(list(index), False)]
     if index is None or all(len(cell) in (6, 8) and cell.isdigit() for cell in cells):
         readings += [_positions(dates) for dates in itertools.islice(_readings(cells), 3)]
-    if index is not None and all(
-        20_000 < value < 80_000 for value in index
-    ):  # a spreadsheet's days
+    # A spreadsheet counts days from the end of 1899.
+    if index is not None and all(20_000 < value < 80_000 for value in index):
         readings.append(_positions([datetime(1899, 12, 30) + timedelta(value) for value in index]))
     if not readings:
         odd = next((i for i, cell in enumerate(cells) if not is_date(cell)), 0)
         raise InputError(
             f'line {lines[odd]}: "{cells[odd]}" is not a date like the others, so the order of the '
-            "rows cannot be checked. Mend it, or take the rows as they stand with --ignore-dates."
+            f"rows cannot be checked. {REMEDY}"
         )
     readings.sort(key=lambda reading: len(_faults(*reading)))
     positions, trading = readings[0]
@@ -146,16 +142,15 @@ def newest_first(
         row = faults[0]
         raise InputError(
             f'line {lines[row]}: "{cells[row]}" follows "{cells[row - 1]}", so a row is missing, '
-            "repeated or out of order, which would shift every lag. Mend it, or take the rows as "
-            "they stand with --ignore-dates."
+            f"repeated or out of order, which would shift every lag. {REMEDY}"
         )
-    return positions[0] > positions[-1], (
-        "The dates are weekdays, and each counts as one step." if trading else ""
-    )
+    note = "The dates are weekdays, and each counts as one step." if trading else ""
+    return positions[0] > positions[-1], note
 
 
 def are_compact_dates(values: Sequence[float]) -> bool:
     """Whether numbers such as 201001 or 20100131 are dates in step."""
-    cells = [f"{value:.0f}" for value in values if value.is_integer()]
-    readings = _readings(cells) if len(cells) == len(values) else ()
-    return any(len(_faults(*_positions(dates))) <= len(cells) // 10 for dates in readings)
+    if len(values) < 4 or not all(v.is_integer() and 1900_01 <= v <= 2100_12_31 for v in values):
+        return False
+    readings = _readings([f"{value:.0f}" for value in values])
+    return any(len(_faults(*_positions(dates))) <= len(values) // 10 for dates in readings)
