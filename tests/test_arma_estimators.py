@@ -214,3 +214,28 @@ def test_durbin_is_yule_walker_twice():
     np.testing.assert_allclose(
         mcsim.fit(x, (0, 0, 2), "durbin", "zero", long_order=15).ma, expected, atol=1e-12
     )
+
+
+def test_a_loose_tolerance_does_not_put_estimates_on_the_circle():
+    x = mcsim.ARMA([0.5], [0.85]).simulate(300, 100, rng=0)
+    assert (mcsim.fit(x, (1, 0, 1), tol=0.02).loglik > mcsim.fit(x, (1, 0, 1)).loglik - 0.5).all()
+
+
+def test_more_iterations_never_lose_likelihood():
+    x = mcsim.ARMA([1.8, -0.9]).simulate(100, 100, rng=0)
+    short, long = (
+        mcsim.fit(x, (3, 0, 3), effort=0, max_iter=limit).loglik for limit in (500, 20_000)
+    )
+    assert (long > short - 1e-3).all()
+
+
+def test_lad_of_white_noise_is_the_median():
+    x = mcsim.ARMA().simulate(101, errors="cauchy", rng=0)
+    assert mcsim.fit(x, (0, 0, 0), "lad").mean == pytest.approx(np.median(x), abs=1e-5)
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+def test_loglik_survives_a_variance_that_overflows(scale):
+    x = well_posed(1, 1)
+    plain, scaled = (mcsim.fit(x * s, (1, 0, 1), "innovations").loglik for s in (1, scale))
+    assert scaled + len(x) * np.log(scale) == pytest.approx(plain, abs=1e-6)

@@ -188,3 +188,28 @@ def test_compare_prefers_lad_only_for_heavy_tails(cli):
     code, out, _ = cli("compare", "normal.txt", "--order", "1,0,0", "--out", "command")
     assert (code, out) == (0, repr(light))
     assert mcsim.load("command").summary == light.results.summary
+
+
+@pytest.mark.parametrize("p", [2, 4])
+def test_observed_standard_errors_near_a_unit_root(p):
+    noise = np.random.default_rng(0).normal(size=(100, 100))
+    for x in (mcsim.ARMA([0.99]).simulate(100, 100, rng=0), noise.cumsum(axis=1)):
+        found = mcsim.fit(x, (p, 0, 0))
+        assert np.isfinite(found.se.mean).all()
+        np.testing.assert_allclose(
+            found.se.ar[:, -1], np.sqrt((1 - found.ar[:, -1] ** 2) / 100), rtol=0.2
+        )
+    assert np.isfinite(mcsim.fit(np.arange(100) + noise, (p, 0, 0)).se.ar).all()
+
+
+def test_the_chosen_order_suits_the_method_and_is_no_notch():
+    x = mcsim.ARMA([0.5], [0.4]).simulate(80, rng=0)
+    assert (mcsim.fit(x, method="burg").order.q, mcsim.fit(x, method="durbin").order.p) == (0, 0)
+    selection = mcsim.select_order(x)
+    assert selection.best.status == "ok"
+    assert "Passed over" in repr(selection)
+
+
+def test_a_fit_with_several_roots_near_the_circle_still_forecasts():
+    for x in np.arange(100) + np.random.default_rng(0).normal(size=(30, 100)):
+        assert mcsim.fit(x, (3, 0, 3)).forecast(1).mean[0] == pytest.approx(100, abs=5)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import linalg
+from scipy import linalg, signal
 from statsmodels.tsa.arima_process import ArmaProcess
 
 import mcsim
@@ -160,3 +160,18 @@ def test_a_model_is_an_immutable_value():
 def test_bad_input_names_its_cause(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize("roots", [[0.9] * 8, [0.95] * 6, [0.99] * 4, np.linspace(0.8, 0.98, 10)])
+def test_clustered_roots_near_the_unit_circle(roots):
+    model = mcsim.ARMA(-np.poly(roots)[1:], [0.5])
+    psi = signal.lfilter([1, 0.5], np.poly(roots), np.eye(1, 9000)[0])
+    for method in METHODS:
+        np.testing.assert_allclose(
+            model.acov(15, method), [psi[k:] @ psi[: 9000 - k] for k in range(16)], rtol=1e-4
+        )
+
+
+def test_a_unit_root_that_rounding_hides_is_not_stationary():
+    assert not mcsim.ARMA([0.7, 0.3]).is_stationary
+    assert not mcsim.ARMA([0.1] * 10).is_stationary

@@ -154,6 +154,8 @@ class Estimates:
     mean: Any = 0.0
     messages: dict[int, str] = field(default_factory=dict)
     """Why some series failed."""
+    standardised_sigma2: Any = None
+    """Kept once the rest are in the data's units, where σ² can overflow."""
 
     @classmethod
     def of_ma1(cls, fits: Array) -> "Estimates":

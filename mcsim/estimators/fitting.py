@@ -42,7 +42,7 @@ def fit(
     if order is None:
         from mcsim.estimators.selection import select_order  # which fits with this function
 
-        chosen = select_order(values, mean=mean).best
+        chosen = select_order(values, mean=mean)._best_for(estimator)
         if method == "ml" and not options:
             return chosen
         order = chosen.order

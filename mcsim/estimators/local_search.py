@@ -42,11 +42,11 @@ def make_jobs(series: Any, points: Array, setting: Any = 0.0) -> tuple[Array, Ar
     return jobs, np.empty((len(points), POINT + points.shape[1]))
 
 
-def to_estimates(outcomes: Array, order: Order, terms: int, snap: float = 1e-12) -> Estimates:
-    """One outcome for each series. An MA reflection within `snap` of ±1 is put there."""
+def to_estimates(outcomes: Array, order: Order, terms: int) -> Estimates:
+    """One outcome for each series."""
     points = outcomes[:, POINT : POINT + order.size].copy()
     ar, ma = points[:, : order.p], points[:, order.p :]
-    on_circle = np.abs(ma) >= 1 - snap
+    on_circle = np.abs(ma) >= 1 - 1e-12  # ±1, but for rounding
     ma[on_circle] = np.sign(ma[on_circle])
     at_edge = on_circle.any(axis=1) | (np.abs(ar) >= 1 - 10 * AR_MARGIN / terms).any(axis=1)
     at_edge |= np.abs(outcomes[:, MEAN]) >= MEAN_LIMIT

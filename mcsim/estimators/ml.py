@@ -12,9 +12,11 @@ from mcsim.estimators.starts import starting_values
 from mcsim.kernels.lanes import WIDTH
 from mcsim.kernels.layout import Array, empty_lanes, from_lanes, to_lanes
 from mcsim.kernels.ma1_likelihood import maximise_ma1, search_grid
+from mcsim.kernels.optimiser import ITERATIONS, POINT, STATUS, VALUE
 
 _PLATEAU_DENSITY = 4
-_ON_CIRCLE = 1e-5
+_NEAR_CIRCLE = 1e-4
+_NEGLIGIBLE = 1e-8  # in log-likelihood
 
 
 def ml(
@@ -43,9 +45,21 @@ def ml(
     else:
         points = starting_points(start, sample, order)
         outcomes = climb(sample, order, np.arange(sample.count), points, tol, 0.0, max_iter)
-    return to_estimates(
-        outcomes, order, sample.n, snap=max(_ON_CIRCLE * min(100 / sample.n, 1), 10 * tol)
-    )
+    _snap_to_circle(sample, order, outcomes, max(_NEAR_CIRCLE, 10 * tol))
+    return to_estimates(outcomes, order, sample.n)
+
+
+def _snap_to_circle(sample: Sample, order: Order, outcomes: Array, near: float) -> None:
+    """A climb only approaches the unit circle. Finish the way, wherever that loses nothing."""
+    points = outcomes[:, POINT:].copy()
+    ma = points[:, order.p :]
+    close = np.abs(ma) > 1 - near
+    ma[close] = np.sign(ma[close])
+    rows = np.flatnonzero(close.any(axis=1))
+    snapped = climb(sample, order, rows, points[rows], 0.0, 0.0, 0)
+    snapped[:, [ITERATIONS, STATUS]] = outcomes[rows][:, [ITERATIONS, STATUS]]
+    harmless = sample.n * (snapped[:, VALUE] - outcomes[rows, VALUE]) < _NEGLIGIBLE
+    outcomes[rows[harmless]] = snapped[harmless]
 
 
 def global_ma1(

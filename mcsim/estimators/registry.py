@@ -40,6 +40,8 @@ class Method(NamedTuple):
     orders: str = "ARMA"
     efficient: bool = False
     """Whether it shares the large-sample variance of `ml`, and so its standard errors."""
+    robust: bool = False
+    """Whether its estimate of the level of white noise is other than the sample mean."""
 
     def suits(self, order: Order) -> bool:
         return _SUITS[self.orders](order)
@@ -50,7 +52,7 @@ METHODS = {
     "nls": Method(nls, efficient=True),
     "newton": Method(newton, efficient=True),
     "backcast": Method(backcast, efficient=True),
-    "lad": Method(lad),
+    "lad": Method(lad, robust=True),
     "hannan-rissanen": Method(hannan_rissanen),
     "innovations": Method(innovations),
     "tovstik": Method(tovstik),
@@ -96,9 +98,12 @@ class Estimator:
     def efficient(self) -> bool:
         return self.call is None and METHODS[self.name].efficient
 
+    def suits(self, order: Order) -> bool:
+        return self.call is not None or METHODS[self.name].suits(order)
+
     def check(self, order: Order, n: int, mean: str) -> None:
         """Refuse an order that the method does not suit, or a series too short for it."""
-        if self.call is None and not METHODS[self.name].suits(order):
+        if not self.suits(order):
             others = ", ".join(name for name, method in METHODS.items() if method.suits(order))
             raise InputError(
                 f'"{self.name}" fits only {METHODS[self.name].orders} models, not {order}. These '
@@ -113,7 +118,8 @@ class Estimator:
     def standardised(self, sample: Sample, order: Order) -> Estimates:
         """The method's own answer, in the sample's units."""
         self.check(order._replace(d=0), sample.n, "zero")
-        if not order.size:
+        robust_mean = self.call is None and METHODS[self.name].robust and sample.fit_mean
+        if not order.size and not robust_mean:
             return Estimates(np.empty((sample.count, 0)), sample.read(sample.acov(0))[:, 0])
         if self.call is None:
             return METHODS[self.name].function(sample, order, **self.options)
@@ -138,4 +144,6 @@ class Estimator:
         with np.errstate(over="ignore"):
             sigma2 = None if found.sigma2 is None else found.sigma2 * scale * scale
         mean = sample.centre + found.mean * scale
-        return Estimates(coefficients, sigma2, iterations, status, mean, found.messages)
+        return Estimates(
+            coefficients, sigma2, iterations, status, mean, found.messages, found.sigma2
+        )

@@ -75,7 +75,10 @@ class Fit:
     def _sigma2(self, sample: Sample, found: Estimates) -> Array:
         if found.sigma2 is not None:
             return found.sigma2
-        return likelihood.profile(sample, self.order, found.coefficients, found.mean)[1]
+        return (
+            likelihood.profile(sample, self.order, found.coefficients, found.mean)[1]
+            * sample.scale**2
+        )
 
     @cached_property
     def sigma2(self) -> Any:
@@ -104,7 +107,9 @@ class Fit:
         def at_estimate(sample: Sample, found: Estimates) -> Array:
             peak, best = likelihood.profile(sample, self.order, found.coefficients, found.mean)
             with np.errstate(all="ignore"):
-                ratio = np.ones(len(best)) if found.sigma2 is None else best / found.sigma2
+                ratio = (
+                    np.ones(len(best)) if found.sigma2 is None else best / found.standardised_sigma2
+                )
                 loss = 0.5 * self.n * np.nan_to_num(ratio - 1 - np.log(ratio), posinf=np.inf)
             return np.where(np.isnan(found.mean), np.nan, peak - loss)
 
@@ -222,7 +227,7 @@ class Fit:
         for depth in reversed(range(d)):
             mean = np.diff(series, depth)[-1] + mean.cumsum()
         se = np.sqrt(self.sigma2 * unit.variances[self.n :])
-        reach = NormalDist().inv_cdf(0.5 + level / 2) * se
+        reach = -NormalDist().inv_cdf((1 - level) / 2) * se
         return Forecast(mean, se, mean - reach, mean + reach, level)
 
     @cached_property

@@ -10,9 +10,11 @@ from mcsim._checks import InputError, choose
 from mcsim.estimators.base import Order
 from mcsim.estimators.diagnostics import LEVEL, Test, dickey_fuller
 from mcsim.estimators.fitting import fit
+from mcsim.estimators.registry import Estimator
 from mcsim.estimators.result import Fit
 from mcsim.estimators.series import difference, one_series
 from mcsim.kernels.layout import Array
+from mcsim.models.polynomials import inverse_roots
 
 CRITERIA = ("bic", "aic", "aicc")
 _MAX_D = 2
@@ -30,6 +32,10 @@ class Selection:
     @property
     def best(self) -> Fit:
         return self.fits[0]
+
+    def _best_for(self, estimator: Estimator) -> Fit:
+        """The best of those whose order suits a method."""
+        return next((found for found in self.fits if estimator.suits(found.order)), self.best)
 
     def __repr__(self) -> str:
         lines = [
@@ -49,6 +55,9 @@ class Selection:
             lines.append(
                 f"  {found.order!s:14}{found.loglik:12.3f}{value:12.2f}{behind:9.2f}{note}"
             )
+        least = getattr(self.best, self.criterion)
+        if passed := [str(f.order) for f in self.fits if getattr(f, self.criterion) < least]:
+            lines.append(f"Passed over, for a notch in the spectrum: {', '.join(passed[:3])}")
         return "\n".join(lines)
 
 
@@ -75,6 +84,17 @@ def _at_least_as_likely(series: Array, order: Order, mean: str | None, nested: l
     return found
 
 
+def _is_notch(found: Fit) -> bool:
+    """Whether a mixed model cuts a notch in the spectrum, other than to undo a difference.
+
+    The global search finds one at the periodogram's deepest dip, which is nearly always chance.
+    """
+    if found.status != "boundary" or not (found.order.p and found.order.q):
+        return False
+    roots = inverse_roots(found.ma)
+    return bool(np.any((np.abs(roots) > 0.999) & (np.abs(roots - 1) > 1e-3)))
+
+
 def select_order(
     x: ArrayLike,
     *,
@@ -87,7 +107,8 @@ def select_order(
     """Fit every order up to (max_p, d, max_q), and rank them by "bic", "aic" or "aicc".
 
     Unless d is given, the series is differenced, at most twice, until the Dickey-Fuller test
-    rejects a unit root at 5%. No model is less likely than one nested in it.
+    rejects a unit root at 5%. No model is less likely than one nested in it. Mixed models
+    that cut a notch in the spectrum are ranked last.
     """
     series, criterion = one_series(x, "choosing an order"), choose(criterion, CRITERIA, "criterion")
     tests = _unit_root_tests(series) if d is None else []
@@ -97,4 +118,7 @@ def select_order(
         if _OBSERVATIONS_A_COEFFICIENT * (p + q) <= len(series) - largest.d:
             nested = [fits[key] for key in ((p - 1, q), (p, q - 1)) if key in fits]
             fits[p, q] = _at_least_as_likely(series, Order(p, largest.d, q), mean, nested)
-    return Selection(sorted(fits.values(), key=lambda f: getattr(f, criterion)), criterion, tests)
+    if not fits:
+        raise InputError(f"too few observations for d = {largest.d}: there are {len(series)}")
+    ranked = sorted(fits.values(), key=lambda f: (_is_notch(f), getattr(f, criterion)))
+    return Selection(ranked, criterion, tests)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mcsim._checks import InputError
+from mcsim._checks import InputError, real_array
 from mcsim.estimators.base import Estimates, Order
 from mcsim.kernels.layout import Array
 
@@ -33,14 +33,17 @@ def call_user(
 
 
 def _checked(answer: Any, label: str, count: int, order: Order) -> Array:
-    values = np.asarray(answer)
-    shape_fits = values.shape == (count, order.size) or (
-        order.size == 1 and values.shape == (count,)
+    """A row may be None, NaN or masked, which fails it. Axes of length one may be left out."""
+    expected = (
+        f'estimator "{label}" must return real numbers of shape (reps, p + '
+        f"q) = ({count}, {order.size})"
     )
-    if not shape_fits or values.dtype.kind not in "fiu":
-        got = f"{values.dtype} of shape {values.shape}" if values.ndim else repr(answer)
-        raise InputError(
-            f'estimator "{label}" must return real numbers of shape (reps, p + q) = ({count}, '
-            f"{order.size}), but returned {got}"
-        )
+    if isinstance(answer, list | tuple) and len(answer) == count:
+        rows = (real_array(np.nan if row is None else row, expected).ravel() for row in answer)
+        answer = [np.full(order.size, np.nan) if np.isnan(row).all() else row for row in rows]
+    if answer is None:
+        raise InputError(f"{expected}, but returned None")
+    values = real_array(answer, f"{expected}; its result")
+    if np.squeeze(values).shape != np.squeeze(np.empty((count, order.size))).shape:
+        raise InputError(f"{expected}, but returned shape {values.shape}")
     return values.reshape(count, order.size)

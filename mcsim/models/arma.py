@@ -39,10 +39,6 @@ def _lags(value: int, name: str = "lags") -> int:
     return int(value)
 
 
-def _stable(polynomial: Array) -> bool:
-    return bool((np.abs(inverse_roots(polynomial)) < 1 - CIRCLE_TOLERANCE).all())
-
-
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class ARMA:
     """X_t − μ = Σ φ_i (X_{t−i} − μ) + a_t + Σ θ_j a_{t−j}, with Var a_t = σ². Immutable."""
@@ -91,12 +87,12 @@ class ARMA:
     @property
     def is_stationary(self) -> bool:
         """Whether every AR root is outside the unit circle."""
-        return not len(self.ar) or _stable(-self.ar)
+        return polynomials.is_stable(-self.ar)
 
     @property
     def is_invertible(self) -> bool:
         """Whether every MA root is outside the unit circle; one on it does not count."""
-        return _stable(self.ma)
+        return polynomials.is_stable(self.ma)
 
     def require_stationary(self) -> None:
         if not self.is_stationary:

@@ -3,9 +3,11 @@
 They are the three methods of Brockwell and Davis, "Time Series: Theory and Methods", §3.3.
 """
 
+import decimal
 import itertools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,7 +29,7 @@ def power_series(numerator: Array, denominator: Array, count: int) -> Array:
 
 def decay_time(ar: Array, size: float) -> int:
     """How many lags the slowest autoregressive root takes to fall to `size`."""
-    slowest = np.abs(inverse_roots(-ar)).max(initial=0.0)
+    slowest = min(np.abs(inverse_roots(-ar)).max(initial=0.0), 1 - 1e-15)
     return math.ceil(math.log(size) / math.log(slowest)) if slowest > 0 else 0
 
 
@@ -39,19 +41,40 @@ def _forcing(ar: Array, ma: Array, count: int) -> Array:
     return forcing[:count]
 
 
-def _equations(ar: Array, count: int) -> Array:
+def _equations(ar: Any, count: int) -> Any:
     """The left sides of those equations for k < count, as a matrix on γ₀…γ_max(count − 1, p)."""
-    matrix = np.eye(count, max(count, len(ar) + 1))
+    matrix = np.eye(count, max(count, len(ar) + 1), dtype=ar.dtype)
     for k, (i, phi) in itertools.product(range(count), enumerate(ar, 1)):
         matrix[k, abs(k - i)] -= phi
     return matrix
+
+
+def _solve_precisely(ar: Array, forcing: Array) -> Array:
+    """The first p + 1 equations in 80 digits. With clustered roots, 16 can leave none right."""
+    with decimal.localcontext(prec=80):
+        precise = np.vectorize(decimal.Decimal, [object])
+        rows = np.column_stack([_equations(precise(ar), len(forcing)), precise(forcing)])
+        for k in range(len(rows)):
+            pivot = k + int(np.argmax(np.abs(rows[k:, k])))
+            rows[[k, pivot]] = rows[[pivot, k]]
+            scaled = rows[k] / decimal.Decimal(rows[k, k])
+            rows -= np.outer(rows[:, k], scaled)
+            rows[k] = scaled
+        return rows[:, -1].astype(np.float64)
+
+
+def _is_ill_conditioned(ar: Array) -> bool:
+    return bool(np.linalg.cond(_equations(ar, len(ar) + 1)) > 1e5)
 
 
 def by_linear_system(ar: Array, ma: Array, lags: int) -> Array:
     """Solve the first p + 1 equations together, and the rest in turn."""
     p = len(ar)
     acov = _forcing(ar, ma, max(lags, p) + 1)
-    acov[: p + 1] = np.linalg.solve(_equations(ar, p + 1), acov[: p + 1])
+    if _is_ill_conditioned(ar):
+        acov[: p + 1] = _solve_precisely(ar, acov[: p + 1])
+    else:
+        acov[: p + 1] = np.linalg.solve(_equations(ar, p + 1), acov[: p + 1])
     for k in range(p + 1, lags + 1):
         acov[k] += ar[::-1] @ acov[k - p : k]
     return acov[: lags + 1]
@@ -90,8 +113,12 @@ def by_general_solution(ar: Array, ma: Array, lags: int) -> Array:
     early, count = unknowns - p, max(lags, unknowns) + 1
     basis = np.eye(count, unknowns, dtype=np.complex128)
     basis[early:, early:] = _homogeneous_solutions(inverse_roots(-ar), count - early)
-    equations = _equations(ar, unknowns)
-    constants = np.linalg.solve(equations @ basis[: equations.shape[1]], _forcing(ar, ma, unknowns))
+    if _is_ill_conditioned(ar):  # then fit them to the first lags, which can be had precisely
+        constants = np.linalg.solve(basis[:unknowns], by_linear_system(ar, ma, unknowns - 1))
+    else:
+        equations = _equations(ar, unknowns)
+        left = equations @ basis[: equations.shape[1]]
+        constants = np.linalg.solve(left, _forcing(ar, ma, unknowns))
     return (basis[: lags + 1] @ constants).real
 
 

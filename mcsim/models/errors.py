@@ -80,6 +80,8 @@ def _as_table(entry: Any) -> dict[str, Any]:
     if hasattr(entry, "dist") and hasattr(entry, "kwds"):
         shapes = dict(zip(_scipy_parameters(entry.dist), entry.args, strict=False))
         return {"name": _SCIPY + entry.dist.name, **shapes, **entry.kwds}
+    if hasattr(entry, "rvs") and hasattr(entry, "shapes"):
+        return {"name": _SCIPY + entry.name}
     if callable(entry):
         return {"call": entry}
     raise InputError(f"a distribution is a name, a table or a function, not {entry!r}")
@@ -99,6 +101,9 @@ def _own_law(
             raise InputError("the distribution's function gave NaN or infinity")
         return draws
 
+    first, again = (draw(np.random.default_rng(0), (16, 8)) for _ in range(2))
+    if not np.array_equal(first, again):
+        raise InputError("the distribution's function must draw from the rng that it is given")
     return Law(draw, mean, variance)
 
 

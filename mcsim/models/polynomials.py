@@ -1,5 +1,7 @@
 """Batches of lag polynomials 1 + c₁B + … + c_m B^m, one a row, held as (c₁, …, c_m)."""
 
+import decimal
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -18,6 +20,20 @@ def flip_ar(coefficients: Array, p: int) -> Array:
 def inverse_roots(polynomial: Array) -> NDArray[np.complex128]:
     """The reciprocals of one polynomial's roots: all are inside the unit circle if it is stable."""
     return np.roots(np.append(1.0, polynomial)).astype(np.complex128)
+
+
+def is_stable(polynomial: Array) -> bool:
+    """Whether every root is outside the unit circle, by the Schur-Cohn test in 80 digits.
+
+    Computed roots will not do: a cluster of k is found only to the k-th root of the precision.
+    """
+    with decimal.localcontext(prec=80):
+        c = [decimal.Decimal(value) for value in polynomial.tolist()]
+        while c:
+            if abs(k := c.pop()) >= 1 - CIRCLE_TOLERANCE:
+                return False
+            c = [(near - k * far) / (1 - k * k) for near, far in zip(c, reversed(c), strict=True)]
+    return True
 
 
 def to_reflections(models: Array, p: int, limit: float) -> Array:
@@ -58,7 +74,9 @@ def unit_autocovariances(models: Array, p: int, lags: int) -> Array:
 def expected_information(models: Array, p: int) -> Array:
     """(count, k, k): the asymptotic information for (φ, θ) in one observation."""
     count, size = models.shape
-    if size <= 1:
+    if not size:
+        return np.empty((count, 0, 0))
+    if size == 1:
         room = 1 - models**2
         return 1 / np.where(room > 0, room, np.nan)[:, :, None]
     blocks = to_lanes(models)
