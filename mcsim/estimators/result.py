@@ -142,7 +142,7 @@ class Fit:
         """From the "observed" information (the default for `ml`), or the "expected".
 
         Those hold for methods as efficient as `ml`. For any other the default is a "bootstrap" of
-        the residuals, which takes one series; a batch or a boundary estimate gets NaN.
+        the residuals, which takes one series; a batch or an estimate at the boundary gets NaN.
         """
         efficient, p, size = self._estimator.efficient, self.order.p, self.order.size
         default = (
@@ -163,13 +163,17 @@ class Fit:
         def spread(sample: Sample, found: Estimates) -> Array:
             if kind != "bootstrap":
                 return likelihood.standard_errors(sample, self.order, found, kind, with_mean=True)
-            if self._series is not None and self.status != "boundary":
+            if self._series is not None and self.status != "boundary" and self._forgets():
                 return self._bootstrap()
             return np.full((sample.count, size + 1), np.nan)
 
         errors = self._each(spread)
         mean = errors[..., size] * (math.nan if self._mean_rule == "zero" else 1.0)
         return StandardErrors(errors[..., :p], errors[..., p:size], mean, kind)
+
+    def _forgets(self) -> bool:
+        """Whether the model is far enough from a unit root to simulate quickly."""
+        return bool(np.abs(self.model.ar_roots).min(initial=np.inf) > 1.0001)
 
     def _bootstrap(self) -> Array:
         reps = min(_BOOTSTRAP_REPS, max(10**8 // (8 * self.n), 16))

@@ -21,7 +21,6 @@ from mcsim.kernels.layout import to_lanes
 from mcsim.kernels.optimiser import ITERATIONS
 
 _STAGES = {
-    "loading compiled code": ("loader.py", "_load"),
     "drawing": ("errors.py", "draw_centred"),
     "drawing, filtering and scaling": ("worker.py", "sample"),
     "ml": ("ml.py", "ml"),
@@ -31,6 +30,15 @@ _STAGES = {
     "writing Parquet": ("store.py", "add"),
     "reading it back, and the summaries": ("runner.py", "_conclude"),
 }
+
+
+_LOADING = """
+import cProfile, pstats, tempfile, mcsim
+with tempfile.TemporaryDirectory() as folder, cProfile.Profile() as profiler:
+    mcsim.run("ma1-comparison", folder, reps=100, jobs=1)
+print(sum(t[3] for (path, _, name), t in pstats.Stats(profiler).stats.items()
+          if name == "_load" and path.endswith("compiler/loader.py")))
+"""
 
 
 class _Serial(Executor):
@@ -44,6 +52,9 @@ def profile(peers: dict[str, Peer]) -> None:
     """The main study on one thread, by stage."""
     imports = "import mcsim.cli.main, mcsim.report.results, mcsim.study.runner, joblib"
     start_up = best_seconds(lambda: subprocess.run([sys.executable, "-c", imports], check=True))
+    loading = float(
+        subprocess.run([sys.executable, "-c", _LOADING], capture_output=True, check=True).stdout
+    )
     runs = []
     for _ in range(4):
         with (
@@ -69,6 +80,7 @@ def profile(peers: dict[str, Peer]) -> None:
         stages.pop("drawing, filtering and scaling") - stages["drawing"]
     )
     stages["all else"] = best.total_tt + start_up - sum(stages.values())
+    stages["loading compiled code"] = loading
     for stage, seconds in sorted(stages.items(), key=lambda item: -item[1]):
         print(f"{stage:38}{seconds:6.2f} s{seconds / sum(stages.values()):6.0%}")
 

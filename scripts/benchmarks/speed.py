@@ -125,12 +125,12 @@ def scaling(peers: dict[str, Peer]) -> None:
     for kept in ([], ["--summary-only"]):
         one, two = (
             whole_process(
-                "ma1-comparison", "--reps", 100_000, *kept, "--jobs", jobs, tries=2
+                "ma1-comparison", "--reps", 300_000, *kept, "--jobs", jobs, tries=2
             ).seconds
             for jobs in (1, 2)
         )
         print(
-            f"100,000 replications{', summary only' * bool(kept)}: two jobs are {one / two:.2f}× "
+            f"300,000 replications{', summary only' * bool(kept)}: two jobs are {one / two:.2f}× "
             "one"
         )
     with tempfile.TemporaryDirectory() as folder:
