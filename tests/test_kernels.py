@@ -48,7 +48,7 @@ def test_elementary_functions_match_numpy(uncached):
     assert stats.kstest(first, "uniform").pvalue > 1e-3
     assert abs(np.corrcoef(first, second)[0, 1]) < 4 / np.sqrt(len(x))
     with pytest.raises(TypeError, match="cannot take float32"):
-        _functions(blocks.astype(np.float32), out)
+        _functions(np.zeros(blocks.shape, np.float32), out)
     with pytest.raises(TypeError, match="cannot take"):
         _functions(blocks[::2], out)
 

@@ -24,7 +24,9 @@ from mcsim.study.sums import Columns, Sums, Totals, merge, sum_up
 from mcsim.study.worker import truths_of
 
 _WINDOW = 1 << 12
-_HELD_VALUES = 1 << 21  # absolute errors kept at once for medians, unless one cell needs more
+# Values kept at once, unless one cell needs more: absolute errors for the medians, and the paired
+# terms of one window. Cells that share a piece but not a chunk must each read it.
+_HELD_ERRORS, _HELD_TERMS = 1 << 23, 1 << 21
 
 # The median absolute error and its standard error, by cell, estimator and parameter.
 Medians = dict[tuple[Cell, str, str], tuple[float, float]]
@@ -126,11 +128,10 @@ def _chunks(design: Design, stored: list[_Stored]) -> Iterator[tuple[Design, lis
             by_cell[cell].append(index)
     reach = max((item.piece.stop for item in stored), default=1)
     width = len(design.estimators) * len(design.parameters)
-    # The second bound is for the paired terms of one window.
     count = max(
         min(
-            _HELD_VALUES // (reach * width),
-            _HELD_VALUES // (2 * min(reach, _WINDOW) * width * len(design.estimators)),
+            _HELD_ERRORS // (reach * width),
+            _HELD_TERMS // (2 * min(reach, _WINDOW) * width * len(design.estimators)),
         ),
         1,
     )
