@@ -117,8 +117,8 @@ def _pictures(view: View) -> Iterator[_Picture | str]:
         (
             "Error against sample size",
             "Bands are 95% Monte Carlo intervals. The dotted line is the large-sample error of "
-            "Gaussian maximum likelihood, where the errors have a variance. Of a large grid, 16 "
-            "panels are shown.",
+            "Gaussian maximum likelihood, where the errors have a variance. At most 16 panels are "
+            "shown.",
             plots.accuracy,
         ),
         (
