@@ -12,7 +12,7 @@ from mcsim.estimators.diagnostics import LEVEL, Test, dickey_fuller
 from mcsim.estimators.fitting import fit
 from mcsim.estimators.registry import Estimator
 from mcsim.estimators.result import Fit
-from mcsim.estimators.series import difference, one_series
+from mcsim.estimators.series import difference, one_series, require_usable
 from mcsim.kernels.layout import Array
 from mcsim.models.polynomials import inverse_roots
 
@@ -64,10 +64,8 @@ class Selection:
 def _unit_root_tests(series: Array) -> list[Test]:
     tests = [dickey_fuller(series)]
     while tests[-1].pvalue > LEVEL and len(tests) <= _MAX_D:
-        steps = difference(series, len(tests))
-        if steps.min() == steps.max():
-            raise InputError("the series is constant after differencing")
-        tests.append(dickey_fuller(steps))
+        require_usable(series, len(tests))
+        tests.append(dickey_fuller(difference(series, len(tests))))
     return tests
 
 
@@ -76,11 +74,11 @@ def _at_least_as_likely(series: Array, order: Order, mean: str | None, nested: l
     found = fit(series, order, mean=mean)
     for smaller in nested:
         if smaller.loglik > found.loglik:
-            gaps = order.p - smaller.order.p, order.q - smaller.order.q
-            start = np.concatenate([smaller.ar, np.zeros(gaps[0]), smaller.ma, np.zeros(gaps[1])])
-            found = max(found, fit(series, order, mean=mean, start=start), key=lambda f: f.loglik)
-        if smaller.loglik > found.loglik:
-            found = smaller._padded(order)
+            padded = smaller._padded(order)
+            again = fit(series, order, mean=mean, start=np.append(padded.ar, padded.ma))
+            found = max(found, again, key=lambda f: f.loglik)
+            if smaller.loglik > found.loglik:
+                found = padded
     return found
 
 

@@ -27,6 +27,11 @@ def _bands(panel: Panel, most: int) -> list[list[Labels]]:
     return bands
 
 
+def _screen_bands(panel: Panel) -> list[list[Labels]]:
+    """A screen can scroll, so the columns under one heading are never split."""
+    return _bands(panel, max(_COLUMNS_A_PAGE, len({key[-1] for key in panel.columns})))
+
+
 def _spans(band: list[Labels]) -> list[tuple[str, int]]:
     """The headings over the columns; none if the columns have one level."""
     groups = itertools.groupby(band, lambda key: key[:-1])
@@ -56,7 +61,7 @@ def to_markdown(grid: Grid) -> str:
     ]
     for panel in grid.panels:
         blocks.append(f"### {_markdown(grid.caption(panel))}")
-        for band in _bands(panel, max(_COLUMNS_A_PAGE, len({key[-1] for key in panel.columns}))):
+        for band in _screen_bands(panel):
             table = [
                 [_markdown(text) for text in (*grid.row_names, *(": ".join(key) for key in band))],
                 ["---"] * len(grid.row_names) + ["---:"] * len(band),
@@ -203,7 +208,7 @@ def html_tables(grid: Grid) -> str:
     parts = []
     for panel in grid.panels:
         parts.append(f"<h4>{_html(grid.caption(panel))}</h4>")
-        for band in _bands(panel, max(_COLUMNS_A_PAGE, len({key[-1] for key in panel.columns}))):
+        for band in _screen_bands(panel):
             parts.append('<div class="scroll"><table><thead>')
             if spans := _spans(band):
                 over = "".join(

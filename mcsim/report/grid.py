@@ -29,9 +29,8 @@ class Entry(NamedTuple):
         factor = 100 if self.percent else 1
         value, se = factor * self.value, factor * (self.se or 0.0)
         if not (0 < se < math.inf and math.isfinite(value)):
-            return f"{value:.3g}" if abs(value) < 1000 or abs(
-                value
-            ) >= 1e7 else f"{value:.0f}", "0" if self.se == 0 else ""
+            text = f"{value:.0f}" if 1000 <= abs(value) < 1e7 else f"{value:.3g}"
+            return text, "0" if self.se == 0 else ""
         place = int(f"{se:.0e}".partition("e")[2])
         if abs(value) >= 1e7 or not -7 < place < 7:
             digits = math.floor(math.log10(abs(value))) - place if value else 0
@@ -164,9 +163,7 @@ def measure_grid(
     kind, levels = MEASURES[name], view.levels | {"parameter": _parameters(view, parameter)}
     source = [row for row in view.rows if row["parameter"] in levels["parameter"]]
     if not kind.by_parameter:
-        source = list(
-            {(*contest_of(row)[:3], row["estimator"]): row for row in reversed(view.rows)}.values()
-        )
+        source = view.fits
         del levels["parameter"]
     rivals = len(levels["estimator"]) > 1
     leaders = {

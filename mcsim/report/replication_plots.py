@@ -1,6 +1,5 @@
 """Plots of single replications, which a summary-only run does not keep."""
 
-import itertools
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,8 @@ from matplotlib.lines import Line2D
 
 from mcsim._checks import InputError
 from mcsim.report import figures
-from mcsim.report.figures import GREY, facets, finish, spaced, style
-from mcsim.report.summary_plots import as_view, models_with
+from mcsim.report.figures import GREY, facets, finish, style
+from mcsim.report.summary_plots import as_view, model_facets
 from mcsim.report.view import Contest, View
 from mcsim.study.design import Cell
 from mcsim.study.stored import StoredResults
@@ -56,16 +55,9 @@ def distributions(
     view = as_view(results)
     parameter = view.parameter_named(parameter)
     n = _level(view, "n", n, min(contest.n for contest in view.contests))
-    errors = spaced(view.levels["errors"], 4)
-    panels = list(
-        itertools.product(errors, spaced(models_with(view, parameter), 16 // len(errors)))
-    )
-    figure, axes = facets(
-        len(panels), narrow=narrow, across=3 if len(panels) in (3, 5, 6, 9) else 4, height=1.8
-    )
-    for ax, (distribution, model) in zip(axes, panels, strict=True):
+    figure, panels = model_facets(view, parameter, narrow=narrow, height=1.8)
+    for ax, (distribution, model) in panels:
         contest = Contest(distribution, n, model, parameter)
-        figures.title(ax, model, distribution)
         samples = {
             name: rows[parameter].to_numpy()
             for name, rows in _rows(view, contest, _MOST_IN_HISTOGRAM).items()

@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -55,6 +56,20 @@ def models_with(view: View, parameter: str) -> list[str]:
     return [model for model in view.levels["model"] if model in present]
 
 
+def model_facets(
+    view: View, parameter: str, *, narrow: bool, height: float
+) -> tuple[Figure, list[tuple[Axes, tuple[str, str]]]]:
+    """A titled panel for each distribution and model, or for 16 spread over a larger grid."""
+    errors = spaced(view.levels["errors"], 4)
+    pairs = list(itertools.product(errors, spaced(models_with(view, parameter), 16 // len(errors))))
+    across = 3 if len(pairs) in (3, 5, 6, 9) else 4
+    figure, axes = facets(len(pairs), narrow=narrow, across=across, height=height)
+    panels = list(zip(axes, pairs, strict=True))
+    for ax, (distribution, model) in panels:
+        figures.title(ax, model, distribution)
+    return figure, panels
+
+
 def _log_if_positive(ax: Any, values: list[Any]) -> None:
     finite = np.concatenate(values)
     finite = finite[np.isfinite(finite)]
@@ -77,15 +92,10 @@ def accuracy(
     """
     view = as_view(results)
     measure, parameter, name = _subject(view, measure, parameter)
-    errors, sizes = spaced(view.levels["errors"], 4), sorted(view.levels["n"])
-    panels = list(
-        itertools.product(errors, spaced(models_with(view, parameter), 16 // len(errors)))
-    )
-    figure, axes = facets(
-        len(panels), narrow=narrow, across=3 if len(panels) in (3, 5, 6, 9) else 4
-    )
+    sizes = sorted(view.levels["n"])
+    figure, panels = model_facets(view, parameter, narrow=narrow, height=2.0)
     bounded = False
-    for ax, (distribution, model) in zip(axes, panels, strict=True):
+    for ax, (distribution, model) in panels:
         contests, drawn = [Contest(distribution, n, model, parameter) for n in sizes], []
         bound = np.full(len(sizes), np.nan)
         for estimator in view.levels["estimator"]:
@@ -131,7 +141,6 @@ def accuracy(
         ax.set_xticks(ticks, [f"{n:,}" for n in ticks])
         ax.set_xticks([], minor=True)
         _log_if_positive(ax, [*drawn, bound])
-        figures.title(ax, model, distribution)
     extra = [Line2D([], [], color=GREY, linestyle=":", label="asymptotic bound")] if bounded else []
     return finish(figure, "sample size n", name, figures.key(view) + extra)
 

@@ -58,8 +58,11 @@ class View:
 
     @cached_property
     def fits(self) -> list[Row]:
-        """One row for each cell and estimator."""
-        return list({(*contest_of(row)[:3], row["estimator"]): row for row in self.rows}.values())
+        """The first row of each cell and estimator."""
+        firsts: dict[tuple[Any, ...], Row] = {}
+        for row in self.rows:
+            firsts.setdefault((*contest_of(row)[:3], row["estimator"]), row)
+        return list(firsts.values())
 
     def parameter_named(self, name: str | None) -> str:
         if not self.rows:
@@ -133,10 +136,10 @@ class View:
         if self.results.finished:
             return ""
         design, done = self.design, sum(row["reps"] for row in self.fits)
-        planned = len(design.cells) * len(design.estimators) * design.reps
         return (
             f"This run is unfinished: it holds {done:,} of "
-            f"{'at most ' * bool(design.precision)}{planned:,} fits. Run the study again into the "
+            f"{'at most ' * bool(design.precision)}{design.fits:,} fits. Run "
+            "the study again into the "
             "same folder to go on."
         )
 
@@ -159,7 +162,7 @@ class View:
             and (row["mae_se"] or 0) >= precision * row["mae"]
         }
         cells = (
-            f"{len(rough):,} of {len(self.design.cells):,} cells are short of"
+            f"{len(rough):,} of {self.design.cell_count:,} cells are short of"
             if rough
             else "Every cell met"
         )

@@ -99,6 +99,22 @@ class Design(msgspec.Struct, frozen=True):
         return [Cell(errors.label, n, model.label) for errors, n, model in grid]
 
     @property
+    def cell_count(self) -> int:
+        return len(self.errors) * len(self.n) * len(self.models)
+
+    @property
+    def fits(self) -> int:
+        """With a precision, the most that there can be."""
+        return self.cell_count * len(self.estimators) * self.reps
+
+    @property
+    def models_by_order(self) -> dict[tuple[int, int], list[ModelEntry]]:
+        by_order: dict[tuple[int, int], list[ModelEntry]] = {}
+        for model in self.models:
+            by_order.setdefault(model.order, []).append(model)
+        return by_order
+
+    @property
     def coefficients(self) -> list[str]:
         """Of the smallest order that holds every true and fitted one."""
         orders = [model.order for model in self.models]

@@ -6,6 +6,7 @@ they were cut into pieces and parts.
 
 import collections
 import contextlib
+import itertools
 import math
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -20,7 +21,7 @@ from mcsim.study import layout
 from mcsim.study.design import Cell, Design
 from mcsim.study.parts import Part, open_part
 from mcsim.study.pieces import Piece
-from mcsim.study.sums import Columns, Sums, Totals, merge, sum_up
+from mcsim.study.sums import Columns, Sums, Totals, sum_up
 from mcsim.study.worker import truths_of
 
 _WINDOW = 1 << 12
@@ -105,7 +106,7 @@ def _digest(design: Design, stored: list[_Stored]) -> tuple[list[Cell], Sums, Me
     }
     for first, columns in _windows(design, stored):
         more = sum_up(columns, truths, design.estimators, order)
-        sums = Sums(more.keys, merge(sums.records, more.records)) if sums else more
+        sums = more.after(sums)
         for (e, name), held in errors.items():
             np.subtract(
                 columns[name][e], truths[name][:, None], out=held[:, first : first + _WINDOW]
@@ -135,19 +136,16 @@ def _chunks(design: Design, stored: list[_Stored]) -> Iterator[tuple[Design, lis
         ),
         1,
     )
-    for errors in design.errors:
-        for n in design.n:
-            by_order = collections.defaultdict(list)
-            for model in design.models:
-                if Cell(errors.label, n, model.label) in by_cell:
-                    by_order[model.order].append(model)
-            for models in by_order.values():
-                for first in range(0, len(models), count):
-                    chunk = msgspec.structs.replace(
-                        design, errors=[errors], n=[n], models=models[first : first + count]
-                    )
-                    indices = sorted({index for cell in chunk.cells for index in by_cell[cell]})
-                    yield chunk, [stored[index] for index in indices]
+    for errors, n, group in itertools.product(
+        design.errors, design.n, design.models_by_order.values()
+    ):
+        models = [model for model in group if Cell(errors.label, n, model.label) in by_cell]
+        for first in range(0, len(models), count):
+            chunk = msgspec.structs.replace(
+                design, errors=[errors], n=[n], models=models[first : first + count]
+            )
+            indices = sorted({index for cell in chunk.cells for index in by_cell[cell]})
+            yield chunk, [stored[index] for index in indices]
 
 
 def gather(design: Design, parts: list[Part], jobs: int = 1) -> tuple[Totals, Medians]:

@@ -31,13 +31,6 @@ class Outlook:
     jobs: int
 
 
-def _models_by_order(design: Design) -> dict[tuple[int, int], list[str]]:
-    by_order: dict[tuple[int, int], list[str]] = {}
-    for model in design.models:
-        by_order.setdefault(model.order, []).append(model.label)
-    return by_order
-
-
 def rehearse(planner: Planner) -> None:
     """Fit a few series by each built-in method, at the smallest n.
 
@@ -45,11 +38,11 @@ def rehearse(planner: Planner) -> None:
     once, not in every worker.
     """
     design = planner.design
-    for models in _models_by_order(design).values():
+    for models in design.models_by_order.values():
         for entry in design.estimators:
             if not entry.call:
                 piece = Piece(
-                    design.errors[0].label, min(design.n), (models[0],), (entry.label,), 0, 1
+                    design.errors[0].label, min(design.n), (models[0].label,), (entry.label,), 0, 1
                 )
                 with blaming(f'estimator "{entry.label}" at n = {piece.n}'):
                     compute(planner.task(piece, WIDTH))
@@ -95,13 +88,12 @@ def dry_run(study: Study | str | Path, *, jobs: int | None = None, **changes: An
     design, seconds = planner.design, 0.0
     rehearse(planner)
     ends = sorted({min(design.n), max(design.n)})
-    for models in _models_by_order(design).values():
-        trials = [_seconds_a_series(planner, n, models[len(models) // 2]) for n in ends]
+    for models in design.models_by_order.values():
+        trials = [_seconds_a_series(planner, n, models[len(models) // 2].label) for n in ends]
         seconds += (
             np.interp(design.n, ends, trials).sum() * len(models) * len(design.errors) * design.reps
         )
-    cells = len(design.n) * len(design.errors) * len(design.models)
-    fits = cells * len(design.estimators) * design.reps
+    cells, fits = design.cell_count, design.fits
     seconds += 0.0 if design.summary_only else fits * _SECONDS_A_ROW
     size = fits * bytes_a_fit(design) + 400 * cells * len(design.estimators) * len(
         design.parameters

@@ -1,7 +1,6 @@
 """The unit of work and of storage, and which of them a folder holds."""
 
 import collections
-from collections.abc import Iterable
 
 import msgspec
 
@@ -36,10 +35,8 @@ class Piece(msgspec.Struct, frozen=True):
 class Coverage:
     """For each cell and estimator, the replications that are stored."""
 
-    def __init__(self, pieces: Iterable[Piece] = ()) -> None:
+    def __init__(self) -> None:
         self.held: dict[tuple[Cell, str], list[Interval]] = collections.defaultdict(list)
-        for piece in pieces:
-            self.add(piece)
 
     def add(self, piece: Piece) -> None:
         for cell in piece.cells:

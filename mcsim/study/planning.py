@@ -69,12 +69,9 @@ def _series_a_batch(design: Design, n: int, order: tuple[int, int]) -> int:
 
 def tiles(design: Design, shards: int) -> list[Tile]:
     """The longest series first, so that the last tasks are short."""
-    by_order = collections.defaultdict(list)
-    for model in design.models:
-        by_order[model.order].append(model.label)
     found = []
     for n, errors, (order, models) in itertools.product(
-        sorted(design.n, reverse=True), design.errors, by_order.items()
+        sorted(design.n, reverse=True), design.errors, design.models_by_order.items()
     ):
         block, series = block_size(n), _series_a_batch(design, n, order)
         if shards > 1 and not design.summary_only:  # rows do not depend on the cuts; sums round
@@ -87,7 +84,7 @@ def tiles(design: Design, shards: int) -> list[Tile]:
             else 1
         )
         found += [
-            Tile(errors.label, n, models[i : i + count], batch, span)
+            Tile(errors.label, n, [m.label for m in models[i : i + count]], batch, span)
             for i in range(0, len(models), count)
         ]
     return found

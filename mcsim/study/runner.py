@@ -1,6 +1,7 @@
 """Running a study into a folder, computing only what the folder lacks."""
 
 import contextlib
+import functools
 import logging
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -97,8 +98,9 @@ def _conclude(store: Store, jobs: int) -> None:
         ):
             return
         parts, _, coverage = store.scan(store.manifest.id)
-        if stopping.is_finished(design, coverage, lambda: gather(design, parts, jobs)[0]):
-            store.finish(summarise(design, parts, jobs))
+        gathered = functools.cache(lambda: gather(design, parts, jobs))
+        if stopping.is_finished(design, coverage, lambda: gathered()[0]):
+            store.finish(summarise(design, parts, gathered))
 
 
 def run_study(
@@ -118,13 +120,12 @@ def run_study(
         )
     design, jobs = study._design, count_jobs(jobs)
     store = Store(out, design, shard)
-    fits = len(design.cells) * len(design.estimators) * design.reps
     if not design.precision:
         stored = sum(path.stat().st_size for path in store.part_paths())
-        _require_room(store, fits - int(stored / max(bytes_a_fit(design), 1)))
+        _require_room(store, design.fits - int(stored / max(bytes_a_fit(design), 1)))
     planner = Planner(study, shard)
     rehearse(planner)
-    is_long = fits / shard.total > _FITS_FOR_PROCESSES and not design.precision
+    is_long = design.fits / shard.total > _FITS_FOR_PROCESSES and not design.precision
     if design.summary_only and is_long and not (backend or scheduler or design.has_user_code):
         backend = "processes"
     if design.has_user_code and (scheduler or backend):

@@ -118,12 +118,7 @@ class Study:
 
     def _check_grid(self) -> None:
         design, shortest = self._design, min(self._design.n)
-        _bounded(
-            len(design.n) * len(design.models) * len(design.errors),
-            "the number of cells",
-            1,
-            MAX_CELLS,
-        )
+        _bounded(design.cell_count, "the number of cells", 1, MAX_CELLS)
         _bounded(len(design.estimators), "the number of estimators", 1, MAX_ESTIMATORS)
         if (design.criterion_lags or 0) >= shortest:
             raise InputError(f"criterion_lags must be less than n = {shortest}")
@@ -141,7 +136,7 @@ class Study:
     def __repr__(self) -> str:
         design = self._design
         return (
-            f"<Study {design.title!r}: {len(design.cells):,} cells × {len(design.estimators)} "
+            f"<Study {design.title!r}: {design.cell_count:,} cells × {len(design.estimators)} "
             f"estimators × {design.reps:,} replications>"
         )
 

@@ -63,9 +63,11 @@ class StoredResults:
 
     @cached_property
     def _tables(self) -> dict[str, pa.Table]:
+        from mcsim.study.gathering import gather
         from mcsim.study.summary import summarise
 
-        return summarise(self._design, self._parts)
+        design, parts = self._design, self._parts
+        return summarise(design, parts, lambda: gather(design, parts))
 
     def _table(self, name: str) -> pa.Table:
         return (self._stored or self._tables)[name].replace_schema_metadata()

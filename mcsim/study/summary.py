@@ -2,6 +2,7 @@
 
 import collections
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from mcsim.kernels.layout import Array
 from mcsim.models.polynomials import expected_information, invert
 from mcsim.study import arrow
 from mcsim.study.design import Design, EstimatorEntry, true_coefficient
-from mcsim.study.gathering import Medians, gather
+from mcsim.study.gathering import Medians
 from mcsim.study.measures import critical_value
 from mcsim.study.parts import Part
 from mcsim.study.sums import SOLVER_TOLERANCE, Key, Totals, merge
@@ -209,8 +210,11 @@ def _comparisons(design: Design, totals: Totals) -> pa.Table:
     return _stack(design, slices, judge(pair("", "", ""), np.ones(1), 1))
 
 
-def summarise(design: Design, parts: list[Part], jobs: int = 1) -> dict[str, pa.Table]:
-    totals, medians = gather(design, parts, jobs)
+def summarise(
+    design: Design, parts: list[Part], gathered: Callable[[], tuple[Totals, Medians]]
+) -> dict[str, pa.Table]:
+    """`gathered` reads the parts, or gives what the caller has read already."""
+    totals, medians = gathered()
     rows = {cell: row for row, cell in enumerate(design.cells)}
     seconds = {entry.label: np.zeros((2, len(rows))) for entry in design.estimators}
     messages: dict[Any, str] = {}

@@ -40,6 +40,10 @@ class Sums:
     records: Array
     """(models, keys, RECORD_SIZE)."""
 
+    def after(self, earlier: "Sums | None") -> "Sums":
+        """Together with any earlier sums of the same models and keys."""
+        return Sums(self.keys, merge(earlier.records, self.records)) if earlier else self
+
 
 def merge(a: Array, b: Array) -> Array:
     """The record of two runs together, by the updates in Pébay, "Formulas for robust, one-pass

@@ -24,7 +24,7 @@ from mcsim.models.polynomials import flip_ar
 from mcsim.models.simulation import Shocks
 from mcsim.study.design import Design, block_size
 from mcsim.study.pieces import Piece
-from mcsim.study.sums import Columns, Sums, merge, sum_up
+from mcsim.study.sums import Columns, Sums, sum_up
 
 
 @dataclass(frozen=True)
@@ -199,7 +199,7 @@ def compute(task: Task) -> Output:
             more = sum_up(
                 output.columns, truths_of(design), design.estimators, design.models[0].order
             )
-            sums = Sums(more.keys, merge(sums.records, more.records)) if sums else more
+            sums = more.after(sums)
     piece = msgspec.structs.replace(
         piece,
         seconds=tuple((seconds * len(seconds) / piece.fits).tolist()),
