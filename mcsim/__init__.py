@@ -6,47 +6,47 @@ The names in `__all__` are the public interface. Each loads on first use, to kee
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "1.0.0"
+from mcsim._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from mcsim._checks import InputError as InputError
-    from mcsim.estimators.diagnostics import dickey_fuller as dickey_fuller
-    from mcsim.estimators.fitting import fit as fit
-    from mcsim.estimators.from_acov import MomentFit as MomentFit
-    from mcsim.estimators.from_acov import arma_from_acov as arma_from_acov
-    from mcsim.estimators.from_acov import ma_from_acov as ma_from_acov
-    from mcsim.estimators.result import Fit as Fit
-    from mcsim.estimators.selection import select_order as select_order
+    from mcsim.api.comparison import Comparison as Comparison
+    from mcsim.api.comparison import compare as compare
+    from mcsim.api.results import Results as Results
+    from mcsim.api.results import load as load
+    from mcsim.api.results import run as run
+    from mcsim.estimators.moments.from_acov import MomentFit as MomentFit
+    from mcsim.estimators.moments.from_acov import arma_from_acov as arma_from_acov
+    from mcsim.estimators.moments.from_acov import ma_from_acov as ma_from_acov
     from mcsim.models.arma import ARMA as ARMA
     from mcsim.models.prediction import durbin_levinson as durbin_levinson
     from mcsim.report import plots as plots
-    from mcsim.report.comparison import Comparison as Comparison
-    from mcsim.report.comparison import compare as compare
-    from mcsim.report.results import Results as Results
-    from mcsim.report.results import load as load
-    from mcsim.report.results import run as run
-    from mcsim.study.outlook import dry_run as dry_run
-    from mcsim.study.specification import Study as Study
+    from mcsim.series.diagnostics import dickey_fuller as dickey_fuller
+    from mcsim.series.fitting import fit as fit
+    from mcsim.series.result import Fit as Fit
+    from mcsim.series.selection import select_order as select_order
+    from mcsim.study.running.outlook import dry_run as dry_run
+    from mcsim.study.spec.study import Study as Study
 
 _HOMES = {
     "ARMA": "models.arma",
-    "Comparison": "report.comparison",
-    "Fit": "estimators.result",
+    "Comparison": "api.comparison",
+    "Fit": "series.result",
     "InputError": "_checks",
-    "MomentFit": "estimators.from_acov",
-    "Results": "report.results",
-    "Study": "study.specification",
-    "arma_from_acov": "estimators.from_acov",
-    "compare": "report.comparison",
-    "dickey_fuller": "estimators.diagnostics",
-    "dry_run": "study.outlook",
+    "MomentFit": "estimators.moments.from_acov",
+    "Results": "api.results",
+    "Study": "study.spec.study",
+    "arma_from_acov": "estimators.moments.from_acov",
+    "compare": "api.comparison",
+    "dickey_fuller": "series.diagnostics",
+    "dry_run": "study.running.outlook",
     "durbin_levinson": "models.prediction",
-    "fit": "estimators.fitting",
-    "load": "report.results",
-    "ma_from_acov": "estimators.from_acov",
+    "fit": "series.fitting",
+    "load": "api.results",
+    "ma_from_acov": "estimators.moments.from_acov",
     "plots": "report.plots",
-    "run": "report.results",
-    "select_order": "estimators.selection",
+    "run": "api.results",
+    "select_order": "series.selection",
 }
 __all__ = list(_HOMES)
 

@@ -6,7 +6,7 @@ import tempfile
 from pathlib import Path
 
 import mcsim
-from mcsim.study.study_file import bundled_studies
+from mcsim.study.spec.files import bundled_studies
 
 REFERENCE = Path(__file__).parent.parent / "results" / "reference"
 KEPT = ("_manifest.json", "summary.parquet", "comparisons.parquet", "costs.parquet")

@@ -9,7 +9,7 @@ import pytest
 from support import ROOT
 
 import mcsim
-from mcsim.study.study_file import bundled_studies
+from mcsim.study.spec.files import bundled_studies
 
 REFERENCE = ROOT / "results/reference"
 

@@ -1,1 +1,1 @@
-"""The command line: argument parsing and reading users' files. No statistics."""
+"""The command line: arguments and printing only."""

@@ -8,8 +8,8 @@ from typing import Any
 from mcsim._checks import options_of
 from mcsim.estimators.registry import METHODS
 from mcsim.models.distributions import DISTRIBUTIONS
-from mcsim.study.measures import MEASURES
-from mcsim.study.study_file import bundled_studies, read_keys
+from mcsim.study.measures.registry import MEASURES
+from mcsim.study.spec.files import bundled_studies, read_keys
 
 
 def _describe(function: Callable[..., Any], *more: str) -> list[str]:

@@ -10,13 +10,13 @@ from typing import Any
 import mcsim
 from mcsim._checks import InputError, choose
 from mcsim.cli.console import progress_bar, say
-from mcsim.cli.reading.series import Series, read_series
-from mcsim.cli.reading.sheets import Hints
 from mcsim.estimators.base import Order
-from mcsim.estimators.fitting import fit_by_each
 from mcsim.estimators.registry import METHODS, Estimator
-from mcsim.estimators.selection import CRITERIA, Selection
 from mcsim.report import fit_output
+from mcsim.series.fitting import fit_by_each
+from mcsim.series.reading.series import Series, read_series
+from mcsim.series.reading.sheets import Hints
+from mcsim.series.selection import CRITERIA, Selection
 
 _PLOT_FORMATS = (".png", ".pdf", ".svg")
 

@@ -1,1 +1,1 @@
-"""Estimators: one file a method, `Estimates` as the result of each, and `registry` to name them."""
+"""Methods of estimation, a file each. `base` is what they share, and `registry` names them."""

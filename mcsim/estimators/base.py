@@ -4,7 +4,7 @@ An estimator is a function `(sample, order, *, options…) -> Estimates`. Its ke
 parameters are its options, and their annotations are what a user's values are checked against.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal, NamedTuple
 
@@ -13,9 +13,10 @@ from msgspec import Meta
 
 from mcsim._checks import InputError, Whole, convert
 from mcsim._text import coefficient_names
-from mcsim.kernels import layout, recursions
+from mcsim.kernels import layout
+from mcsim.kernels.algebra import recursions
 from mcsim.kernels.lanes import MAX_ORDER, WIDTH
-from mcsim.kernels.layout import CENTRE, SCALE, Array, empty_lanes, from_lanes, groups_for
+from mcsim.kernels.layout import CENTRE, SCALE, Array, blocks_for, empty_lanes, from_lanes
 from mcsim.kernels.status import BOUNDARY, OK
 from mcsim.models.polynomials import confine, flip_ar
 
@@ -85,8 +86,8 @@ class Sample:
     """The series as they came, (count, n)."""
     seeds: Callable[[], Array] = _gone
     """A random double for each series."""
-    truth: Callable[[Order], Array] | None = None
-    """In a study, the true coefficients of each series."""
+    starts: Mapping[str, Callable[[Order], Array]] = field(default_factory=dict)
+    """Starting values that only the caller can give: the truth, or another method's estimate."""
     _acov: dict[int, Array] = field(default_factory=dict)
 
     @classmethod
@@ -94,8 +95,8 @@ class Sample:
         cls, rows: Array, mean: str, seeds: Callable[[], Array] = _gone, room: Array | None = None
     ) -> "Sample":
         """`room` is where to put the blocks, and may be longer than they are."""
-        groups = groups_for(len(rows))
-        blocks = empty_lanes(groups, rows.shape[1]) if room is None else room[:groups]
+        needed = blocks_for(len(rows))
+        blocks = empty_lanes(needed, rows.shape[1]) if room is None else room[:needed]
         reports = empty_lanes(len(blocks), 2)
         layout.load_series(np.ascontiguousarray(rows), mean != "zero", blocks, reports)
         return cls._of(blocks, from_lanes(reports, len(rows)), mean, rows=rows.copy, seeds=seeds)

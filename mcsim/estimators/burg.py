@@ -1,7 +1,7 @@
 """Burg's autoregression."""
 
 from mcsim.estimators.base import Estimates, Order, Sample
-from mcsim.kernels import preliminary
+from mcsim.kernels.arma import preliminary
 from mcsim.kernels.layout import empty_lanes
 
 

@@ -2,7 +2,7 @@
 
 from mcsim.estimators.base import Estimates, Lags, Order, Sample
 from mcsim.estimators.hannan_rissanen import checked_long_order
-from mcsim.kernels import preliminary
+from mcsim.kernels.arma import preliminary
 
 
 def durbin(sample: Sample, order: Order, *, long_order: Lags | None = None) -> Estimates:

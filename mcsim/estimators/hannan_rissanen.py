@@ -4,7 +4,7 @@ import math
 
 from mcsim._checks import InputError
 from mcsim.estimators.base import Estimates, Lags, Order, Sample
-from mcsim.kernels import preliminary
+from mcsim.kernels.arma import preliminary
 from mcsim.kernels.layout import empty_lanes
 
 

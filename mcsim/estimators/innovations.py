@@ -2,7 +2,7 @@
 
 from mcsim.estimators.base import Estimates, Lags, Order, Sample
 from mcsim.estimators.hannan_rissanen import checked_long_order
-from mcsim.kernels import preliminary
+from mcsim.kernels.arma import preliminary
 from mcsim.kernels.layout import empty_lanes
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from mcsim.estimators.base import Estimates, IterationLimit, Order, Sample, Start, Tolerance
-from mcsim.estimators.starts import starting_values
+from mcsim.estimators.search.starts import starting_values
 from mcsim.kernels.layout import to_lanes
-from mcsim.kernels.ma1_fixed_point import iterate_ma1
+from mcsim.kernels.ma1.fixed_point import iterate_ma1
 
 
 def fixed_point(

@@ -11,9 +11,9 @@ from mcsim.estimators.base import (
     Start,
     Tolerance,
 )
-from mcsim.estimators.local_search import minimise_residuals, starting_points, to_estimates
-from mcsim.kernels.least_squares import ABSOLUTE
-from mcsim.kernels.optimiser import ITERATIONS, POINT, VALUE
+from mcsim.estimators.search.local_search import minimise_residuals, starting_points, to_estimates
+from mcsim.kernels.arma.least_squares import ABSOLUTE
+from mcsim.kernels.optimising.optimiser import ITERATIONS, POINT, VALUE
 
 _NARROWING = 0.2
 

@@ -6,13 +6,13 @@ import numpy as np
 from msgspec import Meta
 
 from mcsim.estimators.base import Estimates, IterationLimit, Order, Sample, Start, Tolerance
-from mcsim.estimators.global_search import climb, search
-from mcsim.estimators.local_search import starting_points, to_estimates
-from mcsim.estimators.starts import starting_values
+from mcsim.estimators.search.global_search import climb, search
+from mcsim.estimators.search.local_search import starting_points, to_estimates
+from mcsim.estimators.search.starts import starting_values
 from mcsim.kernels.lanes import WIDTH
 from mcsim.kernels.layout import Array, empty_lanes, from_lanes, to_lanes
-from mcsim.kernels.ma1_likelihood import maximise_ma1, search_grid
-from mcsim.kernels.optimiser import ITERATIONS, POINT, STATUS, VALUE
+from mcsim.kernels.ma1.likelihood import maximise_ma1, search_grid
+from mcsim.kernels.optimising.optimiser import ITERATIONS, POINT, STATUS, VALUE
 
 _PLATEAU_DENSITY = 4
 _NEAR_CIRCLE = 1e-4

@@ -9,8 +9,8 @@ from mcsim.estimators.base import (
     Start,
     Tolerance,
 )
-from mcsim.estimators.local_search import conditional_least_squares
-from mcsim.kernels.optimiser import GAUSS_NEWTON
+from mcsim.estimators.search.local_search import conditional_least_squares
+from mcsim.kernels.optimising.optimiser import GAUSS_NEWTON
 
 
 def nls(

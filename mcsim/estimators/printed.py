@@ -5,7 +5,7 @@ import numpy as np
 from mcsim.estimators.base import Estimates, IterationLimit, Order, Sample, Start, Tolerance
 from mcsim.estimators.iterative import fixed_point
 from mcsim.estimators.ml import global_ma1
-from mcsim.estimators.starts import starting_values
+from mcsim.estimators.search.starts import starting_values
 
 
 def ml_printed(

@@ -1,7 +1,7 @@
 """The estimators by name. A new one is its function and one line of `METHODS`."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,13 +17,14 @@ from mcsim.estimators.innovations import innovations
 from mcsim.estimators.iterative import iterative
 from mcsim.estimators.lad import lad
 from mcsim.estimators.ml import ml
-from mcsim.estimators.moments import by_solver
+from mcsim.estimators.moments.estimator import by_solver
 from mcsim.estimators.newton import newton
 from mcsim.estimators.nls import nls
-from mcsim.estimators.starts import START_NAMES
+from mcsim.estimators.search.starts import START_NAMES
 from mcsim.estimators.tovstik import tovstik
 from mcsim.estimators.user import call_user
 from mcsim.estimators.yule_walker import yule_walker
+from mcsim.kernels.layout import Array
 from mcsim.kernels.status import FAILED
 
 _SUITS: dict[str, Callable[[Order], bool]] = {
@@ -115,6 +116,17 @@ class Estimator:
                 f"too few observations: {order} needs at least {needed}, and there are {n}"
             )
 
+    def _with_start(self, sample: Sample) -> Sample:
+        """Able to give the estimate of the method that this one starts from, if there is one."""
+        start = self.options.get("start")
+        if not isinstance(start, str) or start not in METHODS:
+            return sample
+
+        def estimate(order: Order) -> Array:
+            return Estimator.create(start).standardised(sample, order).coefficients
+
+        return replace(sample, starts={**sample.starts, start: estimate})
+
     def standardised(self, sample: Sample, order: Order) -> Estimates:
         """The method's own answer, in the sample's units."""
         self.check(order._replace(d=0), sample.n, "zero")
@@ -122,11 +134,10 @@ class Estimator:
         if not order.size and not robust_mean:
             return Estimates(np.empty((sample.count, 0)), sample.read(sample.acov(0))[:, 0])
         if self.call is None:
-            return METHODS[self.name].function(sample, order, **self.options)
+            return METHODS[self.name].function(self._with_start(sample), order, **self.options)
+        level = 0.0 if sample.fit_mean else sample.centre
         rows = sample.rows()
-        rows -= np.where(np.isnan(sample.scale), np.nan, 0.0 if sample.fit_mean else sample.centre)[
-            :, None
-        ]
+        rows -= np.where(np.isnan(sample.scale), np.nan, level)[:, None]
         return call_user(self.call, self.name, rows, order._replace(d=0), self.options)
 
     def __call__(self, sample: Sample, order: Order) -> Estimates:

@@ -3,11 +3,11 @@
 import numpy as np
 
 from mcsim._checks import InputError
-from mcsim.estimators import ma_solvers
 from mcsim.estimators.base import STATIONARY_RADIUS, Estimates, Lags, Order, Sample
-from mcsim.kernels import factorisation
+from mcsim.estimators.moments import solvers
 from mcsim.kernels.lanes import WIDTH
 from mcsim.kernels.layout import Array, empty_lanes, from_lanes, to_lanes
+from mcsim.kernels.moments import factorisation
 from mcsim.kernels.status import BOUNDARY
 from mcsim.models.polynomials import confine, flip_ar, unit_autocovariances
 
@@ -27,11 +27,9 @@ def _complete(ar: Array, rho: Array, q: int) -> Array:
     factorisation.filter_correlations(to_lanes(rho[:, : ar.shape[1] + q + 1]), blocks, filtered)
     left = from_lanes(filtered, len(ar))
     left_rho = left[:, 1:] / np.where(left[:, :1] > 0, left[:, :1], np.nan)
-    fits = ma_solvers.solve(left_rho, ma_solvers.wilson, np.zeros(len(ar)), fallback=True)
+    fits = solvers.solve(left_rho, solvers.wilson, np.zeros(len(ar)), fallback=True)
     models = np.hstack([ar, fits[:, :q]])
-    return np.column_stack(
-        [models, fits[:, ma_solvers.STATUS], *criterion(models, ar.shape[1], rho)]
-    )
+    return np.column_stack([models, fits[:, solvers.STATUS], *criterion(models, ar.shape[1], rho)])
 
 
 def fit_correlations(

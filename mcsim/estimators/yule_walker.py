@@ -1,7 +1,7 @@
 """The Yule-Walker autoregression."""
 
 from mcsim.estimators.base import Estimates, Order, Sample
-from mcsim.kernels import preliminary
+from mcsim.kernels.arma import preliminary
 
 
 def yule_walker(sample: Sample, order: Order) -> Estimates:

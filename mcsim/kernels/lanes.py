@@ -11,10 +11,11 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Generic, TypeVar, overload
 
-from mcsim.kernels.compiler.target import TARGET
+from mcsim.kernels.target import TARGET
 
 # Two AVX-512 registers a value hide the latency of a recursion; narrower units have too few.
 WIDTH = 16 if "+avx512f" in TARGET.features else 8
+WIDEST = 16  # for whatever must be the same on every processor
 MAX_ORDER = 20
 
 _Item = TypeVar("_Item")

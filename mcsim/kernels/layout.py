@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from mcsim.kernels.algebra.elementary import INFINITY, maximum, minimum
 from mcsim.kernels.compiler import inline, kernel
-from mcsim.kernels.elementary import INFINITY, maximum, minimum
 from mcsim.kernels.lanes import WIDTH, Block, Blocks, Table, column, prefetch, splat, where
 
 Array = NDArray[np.float64]
@@ -28,37 +28,36 @@ def empty_lanes(*shape: int) -> Array:
     return memory[skip : skip + size].reshape(*shape, WIDTH)
 
 
-def groups_for(count: int) -> int:
+def blocks_for(count: int) -> int:
     return -(-count // WIDTH)
 
 
 def to_lanes(rows: Array) -> Array:
-    """(count, length) to (groups, length, WIDTH). Spare lanes repeat the last row."""
-    blocks = empty_lanes(groups_for(len(rows)), rows.shape[1])
+    """(count, length) to (blocks, length, WIDTH). Spare lanes repeat the last row."""
+    blocks = empty_lanes(blocks_for(len(rows)), rows.shape[1])
     _transpose(np.ascontiguousarray(rows, dtype=np.float64), blocks)
     return blocks
 
 
 def from_lanes(blocks: Array, count: int) -> Array:
     """The inverse of `to_lanes`. Each column of the result is contiguous."""
-    groups, length, _ = blocks.shape
-    return blocks.transpose(1, 0, 2).reshape(length, groups * WIDTH)[:, :count].T
+    return blocks.transpose(1, 0, 2).reshape(blocks.shape[1], len(blocks) * WIDTH)[:, :count].T
 
 
 @inline
-def _gather(rows: Table, first: int, block: Block) -> None:
+def _gather(rows: Table, first: int, out: Block) -> None:
     # Processors do not foresee WIDTH streams at once, so ask for the next rows while moving these.
     following = rows[min(first + WIDTH, len(rows) - 1)]
-    for t in range(len(block)):
+    for t in range(len(out)):
         for line in range(0, WIDTH, _LINE):
             prefetch(following, t * WIDTH + line)
-        block[t] = column(rows, first, t)
+        out[t] = column(rows, first, t)
 
 
 @kernel
 def _transpose(rows: Table, blocks: Blocks) -> None:
-    for group in range(len(blocks)):
-        _gather(rows, group * WIDTH, blocks[group])
+    for block in range(len(blocks)):
+        _gather(rows, block * WIDTH, blocks[block])
 
 
 @inline
@@ -84,13 +83,13 @@ def _standardise(x: Block, centred: bool, report: Block) -> None:
 @kernel
 def load_series(rows: Table, centred: bool, blocks: Blocks, reports: Blocks) -> None:
     """Transpose and standardise a batch, a block at a time while it is in the cache."""
-    for group in range(len(blocks)):
-        _gather(rows, group * WIDTH, blocks[group])
-        _standardise(blocks[group], centred, reports[group])
+    for block in range(len(blocks)):
+        _gather(rows, block * WIDTH, blocks[block])
+        _standardise(blocks[block], centred, reports[block])
 
 
 @kernel
 def standardise(blocks: Blocks, centred: bool, reports: Blocks) -> None:
     """As `load_series`, for a batch that is in lanes already."""
-    for group in range(len(blocks)):
-        _standardise(blocks[group], centred, reports[group])
+    for block in range(len(blocks)):
+        _standardise(blocks[block], centred, reports[block])

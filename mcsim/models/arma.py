@@ -19,7 +19,7 @@ from mcsim._checks import (
     real_array,
 )
 from mcsim.kernels.lanes import MAX_ORDER
-from mcsim.kernels.layout import Array, empty_lanes, groups_for
+from mcsim.kernels.layout import Array, blocks_for, empty_lanes
 from mcsim.models import autocovariance, polynomials, prediction
 from mcsim.models.errors import resolve_errors
 from mcsim.models.polynomials import CIRCLE_TOLERANCE, inverse_roots
@@ -194,7 +194,7 @@ class ARMA:
         n = _lags(convert(n, Count, "n"), "n")
         count = 1 if reps is None else convert(reps, Count, "reps")
         key = np.random.SeedSequence(np.random.default_rng(rng).integers(2**63, size=2).tolist())
-        blocks = empty_lanes(groups_for(count), n)
+        blocks = empty_lanes(blocks_for(count), n)
         Shocks(resolve_errors(errors), key, count, n).series(self, blocks)
         rows = np.ascontiguousarray(blocks.transpose(0, 2, 1)[:, :count].reshape(-1, n)[:count])
         return rows[0] if reps is None else rows

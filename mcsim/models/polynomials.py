@@ -5,7 +5,8 @@ import decimal
 import numpy as np
 from numpy.typing import NDArray
 
-from mcsim.kernels import ladder, model_moments, roots
+from mcsim.kernels.algebra import ladder, roots
+from mcsim.kernels.arma import model_moments
 from mcsim.kernels.layout import Array, empty_lanes, from_lanes, to_lanes
 
 # A root this close to the unit circle is on it, as far as double precision can tell.

@@ -2,27 +2,36 @@
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 from numpy.random import PCG64, Generator, SeedSequence
 
 from mcsim._checks import InputError
-from mcsim.kernels import simulation
-from mcsim.kernels.lanes import WIDTH
+from mcsim.kernels.arma import simulation
+from mcsim.kernels.lanes import WIDEST, WIDTH
 from mcsim.kernels.layout import Array, empty_lanes, to_lanes
 from mcsim.models.autocovariance import decay_time
 from mcsim.models.errors import Errors
 
-if TYPE_CHECKING:
-    from mcsim.models.arma import ARMA
-
 MAX_BURN_IN = 2_000_000
 _FORGOTTEN = 1e-6
-_DEALT = 16  # series dealt to in turn; not WIDTH, which differs between processors
 
 
-def burn_in(model: "ARMA", errors: Errors) -> int:
+class Model(Protocol):
+    """What a simulation needs to know of an ARMA."""
+
+    @property
+    def ar(self) -> Array: ...
+    @property
+    def ma(self) -> Array: ...
+    @property
+    def sigma2(self) -> float: ...
+    @property
+    def mean(self) -> float: ...
+
+
+def burn_in(model: Model, errors: Errors) -> int:
     """The steps to run before the sample.
 
     The start has the stationary mean and covariance already, which for normal errors is all there
@@ -42,8 +51,8 @@ def burn_in(model: "ARMA", errors: Errors) -> int:
 class Shocks:
     """The errors of `reps` series of length n, and of their endless past.
 
-    The past comes in stretches, each from its own stream. So a model that looks further back
-    changes no shock that another model sees.
+    The past is drawn an era at a time, each from its own place in the stream. So a model that
+    looks further back changes no shock that another model sees.
     """
 
     def __init__(self, errors: Errors, key: SeedSequence, reps: int, n: int) -> None:
@@ -51,15 +60,15 @@ class Shocks:
         self._origin = PCG64(key)
         self._kept: dict[int, Array] = {}
 
-    def _stretch(self, index: int, length: int) -> Array:
+    def _era(self, index: int, length: int) -> Array:
         if index in self._kept:
             return self._kept[index]
         rng = Generator(self._origin.jumped(index + 1))
         draws = self.errors.draw_centred(rng, (self.reps, length))
-        if self.errors.call or self.reps % _DEALT:
+        if self.errors.call or self.reps % WIDEST:
             shocks = to_lanes(draws)
         else:  # independent draws need no transposing: deal them out as they come
-            dealt = draws.reshape(-1, length, _DEALT // WIDTH, WIDTH).swapaxes(1, 2)
+            dealt = draws.reshape(-1, length, WIDEST // WIDTH, WIDTH).swapaxes(1, 2)
             shocks = np.ascontiguousarray(dealt).reshape(-1, length, WIDTH)
         if index < 8:  # the distant past is large, and few models need it
             self._kept[index] = shocks
@@ -72,37 +81,37 @@ class Shocks:
         while total < memory + steps:
             lengths.append(min(2 * 4 ** min(len(lengths), 4), 512))
             total += lengths[-1]
-        stretches = (self._stretch(i + 1, lengths[i]) for i in reversed(range(len(lengths))))
-        oldest = self._stretch(0, self.n)[:, :0]
-        for stretch in stretches:
-            oldest = np.concatenate([oldest, stretch], axis=1)
+        eras = (self._era(i + 1, lengths[i]) for i in reversed(range(len(lengths))))
+        oldest = self._era(0, self.n)[:, :0]
+        for era in eras:
+            oldest = np.concatenate([oldest, era], axis=1)
             if oldest.shape[1] >= memory:
                 break
         yield oldest
-        yield from stretches
+        yield from eras
 
     def seeds(self) -> Array:
         """One random double for each series, for estimators that draw."""
         return Generator(self._origin).random(self.reps)
 
-    def series(self, model: "ARMA", out: Array, first: int = 0) -> None:
-        """Fill (groups, n, WIDTH) with this model's series, from group number `first` on."""
-        memory, groups = max(len(model.ar), len(model.ma)), slice(first, first + len(out))
+    def series(self, model: Model, out: Array, first: int = 0) -> None:
+        """Fill (blocks, n, WIDTH) with this model's series, from block number `first` on."""
+        memory, blocks = max(len(model.ar), len(model.ma)), slice(first, first + len(out))
         scale = math.sqrt(model.sigma2)
         ar, ma = (np.repeat(c[:, None], WIDTH, axis=1) for c in (-model.ar, model.ma))
         past = self._past(memory, burn_in(model, self.errors))
-        opening = next(past)[groups].copy()
+        opening = next(past)[blocks].copy()
         if len(ar):
             simulation.start_stationary(ar, opening)
         states = np.ascontiguousarray(opening[:, opening.shape[1] - memory :])
         work = empty_lanes(memory + max(self.n, 512))
-        for stretch in past:
-            simulation.run_model(stretch[groups], ar, ma, 1.0, 0.0, states, work, out[:0])
-        shocks, level = self._stretch(0, self.n)[groups], series_mean(model, self.errors)
+        for era in past:
+            simulation.run_model(era[blocks], ar, ma, 1.0, 0.0, states, work, out[:0])
+        shocks, level = self._era(0, self.n)[blocks], series_mean(model, self.errors)
         simulation.run_model(shocks, ar, ma, scale, level, states, work, out)
 
 
-def series_mean(model: "ARMA", errors: Errors) -> float:
+def series_mean(model: Model, errors: Errors) -> float:
     """The model's mean, and what errors that are not centred add to it."""
     gain = (1 + model.ma.sum()) / (1 - model.ar.sum())
     return model.mean + math.sqrt(model.sigma2) * errors.mean * gain

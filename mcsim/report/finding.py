@@ -4,7 +4,8 @@ import collections
 import statistics
 from collections.abc import Sequence
 
-from mcsim.report.view import Contest, View
+from mcsim.report.view import View
+from mcsim.study.measures.ranking import Contest
 
 _MOST_LISTED = 4
 

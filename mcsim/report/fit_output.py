@@ -4,10 +4,11 @@ import math
 from typing import Any
 
 from mcsim._checks import plain
-from mcsim.estimators.description import figure
-from mcsim.estimators.result import Fit, Forecast
-from mcsim.estimators.selection import Selection
-from mcsim.report.text import paragraph
+from mcsim.report.tables.text import paragraph
+from mcsim.series.description import figure
+from mcsim.series.fitted import Forecast
+from mcsim.series.result import Fit
+from mcsim.series.selection import Selection
 
 
 def side_by_side(fits: dict[str, Fit], refusals: dict[str, str]) -> str:

@@ -17,11 +17,11 @@ from matplotlib.figure import Figure
 from mcsim._checks import InputError
 from mcsim.report import plots
 from mcsim.report.finding import finding
-from mcsim.report.formats import html_tables
-from mcsim.report.grid import Grid, measure_grid, paired_grid
 from mcsim.report.rerun import to_toml
+from mcsim.report.tables.formats import html_tables
+from mcsim.report.tables.grid import Grid, measure_grid, paired_grid
 from mcsim.report.view import View
-from mcsim.study.folder import REPORT_SIGNATURE, is_report
+from mcsim.study.storage.folder import REPORT_SIGNATURE, is_report
 
 _MOST_ROWS = 400
 

@@ -1,30 +1,13 @@
-"""A study's summary, indexed for display, with the best estimators of each cell."""
+"""A study's summary, indexed for display, with the notes that go under its tables."""
 
 import collections
-import math
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 from mcsim._checks import InputError, choose
 from mcsim.study.design import is_coefficient
-from mcsim.study.measures import MEASURES, critical_value
-from mcsim.study.stored import StoredResults
-
-Row = dict[str, Any]
-_PAIRED = {"mape": "mae", "mae": "mae", "rmse": "mse"}
-
-
-class Contest(NamedTuple):
-    """One parameter in one cell, where estimators are compared."""
-
-    errors: str
-    n: int
-    model: str
-    parameter: str
-
-
-def contest_of(row: Row) -> Contest:
-    return Contest(row["errors"], row["n"], row["model"], row["parameter"])
+from mcsim.study.measures.ranking import Standings, contest_of
+from mcsim.study.measures.registry import MEASURES
+from mcsim.study.storage.stored import StoredResults
 
 
 def measure_named(name: str) -> str:
@@ -33,13 +16,10 @@ def measure_named(name: str) -> str:
     return short.get(chosen, chosen)
 
 
-class View:
+class View(Standings):
     def __init__(self, results: StoredResults) -> None:
-        self.results, self.design = results, results._design
-        self.rows: list[Row] = results.summary.to_pylist()
-        self.contests: dict[Contest, dict[str, Row]] = collections.defaultdict(dict)
-        for row in self.rows:
-            self.contests[contest_of(row)][row["estimator"]] = row
+        super().__init__(results._design, results.summary, results.comparisons)
+        self.results = results
         present = {contest.parameter for contest in self.contests}
         self.levels: dict[str, list[Any]] = {
             "errors": [entry.label for entry in self.design.errors],
@@ -52,17 +32,8 @@ class View:
     @property
     def main_parameters(self) -> list[str]:
         """The coefficients, if the study has any."""
-        return [p for p in self.levels["parameter"] if is_coefficient(p)] or self.levels[
-            "parameter"
-        ]
-
-    @cached_property
-    def fits(self) -> list[Row]:
-        """The first row of each cell and estimator."""
-        firsts: dict[tuple[Any, ...], Row] = {}
-        for row in self.rows:
-            firsts.setdefault((*contest_of(row)[:3], row["estimator"]), row)
-        return list(firsts.values())
+        parameters = self.levels["parameter"]
+        return [name for name in parameters if is_coefficient(name)] or parameters
 
     def parameter_named(self, name: str | None) -> str:
         if not self.rows:
@@ -73,63 +44,6 @@ class View:
         """MAPE, unless some true value is zero."""
         zero = any(row["truth"] == 0 for row in self.rows if row["parameter"] in parameters)
         return "mae" if zero else "mape"
-
-    @cached_property
-    def _pairs(self) -> dict[tuple[Contest, frozenset[str]], Row]:
-        rows = self.results.comparisons.to_pylist()
-        return {
-            (contest_of(row), frozenset((row["estimator"], row["versus"]))): row for row in rows
-        }
-
-    def ranking(self, contest: Contest, measure: str) -> list[Row]:
-        rows = self.contests.get(contest, {}).values()
-        return sorted(
-            (row for row in rows if row[measure] is not None), key=lambda row: abs(row[measure])
-        )
-
-    def leaders(self, contest: Contest, measure: str) -> list[str]:
-        """The best estimator, then those that it does not beat.
-
-        An estimator that fails on the hard series can have the smallest error and yet lose on
-        those that it fits. So the best is the first in the ranking that no other beats.
-        """
-        ranking = self.ranking(contest, measure) if MEASURES[measure].ranked else []
-        unbeaten = (
-            row
-            for row in ranking
-            if not any(self.beats(r, row, measure) for r in ranking if r is not row)
-        )
-        best = next(unbeaten, ranking[0]) if any(row["failed"] for row in ranking) else None
-        ranking.sort(key=lambda row: row is not best)
-        return [
-            r["estimator"]
-            for r in ranking
-            if r is ranking[0] or not self.beats(ranking[0], r, measure)
-        ]
-
-    def paired_gap(self, first: Row, second: Row, kind: str = "mae") -> tuple[float, bool] | None:
-        """How far the first's error is below the second's on the same series; and if they tie."""
-        pair = self._pairs.get(
-            (contest_of(first), frozenset((first["estimator"], second["estimator"])))
-        )
-        if not pair or pair[f"{kind}_difference"] is None:
-            return None
-        sign = -1 if pair["estimator"] == first["estimator"] else 1
-        return sign * pair[f"{kind}_difference"], pair[f"{kind}_tie"]
-
-    def beats(self, best: Row, other: Row, measure: str) -> bool:
-        if measure in _PAIRED and (paired := self.paired_gap(best, other, _PAIRED[measure])):
-            return paired[0] > 0 and not paired[1]
-        # Without paired terms, treat the two as independent, which errs towards a tie.
-        errors = [
-            math.inf if row[f"{measure}_se"] is None else row[f"{measure}_se"]
-            for row in (best, other)
-        ]
-        family = len(self.fits) * (len(self.levels["estimator"]) - 1) // 2
-        reach = float(critical_value(family, min(best["reps"], other["reps"]))) * math.hypot(
-            *errors
-        )
-        return abs(other[measure]) - abs(best[measure]) > reach
 
     def progress_note(self) -> str:
         """Empty for a finished run."""

@@ -1,1 +1,1 @@
-"""Studies: their specification, scheduling, storage and measures."""
+"""Studies. `design` and `pieces` are the plain data that the four folders here share."""

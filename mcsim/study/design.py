@@ -8,12 +8,41 @@ import msgspec
 from mcsim._text import coefficient_names
 
 CONVENTIONS = ("plus", "box-jenkins")
-_BLOCK, _SMALLEST_BLOCK, _BLOCK_VALUES = 1024, 16, 1 << 20
+_LONGEST_STREAM, _SHORTEST_STREAM, _STREAM_VALUES = 1024, 16, 1 << 20
 
 
-def block_size(n: int) -> int:
+def stream_length(n: int) -> int:
     """The replications that share a random stream. Changing it would change every result."""
-    return max(min(_BLOCK, 1 << max((_BLOCK_VALUES // n).bit_length() - 1, 0)), _SMALLEST_BLOCK)
+    power_of_two = 1 << max((_STREAM_VALUES // n).bit_length() - 1, 0)
+    return max(min(power_of_two, _LONGEST_STREAM), _SHORTEST_STREAM)
+
+
+class Outputs(NamedTuple):
+    """The named numbers that a procedure gives for each series, besides its status."""
+
+    parameters: tuple[str, ...]
+    """Those that have a truth."""
+    with_se: tuple[str, ...]
+    """The parameters that come with a standard error, under the name `se_of(parameter)`."""
+    averaged: tuple[str, ...]
+    """Those that describe the fit as a whole."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (*self.parameters, *map(se_of, self.with_se), *self.averaged)
+
+
+def se_of(parameter: str) -> str:
+    return f"se_{parameter}"
+
+
+def is_coefficient(parameter: str) -> bool:
+    return parameter not in ("mean", "sigma2")
+
+
+def is_scale(parameter: str) -> bool:
+    """Whether tolerances for this parameter are relative to its truth."""
+    return parameter == "sigma2"
 
 
 class Cell(NamedTuple):
@@ -32,6 +61,11 @@ class ModelEntry(msgspec.Struct, frozen=True):
     @property
     def order(self) -> tuple[int, int]:
         return len(self.ar), len(self.ma)
+
+    def coefficient(self, name: str) -> float:
+        """Zero beyond the model's own order."""
+        values, lag = self.ar if name.startswith("ar") else self.ma, int(name[2:])
+        return values[lag - 1] if lag <= len(values) else 0.0
 
 
 class ErrorsEntry(msgspec.Struct, frozen=True):
@@ -57,17 +91,6 @@ class EstimatorEntry(msgspec.Struct, frozen=True):
     has_se: bool
     call: str | None = None
     code: str | None = None
-
-    def parameters(self, true_order: tuple[int, int]) -> list[str]:
-        """What it estimates for a model of this order."""
-        names = coefficient_names(*(self.order or true_order))
-        return (
-            names if self.call else [*names, *(["mean"] if self.mean != "zero" else []), "sigma2"]
-        )
-
-
-def is_coefficient(parameter: str) -> bool:
-    return parameter not in ("mean", "sigma2")
 
 
 class Design(msgspec.Struct, frozen=True):
@@ -108,11 +131,18 @@ class Design(msgspec.Struct, frozen=True):
         return self.cell_count * len(self.estimators) * self.reps
 
     @property
-    def models_by_order(self) -> dict[tuple[int, int], list[ModelEntry]]:
+    def families(self) -> list[list[ModelEntry]]:
+        """The models, divided into those of which each procedure gives the same outputs."""
         by_order: dict[tuple[int, int], list[ModelEntry]] = {}
         for model in self.models:
             by_order.setdefault(model.order, []).append(model)
-        return by_order
+        return list(by_order.values())
+
+    def outputs(self, entry: EstimatorEntry, model: ModelEntry) -> Outputs:
+        coefficients = tuple(coefficient_names(*(entry.order or model.order)))
+        others = () if entry.call else ("sigma2",) if entry.mean == "zero" else ("mean", "sigma2")
+        with_se = coefficients if entry.has_se else ()
+        return Outputs(coefficients + others, with_se, self.averaged)
 
     @property
     def coefficients(self) -> list[str]:
@@ -126,16 +156,19 @@ class Design(msgspec.Struct, frozen=True):
         has_mean = any(entry.mean != "zero" and not entry.call for entry in self.estimators)
         return [*self.coefficients, *(["mean"] if has_mean else []), "sigma2"]
 
+    @property
+    def averaged(self) -> tuple[str, ...]:
+        return ("criterion", "iterations") if self.criterion_lags else ("iterations",)
+
+    @property
+    def output_names(self) -> list[str]:
+        """Of every estimator and model, in the order of the stored columns."""
+        return [*self.parameters, *map(se_of, self.coefficients), *self.averaged]
+
     def truth(self, model: ModelEntry, errors: ErrorsEntry, parameter: str) -> float | None:
-        """A coefficient beyond the model's own order is zero."""
         if parameter == "sigma2":
             return None if errors.variance is None else model.sigma2 * errors.variance
         if parameter == "mean":
             gain = (1 + self.ma_sign * sum(model.ma)) / (1 - sum(model.ar))
             return None if errors.mean is None else model.sigma2**0.5 * errors.mean * gain
-        return true_coefficient(model, parameter)
-
-
-def true_coefficient(model: ModelEntry, name: str) -> float:
-    values, lag = model.ar if name.startswith("ar") else model.ma, int(name[2:])
-    return values[lag - 1] if lag <= len(values) else 0.0
+        return model.coefficient(parameter)

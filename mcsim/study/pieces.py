@@ -1,16 +1,22 @@
 """The unit of work and of storage, and which of them a folder holds."""
 
 import collections
+from typing import Any, NamedTuple
 
 import msgspec
+from numpy.typing import NDArray
 
+from mcsim._checks import InputError
 from mcsim.study.design import Cell
 
 Interval = tuple[int, int]
+# Arrays of shape (estimators, models, replications), by name: "status", and each output.
+Columns = dict[str, NDArray[Any]]
+NO_FIT = -1  # the status of a replication that is not there
 
 
 class Piece(msgspec.Struct, frozen=True):
-    """Replications start…stop − 1 of some models, all of one order, by some estimators."""
+    """Replications start…stop − 1 of some models, all of one family, by some estimators."""
 
     errors: str
     n: int
@@ -30,6 +36,23 @@ class Piece(msgspec.Struct, frozen=True):
     @property
     def fits(self) -> int:
         return len(self.models) * len(self.estimators) * (self.stop - self.start)
+
+
+class Rows(NamedTuple):
+    """What each replication of a piece gave."""
+
+    columns: Columns
+    messages: dict[tuple[int, int, int], str]
+    """What a user's function raised, by position in the columns."""
+
+    def of_models(self, kept: list[int]) -> "Rows":
+        columns = {name: column[:, kept] for name, column in self.columns.items()}
+        messages = {
+            (estimator, kept.index(model), replication): text
+            for (estimator, model, replication), text in self.messages.items()
+            if model in kept
+        }
+        return Rows(columns, messages)
 
 
 class Coverage:
@@ -66,3 +89,22 @@ class Coverage:
                 gaps.append((reached, min(start, reps)))
             reached = max(reached, stop)
         return gaps
+
+
+class Shard(NamedTuple):
+    """One of several runs that share a study's pieces between them."""
+
+    number: int = 1
+    total: int = 1
+
+    @classmethod
+    def parse(cls, value: Any) -> "Shard":
+        """From "I/K" or (I, K), with I counted from 1."""
+        try:
+            number, total = value.split("/") if isinstance(value, str) else value
+            shard = cls(int(number), int(total))
+        except (TypeError, ValueError):
+            shard = None
+        if shard is None or not 1 <= shard.number <= shard.total:
+            raise InputError(f"shard = {value!r}: expected I/K with I from 1 to K, such as 2/8")
+        return shard

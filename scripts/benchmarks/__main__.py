@@ -10,7 +10,7 @@ import peers
 import profile_study
 import speed
 
-from mcsim.kernels.compiler.target import TARGET
+from mcsim.kernels.target import TARGET
 
 PARTS = {
     part.__name__: part

@@ -5,8 +5,8 @@ from peers import Peer
 
 import mcsim
 from mcsim.estimators.base import Order, Sample
-from mcsim.estimators.global_search import climb
-from mcsim.estimators.local_search import to_estimates
+from mcsim.estimators.search.global_search import climb
+from mcsim.estimators.search.local_search import to_estimates
 
 GAP = 0.01
 MODELS = [

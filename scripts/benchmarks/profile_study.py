@@ -14,20 +14,21 @@ from timing import best_seconds
 
 import mcsim
 from mcsim.estimators.base import Order, Sample
-from mcsim.estimators.global_search import climb
-from mcsim.kernels import ma1_least_squares, ma1_likelihood, throughput
+from mcsim.estimators.search.global_search import climb
+from mcsim.kernels import throughput
 from mcsim.kernels.lanes import WIDTH
 from mcsim.kernels.layout import to_lanes
-from mcsim.kernels.optimiser import ITERATIONS
+from mcsim.kernels.ma1 import least_squares, likelihood
+from mcsim.kernels.optimising.optimiser import ITERATIONS
 
 _STAGES = {
     "drawing": ("errors.py", "draw_centred"),
-    "drawing, filtering and scaling": ("worker.py", "sample"),
+    "drawing, filtering and scaling": ("batch.py", "sample"),
     "ml": ("ml.py", "ml"),
     "nls": ("nls.py", "nls"),
     "newton": ("newton.py", "newton"),
     "iterative": ("iterative.py", "iterative"),
-    "writing Parquet": ("store.py", "add"),
+    "writing Parquet": ("runner.py", "_keep"),
     "reading it back, and the summaries": ("runner.py", "_conclude"),
 }
 
@@ -50,7 +51,7 @@ class _Serial(Executor):
 
 def profile(peers: dict[str, Peer]) -> None:
     """The main study on one thread, by stage."""
-    imports = "import mcsim.cli.main, mcsim.report.results, mcsim.study.runner, joblib"
+    imports = "import mcsim.cli.main, mcsim.api.results, mcsim.study.running.runner, joblib"
     start_up = best_seconds(lambda: subprocess.run([sys.executable, "-c", imports], check=True))
     loading = float(
         subprocess.run([sys.executable, "-c", _LOADING], capture_output=True, check=True).stdout
@@ -59,7 +60,7 @@ def profile(peers: dict[str, Peer]) -> None:
     for _ in range(4):
         with (
             tempfile.TemporaryDirectory() as folder,
-            mock.patch("mcsim.study.gathering.ThreadPoolExecutor", _Serial),
+            mock.patch("mcsim.study.storage.gathering.ThreadPoolExecutor", _Serial),
             cProfile.Profile() as profiler,
         ):
             repr(mcsim.run("ma1-comparison", folder, jobs=1))
@@ -96,20 +97,20 @@ def peak(peers: dict[str, Peer]) -> None:
     )
     print(f"Peak: {rate / 1e9:.1f} billion multiply-adds a second on one core")
     sample = Sample.of_rows(mcsim.ARMA(ma=[0.6]).simulate(n, 512, rng=0), "zero")
-    fits, grid = sample.output(5), ma1_likelihood.search_grid(n, 1, False)
+    fits, grid = sample.output(5), likelihood.search_grid(n, 1, False)
     starts = to_lanes(0.5 + 0 * sample.scale[:, None])
 
     def share(name: str, seconds: float, a_series: float) -> None:
         print(f"{name:30}{a_series * sample.count / seconds / rate:5.0%}")
 
     seconds = best_seconds(
-        lambda: ma1_likelihood.maximise_ma1(sample.blocks, grid, False, 1e-7, 99, fits), 99
+        lambda: likelihood.maximise_ma1(sample.blocks, grid, False, 1e-7, 99, fits), 99
     )
     scan = sum(3 * n + memory for memory in grid[len(grid) // 2 :, -1])
     share("MA(1) ml", seconds, scan + 10 * n * fits[:, 2].max(axis=1).mean())
     for name, exact, each in (("MA(1) nls", False, 5), ("MA(1) newton", True, 7)):
         seconds = best_seconds(
-            lambda exact=exact: ma1_least_squares.minimise_ma1(
+            lambda exact=exact: least_squares.minimise_ma1(
                 sample.blocks, starts, exact, 1e-8, 99, fits
             ),
             99,

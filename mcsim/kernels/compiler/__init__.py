@@ -5,6 +5,7 @@ needs Numba imported, which takes longer than most studies. So `build` keeps the
 `cache` stores it under a hash of every source it came from, and `Kernel` loads it with llvmlite.
 """
 
-from mcsim.kernels.compiler.loader import inline, kernel, routine
+from mcsim.kernels.compiler.loader import kernel
+from mcsim.kernels.compiler.marks import inline, routine
 
 __all__ = ["inline", "kernel", "routine"]

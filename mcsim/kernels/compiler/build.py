@@ -1,13 +1,14 @@
 """Compiles one kernel with Numba into a module that needs nothing of Numba to run."""
 
+from collections.abc import Callable
 from typing import Any
 
 import llvmlite.binding as llvm
 import numba
 from numba.extending import register_jitable
 
-from mcsim.kernels.compiler import loader, lowering
-from mcsim.kernels.compiler.target import TARGET
+from mcsim.kernels.compiler import lowering, marks
+from mcsim.kernels.target import TARGET
 
 # Scalar arithmetic stays strict, so NaN, infinity and the order of sums mean what they say.
 # The one liberty, fusing a multiply with an add, is taken for lanes in `lowering`.
@@ -18,20 +19,20 @@ _C_LIBRARY = {"cos", "sin", "sqrt"}
 llvm.set_option("mcsim", "-unroll-runtime=false")
 
 
-def optimised_module(kernel: loader.Kernel) -> Any:
+def optimised_module(function: Callable[..., None]) -> Any:
     """LLVM code whose one public function takes the kernel's arguments as 8-byte slots."""
-    while loader.UNREGISTERED:
-        helper, inlined = loader.UNREGISTERED.pop()
+    while marks.UNREGISTERED:
+        helper, inlined = marks.UNREGISTERED.pop()
         register_jitable(forceinline=inlined, **_OPTIONS)(helper)
 
-    function, unpack = kernel.function, lowering.unpacker(kernel.parameters)
+    unpack = lowering.unpacker(marks.parameters_of(function))
     signature = numba.void(numba.types.CPointer(numba.int64))
     compiled = numba.cfunc(signature)(lambda slots: function(*unpack(slots)))
 
     module = llvm.parse_assembly(compiled.inspect_llvm())
-    module.get_function(compiled.native_name.removeprefix("cfunc.")).name = loader.ENTRY_SYMBOL
+    module.get_function(compiled.native_name.removeprefix("cfunc.")).name = marks.ENTRY_SYMBOL
     for value in (*module.functions, *module.global_variables):
-        if not value.is_declaration and value.name != loader.ENTRY_SYMBOL:
+        if not value.is_declaration and value.name != marks.ENTRY_SYMBOL:
             value.linkage = "internal"
     passes = llvm.create_new_module_pass_manager()
     passes.add_global_dead_code_eliminate_pass()

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import llvmlite
 
-from mcsim.kernels.compiler.target import TARGET
+from mcsim.kernels.target import TARGET
 
 _KERNELS = Path(__file__).parent.parent
 _DIGEST_SIZE = hashlib.sha256().digest_size

@@ -4,46 +4,21 @@ import ctypes
 import logging
 import struct
 import threading
-import typing
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import llvmlite.binding as llvm
 import numpy as np
 
 from mcsim.kernels.compiler.cache import cached
-from mcsim.kernels.compiler.target import TARGET
-
-_Function = TypeVar("_Function", bound=Callable[..., Any])
-
-ENTRY_SYMBOL = "mcsim_kernel"
-# Functions that Numba has yet to be told of, and whether each is inlined.
-UNREGISTERED: list[tuple[Callable[..., Any], bool]] = []
+from mcsim.kernels.compiler.marks import ENTRY_SYMBOL, parameters_of, routine, view_layout
+from mcsim.kernels.lanes import WIDTH
+from mcsim.kernels.target import TARGET
 
 # Numba's calling convention: status = f(&result, &exception, arguments).
 _Entry = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_char_p)
 _loading = threading.Lock()
 _log = logging.getLogger("mcsim.compile")
-
-
-def inline(function: _Function) -> _Function:
-    """Mark a function that only compiled code calls, and that is merged into its callers."""
-    UNREGISTERED.append((function, True))
-    return function
-
-
-def routine(function: _Function) -> _Function:
-    """Mark a function that only compiled code calls, and that is too large to merge."""
-    UNREGISTERED.append((function, False))
-    return function
-
-
-def view_layout(annotation: Any) -> tuple[int, bool]:
-    """The dimensions of an annotation (0 for a number), and whether its items are lanes."""
-    dimensions = 0
-    while arguments := typing.get_args(annotation):
-        dimensions, annotation = dimensions + 1, arguments[0]
-    return dimensions, annotation not in (bool, int, float)
 
 
 class Kernel:
@@ -53,10 +28,6 @@ class Kernel:
         self.function = routine(function)
         self.__doc__ = function.__doc__
         self._entry: Callable[..., int] | None = None
-
-    @property
-    def parameters(self) -> list[Any]:
-        return [kind for name, kind in self.function.__annotations__.items() if name != "return"]
 
     def __call__(self, *arguments: Any) -> None:
         entry = self._entry or self._load()
@@ -79,20 +50,19 @@ class Kernel:
             raise RuntimeError(f"kernel {self.function.__name__} failed")
 
     def _load(self) -> Callable[..., int]:
-        from mcsim.kernels.lanes import WIDTH
-
         with _loading:
             if self._entry is None:
                 code = cached(self.function.__module__, self.function.__name__, self._build)
                 self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), TARGET.machine())
                 self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
                 self._engine.finalize_object()
-                layouts = [view_layout(kind) for kind in self.parameters]
+                parameters = parameters_of(self.function)
+                layouts = [view_layout(kind) for kind in parameters]
                 self._layouts = [(size, (WIDTH,) if lanes else ()) for size, lanes in layouts]
                 self._slots = struct.Struct(
                     "".join(
                         "d" if kind is float else "q" * (1 + size)
-                        for kind, (size, _) in zip(self.parameters, layouts, strict=True)
+                        for kind, (size, _) in zip(parameters, layouts, strict=True)
                     )
                 )
                 self._entry = _Entry(self._engine.get_function_address(ENTRY_SYMBOL))
@@ -102,13 +72,13 @@ class Kernel:
         _log.info("Compiling kernels for this processor; later runs reuse them.")
         from mcsim.kernels.compiler.build import optimised_module
 
-        return TARGET.machine().emit_object(optimised_module(self))
+        return TARGET.machine().emit_object(optimised_module(self.function))
 
     def assembly(self) -> str:
         """The generated instructions, for tuning."""
         from mcsim.kernels.compiler.build import optimised_module
 
-        return TARGET.machine().emit_assembly(optimised_module(self))
+        return TARGET.machine().emit_assembly(optimised_module(self.function))
 
 
 def kernel(function: Callable[..., None]) -> Kernel:

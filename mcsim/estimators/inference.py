@@ -1,0 +1,122 @@
+"""The exact Gaussian likelihood at given estimates, and their standard errors."""
+
+import itertools
+import math
+
+import numpy as np
+
+from mcsim.estimators.base import Estimates, Order, Sample
+from mcsim.kernels.arma import likelihood
+from mcsim.kernels.layout import Array, to_lanes
+from mcsim.kernels.status import BOUNDARY
+from mcsim.models.polynomials import (
+    confine,
+    expected_information,
+    flip_ar,
+    invert,
+    to_coefficients,
+    to_reflections,
+)
+
+INFORMATIONS = ("observed", "expected")
+
+
+def _deviances(sample: Sample, models: Array, p: int) -> Array:
+    """The deviances and the sums of squares, for a model in each lane."""
+    values = sample.output(2)
+    likelihood.deviances(sample.blocks, models, p, values)
+    return sample.read(values).T
+
+
+def _models(sample: Sample, order: Order, coefficients: Array, mean: Array) -> tuple[Array, Array]:
+    """Rows of polynomials and standardised mean, and the factor that this puts on σ².
+
+    The recursions explode for an MA root well inside the unit circle, so its twin stands in.
+    """
+    models = np.column_stack(
+        [flip_ar(coefficients, order.p), (mean - sample.centre) / sample.scale]
+    )
+    models[:, order.p : -1], _, gain = confine(
+        models[:, order.p : -1], 1 + 0.5 / sample.n, flip=True
+    )
+    return models, gain
+
+
+def profile(sample: Sample, order: Order, coefficients: Array, mean: Array) -> tuple[Array, Array]:
+    """The log-likelihood at the best σ² for these coefficients, and that σ², standardised."""
+    models, gain = _models(sample, order, coefficients, mean)
+    deviance, squares = _deviances(sample, to_lanes(models), order.p)
+    n = sample.n
+    constant = 0.5 * (math.log(2 * math.pi / n) + 1)
+    sigma2 = np.where(np.isfinite(deviance), squares / (n * gain), np.nan)
+    return -n * (deviance + np.log(sample.scale) + constant), sigma2
+
+
+def standard_errors(
+    sample: Sample, order: Order, found: Estimates, information: str, *, with_mean: bool
+) -> Array:
+    """A row for each series: φ, θ and perhaps the mean. NaN where the information is singular.
+
+    The mean's is its large-sample one, unless it is estimated jointly and the information observed.
+    """
+    errors = np.sqrt(_expected_variances(found, order) / sample.n)
+    if information == "expected" and not with_mean:
+        return errors
+    ar, ma = found.coefficients[:, : order.p], found.coefficients[:, order.p :]
+    with np.errstate(all="ignore"):
+        gain = np.abs((1 + ma.sum(axis=1)) / (1 - ar.sum(axis=1)))
+        errors = np.column_stack([errors, gain * np.sqrt(found.standardised_sigma2 / sample.n)])
+        if information == "observed" and (varied := order.size + sample.fit_mean):
+            errors[:, :varied] = np.sqrt(_observed_variances(sample, order, found, errors[:, -1]))
+    errors[:, -1] *= sample.scale
+    return errors[:, : order.size + with_mean]
+
+
+def _expected_variances(found: Estimates, order: Order) -> Array:
+    def at(models: Array) -> Array:
+        return np.einsum("nii->ni", invert(expected_information(models, order.p)))
+
+    models = flip_ar(found.coefficients, order.p)
+    variances = at(models)
+    if order.q and order.size > 1 and len(rows := np.flatnonzero(found.status == BOUNDARY)):
+        # With an MA root on the unit circle, the AR coefficients' variances still have a limit.
+        models[rows, order.p :] *= (1 - 1e-6) ** np.arange(1, order.q + 1)
+        variances[rows] = at(models[rows])
+        variances[rows, order.p :] = np.nan
+    return variances
+
+
+def _observed_variances(sample: Sample, order: Order, found: Estimates, mean_se: Array) -> Array:
+    """From the Hessian of the deviance, by central differences along each axis and diagonal.
+
+    The AR part varies through atanh of its reflections. Near a unit root, steps in φ itself would
+    leave the stationary models, and the Hessian in φ is nearly singular.
+    """
+    p, n, size = order.p, sample.n, order.size + sample.fit_mean
+    centre = _models(sample, order, found.coefficients, found.mean)[0]
+    reflections = to_reflections(centre[:, :p], p, 1 - 1e-15)
+    centre[:, :p] = np.arctanh(reflections)
+    # Each step is a small share of that parameter's standard error given the others.
+    of_ar = np.minimum(1 / np.sqrt(n * (1 - reflections**2)), 1.0)
+    of_ma = np.einsum("nii->ni", n * expected_information(centre[:, p:-1], 0)) ** -0.5
+    steps = 0.005 * np.column_stack([of_ar, np.fmax(of_ma, 0.2 / n), np.fmin(mean_se, 1.0)])
+
+    def model(axes: list[int], sign: float) -> Array:
+        moved = centre.copy()
+        moved[:, axes] += sign * steps[:, axes]
+        moved[:, :p] = to_coefficients(np.tanh(moved[:, :p]), p)
+        return moved
+
+    def bend(*axes: int) -> Array:
+        ends = (_deviances(sample, to_lanes(model([*axes], sign)), p)[0] for sign in (1, -1))
+        return n * (sum(ends) - 2 * middle)
+
+    middle = _deviances(sample, to_lanes(model([], 0)), p)[0]
+    hessian = np.empty((sample.count, size, size))
+    for i in range(size):
+        hessian[:, i, i] = bend(i)
+    for i, j in itertools.combinations(range(size), 2):
+        hessian[:, i, j] = hessian[:, j, i] = (bend(i, j) - hessian[:, i, i] - hessian[:, j, j]) / 2
+    rates = np.stack([(model([i], 1) - model([i], -1))[:, :size] / 2 for i in range(size)], axis=2)
+    covariance = invert(np.where(np.isfinite(hessian), hessian, np.nan))
+    return np.einsum("nai,nij,naj->na", rates, covariance, rates)

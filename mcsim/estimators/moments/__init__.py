@@ -1,0 +1,1 @@
+"""The method of moments: solvers that find a model from its autocovariances."""

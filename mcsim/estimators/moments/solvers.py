@@ -1,0 +1,189 @@
+"""Solvers that find an MA(q) from its autocorrelations.
+
+A solver is a function `(rho, seeds, *, options…) -> Array`. It gets rows ρ₁…ρ_q with ρ_q ≠ 0 and
+a positive spectrum, and returns rows of θ, iterations, status and the final error. `solve` puts
+round it what all of them need.
+"""
+
+from collections.abc import Callable
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from msgspec import Meta
+
+from mcsim._checks import InputError
+from mcsim.estimators.base import IterationLimit, Tolerance
+from mcsim.kernels.arma import preliminary
+from mcsim.kernels.layout import Array, empty_lanes, from_lanes, to_lanes
+from mcsim.kernels.moments import equations, factorisation, sphere
+from mcsim.kernels.status import BOUNDARY, FAILED, OK
+from mcsim.models.polynomials import confine, unit_autocovariances
+
+# Columns after θ, counted from the end.
+ITERATIONS, STATUS, ERROR = -3, -2, -1
+MAX_CLOSED_FORM = 5
+_STREAMS = 16  # a series' draws are split this many ways, so that one series can fill the lanes
+_ROUNDING = 1e-14
+
+Solver = Callable[..., Array]
+Draws = Annotated[int, Meta(ge=1, le=10**9)]
+Warmth = Literal["cold", "warm"]
+
+
+def ma1_root(rho: Array) -> Array:
+    """The invertible root of θ = ρ (1 + θ²), or ±1 where |ρ| ≥ ½ (Ciuiu, eq. 9)."""
+    rho = np.clip(rho, -0.5, 0.5)
+    return 2 * rho / (1 + np.sqrt(1 - 4 * rho**2))
+
+
+def _run(kernel: Callable[..., None], rho: Array, *arguments: Any, extra: int = 0) -> Array:
+    blocks = to_lanes(rho)
+    output = empty_lanes(len(blocks), rho.shape[1] + extra)
+    kernel(blocks, *arguments, output)
+    return from_lanes(output, len(rho))
+
+
+def _report(theta: Array, rho: Array, iterations: int, worst: float = np.inf) -> Array:
+    """A solver's result, with the distance between the model's autocorrelations and ρ as error."""
+    acov = unit_autocovariances(theta, 0, rho.shape[1])
+    error = np.linalg.norm(acov[:, 1:] / acov[:, :1] - rho, axis=1)
+    status = np.where(error <= worst, OK, FAILED)
+    return np.column_stack([theta, np.full(len(rho), iterations), status, error])
+
+
+def _iteration(method: int, summary: str, default_limit: int) -> Solver:
+    def iterate(
+        rho: Array,
+        seeds: Array,
+        *,
+        start: Warmth = "cold",
+        tol: Tolerance = 1e-8,
+        max_iter: IterationLimit = default_limit,
+    ) -> Array:
+        q = rho.shape[1]
+        fits = np.zeros((len(rho), q + 3))
+        if q == 1:
+            fits[:, 0] = 0.5 * np.sign(rho[:, 0])  # the paper's; its start for q > 1 is the answer
+        elif start == "cold" or q == 2:
+            fits[:, 0] = ma1_root(rho[:, 0])
+        else:
+            shorter = solve(rho[:, :-1], iterate, seeds, start=start, tol=tol, max_iter=max_iter)
+            fits[:, : q - 1] = np.nan_to_num(shorter[:, : q - 1])
+        blocks = to_lanes(fits)
+        equations.iterate_equations(to_lanes(rho), method, tol, max_iter, blocks)
+        return from_lanes(blocks, len(rho))
+
+    iterate.__doc__ = summary
+    return iterate
+
+
+def wilson(
+    rho: Array, seeds: Array, *, tol: Tolerance = 1e-12, max_iter: IterationLimit = 200
+) -> Array:
+    """MA moment equations by Wilson's Newton iteration, which always converges."""
+    return _run(equations.wilson, rho, tol, max_iter, extra=3)
+
+
+def roots(rho: Array, seeds: Array) -> Array:
+    """MA moment equations by the roots of the covariance polynomial (Tovstik, eqs. 9–10)."""
+    return _report(_run(factorisation.factor_by_roots, rho), rho, 0, worst=1e-5)
+
+
+def polynomial(rho: Array, seeds: Array) -> Array:
+    """MA moment equations by Tovstik's closed forms, for q ≤ 5."""
+    return _report(_run(factorisation.factor_in_closed_form, rho), rho, 0)
+
+
+def innovations(rho: Array, seeds: Array) -> Array:
+    """q steps of the innovations algorithm (Ciuiu, eq. 1), which only approach the solution."""
+    q = rho.shape[1]
+    acov = np.column_stack([np.ones(len(rho)), rho])
+    fits = _run(preliminary.innovations, acov, 0, empty_lanes(q + 1, q + 1))
+    return _report(fits[:, :q], rho, q)
+
+
+def uniform_sphere(rho: Array, seeds: Array, *, draws: Draws = 10_000) -> Array:
+    """MA moment equations by uniform angles on Ciuiu's hypersphere (eqs. 6–10)."""
+    count, q = rho.shape
+    # Nearby doubles key unrelated streams.
+    keys = (seeds.view(np.int64)[:, None] ^ np.arange(_STREAMS)).view(np.float64)
+    shares = np.broadcast_to((draws + np.arange(_STREAMS)) // _STREAMS, keys.shape)
+    streams = to_lanes(np.column_stack([keys.ravel(), shares.ravel()]))
+    found = _run(sphere.sample_sphere, np.repeat(rho, _STREAMS, axis=0), streams, extra=1)
+    best = found[:, q].reshape(count, _STREAMS).argmin(axis=1) + _STREAMS * np.arange(count)
+    return _report(found[best, :q], rho, draws)
+
+
+def adaptive_sphere(rho: Array, seeds: Array, *, draws: Draws = 10_000) -> Array:
+    """MA moment equations by draws on that sphere, narrowing round the best invertible points."""
+    found = _run(sphere.narrow_on_sphere, rho, to_lanes(seeds[:, None]), draws, extra=1)
+    return _report(found[:, :-1], rho, draws)
+
+
+SOLVERS: dict[str, Solver] = {
+    "wilson": wilson,
+    "newton": _iteration(
+        equations.NEWTON, "MA moment equations by Newton-Raphson (Ciuiu, eq. 13).", 200
+    ),
+    "jacobi": _iteration(
+        equations.JACOBI, "MA moment equations by Jacobi contraction (Ciuiu, eq. 14).", 5000
+    ),
+    "gauss-seidel": _iteration(
+        equations.GAUSS_SEIDEL,
+        "MA moment equations by Gauss-Seidel contraction (Ciuiu, eq. 14′).",
+        5000,
+    ),
+    "sphere": uniform_sphere,
+    "sphere-adaptive": adaptive_sphere,
+    "innovations": innovations,
+    "roots": roots,
+    "polynomial": polynomial,
+}
+RANDOM_SOLVERS = (uniform_sphere, adaptive_sphere)
+
+
+def solve(
+    rho: Array, solver: Solver, seeds: Array, *, fallback: bool = False, **options: Any
+) -> Array:
+    """Rows of θ, iterations, status and error, for any rows of ρ. Every θ is invertible.
+
+    If the spectrum of ρ reaches zero, no invertible MA(q) has it. Then white noise is added until
+    one on the boundary does, or with `fallback` or the closed forms Tovstik's rule (§3.3) is used.
+    """
+    count, q = rho.shape
+    if solver is polynomial and q > MAX_CLOSED_FORM:
+        raise InputError(f'"polynomial" has closed forms only for q ≤ {MAX_CLOSED_FORM}, not {q}')
+    fits = np.zeros((count, q + 3))
+    usable = np.isfinite(rho).all(axis=1)
+    # Trailing zeros lower the order, and would be divided by.
+    degrees = ((np.abs(rho) > _ROUNDING) * np.arange(1, q + 1)).max(axis=1, initial=0) * usable
+    for degree in np.unique(degrees[degrees > 0]):
+        rows = np.flatnonzero(degrees == degree)
+        lowest = _run(equations.lowest_spectrum, rho[rows, :degree], extra=1 - degree)[:, 0]
+        columns = np.array([*range(degree), ITERATIONS, STATUS, ERROR])
+        inside, outside = rows[lowest > _ROUNDING], rows[lowest <= _ROUNDING]
+        if len(inside):
+            fits[np.ix_(inside, columns)] = solver(rho[inside, :degree], seeds[inside], **options)
+        if len(outside):
+            by_rule = (fallback or solver is polynomial) and degree <= MAX_CLOSED_FORM
+            nearby = _nearby(rho[outside, :degree], lowest[lowest <= _ROUNDING], by_rule)
+            fits[np.ix_(outside, columns)] = nearby
+    fits[~usable, STATUS] = FAILED
+    fits[fits[:, STATUS] == FAILED, :q] = np.nan
+    fits[:, :q] = confine(fits[:, :q], 1 + 1e-7, flip=True)[0]
+    return fits
+
+
+def _nearby(rho: Array, lowest: Array, by_rule: bool) -> Array:
+    no_seeds = np.empty(0)
+    if rho.shape[1] == 1:
+        theta = np.sign(rho)
+    elif by_rule:
+        theta = polynomial(rho, no_seeds)[:, :ITERATIONS]
+    else:
+        theta = wilson(rho / (1 - np.minimum(lowest, 0)[:, None] + _ROUNDING), no_seeds)[
+            :, :ITERATIONS
+        ]
+    fits = _report(theta, rho, 0)
+    fits[fits[:, STATUS] == OK, STATUS] = BOUNDARY
+    return fits

@@ -1,0 +1,283 @@
+"""The exact Gaussian likelihood of an ARMA(p, q), and its gradient, in O(n) with no memory.
+
+Write x = θ(B) w, so that w is a pure autoregression of length n + q. Its quadratic form wᵀΣ⁻¹w
+is the sum of (φ(B) w)² from time p on, plus the first p values whitened by Levinson's ladder. The
+q values of x before the sample are unknown, and w is linear in them and in the mean. So the
+likelihood is a regression in that inner product: the pivots of its Gram matrix are the factors of
+the determinant, and last the sum of squares. Each pivot is the norm of one orthogonal column, and
+by the envelope theorem its gradient is that of the column held fixed.
+
+Recomputing those norms from their columns can only overstate them. So rounding near the unit
+circle makes a model look worse, never better, and an optimiser cannot exploit it.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from mcsim.kernels.algebra.elementary import INFINITY, copy, dot, fill, log, power
+from mcsim.kernels.algebra.ladder import climb, step_down
+from mcsim.kernels.algebra.linear import factorise, solve_transposed
+from mcsim.kernels.algebra.recursions import divide
+from mcsim.kernels.compiler import inline, kernel, routine
+from mcsim.kernels.lanes import Block, Blocks, Lanes, matrix, registers, splat, vector, where
+
+# Fed to a filter in place of zero, so that its response never decays into slow denormals.
+_HUM = 1e-100
+
+# The series, the AR and MA polynomials, and the reflections of the first.
+Problem = tuple[Block, Block, Block, Block]
+_Rest = TypeVar("_Rest")
+
+
+@inline
+def _load(target: Block, source: Block, size: int) -> None:
+    for j in range(size):
+        target[j] = source[j] if j < len(source) else splat(0.0)
+
+
+@inline
+def _push(past: Block, value: Lanes, size: int) -> None:
+    for j in range(size - 1, 0, -1):
+        past[j] = past[j - 1]
+    past[0] = value
+
+
+@inline
+def _filter(value: Lanes, ar: Block, ma: Block, past: Block, size: int) -> tuple[Lanes, Lanes]:
+    """One step of w = value / θ(B) and of φ(B) w, oldest lag first, to shorten the wait."""
+    for j in range(size - 1, -1, -1):
+        value -= ma[j] * past[j]
+    residual = value
+    for j in range(size):
+        residual += ar[j] * past[j]
+    return value, residual
+
+
+@inline
+def _gram_loop(problem: Problem, rest: tuple[Lanes, Blocks], size: int) -> Lanes:
+    """Products of the filtered columns: q delayed impulses, perhaps a constant, and the data."""
+    x, p, q, (mean, gram) = problem[0], len(problem[1]), len(problem[2]), rest
+    ar, ma, data, impulse = registers(), registers(), registers(), registers()
+    responses = registers()
+    with_impulse = registers()
+    with_ones = registers()
+    with_data = registers()
+    _load(ar, problem[1], size)
+    _load(ma, problem[2], size)
+    for j in range(size):
+        data[j] = impulse[j] = responses[j] = with_impulse[j] = with_ones[j] = with_data[j] = 0.0
+    ones = ones_ones = ones_data = data_data = splat(0.0)
+    has_ones, kick = len(gram) > q + 1, splat(1.0)
+    opening, closing = vector(size), vector(size)
+    for t in range(-q, len(x)):
+        w, residual = _filter(x[t] - mean if t >= 0 else splat(0.0), ar, ma, data, size)
+        _push(data, w, size)
+        w, response = _filter(kick, ar, ma, impulse, size)
+        _push(impulse, w, size)
+        _push(responses, response, size)
+        kick = splat(_HUM)
+        ones += response
+        if t + q < p:
+            _load(opening, responses, size)
+            continue
+        data_data += residual * residual
+        for j in range(size):
+            with_impulse[j] += response * responses[j]
+            with_data[j] += residual * responses[j]
+        if has_ones:
+            ones_ones += ones * ones
+            ones_data += ones * residual
+            for j in range(size):
+                with_ones[j] += ones * responses[j]
+
+    last = len(gram) - 1
+    gram[q][q], gram[last][q] = ones_ones, ones_data
+    for j in range(size):
+        closing[j] = responses[j]
+        if j < q:
+            gram[q][j] = with_ones[j]
+            gram[j][0], gram[last][j] = with_impulse[j], with_data[j]
+    # Delaying two impulses by one more step moves one term in at the start and one out at the end.
+    for i in range(q - 1):
+        for j in range(i + 1):
+            gram[i + 1][j + 1] = gram[i][j] + opening[i] * opening[j] - closing[i] * closing[j]
+    return data_data
+
+
+@inline
+def _column_loop(problem: Problem, rest: tuple[Block, float, Lanes, Block], size: int) -> Lanes:
+    """Σ (φ(B) w)² from time p on, for the input (presample, offset + gain·x).
+
+    `slopes` ← half the gradient of that sum taken from time 0.
+    """
+    x, p, q = problem[0], len(problem[1]), len(problem[2])
+    presample, gain, offset, slopes = rest
+    ar, ma, past, twice = registers(), registers(), registers(), registers()
+    by_ar, by_ma = registers(), registers()
+    _load(ar, problem[1], size)
+    _load(ma, problem[2], size)
+    for j in range(size):
+        past[j] = twice[j] = by_ar[j] = by_ma[j] = 0.0
+    total = splat(0.0)
+    for t in range(-q, len(x)):
+        value = offset + gain * x[t] if t >= 0 else presample[t + q]
+        w, residual = _filter(value, ar, ma, past, size)
+        if t + q >= p:
+            total += residual * residual
+        for j in range(size):
+            by_ar[j] += residual * past[j]
+            by_ma[j] -= residual * twice[j]
+        _push(past, w, size)
+        _push(twice, _filter(residual, ar, ma, twice, size)[0], size)
+    for j in range(size):
+        if j < p:
+            slopes[j] = by_ar[j]
+        if j < q:
+            slopes[p + j] = by_ma[j]
+    return total
+
+
+@inline
+def _unrolled(loop: Callable[[Problem, _Rest, int], Lanes], problem: Problem, rest: _Rest) -> Lanes:
+    """Call a loop with a constant size, so that LLVM unrolls its lags into registers."""
+    size = max(len(problem[1]), len(problem[2]))
+    if size <= 1:
+        return loop(problem, rest, 1)
+    if size == 2:
+        return loop(problem, rest, 2)
+    if size == 3:
+        return loop(problem, rest, 3)
+    if size == 4:
+        return loop(problem, rest, 4)
+    if size <= 6:
+        return loop(problem, rest, 6)
+    return loop(problem, rest, size)
+
+
+@routine
+def _opening(problem: Problem, presample: Block, gain: float, offset: Lanes, w: Block) -> None:
+    """The first p values of w for a column's input."""
+    x, ar, ma, _ = problem
+    for t in range(len(ar)):
+        w[t] = presample[t] if t < len(ma) else offset + gain * x[t - len(ma)]
+    divide(w, ma, 0)
+
+
+@routine
+def _whitened_product(reflections: Block, a: Block, b: Block) -> Lanes:
+    """aᵀΣ⁻¹b for p consecutive values, as a weighted sum of products of prediction errors."""
+    c, total = vector(len(a)), splat(0.0)
+    for t in range(len(a)):
+        first, second = a[t], b[t]
+        for j in range(t):
+            first, second = first + c[j] * a[t - 1 - j], second + c[j] * b[t - 1 - j]
+        total = (total + first * second) * (1.0 - reflections[t]) * (1.0 + reflections[t])
+        climb(c, t, reflections[t])
+    return total
+
+
+@routine
+def _norm(problem: Problem, presample: Block, gain: float, offset: Lanes, slopes: Block) -> Lanes:
+    """wᵀΣ⁻¹w for one column, with half its gradient.
+
+    For the gradient it is |φ(B) w|² − |head|², by Gohberg and Semencul's formula for Σ⁻¹.
+    """
+    _, ar, ma, reflections = problem
+    p = len(ar)
+    w, head, pulled = vector(p), vector(p), vector(p)
+    _opening(problem, presample, gain, offset, w)
+    total = _unrolled(_column_loop, problem, (presample, gain, offset, slopes))
+    total += _whitened_product(reflections, w, w)
+    for j in range(p):
+        head[j] = dot(ar[j:], w)
+    for i in range(p):
+        pulled[i] = dot(ar[i:], head)
+        for j in range(i + 1):
+            slopes[i] -= head[j] * w[i - j]
+    divide(w, ma, 0)
+    for lag in range(1, min(len(ma) + 1, p)):
+        slopes[p + lag - 1] += dot(pulled[lag:], w)
+    return total
+
+
+@routine
+def _regress(problem: Problem, mean: Lanes, gram: Blocks) -> None:
+    """Fill and factorise the Gram matrix."""
+    q, last = len(problem[2]), len(gram) - 1
+    openings, presample = matrix(last + 1, len(problem[1])), vector(q)
+    gram[last][last] = _unrolled(_gram_loop, problem, (mean, gram))
+    for i in range(last + 1):
+        constant = 1.0 if q <= i < last else 0.0
+        for j in range(q):
+            presample[j] = 1.0 if i == j else constant
+        offset = -mean if i == last else splat(constant)
+        _opening(problem, presample, 1.0 if i == last else 0.0, offset, openings[i])
+        for j in range(i + 1):
+            gram[i][j] += _whitened_product(problem[3], openings[i], openings[j])
+    factorise(gram, 0.0)
+
+
+@routine
+def deviance(
+    problem: Problem, mean: Lanes, fit_mean: bool, gradient: Block, careful: bool
+) -> tuple[Lanes, Lanes, Lanes]:
+    """½ (log S + (log determinant) / n), S, and the mean, which `fit_mean` concentrates out.
+
+    If `careful`, the pivots are recomputed, and `gradient` gets the slopes of all but the
+    autoregression's own determinant. Without it this is three times quicker, and fit to screen.
+    """
+    x, ar, ma, reflections = problem
+    n, p, q = len(x), len(ar), len(ma)
+    last = q + 1 if fit_mean else q
+    gram, weights, slopes = matrix(last + 1, last + 1), vector(last + 1), vector(p + q)
+    _regress(problem, mean, gram)
+    fill(gradient, 0.0)
+    for i in range(last + 1 if careful else 0):
+        if q <= i < last:
+            continue
+        fill(weights, 0.0)
+        weights[i] = 1.0
+        solve_transposed(gram, weights[: i + 1])
+        if i < q:
+            gram[i][i] = _norm(problem, weights, 0.0, splat(_HUM), slopes)
+        else:
+            shift = weights[q] if fit_mean else splat(0.0)
+            for j in range(q):
+                weights[j] += shift
+            mean -= shift
+            gram[i][i] = _norm(problem, weights, 1.0, -mean, slopes)
+        share = (1.0 / n if i < q else 1.0) / gram[i][i]
+        for j in range(len(gradient)):
+            gradient[j] += share * slopes[j]
+
+    squares, determinant = gram[last][last], splat(1.0)
+    sound = squares > 0.0
+    for j in range(q):
+        determinant *= gram[j][j]
+        sound &= gram[j][j] > 0.0
+    for j in range(p):
+        room = (1.0 - reflections[j]) * (1.0 + reflections[j])
+        determinant /= power(room, j + 1)
+        sound &= room > 0.0
+    value = 0.5 * (log(squares) + log(determinant) * (1.0 / n))
+    return where(sound & (value < INFINITY), value, INFINITY), squares, mean
+
+
+@routine
+def deviance_of(
+    x: Block, model: Block, p: int, mean: Lanes, fit_mean: bool, careful: bool
+) -> tuple[Lanes, Lanes, Lanes]:
+    """`deviance` for an AR polynomial in the first p rows and an MA polynomial in the rest."""
+    reflections = vector(p)
+    copy(reflections, model)
+    step_down(reflections, 1.0)
+    return deviance((x, model[:p], model[p:], reflections), mean, fit_mean, model[:0], careful)
+
+
+@kernel
+def deviances(series: Blocks, models: Blocks, p: int, values: Blocks) -> None:
+    """The deviance and S of a model and, after it, a mean; infinite if it is not stationary."""
+    for block in range(len(series)):
+        model, size = models[block], len(models[block]) - 1
+        found = deviance_of(series[block], model[:size], p, model[size], False, True)
+        values[block][0], values[block][1] = found[0], found[1]

@@ -1,0 +1,41 @@
+"""Local maxima of the exact likelihood."""
+
+from mcsim.kernels.arma.likelihood import deviance
+from mcsim.kernels.compiler import inline, kernel
+from mcsim.kernels.lanes import Block, Blocks, Lanes, Table, splat
+from mcsim.kernels.optimising.optimiser import QUASI_NEWTON, minimise
+
+
+@inline
+def _objective(
+    x: Block,
+    reflections: Block,
+    model: Block,
+    setting: Lanes,
+    context: tuple[int, bool],
+    slopes: tuple[Block, Block],
+    hessian: Blocks,
+) -> tuple[Lanes, Lanes, Lanes]:
+    p, fit_mean = context
+    for j in range(p):
+        r = reflections[j]
+        slopes[1][j] = ((j + 1.0) / len(x)) * r / ((1.0 - r) * (1.0 + r))
+    return deviance((x, model[:p], model[p:], reflections), splat(0.0), fit_mean, slopes[0], True)
+
+
+@kernel
+def maximise_likelihood(
+    series: Blocks,
+    jobs: Table,
+    p: int,
+    q: int,
+    fit_mean: bool,
+    step_tol: float,
+    fall_tol: float,
+    max_iter: int,
+    work: Block,
+    outcomes: Table,
+) -> None:
+    """See `optimiser` for jobs and outcomes. The mean is concentrated out, so has no start."""
+    rule = p, q, step_tol, fall_tol, max_iter
+    minimise(_objective, (p, fit_mean), QUASI_NEWTON, series, jobs, rule, work, outcomes)

@@ -1,0 +1,51 @@
+"""ARMA series from shocks, as x = θ(B) w with w the autoregression φ(B) w = a."""
+
+from mcsim.kernels.algebra.elementary import copy
+from mcsim.kernels.algebra.ladder import climb, step_down
+from mcsim.kernels.algebra.recursions import divide, multiply
+from mcsim.kernels.compiler import kernel
+from mcsim.kernels.lanes import Block, Blocks, splat, sqrt, vector
+
+
+@kernel
+def start_stationary(ar: Block, states: Blocks) -> None:
+    """Turn uncorrelated shocks into consecutive values of w with its stationary covariance."""
+    p = len(ar)
+    c = vector(p)
+    for block in range(len(states)):
+        w = states[block]
+        copy(c, ar)
+        step_down(c, 1.0)
+        for t in range(p):
+            share = splat(1.0)
+            for j in range(t, p):
+                share *= (1.0 - c[j]) * (1.0 + c[j])
+            w[t] /= sqrt(share)
+            divide(w[: t + 1], c[:t], t)
+            climb(c, t, c[t])
+        divide(w, ar, p)
+
+
+@kernel
+def run_model(
+    shocks: Blocks,
+    ar: Block,
+    ma: Block,
+    scale: float,
+    level: float,
+    states: Blocks,
+    work: Block,
+    series: Blocks,
+) -> None:
+    """Move `states`, the latest values of w, on through the shocks, and fill `series` if any."""
+    for block in range(len(shocks)):
+        state, memory = states[block], len(states[block])
+        w = work[: memory + len(shocks[block])]
+        copy(w[:memory], state)
+        copy(w[memory:], shocks[block])
+        divide(w, ar, memory)
+        copy(state, w[len(w) - memory :])
+        if len(series):
+            multiply(w, w, ma)
+            for t in range(len(series[block])):
+                series[block][t] = level + scale * w[memory + t]

@@ -1,0 +1,35 @@
+"""What marks a function as compiled code, and how its annotations are read."""
+
+import typing
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+ENTRY_SYMBOL = "mcsim_kernel"
+# Functions that Numba has yet to be told of, and whether each is inlined.
+UNREGISTERED: list[tuple[Callable[..., Any], bool]] = []
+
+
+def inline(function: _Function) -> _Function:
+    """Mark a function that only compiled code calls, and that is merged into its callers."""
+    UNREGISTERED.append((function, True))
+    return function
+
+
+def routine(function: _Function) -> _Function:
+    """Mark a function that only compiled code calls, and that is too large to merge."""
+    UNREGISTERED.append((function, False))
+    return function
+
+
+def view_layout(annotation: Any) -> tuple[int, bool]:
+    """The dimensions of an annotation (0 for a number), and whether its items are lanes."""
+    dimensions = 0
+    while arguments := typing.get_args(annotation):
+        dimensions, annotation = dimensions + 1, arguments[0]
+    return dimensions, annotation not in (bool, int, float)
+
+
+def parameters_of(function: Callable[..., None]) -> list[Any]:
+    return [kind for name, kind in function.__annotations__.items() if name != "return"]

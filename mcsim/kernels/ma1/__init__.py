@@ -1,0 +1,1 @@
+"""Estimators of an MA(1), whose one coefficient allows quicker and surer searches."""

@@ -1,0 +1,268 @@
+"""The global maximum of the exact Gaussian likelihood of an MA(1), X_t = a_t + θ a_{t−1}.
+
+With r = −θ, conditional residuals e_t = x_t + r e_{t−1} and D = Σ_{t=0..n} r^{2t}, integrating
+over the presample error gives the sum of squares S = Σe² − (Σ r^t e_t)² / D and the determinant
+D. Kernels minimise the deviance per observation, log S + (log D) / n.
+
+The likelihood depends on θ only through τ = 2θ / (1 + θ²), and in s = atanh(τ cos(π / (n + 1)))
+it is analytic in a strip of half-width π/2, whatever the data. So a grid that is even in s
+resolves it equally well everywhere, and needs only O(log n) points. Every peak of the grid that
+could win is then polished by Newton's method in τ, where ±1 are not stationary points.
+"""
+
+import functools
+import math
+
+import numpy as np
+
+from mcsim.kernels.algebra.elementary import INFINITY, clip, log, maximum, minimum, sign
+from mcsim.kernels.algebra.jets import Jet, advance, minus, reciprocal, times
+from mcsim.kernels.compiler import inline, kernel, routine
+from mcsim.kernels.lanes import (
+    Block,
+    Blocks,
+    Lanes,
+    Mask,
+    Table,
+    any_lane,
+    splat,
+    sqrt,
+    vector,
+    where,
+)
+from mcsim.kernels.layout import Array
+from mcsim.kernels.status import BOUNDARY, MAX_ITER, OK
+
+_GRID_SPACING = 0.4
+_PLATEAU_HEIGHT = 0.06  # in log-likelihood
+# Columns of the grid.
+_THETA, _TAU, _DETERMINANT, _PENALTY, _MEMORY = range(5)
+
+
+@functools.lru_cache(maxsize=256)
+def search_grid(n: int, density: int, printed: bool) -> Array:
+    """Values of θ from −1 to 1, symmetric about 0, with what a scan needs to know of each."""
+    cosine = math.cos(math.pi / (n + 1))
+    reach = math.atanh(cosine)
+    half = density * max(math.ceil(reach / _GRID_SPACING + 0.5), 4)
+    tau = np.tanh(np.linspace(-reach, reach, 2 * half)[half:]) / cosine
+    tau[-1] = 1.0
+    theta = tau / (1 + np.sqrt(1 - tau**2))
+    inside = theta[:-1]
+    determinant = np.append((1 - inside ** (2 * n + 2)) / (1 - inside**2), n + 1.0)
+    memory = np.append(np.minimum(math.log(1e-9) / np.log(inside), n), n)
+    penalty = determinant ** (1 / n)
+    if printed:
+        determinant[:] = math.inf  # no presample
+        penalty = np.append((1 - inside**2) ** (-1 / n), math.inf)
+    upper = np.column_stack([theta, tau, determinant, penalty, memory])
+    return np.vstack([upper[::-1] * (-1, -1, 1, 1, 1), upper])
+
+
+@inline
+def _scan(x: Block, grid: Table, squares: Block) -> None:
+    """S at every grid point. ±r share u_t = x_t + r² u_{t−2}, since e_t = u_t ± r u_{t−1}."""
+    n, size = len(x), len(grid)
+    for point in range(size // 2, size):
+        r, memory = grid[point][_THETA], int(grid[point][_MEMORY])
+        square, weight = r * r, r
+        # Two steps a turn, with the sums of each apart: they differ in sign at −r.
+        u = v = uu = vv = uv = vu = hu = hv = splat(0.0)
+        if n & 1:
+            v = x[0]
+            vv, hv, weight = v * v, v, square
+        for t in range(n & 1, n, 2):
+            u = x[t] + square * u
+            vu += v * u
+            v = x[t + 1] + square * v
+            uv += u * v
+            uu += u * u
+            vv += v * v
+            if t < memory:
+                hu += weight * u
+                hv += weight * v
+                weight *= square
+        level, cross = (1 + square) * (uu + vv) - square * v * v, 2 * r * (uv + vu)
+        same, opposite = r * ((1 + square) * hv - weight * v), (1 + square) * hu
+        shrink = 1 / grid[point][_DETERMINANT]
+        squares[size - 1 - point] = level + cross - (same + opposite) * (same + opposite) * shrink
+        squares[point] = level - cross - (same - opposite) * (same - opposite) * shrink
+
+
+@inline
+def _long_power(r: Lanes, n: int) -> Lanes:
+    """rⁿ by squaring its distance from 1. Squaring r itself would lose n ulps near the ends."""
+    gap, result, its_sign = 1.0 - abs(r), splat(0.0), sign(r) if n & 1 else splat(1.0)
+    while n:
+        if n & 1:
+            result += gap * (1.0 - result)
+        gap *= 2.0 - gap
+        n >>= 1
+    return its_sign * (1.0 - result)
+
+
+@inline
+def _terms(x: Block, r: Lanes, printed: bool) -> tuple[Jet, Jet]:
+    """S and D for |r| < 1; as printed, Σe² and 1 / (1 − r²)."""
+    n, zero = len(x), splat(0.0)
+    e = backward = (zero, zero, zero)
+    level = slope = outer = inner = zero
+    for t in range(n):
+        e = advance(e, r, x[t])
+        backward = advance(backward, r, x[n - 1 - t])
+        level += e[0] * e[0]
+        slope += e[0] * e[1]
+        outer += e[1] * e[1]
+        inner += e[0] * e[2]
+    conditional = (level, 2.0 * slope, outer + 2.0 * inner)
+    geometric = reciprocal(((1.0 - r) * (1.0 + r), -2.0 * r, splat(-1.0)))
+    if printed:
+        return conditional, geometric
+    # Σ r^t e_t = (Σ r^t x_t − r^{n+2} e_n) / (1 − r²), which has no decaying power in the loop.
+    nth = _long_power(r, n)
+    tail = (nth * r * r, (n + 2) * nth * r, 0.5 * (n + 2) * (n + 1) * nth)
+    overlap = times(minus(advance(backward, r, zero), times(tail, e)), geometric)
+    nth = nth * nth
+    tail = (1.0 - nth * r * r, -(2 * n + 2) * nth * r, -(n + 1.0) * (2 * n + 1) * nth)
+    determinant = times(tail, geometric)
+    explained = times(times(overlap, overlap), reciprocal(determinant))
+    return minus(conditional, explained), determinant
+
+
+@inline
+def _moved(theta: Lanes, step: Lanes) -> Lanes:
+    """θ after τ moves by `step`, by way of 1 ± τ, which keep their digits near the ends."""
+    step = step * (1.0 + theta * theta)
+    above = sqrt(maximum((1.0 + theta) * (1.0 + theta) + step, 0.0))
+    below = sqrt(maximum((1.0 - theta) * (1.0 - theta) - step, 0.0))
+    return (above - below) / (above + below)
+
+
+@routine
+def _polish(
+    x: Block, bracket: tuple[Lanes, Lanes, Lanes], active: Mask, rule: tuple[bool, float, int]
+) -> tuple[Lanes, Lanes, Lanes, Lanes, Mask]:
+    """Newton steps inside a bracket: θ, S, the deviance, the step count and who is unfinished."""
+    printed, tol, max_iter = rule
+    n = len(x)
+    # Nearer the ends the derivatives are rounding noise, and the likelihood is that of ±1.
+    edge = 1.0 - (1e-14 if printed else 0.005 / n)
+    low, theta, high = bracket
+    theta = clip(theta, -edge, edge)
+    squares = determinant = splat(1.0)
+    steps = splat(0.0)
+    for _ in range(max_iter):
+        s, d = _terms(x, -theta, printed)
+        per_s, per_d = 1.0 / s[0], 1.0 / d[0]
+        s1, d1 = s[1] * per_s, d[1] * per_d
+        slope = -(s1 + d1 * (1.0 / n))
+        curvature = 2.0 * s[2] * per_s - s1 * s1 + (2.0 * d[2] * per_d - d1 * d1) * (1.0 / n)
+        low, high = where(slope < 0.0, theta, low), where(slope < 0.0, high, theta)
+
+        room, norm = (1.0 - theta) * (1.0 + theta), 1.0 + theta * theta
+        bend = curvature * room * norm + 2.0 * theta * (3.0 - theta * theta) * slope
+        newton = _moved(theta, -2.0 * slope * room * room / (norm * bend))
+        newton = where(bend > 0.0, newton, -sign(slope))
+        trusted = (newton >= low) & (newton <= high)
+        target = where(trusted, newton, 0.5 * (low + high))
+        at_end = (abs(target) > edge) & (abs(theta) >= edge) & (target * theta > 0.0)
+        step = clip(target, -edge, edge) - theta
+
+        squares = where(active, s[0] - step * (s[1] - step * s[2]), squares)
+        determinant = where(active, d[0] - step * (d[1] - step * d[2]), determinant)
+        theta = where(active, where(at_end, sign(theta), theta + step), theta)
+        steps += where(active, 1.0, 0.0)
+        # A Newton step leaves an error of about its square, on the scale of the distance to ±1.
+        active &= ~(
+            (abs(step) < tol * room + 3e-16) | (trusted & (step * step < tol * room * room))
+        )
+        if not any_lane(active):
+            break
+    return theta, squares, log(squares) + log(determinant) * (1.0 / n), steps, active
+
+
+@inline
+def _best_peak(peaks: Block) -> tuple[Lanes, Lanes]:
+    """The least of the promises, and its grid point."""
+    promise, chosen = splat(INFINITY), splat(0.0)
+    for point in range(len(peaks)):
+        chosen = where(peaks[point] < promise, point, chosen)
+        promise = minimum(peaks[point], promise)
+    return promise, chosen
+
+
+@inline
+def _take_peak(
+    grid: Table, values: Block, peaks: Block, chosen: Lanes
+) -> tuple[Lanes, Lanes, Lanes]:
+    """Strike out each lane's chosen peak, and return a start between its two neighbours."""
+    last = len(grid) - 1
+    low = theta = high = fall = rise = span = splat(0.0)
+    for point in range(last + 1):
+        here = chosen == point
+        if any_lane(here):
+            before, after = max(point - 1, 0), min(point + 1, last)
+            peaks[point] = where(here, INFINITY, peaks[point])
+            low = where(here, grid[before][_THETA], low)
+            high = where(here, grid[after][_THETA], high)
+            theta = where(here, grid[point][_THETA], theta)
+            fall = where(here, values[before] - values[point], fall)
+            rise = where(here, values[after] - values[point], rise)
+            gap = where(fall > rise, grid[after][_TAU], grid[before][_TAU]) - grid[point][_TAU]
+            span = where(here, gap, span)
+    share = 0.5 * abs(fall - rise) / (fall + rise)  # the vertex of a parabola, in grid steps
+    return low, _moved(theta, where(share <= 0.5, share * span, 0.0)), high
+
+
+@kernel
+def maximise_ma1(
+    series: Blocks, grid: Table, printed: bool, tol: float, max_iter: int, fits: Blocks
+) -> None:
+    """Fill `fits` with θ, σ², iterations, status, and whether the top is a plateau.
+
+    A plateau can hide a peak between two grid points, so it deserves a denser grid.
+    `printed` maximises Abed's eq. 4 instead: conditional residuals and the large-n determinant.
+    """
+    last = len(grid) - 1
+    squares, values, peaks = vector(last + 1), vector(last + 1), vector(last + 1)
+    for block in range(len(series)):
+        x, n = series[block], len(series[block])
+        _scan(x, grid, squares)
+        lowest, level_points = splat(INFINITY), splat(0.0)
+        for point in range(last + 1):
+            values[point] = squares[point] * grid[point][_PENALTY]
+            lowest = minimum(values[point], lowest)
+        for point in range(last + 1):
+            # An end is compared with its one neighbour, twice.
+            here = values[point]
+            before = values[abs(point - 1)]
+            after = values[last - abs(last - point - 1)]
+            # Four times what a parabola through the three points could gain.
+            promise = maximum(2.0 * here - 0.5 * (before + after), 0.5 * here)
+            peaks[point] = where((here <= before) & (here <= after), promise, INFINITY)
+            level_points += where(here < lowest * (1.0 + 2.0 * _PLATEAU_HEIGHT / n), 1.0, 0.0)
+
+        best, theta, total = splat(INFINITY), splat(0.0), splat(0.0)
+        steps, status = splat(0.0), splat(OK)
+        while True:
+            promise, chosen = _best_peak(peaks)
+            if not any_lane(promise < INFINITY):
+                break
+            active = log(promise) < best
+            if not any_lane(active):
+                break
+            bracket = _take_peak(grid, values, peaks, chosen)
+            found, its_total, deviance, its_steps, unfinished = _polish(
+                x, bracket, active, (printed, tol, max_iter)
+            )
+            better = active & (deviance < best)
+            best, theta = where(better, deviance, best), where(better, found, theta)
+            total = where(better, its_total, total)
+            status = where(better, where(unfinished, MAX_ITER, OK), status)
+            steps += its_steps
+
+        at_end = abs(theta) == 1.0
+        total = where(at_end & (not printed), where(theta < 0.0, squares[0], squares[last]), total)
+        fit = fits[block]
+        fit[0], fit[1], fit[2] = theta, total * (1.0 / n), steps
+        fit[3], fit[4] = where(at_end, BOUNDARY, status), where(level_points >= 3.0, 1.0, 0.0)

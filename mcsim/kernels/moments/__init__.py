@@ -1,0 +1,1 @@
+"""From autocorrelations to the MA polynomial that has them."""

@@ -1,0 +1,1 @@
+"""The local optimiser that every iterative ARMA estimator shares."""

@@ -1,0 +1,231 @@
+"""One local optimiser for every iterative ARMA estimator, with a different job in each lane.
+
+A job is a series and a start. A lane that finishes takes the next job at once, so the lanes stay
+full whether there are many series or many starts of one. The search runs over reflection
+coefficients, where the stationary and invertible models are a box, with Levenberg-Marquardt
+damping on the objective's own Hessian or on a BFGS one.
+
+Its coordinates are u = atanh(reflection), in which the valleys that near-cancelling roots make
+are nearly straight. An MA reflection is first divided by 1 + 2/n, so that ±1 can be reached.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from mcsim.kernels.algebra.elementary import (
+    INFINITY,
+    atanh,
+    clip,
+    copy,
+    copy_where,
+    dot,
+    maximum,
+    minimum,
+    tanh,
+)
+from mcsim.kernels.algebra.ladder import ladder_jacobian, step_up
+from mcsim.kernels.compiler import inline, routine
+from mcsim.kernels.lanes import (
+    WIDTH,
+    Block,
+    Blocks,
+    Lanes,
+    Table,
+    any_lane,
+    by_lane,
+    matrix,
+    splat,
+    vector,
+    where,
+)
+from mcsim.kernels.optimising.trust_region import POOR_CURVATURE, bounded_step, update_bfgs
+from mcsim.kernels.status import FAILED, MAX_ITER, OK
+
+# Columns of a job: which series, a number for the objective, then the start.
+SERIES, SETTING, START = range(3)
+# Columns of an outcome, which ends with the point reached.
+VALUE, SQUARES, MEAN, ITERATIONS, STATUS, POINT = range(6)
+
+# What an objective gives as its Hessian.
+GAUSS_NEWTON, NEWTON, QUASI_NEWTON = range(3)
+
+AR_MARGIN = 1e-4  # over n: how near ±1 an AR reflection may come
+MEAN_LIMIT = 100.0  # in half-ranges of the series; least squares drifts without end at a unit root
+_FIRST_STEP, _LONGEST_STEP = 0.4, 1.0
+
+_DONE, _RUNNING, _FRESH = range(3)
+
+# For each lane: its job's number and phase, its outcome so far, the job itself, and its series.
+_Crew = tuple[Block, Block, Block, Block]
+_Context = TypeVar("_Context")
+# (x, reflections, coefficients, setting, context, slopes by coefficient and by reflection, hessian)
+# → (value, sum of squares, mean)
+Objective = Callable[
+    [Block, Block, Block, Lanes, _Context, tuple[Block, Block], Blocks], tuple[Lanes, Lanes, Lanes]
+]
+# p, q, the step and the fall in value that count as convergence, and the iteration limit.
+Rule = tuple[int, int, float, float, int]
+
+
+@routine
+def _change_jobs(series: Blocks, jobs: Table, outcomes: Table, lanes: _Crew, next_job: int) -> int:
+    """Store the outcome of each lane that is done, and give it the next job, if there is one."""
+    ledger, best, settings, x = lanes
+    job_of, phase, held = by_lane(ledger)[0], by_lane(ledger)[1], by_lane(settings)
+    for lane in range(WIDTH):
+        if phase[lane] != _DONE:
+            continue
+        if job_of[lane] >= 0.0:
+            for i in range(len(best)):
+                outcomes[int(job_of[lane])][i] = by_lane(best)[i][lane]
+            job_of[lane] = -1.0
+        if next_job < len(jobs):
+            job = jobs[next_job]
+            if held[SERIES][lane] != job[SERIES]:
+                source = by_lane(series[int(job[SERIES]) // WIDTH])
+                for t in range(len(x)):
+                    by_lane(x)[t][lane] = source[t][int(job[SERIES]) % WIDTH]
+            for i in range(len(job)):
+                held[i][lane] = job[i]
+            job_of[lane], phase[lane] = next_job, _FRESH
+            next_job += 1
+    return next_job
+
+
+@inline
+def _fold(value: Lanes, index: int, rule: Rule, stretch: float) -> Lanes:
+    """The u of one reflection, or of the mean."""
+    if index >= rule[0] + rule[1]:
+        return value
+    return atanh(clip(value, -1.0 + 1e-15, 1.0 - 1e-15) / (1.0 if index < rule[0] else stretch))
+
+
+@routine
+def _unfold(u: Block, rule: Rule, stretch: float, point: Block, model: Block, rates: Block) -> None:
+    """The reflections at u, their coefficients, and the rate of each reflection with its u."""
+    p, q = rule[0], rule[1]
+    for i in range(len(u)):
+        point[i], rates[i] = u[i], 1.0
+        if i < p + q:
+            ratio, scale = tanh(u[i]), stretch if i >= p else 1.0
+            point[i] = clip(scale * ratio, -1.0, 1.0)
+            rates[i] = scale * (1.0 - ratio) * (1.0 + ratio)
+    copy(model, point)
+    step_up(model[:p])
+    step_up(model[p : p + q])
+
+
+@routine
+def _pull_back_hessian(jacobian: Blocks, rates: Block, hessian: Blocks) -> None:
+    """From coefficients to u. The map's own curvature is left out: it vanishes with the slope."""
+    size = len(rates)
+    half = matrix(size, size)
+    for i in range(size):
+        for j in range(size):
+            half[i][j] = rates[i] * dot(jacobian[i], hessian[j])
+    for i in range(size):
+        for j in range(size):
+            hessian[i][j] = rates[j] * dot(jacobian[j], half[i])
+
+
+@inline
+def minimise(
+    objective: Objective[_Context],
+    context: _Context,
+    hessian_kind: int,
+    series: Blocks,
+    jobs: Table,
+    rule: Rule,
+    x: Block,
+    outcomes: Table,
+) -> None:
+    """Run every job to a local minimum. `x` is room for one block of series.
+
+    For QUASI_NEWTON the objective gives no Hessian, and steps stop short of the boundary: the
+    exact likelihood is stationary there, so a lane that landed on it could never leave.
+    """
+    p, q, step_tol, fall_tol, max_iter = rule
+    size, quasi_newton = len(jobs[0]) - START, hessian_kind == QUASI_NEWTON
+    stretch, reach = 1.0 + 2.0 / len(x), 0.9 if quasi_newton else 1.0
+    settings, best, bounds = vector(START + size), vector(POINT + size), vector(size)
+    u, trial, step, rates = vector(size), vector(size), vector(size), vector(size)
+    point, model, lower, upper = vector(size), vector(size), vector(size), vector(size)
+    gradient, new_gradient, change = vector(size), vector(size), vector(size)
+    slopes = vector(size), vector(size)
+    hessian, new_hessian, jacobian = matrix(size, size), matrix(size, size), matrix(size, size)
+    for i in range(size):
+        jacobian[i][i] = 1.0
+        limit = 1.0 - AR_MARGIN / len(x) if i < p else 1.0 if i < p + q else MEAN_LIMIT
+        bounds[i] = _fold(splat(limit), i, rule, stretch)
+    ledger = vector(2)
+    settings[SERIES], ledger[0] = -1.0, -1.0
+    copy(x, series[0])
+    damping = predicted = radius = length = splat(1.0)
+    next_job = 0
+
+    while True:
+        next_job = _change_jobs(series, jobs, outcomes, (ledger, best, settings, x), next_job)
+        fresh, running = ledger[1] == _FRESH, ledger[1] != _DONE
+        if not any_lane(running):
+            return
+        for i in range(size if any_lane(fresh) else 0):
+            start = clip(_fold(settings[START + i], i, rule, stretch), -bounds[i], bounds[i])
+            trial[i] = where(fresh, start, trial[i])
+
+        # Evaluate the trial point, and carry its derivatives over to u.
+        _unfold(trial, rule, stretch, point, model, rates)
+        value, squares, mean = objective(
+            x, point, model, settings[SETTING], context, slopes, new_hessian
+        )
+        ladder_jacobian(point[:p], jacobian, 0)
+        ladder_jacobian(point[p : p + q], jacobian, p)
+        for i in range(size):
+            new_gradient[i] = rates[i] * (dot(jacobian[i], slopes[0]) + slopes[1][i])
+        finite = abs(value) + dot(new_gradient, new_gradient) < INFINITY
+        fall = best[VALUE] - value
+        accepted = fresh | (finite & (fall > -1e-14))
+
+        # Learn the curvature, and move there if it is lower.
+        for i in range(size):
+            change[i] = new_gradient[i] - gradient[i]
+        if quasi_newton:
+            update_bfgs(hessian, step, change, finite & ~fresh, 0.0)
+            for i in range(size):
+                for j in range(size):
+                    hessian[i][j] = where(fresh, rates[i] if i == j else splat(0.0), hessian[i][j])
+        else:
+            _pull_back_hessian(jacobian, rates, new_hessian)
+            if hessian_kind == GAUSS_NEWTON:
+                update_bfgs(new_hessian, step, change, accepted & ~fresh, POOR_CURVATURE)
+            for i in range(size):
+                copy_where(accepted, hessian[i], new_hessian[i])
+        copy_where(accepted, u, trial)
+        copy_where(accepted, gradient, new_gradient)
+        copy_where(accepted, best[POINT:], point)
+        best[VALUE] = where(accepted, where(finite, value, INFINITY), best[VALUE])
+        best[SQUARES] = where(accepted, squares, best[SQUARES])
+        best[MEAN] = where(accepted, mean, best[MEAN])
+        best[ITERATIONS] = where(fresh, 0.0, best[ITERATIONS] + 1.0)
+
+        # Trust the quadratic model as far as it has earned, and propose the next point.
+        good = accepted & (fall > 0.5 * predicted)
+        poor = ~accepted | (fall < 0.1 * predicted - 1e-14)
+        radius = where(poor, 0.4 * length, where(good, maximum(2.5 * length, radius), radius))
+        radius = where(fresh, _FIRST_STEP, minimum(radius, _LONGEST_STEP))
+        # A failed step is damped by about the curvature along it. BFGS has learnt from it instead.
+        raised = maximum(2.0 * damping, 0.5 * abs(predicted) / dot(step, step))
+        damping = where(fresh | quasi_newton, 0.0, where(poor, raised, 0.1 * damping))
+        for i in range(size):
+            lower[i] = maximum(reach * (-bounds[i] - u[i]), -radius)
+            upper[i] = minimum(reach * (bounds[i] - u[i]), radius)
+        failed = ~(running & (best[VALUE] < INFINITY))
+        damping = where(failed, INFINITY, damping)
+        damping, predicted = bounded_step(gradient, hessian, damping, (lower, upper), step)
+
+        length = splat(0.0)
+        for i in range(size):
+            trial[i] = where(failed, 0.0, u[i] + step[i])
+            length = maximum(abs(step[i]), length)
+        converged = (length < step_tol) | ((predicted >= 0.0) & (predicted < fall_tol))
+        best[STATUS] = where(failed, FAILED, where(converged, OK, MAX_ITER))
+        ledger[1] = where(failed | converged | (best[ITERATIONS] >= max_iter), _DONE, _RUNNING)

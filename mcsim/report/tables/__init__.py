@@ -1,0 +1,1 @@
+"""Tables: a `Grid` of entries, and its formats."""

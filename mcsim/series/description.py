@@ -1,0 +1,113 @@
+"""A fit in words and figures."""
+
+import math
+import textwrap
+
+import numpy as np
+
+from mcsim.kernels.status import STATUS_NAMES
+from mcsim.series.fitted import Fitted
+
+_SOURCES = {
+    "observed": "the observed information",
+    "expected": "the expected information",
+    "bootstrap": "a bootstrap of the residuals",
+}
+
+
+def figure(value: float, digits: int = 5) -> str:
+    return "n/a" if math.isnan(value) else f"{value:.{digits}g}"
+
+
+def _beside(value: float, se: float) -> str:
+    """With enough digits to reach the standard error's third."""
+    extra = math.log10(abs(value) / se) if value and 0 < se < math.inf else 0
+    return figure(value, min(max(5, math.ceil(extra) + 3), 15))
+
+
+def equation(fit: Fitted) -> str:
+    """With every sign written out, so that no convention has to be known."""
+    name, d = "W" if fit.order.d else "X", fit.order.d
+    level = f"{'-' if fit.mean > 0 else '+'} {_beside(abs(fit.mean), math.sqrt(fit.sigma2))}"
+
+    def centred(time: str) -> str:
+        return f"({name}[{time}] {level})" if fit.mean else f"{name}[{time}]"
+
+    terms = [(value, centred(f"t-{lag}")) for lag, value in enumerate(fit.ar, 1)]
+    terms += [(None, "a[t]"), *((value, f"a[t-{lag}]") for lag, value in enumerate(fit.ma, 1))]
+    parts = [
+        f"+ {what}" if c is None else f"{'-' if c < 0 else '+'} {abs(c):.4f} {what}"
+        for c, what in terms
+    ]
+    parts[0] = parts[0].removeprefix("+ ")
+    lines = [f"{centred('t').strip('()')} ="]
+    for part in parts:
+        if len(lines[-1]) + len(part) >= 78:
+            lines.append("   ")
+        lines[-1] += f" {part}"
+    if d:
+        lines.append(
+            "where W[t] = X[t] - X[t-1]" if d == 1 else f"where W is X differenced {d} times"
+        )
+    return "\n".join(lines)
+
+
+def _roots(roots: np.ndarray) -> str:
+    shown = sorted((root for root in roots if root.imag > -1e-9), key=abs)
+    return "; ".join(
+        f"{root.real:.4g}{f' ± {root.imag:.4g}i' if root.imag > 1e-9 else ''} (modulus "
+        f"{abs(root):.4g})"
+        for root in shown
+    )
+
+
+def describe_batch(fit: Fitted) -> str:
+    counts = {name: int(np.sum(fit.status == name)) for name in STATUS_NAMES}
+    lines = [
+        f"{fit.order} by {fit.method}: {len(fit.status):,} series of {fit.n:,} observations",
+        "Status: " + ", ".join(f"{count:,} {name}" for name, count in counts.items() if count),
+    ]
+    fitted = np.column_stack([fit.ar, fit.ma, fit.sigma2])[fit.status != "failed"]
+    if len(fitted):
+        lines.append(f"{'':8}{'average':>12}{'sd':>12}")
+        for name, column in zip([*fit.order.names, "sigma2"], fitted.T, strict=True):
+            lines.append(f"{name:8}{figure(column.mean()):>12}{figure(column.std()):>12}")
+    return "\n".join(lines)
+
+
+def describe(fit: Fitted) -> str:
+    if not 0 < fit.sigma2 < math.inf:
+        return f"{fit.order} by {fit.method}: ar = {fit.ar}, ma = {fit.ma}, sigma2 = {fit.sigma2}"
+    model = fit.model
+    steps = f", {fit.iterations} iteration{'s' * (fit.iterations > 1)}" if fit.iterations else ""
+    heading = (
+        f"{fit.order} by {fit.method}: {fit.n:,} "
+        f"observations{' after differencing' if fit.order.d else ''}"
+    )
+    lines = [heading, f"Status: {fit.status}{steps}", "", equation(fit), ""]
+    se = fit.se if model.is_stationary else None
+    errors = [*se.ar, *se.ma, se.mean] if se else [math.nan] * (fit.order.size + 1)
+    rows = list(zip([*fit.order.names, "mean"], [*fit.ar, *fit.ma, fit.mean], errors, strict=True))
+    lines.append(f"{'':8}{'estimate':>16}{'std. error':>14}")
+    for name, value, error in rows if fit.mean else rows[:-1]:
+        lines.append(f"{name:8}{_beside(value, error):>16}{figure(error, 3):>14}")
+    lines.append(f"{'sigma2':8}{figure(fit.sigma2):>16}")
+    if se:
+        lines.append(f"Standard errors are from {_SOURCES[se.kind]}.")
+    lines += [
+        "",
+        f"Log-likelihood {fit.loglik:.4f}   AIC {fit.aic:.2f}   AICc {fit.aicc:.2f}   BIC "
+        f"{fit.bic:.2f}",
+    ]
+    for name, roots in (("AR", model.ar_roots), ("MA", model.ma_roots)):
+        if len(roots):
+            lines.append(
+                textwrap.fill(f"{name} roots: {_roots(roots)}", 80, subsequent_indent="  ")
+            )
+    if se:
+        test = fit.ljung_box()
+        lines.append(
+            f"Ljung-Box test of the residuals: Q({test.lags}) = {test.statistic:.2f}, p = "
+            f"{test.pvalue:.3f}"
+        )
+    return "\n".join(lines)

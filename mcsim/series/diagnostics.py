@@ -1,0 +1,47 @@
+"""Tests of a series and of a fit."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mcsim.kernels.layout import Array
+from mcsim.models.arma import ARMA
+from mcsim.series.values import one_series
+from mcsim.statistics.base import Test
+from mcsim.statistics.dickey_fuller import MIN_LENGTH, unit_root_test
+
+LEVEL = 0.05
+_NEAR_CANCELLING = 0.1
+
+
+def dickey_fuller(x: ArrayLike, lags: int | None = None, criterion: str = "bic") -> Test:
+    """The augmented Dickey-Fuller test with a constant. A small p-value rejects a unit root.
+
+    Without `lags`, "bic" or "aic" chooses them, up to 12 (n / 100)^¼. The p-value is the
+    approximation in MacKinnon (1994), with the coefficients that statsmodels tabulates.
+    """
+    return unit_root_test(one_series(x, "dickey_fuller"), lags, criterion)
+
+
+def doubts(model: ARMA, status: str, series: Array) -> list[str]:
+    found = []
+    if status == "boundary":
+        found.append(
+            "The estimate is on the boundary of the admissible models, so its standard errors "
+            "mean little. An MA root on the unit circle often means one difference too many."
+        )
+    if status == "max_iter":
+        found.append("The method stopped at its iteration limit, before it converged.")
+    if not model.is_stationary:
+        found.append("The estimate is not stationary.")
+    gap = np.abs(np.subtract.outer(1 / model.ar_roots, 1 / model.ma_roots)).min(initial=np.inf)
+    if gap < _NEAR_CANCELLING:
+        found.append(
+            f"An AR root and an MA root nearly cancel (their inverses are {gap:.3f} apart), so a "
+            "smaller model may fit as well."
+        )
+    if len(series) >= MIN_LENGTH and (test := dickey_fuller(series)).pvalue > LEVEL:
+        found.append(
+            f"The series may have a unit root (Dickey-Fuller p = {test.pvalue:.2f}), so it may "
+            "need differencing."
+        )
+    return found

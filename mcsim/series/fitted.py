@@ -1,0 +1,237 @@
+"""All that follows from the estimates: likelihood, standard errors, residuals, forecasts."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from mcsim._checks import InputError, Probability, choose, convert
+from mcsim.estimators import inference
+from mcsim.estimators.base import Estimates, Order, Sample
+from mcsim.estimators.registry import Estimator
+from mcsim.kernels.layout import Array
+from mcsim.kernels.status import STATUS_NAMES
+from mcsim.models import prediction
+from mcsim.models.arma import ARMA
+from mcsim.series import diagnostics
+from mcsim.statistics.base import Test
+from mcsim.statistics.ljung_box import ljung_box
+
+MAX_HORIZON = 10_000
+_BOOTSTRAP_REPS = 1000
+
+
+@dataclass(frozen=True)
+class StandardErrors:
+    ar: Array
+    ma: Array
+    mean: Any
+    kind: str
+    """"observed" or "expected" information, or "bootstrap"."""
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """For 1, 2, … steps ahead, on the original scale, taking the estimates as known."""
+
+    mean: Array
+    se: Array
+    lower: Array
+    upper: Array
+    level: float
+
+
+class Fitted:
+    """The numbers of a `Fit`."""
+
+    def __init__(
+        self,
+        batches: list[tuple[Sample, Estimates]],
+        order: Order,
+        estimator: Estimator,
+        mean: str,
+        series: Array | None,
+    ) -> None:
+        # What is costly is computed on demand, from the samples' own copy of the data.
+        self._batches = [(sample.detached(), e) for sample, e in batches]
+        self._estimator, self._mean_rule, self._series = estimator, mean, series
+        self.order, self.method, self.n = order, estimator.name, batches[0][0].n
+        coefficients = self._each(lambda sample, found: found.coefficients)
+        self.ar, self.ma = coefficients[..., : order.p], coefficients[..., order.p :]
+        self.mean = self._each(lambda sample, found: found.mean)
+        self.iterations = self._each(lambda sample, found: found.iterations)
+
+    def _each(self, compute: Callable[[Sample, Estimates], Any]) -> Any:
+        values = np.concatenate([compute(*batch) for batch in self._batches])
+        if self._series is None:
+            return values
+        return values[0].item() if values.ndim == 1 else values[0]
+
+    def _sigma2(self, sample: Sample, found: Estimates) -> Array:
+        if found.sigma2 is not None:
+            return found.sigma2
+        return (
+            inference.profile(sample, self.order, found.coefficients, found.mean)[1]
+            * sample.scale**2
+        )
+
+    @cached_property
+    def sigma2(self) -> Any:
+        """The method's estimate of σ²; for a user's function, the one that maximises `loglik`."""
+        return self._each(self._sigma2)
+
+    @cached_property
+    def status(self) -> Any:
+        """ "ok", "boundary", "max_iter" or "failed"."""
+        return self._each(lambda sample, found: np.array(STATUS_NAMES)[found.status])
+
+    @cached_property
+    def messages(self) -> dict[int, str]:
+        """What a user's function raised, by row."""
+        size = self._batches[0][0].count
+        return {
+            index * size + row: message
+            for index, (_, found) in enumerate(self._batches)
+            for row, message in found.messages.items()
+        }
+
+    @cached_property
+    def loglik(self) -> Any:
+        """The exact Gaussian log-likelihood at the estimates; −inf if they are not stationary."""
+
+        def at_estimate(sample: Sample, found: Estimates) -> Array:
+            peak, best = inference.profile(sample, self.order, found.coefficients, found.mean)
+            with np.errstate(all="ignore"):
+                ratio = (
+                    np.ones(len(best)) if found.sigma2 is None else best / found.standardised_sigma2
+                )
+                loss = 0.5 * self.n * np.nan_to_num(ratio - 1 - np.log(ratio), posinf=np.inf)
+            return np.where(np.isnan(found.mean), np.nan, peak - loss)
+
+        return self._each(at_estimate)
+
+    @property
+    def _parameters(self) -> int:
+        return self.order.size + (self._mean_rule != "zero") + 1
+
+    @property
+    def aic(self) -> Any:
+        """Like `aicc` and `bic`, it counts σ² and a mean that is not fixed at zero."""
+        return 2 * self._parameters - 2 * self.loglik
+
+    @property
+    def aicc(self) -> Any:
+        k = self._parameters
+        return self.aic + (2 * k * (k + 1) / (self.n - k - 1) if self.n > k + 1 else math.inf)
+
+    @property
+    def bic(self) -> Any:
+        return math.log(self.n) * self._parameters - 2 * self.loglik
+
+    @cached_property
+    def se(self) -> StandardErrors:
+        """`standard_errors()` of the default kind."""
+        return self.standard_errors()
+
+    def standard_errors(self, information: str | None = None) -> StandardErrors:
+        """From the "observed" information (the default for `ml`), or the "expected".
+
+        Those hold for methods as efficient as `ml`. For any other the default is a "bootstrap" of
+        the residuals, which takes one series; a batch or an estimate at the boundary gets NaN.
+        """
+        efficient, p, size = self._estimator.efficient, self.order.p, self.order.size
+        default = (
+            "observed"
+            if self.method == "ml" and efficient
+            else "expected"
+            if efficient
+            else "bootstrap"
+        )
+        kind = choose(information or default, [*inference.INFORMATIONS, "bootstrap"], "information")
+        if kind != "bootstrap" and not efficient:
+            raise InputError(
+                f'the information does not give the standard errors of "{self.method}"'
+            )
+
+        def spread(sample: Sample, found: Estimates) -> Array:
+            if kind != "bootstrap":
+                return inference.standard_errors(sample, self.order, found, kind, with_mean=True)
+            if self._series is not None and self.status != "boundary" and self._forgets():
+                return self._bootstrap()
+            return np.full((sample.count, size + 1), np.nan)
+
+        errors = self._each(spread)
+        mean = errors[..., size] * (math.nan if self._mean_rule == "zero" else 1.0)
+        return StandardErrors(errors[..., :p], errors[..., p:size], mean, kind)
+
+    def _forgets(self) -> bool:
+        """Whether the model is far enough from a unit root to simulate quickly."""
+        return bool(np.abs(self.model.ar_roots).min(initial=np.inf) > 1.0001)
+
+    def _bootstrap(self) -> Array:
+        reps = min(_BOOTSTRAP_REPS, max(10**8 // (8 * self.n), 16))
+        errors = {"name": "resample", "values": self.residuals}
+        rows = self.model.simulate(self.n, reps, errors, rng=0)
+        sample = Sample.of_rows(
+            rows, self._mean_rule, lambda: np.random.default_rng(0).random(reps)
+        )
+        found = self._estimator(sample, self.order)
+        draws = np.column_stack([found.coefficients, found.mean])
+        return draws[np.isfinite(found.mean)].std(axis=0, ddof=1)[None]
+
+    def _require_one(self) -> Array:
+        if self._series is None:
+            raise InputError("this needs the fit of one series, not of a batch")
+        return self._series
+
+    @property
+    def series(self) -> Array:
+        """The series as it was given."""
+        return self._require_one().copy()
+
+    @property
+    def model(self) -> ARMA:
+        """The fitted model of the differenced series."""
+        self._require_one()
+        if not 0 < self.sigma2 < math.inf:
+            raise InputError(
+                f"sigma2 is {self.sigma2}: the model fits exactly, or the values are too large or "
+                "too small to square and need rescaling"
+            )
+        return ARMA(self.ar, self.ma, self.sigma2, self.mean)
+
+    @cached_property
+    def residuals(self) -> Array:
+        """One-step prediction errors, each scaled to have the variance σ²."""
+        steps = np.diff(self.series, self.order.d)
+        predicted = self.model.predict(steps, 0)
+        return (steps - predicted.values) * np.sqrt(self.sigma2 / predicted.variances)
+
+    def ljung_box(self, lags: int | None = None) -> Test:
+        """Tests the residuals for autocorrelation, on `lags` − p − q degrees of freedom."""
+        return ljung_box(self.residuals, lags, self.order.size)
+
+    def forecast(self, horizon: int, level: float = 0.95) -> Forecast:
+        """Exact finite-sample forecasts, with normal intervals."""
+        horizon, level = convert(horizon, int, "horizon"), convert(level, Probability, "level")
+        if not 1 <= horizon <= MAX_HORIZON:
+            raise InputError(f"the horizon must be from 1 to {MAX_HORIZON:,}, not {horizon}")
+        series, d = self.series, self.order.d
+        if not self.model.is_stationary:
+            raise InputError("the estimates are not stationary, so give no forecast")
+        unit = prediction.predict(self.ar, self.ma, np.diff(series, d) - self.mean, horizon, d)
+        mean = unit.values[self.n :] + self.mean
+        for depth in reversed(range(d)):
+            mean = np.diff(series, depth)[-1] + mean.cumsum()
+        se = np.sqrt(self.sigma2 * unit.variances[self.n :])
+        reach = -NormalDist().inv_cdf((1 - level) / 2) * se
+        return Forecast(mean, se, mean - reach, mean + reach, level)
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        """Reasons to doubt the fit of one series."""
+        return diagnostics.doubts(self.model, self.status, np.diff(self.series, self.order.d))

@@ -1,0 +1,124 @@
+"""Choosing an order: d by the Dickey-Fuller test, then p and q by an information criterion."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mcsim._checks import InputError, choose
+from mcsim.estimators.base import Order
+from mcsim.estimators.registry import Estimator
+from mcsim.kernels.layout import Array
+from mcsim.models.polynomials import inverse_roots
+from mcsim.series.diagnostics import LEVEL, dickey_fuller
+from mcsim.series.estimation import estimate
+from mcsim.series.result import Fit
+from mcsim.series.values import difference, one_series, require_usable
+from mcsim.statistics.base import Test
+
+CRITERIA = ("bic", "aic", "aicc")
+_MAX_D = 2
+_OBSERVATIONS_A_COEFFICIENT = 5
+
+
+@dataclass(frozen=True)
+class Selection:
+    fits: list[Fit]
+    """By exact maximum likelihood, the best first."""
+    criterion: str
+    unit_root_tests: list[Test]
+    """Of the series, of its first difference, and so on; empty if d was given."""
+
+    @property
+    def best(self) -> Fit:
+        return self.fits[0]
+
+    def _best_for(self, estimator: Estimator) -> Fit:
+        """The best of those whose order suits a method."""
+        return next((found for found in self.fits if estimator.suits(found.order)), self.best)
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Dickey-Fuller test at d = {d}: p = {test.pvalue:.3f}, so a unit root is "
+            + ("rejected" if test.pvalue <= LEVEL else "not rejected")
+            for d, test in enumerate(self.unit_root_tests)
+        ]
+        name = self.criterion.upper().replace("CC", "Cc")
+        lines += [
+            f"The best of {len(self.fits)} orders by {name}:",
+            f"  {'':14}{'loglik':>12}{name:>12}{'behind':>9}",
+        ]
+        for found in self.fits[:5]:
+            value = getattr(found, self.criterion)
+            behind = value - getattr(self.best, self.criterion)
+            note = "" if found.status == "ok" else f"  {found.status}"
+            lines.append(
+                f"  {found.order!s:14}{found.loglik:12.3f}{value:12.2f}{behind:9.2f}{note}"
+            )
+        least = getattr(self.best, self.criterion)
+        if passed := [str(f.order) for f in self.fits if getattr(f, self.criterion) < least]:
+            lines.append(f"Passed over, for a notch in the spectrum: {', '.join(passed[:3])}")
+        return "\n".join(lines)
+
+
+def _unit_root_tests(series: Array) -> list[Test]:
+    tests = [dickey_fuller(series)]
+    while tests[-1].pvalue > LEVEL and len(tests) <= _MAX_D:
+        require_usable(series, len(tests))
+        tests.append(dickey_fuller(difference(series, len(tests))))
+    return tests
+
+
+def _at_least_as_likely(series: Array, order: Order, mean: str | None, nested: list[Fit]) -> Fit:
+    """The fit at this order, restarted from any smaller model that turns out more likely."""
+    found = estimate(series, order, Estimator.create("ml"), mean)
+    for smaller in nested:
+        if smaller.loglik > found.loglik:
+            padded = smaller._padded(order)
+            restarted = Estimator.create("ml", {"start": np.append(padded.ar, padded.ma)})
+            again = estimate(series, order, restarted, mean)
+            found = max(found, again, key=lambda f: f.loglik)
+            if smaller.loglik > found.loglik:
+                found = padded
+    return found
+
+
+def _is_notch(found: Fit) -> bool:
+    """Whether a mixed model cuts a notch in the spectrum, other than to undo a difference.
+
+    The global search finds one at the periodogram's deepest dip, which is nearly always chance.
+    """
+    if found.status != "boundary" or not (found.order.p and found.order.q):
+        return False
+    roots = inverse_roots(found.ma)
+    return bool(np.any((np.abs(roots) > 0.999) & (np.abs(roots - 1) > 1e-3)))
+
+
+def select_order(
+    x: ArrayLike,
+    *,
+    d: int | None = None,
+    max_p: int = 4,
+    max_q: int = 4,
+    criterion: str = "bic",
+    mean: str | None = None,
+) -> Selection:
+    """Fit every order up to (max_p, d, max_q), and rank them by "bic", "aic" or "aicc".
+
+    Unless d is given, the series is differenced, at most twice, until the Dickey-Fuller test
+    rejects a unit root at 5%. No model is less likely than one nested in it. Mixed models
+    that cut a notch in the spectrum are ranked last.
+    """
+    series, criterion = one_series(x, "choosing an order"), choose(criterion, CRITERIA, "criterion")
+    tests = _unit_root_tests(series) if d is None else []
+    largest = Order.parse((max_p, len(tests) - 1 if d is None else d, max_q))
+    fits: dict[tuple[int, int], Fit] = {}
+    for p, q in itertools.product(range(largest.p + 1), range(largest.q + 1)):
+        if _OBSERVATIONS_A_COEFFICIENT * (p + q) <= len(series) - largest.d:
+            nested = [fits[key] for key in ((p - 1, q), (p, q - 1)) if key in fits]
+            fits[p, q] = _at_least_as_likely(series, Order(p, largest.d, q), mean, nested)
+    if not fits:
+        raise InputError(f"too few observations for d = {largest.d}: there are {len(series)}")
+    ranked = sorted(fits.values(), key=lambda f: (_is_notch(f), getattr(f, criterion)))
+    return Selection(ranked, criterion, tests)

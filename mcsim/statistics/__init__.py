@@ -1,0 +1,1 @@
+"""Procedures other than estimators, a file each."""

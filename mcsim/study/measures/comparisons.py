@@ -1,0 +1,64 @@
+"""The table of paired comparisons, and which of them are ties."""
+
+import itertools
+
+import numpy as np
+import pyarrow as pa
+
+from mcsim.kernels.layout import Array
+from mcsim.kernels.sums import ABOVE, BELOW, COUNT, M2, M3, M4, MEAN
+from mcsim.study.design import Design
+from mcsim.study.measures.registry import critical_value
+from mcsim.study.measures.slices import Chosen, Slice, mean_and_se, stack, truths, with_se
+from mcsim.study.measures.sums import Totals, merge
+from mcsim.study.measures.terms import Key, tolerance
+
+
+def _paired_record(totals: Totals, term: str, first: str, second: str, parameter: str) -> Array:
+    """Sums that were stored before the estimators were reordered have the pair the other way."""
+    behind = totals[Key(term, second, parameter, first)]
+    turned = behind[:, [COUNT, MEAN, M2, M3, M4, ABOVE, BELOW]] * (1, -1, 1, -1, 1, 1, 1)
+    return merge(totals[Key(term, first, parameter, second)], turned)
+
+
+def _pair(totals: Totals, first: str, second: str, parameter: str) -> Slice:
+    absolute = _paired_record(totals, "absolute", first, second, parameter)
+    squared = _paired_record(totals, "squared", first, second, parameter)
+    reps = absolute[:, COUNT]
+    return (
+        {"parameter": parameter, "estimator": first, "versus": second, "reps": reps}
+        | with_se("mae_difference", *mean_and_se(absolute))
+        | with_se("mse_difference", *mean_and_se(squared))
+        | {"won": absolute[:, BELOW] / reps, "lost": absolute[:, ABOVE] / reps}
+    )
+
+
+def _ties(totals: Totals, pair: Slice, truth: Array, comparisons: int) -> Slice:
+    parameter, critical = pair["parameter"], critical_value(comparisons, pair["reps"])
+    # Errors that differ by the tolerance have squares that differ by it times their sum.
+    sides = (totals[Key("absolute", pair[side], parameter)] for side in ("estimator", "versus"))
+    floor = tolerance(parameter, truth)
+    floors = {"mae": floor, "mse": floor * sum(side[:, MEAN] for side in sides)}
+    # Where the variance overflows, the sign test still tells.
+    lead, decided = np.abs(pair["won"] - pair["lost"]), pair["won"] + pair["lost"]
+    differ_in_sign = lead * np.sqrt(pair["reps"] / decided) > critical
+    ties = {}
+    for kind, floor in floors.items():
+        reach = np.maximum(critical * pair[f"{kind}_difference_se"], floor)
+        differ = np.abs(pair[f"{kind}_difference"]) > reach
+        ties[f"{kind}_tie"] = ~np.where(np.isfinite(reach), differ, differ_in_sign)
+    return ties
+
+
+def comparisons_table(design: Design, totals: Totals) -> pa.Table:
+    labels = [entry.label for entry in design.estimators]
+    couples = list(itertools.combinations(labels, 2)) or [("", "")]  # which has no rows
+    slices: list[tuple[Chosen, Slice]] = []
+    for parameter in design.parameters:
+        truth = truths(design, parameter)
+        pairs = [_pair(totals, *couple, parameter) for couple in couples]
+        chosen = [(pair["reps"] > 0) & ~np.isnan(truth) for pair in pairs]
+        comparisons = int(np.sum(chosen))
+        for cells, pair in zip(chosen, pairs, strict=True):
+            slices.append((cells, pair | _ties(totals, pair, truth, comparisons)))
+    return stack(design, slices)

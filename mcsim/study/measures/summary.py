@@ -1,0 +1,132 @@
+"""A study's tables, from its sums: the summary, the paired comparisons and the costs."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+
+from mcsim.kernels.layout import Array
+from mcsim.kernels.sums import ABOVE, COUNT, M2, M3, M4
+from mcsim.study.design import Cell, Design, EstimatorEntry
+from mcsim.study.measures.bounds import asymptotic_sd
+from mcsim.study.measures.comparisons import comparisons_table
+from mcsim.study.measures.medians import Medians
+from mcsim.study.measures.registry import MEASURES
+from mcsim.study.measures.slices import (
+    Chosen,
+    Slice,
+    mean_and_se,
+    over_cells,
+    stack,
+    truths,
+    with_se,
+)
+from mcsim.study.measures.sums import Totals
+from mcsim.study.measures.terms import STATUS_TERMS, Key
+from mcsim.study.pieces import Piece
+
+# The first thing that a user's function raised, by cell and estimator.
+_Messages = dict[tuple[Cell, str], str]
+
+
+def _size(truth: Array) -> Array:
+    return np.where(truth != 0, np.abs(truth), np.nan)
+
+
+def _accuracy(error: Array, absolute: Array, truth: Array) -> Slice:
+    """From the records of the errors and their sizes, which are from 0 where the truth is NaN."""
+    count, (bias, bias_se) = error[:, COUNT], mean_and_se(error)
+    m2, m3, m4 = (error[:, field] / count for field in (M2, M3, M4))
+    sd, rmse = np.sqrt(error[:, M2] / (count - 1)) + 0 * bias, np.sqrt(m2 + bias**2)
+    variance_se = np.sqrt(np.maximum(m4 - m2**2, 0) / (count - 1))
+    mse_se = np.sqrt(np.maximum(m4 - m2**2 + 4 * bias * (m3 + bias * m2), 0) / (count - 1))
+    (mae, mae_se), known = mean_and_se(absolute), 1 + 0 * truth
+    return (
+        with_se("mean", bias + np.nan_to_num(truth), bias_se)
+        | with_se("bias", bias * known, bias_se)
+        | with_se("sd", sd, np.where(sd > 0, variance_se / (2 * sd), variance_se))
+        | with_se("rmse", rmse * known, np.where(rmse > 0, mse_se / (2 * rmse), mse_se))
+        | with_se("mae", mae * known, mae_se)
+        | with_se("mape", mae / _size(truth), mae_se / _size(truth))
+    )
+
+
+def _efficiency(bound: Array, accuracy: Slice) -> Slice:
+    rmse, rmse_se = accuracy["rmse"], accuracy["rmse_se"]
+    efficiency = np.where(rmse > 0, (bound / rmse) ** 2, np.nan)
+    return {"asymptotic_sd": bound} | with_se(
+        "efficiency", efficiency, 2 * efficiency * rmse_se / rmse
+    )
+
+
+def _whole_fits(totals: Totals, label: str) -> tuple[Slice, Slice]:
+    """The counts of each status, and the measures that are the same for every parameter."""
+    reps = totals[Key("failed", label)][:, COUNT]
+    counts, measures = {"reps": reps}, Slice()
+    for status in STATUS_TERMS:
+        record = totals[Key(status, label)]
+        counts[status] = record[:, ABOVE]
+        measures |= with_se(f"{status}_share", counts[status] / reps, mean_and_se(record)[1])
+    for name, measure in MEASURES.items():
+        if not measure.by_parameter and name not in measures:
+            measures |= with_se(name, *mean_and_se(totals[Key(name, label)]))
+    return counts, measures
+
+
+def _estimator_slices(
+    design: Design, entry: EstimatorEntry, totals: Totals, medians: Medians, messages: _Messages
+) -> Iterator[tuple[Chosen, Slice]]:
+    cells, label, bounds = design.cells, entry.label, asymptotic_sd(design, entry)
+    counts, whole = _whole_fits(totals, label)
+    whole["message"] = [messages.get((cell, label)) for cell in cells]
+    outputs = [design.outputs(entry, model) for model in design.models]
+    for name in design.parameters:
+        truth = truths(design, name)
+        row: Slice = {"estimator": label, "parameter": name, "convention": design.convention}
+        row |= {"truth": truth} | counts
+        row |= _accuracy(
+            totals[Key("error", label, name)], totals[Key("absolute", label, name)], truth
+        )
+        middles = np.array([medians.get((cell, label, name), (np.nan, np.nan)) for cell in cells])
+        row |= with_se("median_ape", *middles.T / _size(truth))
+        row |= with_se("coverage", *mean_and_se(totals[Key("covered", label, name)]))
+        row |= _efficiency(bounds.get(name, np.full(len(cells), np.nan)), row)
+        is_estimated = over_cells(design, [name in each.parameters for each in outputs])
+        yield is_estimated & (counts["reps"] > 0), row | whole
+
+
+def _costs_table(design: Design, pieces: list[Piece]) -> pa.Table:
+    places = {cell: place for place, cell in enumerate(design.cells)}
+    seconds = {entry.label: np.zeros(len(places)) for entry in design.estimators}
+    reps = {label: np.zeros(len(places)) for label in seconds}
+    for piece in pieces:
+        cells, count = [places[cell] for cell in piece.cells], piece.stop - piece.start
+        for label, each in zip(piece.estimators, piece.seconds, strict=True):
+            seconds[label][cells] += each * count
+            reps[label][cells] += count
+    slices = [
+        (reps[label] > 0, {"estimator": label, "seconds": seconds[label] / reps[label]})
+        for label in seconds
+    ]
+    return stack(design, slices)
+
+
+def summarise(
+    design: Design, pieces: list[Piece], totals: Totals, medians: Medians
+) -> dict[str, pa.Table]:
+    pieces = sorted(pieces, key=lambda piece: piece.start)
+    messages = _Messages()
+    for piece in pieces:
+        for model, label, text in piece.messages:
+            messages.setdefault((Cell(piece.errors, piece.n, model), label), text)
+    with np.errstate(all="ignore"):  # what cannot be measured is NaN, and is stored as null
+        slices = [
+            each
+            for entry in design.estimators
+            for each in _estimator_slices(design, entry, totals, medians, messages)
+        ]
+        return {
+            "summary": stack(design, slices),
+            "comparisons": comparisons_table(design, totals),
+            "costs": _costs_table(design, pieces),
+        }

@@ -1,0 +1,113 @@
+"""Which terms are summed over the replications, given what each procedure outputs."""
+
+import functools
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mcsim.kernels import sums
+from mcsim.kernels.layout import Array
+from mcsim.kernels.status import BOUNDARY, FAILED, MAX_ITER
+from mcsim.study.design import Design, Outputs, is_scale, se_of
+
+# Estimates this close agree to solver tolerance.
+SOLVER_TOLERANCE = 1e-6
+STATUS_TERMS = {"failed": FAILED, "boundary": BOUNDARY, "max_iter": MAX_ITER}
+
+# A procedure's position, and the name of one of its columns.
+Source = tuple[int, str]
+
+
+class Key(NamedTuple):
+    """One quantity that each replication yields."""
+
+    term: str
+    estimator: str
+    parameter: str = ""
+    versus: str = ""
+
+
+class _Term(NamedTuple):
+    key: Key
+    formula: int
+    first: Source
+    second: Source | None = None
+    centre: float = 0.0
+    """That of a parameter is its truth."""
+
+
+def _own_terms(position: int, label: str, outputs: Outputs) -> Iterator[_Term]:
+    for term, code in STATUS_TERMS.items():
+        yield _Term(Key(term, label), sums.EQUALS, (position, "status"), centre=code)
+    for name in outputs.averaged:
+        yield _Term(Key(name, label), sums.ERROR, (position, name))
+    for name in outputs.parameters:
+        estimate = position, name
+        yield _Term(Key("error", label, name), sums.ERROR, estimate)
+        yield _Term(Key("absolute", label, name), sums.ABSOLUTE, estimate)
+        if name in outputs.with_se:
+            se = position, se_of(name)
+            yield _Term(Key("covered", label, name), sums.COVERED, estimate, se)
+
+
+def _paired_terms(procedures: tuple[tuple[str, Outputs], ...]) -> Iterator[_Term]:
+    for (i, (first, ours)), (j, (second, theirs)) in itertools.combinations(
+        enumerate(procedures), 2
+    ):
+        for name in ours.parameters:
+            if name in theirs.parameters:
+                pair = (i, name), (j, name)
+                yield _Term(Key("absolute", first, name, second), sums.ABSOLUTE_GAP, *pair)
+                yield _Term(Key("squared", first, name, second), sums.SQUARED_GAP, *pair)
+
+
+def tolerance(parameter: str, truth: Array) -> Array:
+    return SOLVER_TOLERANCE * (truth if is_scale(parameter) else np.ones_like(truth))
+
+
+def truths_of(design: Design, parameter: str) -> Array:
+    """Of each model, in a design of one distribution. Where there is none, errors are from 0."""
+    (errors,) = design.errors
+    return np.array([design.truth(model, errors, parameter) or 0.0 for model in design.models])
+
+
+class Terms:
+    """All the terms of some procedures, for models of one family."""
+
+    def __init__(self, procedures: tuple[tuple[str, Outputs], ...]) -> None:
+        terms = [term for i, each in enumerate(procedures) for term in _own_terms(i, *each)]
+        terms += _paired_terms(procedures)
+        self.keys = tuple(term.key for term in terms)
+        used = [source for term in terms for source in (term.first, term.second or term.first)]
+        self.sources = list(dict.fromkeys(used))
+        places = {source: place for place, source in enumerate(self.sources)}
+        self._places = np.reshape([places[source] for source in used], (-1, 2))
+        self._formulas = [term.formula for term in terms]
+        self._centres = [term.centre for term in terms]
+        names = np.array([key.parameter for key in self.keys])
+        self._by_parameter = {name: names == name for name in set(names.tolist()) - {""}}
+
+    @staticmethod
+    def of(design: Design) -> "Terms":
+        model = design.models[0]
+        return _cached(tuple((e.label, design.outputs(e, model)) for e in design.estimators))
+
+    def recipes(self, design: Design) -> Array:
+        """For each model and then each key. Runs are by source and then model."""
+        models = len(design.models)
+        recipes = np.empty((models, len(self.keys), 5))
+        recipes[..., sums.FORMULA] = self._formulas
+        recipes[..., [sums.FIRST, sums.SECOND]] = (
+            self._places * models + np.arange(models)[:, None, None]
+        )
+        recipes[..., sums.CENTRE], recipes[..., sums.MARGIN] = self._centres, SOLVER_TOLERANCE
+        for name, chosen in self._by_parameter.items():
+            truth = truths_of(design, name)[:, None]
+            recipes[:, chosen, sums.CENTRE] = truth
+            recipes[:, chosen, sums.MARGIN] = tolerance(name, truth)
+        return recipes.reshape(-1, 5)
+
+
+_cached = functools.lru_cache(maxsize=64)(Terms)

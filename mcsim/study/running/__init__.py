@@ -1,0 +1,1 @@
+"""Planning the work, and doing it on threads, processes or a cluster."""

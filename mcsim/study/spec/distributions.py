@@ -1,0 +1,42 @@
+"""A study's error distributions."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from mcsim.models.errors import Errors, resolve_errors
+from mcsim.study.design import ErrorsEntry
+from mcsim.study.spec import lists
+from mcsim.study.spec.fingerprint import fingerprint
+from mcsim.study.spec.user_code import Importer
+
+
+def _default_label(errors: Errors, options: lists.Table) -> str:
+    return lists.label_of(errors.name.removeprefix("scipy."), options)
+
+
+def _described(errors: Errors, label: str, call: Any) -> tuple[ErrorsEntry, Errors]:
+    mean = None if errors.law.mean is None else errors.mean
+    source = (lists.reference_to(call), fingerprint(errors.call)) if errors.call else ()
+    settings = errors.name, errors.options, errors.standardize
+    return ErrorsEntry(label, *settings, mean, errors.variance, *source), errors
+
+
+def _expand(item: Any, importer: Importer) -> Iterator[tuple[ErrorsEntry, Errors]]:
+    if not isinstance(item, Mapping):
+        errors = resolve_errors(item)
+        is_frozen = hasattr(item, "dist")
+        yield _described(errors, _default_label(errors, errors.options if is_frozen else {}), item)
+        return
+    fixed, options = lists.split(item, "name", "label", "call")
+    label, call = fixed.pop("label", None), fixed.get("call")
+    if call is not None:
+        fixed["call"] = importer.function(call)
+    for point, swept in lists.sweep(options):
+        errors = resolve_errors(fixed | point)
+        shown = _default_label(errors, point) if label is None else lists.label_of(label, swept)
+        yield _described(errors, shown, call)
+
+
+def resolve_distributions(given: Any, importer: Importer) -> dict[str, tuple[ErrorsEntry, Errors]]:
+    expanded = lists.expand(given, "errors", lambda item: _expand(item, importer))
+    return lists.by_label(expanded, "errors")

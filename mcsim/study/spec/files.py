@@ -1,0 +1,48 @@
+"""Finding and reading study files."""
+
+import re
+import tomllib
+import warnings
+from pathlib import Path
+from typing import Any
+
+from mcsim._checks import InputError, choose
+from mcsim._text import decode, read_limited
+
+MAX_STUDY_BYTES = 8 * 2**20
+_PACKAGE = Path(__file__).parents[2]
+
+
+def experiments_folder() -> Path:
+    """Inside the package in a wheel, beside it in a clone."""
+    installed = _PACKAGE / "experiments"
+    return installed if installed.is_dir() else _PACKAGE.parent / "experiments"
+
+
+def bundled_studies() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(experiments_folder().glob("*.toml"))}
+
+
+def locate(source: str | Path) -> Path:
+    """The file at a path, or that of a bundled study."""
+    path, bundled = Path(source).expanduser(), bundled_studies()
+    if path.exists() and not path.is_dir():
+        return path
+    if path.name != str(source) or path.suffix:
+        raise InputError(f"there is no study file {path}")
+    return bundled[choose(source, bundled, "study")]
+
+
+def read_keys(path: Path) -> dict[str, Any]:
+    with path.open("rb") as stream:
+        text, assumed = decode(read_limited(stream, MAX_STUDY_BYTES, str(path)), str(path))
+    if assumed:
+        warnings.warn(f"{path} is not UTF-8, and is read as Windows-1252.", stacklevel=3)
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{path} nests its lists too deeply") from None
+    except ValueError as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = f"\n    {text.split(chr(10))[int(place[1]) - 1].strip()[:120]}" if place else ""
+        raise InputError(f"{path} is not valid TOML: {error}{line}") from None

@@ -1,0 +1,75 @@
+"""What the three lists share: expanding their items, and labelling the results."""
+
+import collections
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, TypeVar
+
+from mcsim._checks import InputError, blaming, convert
+from mcsim.study.design import ErrorsEntry, EstimatorEntry, ModelEntry
+from mcsim.study.spec.sweeps import MAX_CELLS, product
+
+Table = dict[str, Any]
+
+_Entry = TypeVar("_Entry", ModelEntry, ErrorsEntry, EstimatorEntry)
+_Item = TypeVar("_Item")
+_NOT_SWEPT = ("values", "start", "order")
+
+
+def expand(given: Any, field: str, expand_one: Callable[[Any], Iterator[_Item]]) -> list[_Item]:
+    """All that a list, or a single item, stands for."""
+    expanded: list[_Item] = []
+    for index, item in enumerate(given if isinstance(given, list) else [given]):
+        with blaming(f"{field}[{index}]"):
+            expanded += expand_one(item)
+        if len(expanded) > MAX_CELLS:
+            raise InputError(f"{field} sweeps past the limit of {MAX_CELLS:,} cells")
+    if not expanded:
+        raise InputError(f"{field} is empty")
+    return expanded
+
+
+def by_label(pairs: list[tuple[_Entry, _Item]], field: str) -> dict[str, tuple[_Entry, _Item]]:
+    for label, count in collections.Counter(entry.label for entry, _ in pairs).items():
+        if count > 1:
+            raise InputError(f'{field} has "{label}" twice; remove one, or give it another label')
+    return {entry.label: (entry, live) for entry, live in pairs}
+
+
+def split(table: Mapping[str, Any], *keys: str) -> tuple[Table, Table]:
+    """The given keys, in any letter case, and the rest."""
+    picked = {key.lower(): value for key, value in table.items() if key.lower() in keys}
+    return picked, {key: value for key, value in table.items() if key.lower() not in keys}
+
+
+def sweep(options: Table) -> Iterator[tuple[Table, Table]]:
+    """Each combination of the options, with those of them that vary."""
+    axes = {
+        key: value
+        for key, value in options.items()
+        if isinstance(value, list | Mapping) and key.lower() not in _NOT_SWEPT
+    }
+    for swept in product(axes, "option"):
+        yield options | swept, swept
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_shown, value))}]"
+    return str(value).lower().removesuffix(".0")
+
+
+def listing(options: Mapping[str, Any]) -> str:
+    shown = (f"{key.lower()}={_shown(value)}" for key, value in options.items() if key != "values")
+    return ", ".join(shown)
+
+
+def label_of(name: Any, options: Mapping[str, Any]) -> str:
+    if not (text := convert(name, str, "label").strip()):
+        raise InputError("label is empty")
+    return f"{text}({shown})" if (shown := listing(options)) else text
+
+
+def reference_to(call: Any) -> str:
+    """How the manifest names a user's function."""
+    name = getattr(call, "__qualname__", type(call).__name__)
+    return call if isinstance(call, str) else f"{getattr(call, '__module__', '?')}:{name}"

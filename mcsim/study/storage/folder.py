@@ -1,0 +1,103 @@
+"""A results folder: which files in it are mcsim's, and reading what they hold."""
+
+import shutil
+import warnings
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from mcsim._checks import InputError
+from mcsim.study.pieces import Coverage
+from mcsim.study.storage.manifest import MANIFEST, read_manifest
+from mcsim.study.storage.parts import PART_NAME, Part, read_part
+
+TABLES = ("summary", "comparisons", "costs")
+REPORT, REPORT_SIGNATURE = "report.html", '<meta name="generator" content="mcsim">'
+WRITER_KEY = b"mcsim.format_version"
+
+
+def is_report(path: Path) -> bool:
+    """Whether this is a report that mcsim wrote."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as stream:
+        return REPORT_SIGNATURE.encode() in stream.read(400)
+
+
+class Folder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._verified: dict[Path, Part] = {}
+
+    def parts_folder(self, summary_only: bool) -> Path:
+        return self.path / ("sums" if summary_only else "estimates")
+
+    def table_path(self, name: str) -> Path:
+        return self.path / f"{name}.parquet"
+
+    def part_paths(self) -> list[Path]:
+        paths = (path for kind in (False, True) for path in self.parts_folder(kind).glob("part-*"))
+        return sorted(path for path in paths if PART_NAME.fullmatch(path.name))
+
+    def remember(self, part: Part) -> None:
+        self._verified[part.path] = part
+
+    def scan(self, run: str) -> tuple[list[Part], list[Path], Coverage]:
+        """The sound parts, those that are damaged or repeat others' rows, and what is held."""
+        sound, damaged, coverage = [], [], Coverage()
+        for path in self.part_paths():
+            part = self._verified.get(path) or read_part(path)
+            if part and part.contents.run != run:
+                raise InputError(f"{path} belongs to another run; move it out of the folder")
+            if part is None or any(map(coverage.overlaps, part.contents.pieces)):
+                damaged.append(path)
+                continue
+            self.remember(part)
+            sound.append(part)
+            for piece in part.contents.pieces:
+                coverage.add(piece)
+        return sound, damaged, coverage
+
+    def read_table(self, name: str) -> pa.Table | None:
+        """None if it is missing or damaged."""
+        try:
+            with pq.ParquetFile(self.table_path(name), page_checksum_verification=True) as file:
+                return file.read(use_threads=False)
+        except (OSError, pa.ArrowException):
+            return None
+
+    def free_bytes(self) -> int:
+        existing = next(path for path in (self.path, *self.path.resolve().parents) if path.exists())
+        return shutil.disk_usage(existing).free
+
+    def refuse_strangers(self, summary_only: bool, *, overwrite: bool) -> None:
+        """Refuse a folder where a run would replace, or mix with, what mcsim did not write."""
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"{self.path} is a file, not a folder")
+        # Files are listed before the manifest is read, since another shard may be just starting.
+        tables = {name: self.read_table(name) for name in TABLES if self.table_path(name).exists()}
+        parts, others = self.part_paths(), list(self.parts_folder(summary_only).glob("*"))
+        known = read_manifest(self.path) is not None
+        strangers = [] if known else [path for path in others if not PART_NAME.fullmatch(path.name)]
+        for name, table in tables.items():
+            if not (known if table is None else WRITER_KEY in (table.schema.metadata or {})):
+                strangers.append(self.table_path(name))
+        if strangers:
+            raise InputError(
+                f"mcsim did not write {strangers[0]} and will not touch it; choose another folder"
+            )
+        if (tables or parts) and not (known or overwrite):
+            raise InputError(
+                f"{self.path} holds results but has lost its {MANIFEST}. Choose another folder "
+                "with --out, or replace those results with --overwrite."
+            )
+
+    def warn_of_strangers(self) -> None:
+        for path in self.parts_folder(False).glob("[!._]*"):
+            if not PART_NAME.fullmatch(path.name):
+                warnings.warn(
+                    f"{path} is not mcsim's. It is left alone and not counted, but other programs "
+                    "will read it as part of the estimates.",
+                    stacklevel=2,
+                )

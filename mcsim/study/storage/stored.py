@@ -1,0 +1,122 @@
+"""Reading a results folder. Nothing that it names is imported or run."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from mcsim._checks import InputError
+from mcsim.study.design import Cell
+from mcsim.study.storage.folder import TABLES, Folder
+from mcsim.study.storage.manifest import MANIFEST, read_manifest
+from mcsim.study.storage.parts import Part, pieces_of
+
+
+class StoredResults:
+    """The results of a study, finished or not. An unfinished one is summarised as it stands."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path).expanduser()
+        manifest = read_manifest(self.path)
+        if manifest is None:
+            reason = f"it has no {MANIFEST}" if self.path.is_dir() else "there is no such folder"
+            raise InputError(f"{self.path} holds no mcsim results: {reason}")
+        self._folder, self._manifest, self._design = Folder(self.path), manifest, manifest.study
+        self._stored: dict[str, Any] = (
+            {name: self._folder.read_table(name) for name in TABLES} if manifest.finished else {}
+        )
+        if any(table is None for table in self._stored.values()):
+            warnings.warn(
+                f"a table in {self.path} is missing or damaged; it is worked out afresh.",
+                stacklevel=3,
+            )
+            self._stored = {}
+
+    @cached_property
+    def _parts(self) -> list[Part]:
+        parts, damaged, self._coverage = self._folder.scan(self._manifest.id)
+        for path in damaged:
+            warnings.warn(
+                f"{path} is damaged and is left out; run the study again to mend it.", stacklevel=4
+            )
+        return parts
+
+    @cached_property
+    def _is_whole(self) -> bool:
+        from mcsim.study.measures import stopping
+        from mcsim.study.storage import gathering
+
+        design, parts = self._design, self._parts
+        return stopping.is_finished(
+            design, self._coverage, lambda: gathering.gather(design, parts)[0]
+        )
+
+    @cached_property
+    def finished(self) -> bool:
+        """Whether every replication that the study asks for is done."""
+        return bool(self._stored) or (self._manifest.finished and self._is_whole)
+
+    @cached_property
+    def _tables(self) -> dict[str, pa.Table]:
+        from mcsim.study.measures.summary import summarise
+        from mcsim.study.storage.gathering import gather
+
+        design, parts = self._design, self._parts
+        return summarise(design, pieces_of(parts), *gather(design, parts))
+
+    def _table(self, name: str) -> pa.Table:
+        return (self._stored or self._tables)[name].replace_schema_metadata()
+
+    @property
+    def summary(self) -> pa.Table:
+        """A row for each cell, estimator and parameter."""
+        return self._table("summary")
+
+    @property
+    def comparisons(self) -> pa.Table:
+        """A row for each cell, parameter and pair of estimators, from paired differences."""
+        return self._table("comparisons")
+
+    @property
+    def costs(self) -> pa.Table:
+        """The processor seconds for one fit, by cell and estimator."""
+        return self._table("costs")
+
+    @property
+    def estimates(self) -> pa.Table:
+        """A row for each cell, replication and estimator. All of it is read into memory."""
+        tables = list(self._estimates())
+        if not tables:
+            raise InputError(f"{self.path} holds no estimates yet")
+        return pa.concat_tables(tables, promote_options="default").replace_schema_metadata()
+
+    def _estimates(self, cell: Cell | None = None, reps: float = math.inf) -> Iterator[pa.Table]:
+        """The pieces that hold any of a cell's first replications, or all the pieces."""
+        if self._design.summary_only:
+            raise InputError(f"{self.path} is a summary-only run, which keeps no estimates")
+        if self._stored and not self._is_whole:
+            raise InputError(
+                f"some estimates in {self.path} are missing or damaged; run the study again to "
+                "mend them"
+            )
+        for part in self._parts:
+            with pq.ParquetFile(part.path) as file:
+                for index, piece in enumerate(part.contents.pieces):
+                    if piece.start < reps and (cell is None or cell in piece.cells):
+                        yield file.read_row_group(index)
+
+    @property
+    def study(self) -> dict[str, Any]:
+        """The study, with every sweep spelled out and every default filled in."""
+        return msgspec.json.decode(msgspec.json.encode(self._design))
+
+    @property
+    def versions(self) -> dict[str, str]:
+        """Of the libraries that made the results."""
+        return dict(self._manifest.versions)

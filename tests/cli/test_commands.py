@@ -1,0 +1,103 @@
+"""The commands."""
+
+import os
+import pty
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from support import ROOT
+
+import mcsim
+from mcsim.estimators.registry import METHODS
+from mcsim.models.distributions import DISTRIBUTIONS
+from mcsim.study.measures.registry import MEASURES
+from mcsim.study.spec.files import bundled_studies
+
+
+def test_help_and_tables_need_no_compiler(python):
+    folder = ROOT / "tests/data/format-1/rows"
+    for arguments, absent in ((["--help"], "numpy"), (["table", str(folder)], "llvmlite.binding")):
+        code = (
+            "import sys, contextlib\nfrom mcsim.cli.main import main\nwith "
+            f"contextlib.suppress(SystemExit): main({arguments})\n"
+        )
+        printed = python(code + f"print('numba' in sys.modules, {absent!r} in sys.modules)")
+        assert printed.splitlines()[-1] == "False False"
+
+
+def test_list_version_and_init(cli):
+    listing = cli("list")[1]
+    assert all(
+        f"  {name} " in listing
+        for name in [*METHODS, *DISTRIBUTIONS, *MEASURES, *bundled_studies()]
+    )
+    assert max(map(len, listing.splitlines())) <= 80
+    assert cli("--version")[1] == f"mcsim {mcsim.__version__}\n"
+    assert (cli("init", "a.toml")[0], cli("init", "a.toml")[0]) == (0, 2)
+    uncommented = re.sub(
+        r"(?m)^(\s*)# (\{ (?!name = .mine)|order|precision|summary_only)",
+        r"\1\2",
+        Path("a.toml").read_text(),
+    )
+    Path("a.toml").write_text(uncommented)
+    assert "Cells: 56\nFits:  448,000" in cli("run", "a.toml", "--dry-run")[1]
+    assert not Path("results").exists()
+
+
+def test_the_dry_run_knows_the_disk_that_a_run_takes():
+    written = sum(
+        path.stat().st_size
+        for path in mcsim.run("ma1-comparison", reps=2000).path.rglob("*.parquet")
+    )
+    assert mcsim.dry_run("ma1-comparison", reps=2000).disk_bytes == pytest.approx(written, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("run ma1-comparision", 'Did you mean "ma1-comparison"?'),
+        ("run absent.toml", "no study file absent.toml"),
+        ("run ma1-comparison --rep 5", "Did you mean --reps?"),
+        ("run ma1-comparison --reps 1.5", "--reps"),
+        ("run ma1-comparison --jobs 0", "jobs"),
+        ("run ma1-comparison --shard 0/2", "I from 1"),
+        ("run ma1-comparison --precision 2", "precision"),
+        ("run ma1-comparison --backend gpu", "backend"),
+        ("table nowhere", "no such folder"),
+        ("report .", "no _manifest.json"),
+        (f"table {ROOT}/tests/data/format-1/rows --measure mapee", 'Did you mean "mape"?'),
+        (f"table {ROOT}/tests/data/format-1/rows --rows n --columns n", "once"),
+        ("fit absent.csv", "absent.csv"),
+        ("fit absent.csv --order 1,1", "P,D,Q"),
+    ],
+    ids=lambda value: value[-25:],
+)
+def test_a_bad_command_exits_with_2_and_says_why(cli, arguments, message):
+    code, out, err = cli(
+        *(
+            part.replace("\0", " ")
+            for part in arguments.replace(str(ROOT), str(ROOT).replace(" ", "\0")).split()
+        )
+    )
+    assert (code, out, list(Path().iterdir())) == (2, "", [])
+    assert message in err
+
+
+def test_a_terminal_gets_a_progress_bar_on_standard_error():
+    reader, terminal = pty.openpty()
+    command = [sys.executable, "-m", "mcsim", "run", "ma1-comparison", "--reps", "200"]
+    done = subprocess.run(
+        command,
+        stdout=subprocess.PIPE,
+        stderr=terminal,
+        text=True,
+        env=os.environ | {"TERM": "xterm"},
+    )
+    shown = os.read(reader, 1 << 16).decode(errors="replace")
+    os.close(reader), os.close(terminal)
+    assert "remaining" in shown
+    assert done.stdout.count("MAPE (%)") == 4
+    assert "\x1b" not in done.stdout

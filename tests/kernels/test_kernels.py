@@ -1,0 +1,133 @@
+"""The lanes language, its compiler and its cache."""
+
+import shutil
+from pathlib import Path
+
+import naive
+import numpy as np
+import pytest
+from scipy import stats
+
+import mcsim
+from mcsim.kernels.algebra import elementary
+from mcsim.kernels.compiler import cache, kernel, loader
+from mcsim.kernels.lanes import Block, Blocks, uniform
+from mcsim.kernels.layout import empty_lanes, from_lanes, to_lanes
+from mcsim.models.polynomials import confine, to_coefficients, to_reflections
+
+
+@kernel
+def _functions(x: Blocks, out: Blocks) -> None:
+    for g in range(len(x)):
+        out[g][0], out[g][1] = elementary.log(x[g][0]), elementary.tanh(x[g][1])
+        out[g][2], out[g][3] = elementary.sine_and_cosine(x[g][2])
+        out[g][4], out[g][5] = uniform(x[g][2], 0), uniform(x[g][2], 1)
+
+
+@kernel
+def _allocating(x: Block) -> None:
+    x[0] = np.ones(len(x)).sum()
+
+
+@pytest.fixture
+def uncached(monkeypatch):
+    monkeypatch.setattr(loader, "cached", lambda module, name, build: build())
+
+
+def test_elementary_functions_match_numpy(uncached):
+    grid = np.linspace(-1, 1, 20_001)
+    x = np.column_stack([10 ** (300 * grid**3), 16 * grid, np.pi * grid])
+    blocks = to_lanes(x)
+    out = empty_lanes(len(blocks), 6)
+    _functions(blocks, out)
+    log, tanh, sine, cosine, first, second = from_lanes(out, len(x)).T
+    np.testing.assert_allclose(log, np.log(x[:, 0]), rtol=1e-15, atol=1e-17)
+    np.testing.assert_allclose(tanh, np.tanh(x[:, 1]), rtol=1e-14)
+    np.testing.assert_allclose(sine, np.sin(x[:, 2]), atol=2e-15)
+    np.testing.assert_allclose(cosine, np.cos(x[:, 2]), atol=2e-15)
+    assert stats.kstest(first, "uniform").pvalue > 1e-3
+    assert abs(np.corrcoef(first, second)[0, 1]) < 4 / np.sqrt(len(x))
+    with pytest.raises(TypeError, match="cannot take float32"):
+        _functions(np.zeros(blocks.shape, np.float32), out)
+    with pytest.raises(TypeError, match="cannot take"):
+        _functions(blocks[::2], out)
+
+
+def test_a_kernel_that_needs_numbas_runtime_is_refused(uncached):
+    with pytest.raises(TypeError, match="may not allocate"):
+        _allocating(empty_lanes(2))
+
+
+@pytest.mark.parametrize("count", [1, 15, 16, 17, 100])
+def test_rows_survive_the_lanes(count):
+    rows = np.random.default_rng(count).normal(size=(count, 7))
+    np.testing.assert_array_equal(from_lanes(to_lanes(rows), count), rows)
+
+
+def test_the_ladder_goes_up_and_down():
+    reflections = np.random.default_rng(0).uniform(-0.95, 0.95, (50, 7))
+    expected = [np.r_[naive.polynomial(row[:3]), naive.polynomial(row[3:])] for row in reflections]
+    np.testing.assert_allclose(to_coefficients(reflections, 3), expected, atol=1e-14)
+    np.testing.assert_allclose(to_reflections(np.array(expected), 3, 1.0), reflections, atol=1e-11)
+
+
+def test_roots_are_moved_as_numpy_finds_them():
+    polynomials = np.random.default_rng(0).normal(size=(200, 6))
+    flipped, changed, gains = confine(polynomials, flip=True)
+    clipped = confine(polynomials)[0]
+    assert changed.any()
+    for c, mirror, gain, nearest in zip(polynomials, flipped, gains, clipped, strict=True):
+        roots = np.roots(np.r_[1, c])
+        np.testing.assert_allclose(
+            gain * naive.acov([], mirror, 6), naive.acov([], c, 6), atol=1e-9
+        )
+        assert np.abs(np.roots(np.r_[1, mirror])).max() <= 1 + 1e-9
+        np.testing.assert_allclose(
+            nearest, np.poly(roots / np.maximum(abs(roots), 1)).real[1:], atol=1e-9
+        )
+
+
+def test_the_cache_notices_a_changed_callee_and_a_damaged_file(tmp_path, monkeypatch):
+    sources = shutil.copytree(
+        Path(cache._KERNELS), tmp_path / "kernels", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    monkeypatch.setattr(cache, "_KERNELS", sources)
+    monkeypatch.setattr(cache, "_source_hash", cache._source_hash.__wrapped__)
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
+
+    def fetch(code):
+        return cache.cached("mcsim.kernels.ma1.least_squares", "f", lambda: code)
+
+    assert (fetch(b"first"), fetch(b"second")) == (b"first", b"first")
+    (sources / "moments/sphere.py").write_text("# not imported")
+    assert fetch(b"second") == b"first"
+    (sources / "algebra/jets.py").write_text("# imported")
+    assert fetch(b"second") == b"second"
+    for path in (tmp_path / "cache").rglob("*.kernel"):
+        path.write_bytes(path.read_bytes()[:-1])
+    assert fetch(b"third") == b"third"
+
+
+_FIT = """
+import sys, mcsim
+x = mcsim.ARMA(ma=[0.5]).simulate(60, 32, rng=0)
+print(*mcsim.fit(x, (0, 0, 1), mean="zero").ma[:, 0], "numba" in sys.modules)
+"""
+
+
+def test_a_warm_process_does_not_import_numba(python):
+    python(_FIT)
+    assert python(_FIT).split()[-1] == "False"
+
+
+def test_a_generic_processor_with_nowhere_to_write_gives_the_same(python, tmp_path):
+    (tmp_path / "file").touch()
+    output = python(
+        _FIT, NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path / "file" / "cache")
+    )
+    *theirs, compiled = output.split()
+    x = mcsim.ARMA(ma=[0.5]).simulate(60, 32, rng=0)
+    assert compiled == "True"
+    np.testing.assert_allclose(
+        np.array(theirs, float), mcsim.fit(x, (0, 0, 1), mean="zero").ma[:, 0], atol=1e-9
+    )

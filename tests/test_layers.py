@@ -1,0 +1,88 @@
+"""The layout that docs/architecture.md describes."""
+
+import ast
+import graphlib
+import re
+
+import pytest
+from support import ROOT
+
+LAYERS = [
+    "kernels",
+    "models",
+    "estimators",
+    "statistics",
+    "series",
+    "study.measures",
+    "study.storage",
+    "study.spec",
+    "study.running",
+    "report",
+    "api",
+    "cli",
+]
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in (ROOT / "mcsim").rglob("*.py")
+}
+
+
+def names_imported(source):
+    """Wherever the import is written: in a function, or under TYPE_CHECKING."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, "imports are absolute"
+            for alias in node.names:
+                full = f"{node.module}.{alias.name}"
+                yield full if full in MODULES else node.module
+
+
+IMPORTS = {
+    name: set(names_imported(path.read_text(encoding="utf-8"))) for name, path in MODULES.items()
+}
+
+
+def layer_of(module):
+    within = (i for i, layer in enumerate(LAYERS) if f"{module}.".startswith(f"mcsim.{layer}."))
+    return next(within, None)
+
+
+def packages_run(importer, imported):
+    """Importing a module runs the packages above it, unless the importer is in them already."""
+    parts = imported.split(".")
+    packages = {".".join(parts[:length]) for length in range(1, len(parts))}
+    return {package for package in packages if not f"{importer}.".startswith(f"{package}.")}
+
+
+def test_no_modules_import_each_other_even_in_a_ring():
+    graph = {
+        module: names.union(*(packages_run(module, name) for name in names)) & MODULES.keys()
+        for module, names in IMPORTS.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+def test_imports_that_are_tucked_away_are_seen():
+    hidden = "if TYPE_CHECKING:\n  from mcsim.models import arma\ndef f():\n  import mcsim.api"
+    assert set(names_imported(hidden)) == {"mcsim.models.arma", "mcsim.api"}
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_one_way(layer):
+    rank = LAYERS.index(layer)
+    names = {name for module in MODULES if layer_of(module) == rank for name in IMPORTS[module]}
+    assert max(layer_of(name) or 0 for name in names) == rank
+    assert any(name.startswith("numba") for name in names) == (layer == "kernels")
+    if rank < LAYERS.index("study.measures"):
+        assert not any(name.startswith("mcsim.study") for name in names)
+
+
+def test_the_manual_shows_every_folder_and_the_tests_mirror_them():
+    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    shown = set(re.findall(r"(\w+)/", page.split("```")[1]))
+    packages = [path.parent for path in MODULES.values() if path.name == "__init__.py"]
+    assert shown == {package.name for package in packages}
+    tested = {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
+    assert tested == {package.name for package in packages if package.parent == ROOT / "mcsim"}
