@@ -21,7 +21,17 @@ Whole = Annotated[int, msgspec.Meta(ge=0, le=10**12)]
 
 
 class InputError(ValueError):
-    """Something that the user gave cannot be used. The message says what and why."""
+    """Something that the user gave cannot be used. The message says what and why.
+
+    Examples
+    --------
+    >>> import mcsim
+    >>> try:
+    ...     mcsim.fit([3.0] * 20, order=(1, 0, 0))
+    ... except mcsim.InputError as error:
+    ...     print(error)
+    the series is constant
+    """
 
 
 @contextlib.contextmanager

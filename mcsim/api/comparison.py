@@ -1,5 +1,7 @@
 """Which estimator to trust for one series: a study of data like it."""
 
+from __future__ import annotations
+
 import collections
 import hashlib
 import statistics
@@ -53,12 +55,35 @@ class Bootstrap:
 
 @dataclass(frozen=True)
 class Comparison:
+    """What `compare` returns. It prints as a verdict and its tables.
+
+    Attributes
+    ----------
+    fit : Fit
+        The maximum-likelihood fit, which stands in for the truth.
+    results : Results
+        The study of series like it.
+    relative_errors : dict
+        Each estimator's MAE over the best, averaged over the coefficients; the lowest first.
+    best : list of str
+        The most accurate, then those that it does not clearly beat on any coefficient.
+    bootstrap : dict
+        For each coefficient of the fit: its `estimate`, `bias`, `bias_se` and `se`, and the ends
+        `lower` and `upper` of a 95% interval.
+
+    Examples
+    --------
+    >>> import mcsim
+    >>> x = mcsim.ARMA(ar=[0.5]).simulate(200, rng=0)
+    >>> row = mcsim.compare(x, (1, 0, 0), estimators=["burg"], reps=200).bootstrap["ar1"]
+    >>> row.lower < row.estimate < row.upper
+    True
+    """
+
     fit: Fit
     results: Results
     relative_errors: dict[str, float]
-    """Each estimator's MAE over the best, averaged over the coefficients; the lowest first."""
     best: list[str]
-    """The most accurate, then those that it does not clearly beat on any coefficient."""
     bootstrap: dict[str, Bootstrap]
 
     def __repr__(self) -> str:
@@ -99,7 +124,7 @@ def _bootstrap(results: Results, names: list[str]) -> dict[str, Bootstrap]:
 
 def compare(
     x: ArrayLike,
-    order: Any = None,
+    order: Sequence[int] | None = None,
     *,
     mean: str | None = None,
     estimators: Sequence[Any] | None = None,
@@ -110,10 +135,38 @@ def compare(
     overwrite: bool = False,
     progress: Callable[[float], Any] | None = None,
 ) -> Comparison:
-    """Fit `x` by maximum likelihood, then study that model and length with resampled residuals.
+    """Find the most accurate estimator for series like `x`.
 
-    `estimators` are written as in a study; by default there is one of each family that suits the
-    order. `out` is by default results/compare-<a hash of the study>.
+    It fits `x` by maximum likelihood, then studies that model and length with resampled residuals.
+
+    Parameters
+    ----------
+    x : array_like
+        One series.
+    order, mean : optional
+        As in `fit`.
+    estimators : list, optional
+        Written as in a study; by default one of each family that suits the order. `ml` is always
+        among them.
+    reps : int
+        The number of series to simulate.
+    seed : int
+        Fixes every draw.
+    out : str or Path, optional
+        The results folder; by default results/compare-<a hash of the study>.
+    jobs, overwrite, progress : optional
+        As in `run`.
+
+    Returns
+    -------
+    Comparison
+
+    Examples
+    --------
+    >>> import mcsim
+    >>> x = mcsim.ARMA(ar=[0.5]).simulate(300, errors={"name": "t", "df": 1.5}, rng=0)
+    >>> mcsim.compare(x, order=(1, 0, 0), reps=500).best
+    ['lad']
     """
     series = one_series(x, "compare")
     found = fit(series, order, mean=mean)

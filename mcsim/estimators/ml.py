@@ -35,10 +35,8 @@ def ml(
     the estimate is the local maximum reached from `start`, as other software would give.
     """
     if effort and order.is_ma1 and not sample.fit_mean:
-        if start != "preliminary":
-            starting_values(
-                start, sample, order
-            )  # the search needs none, but a bad one is an error
+        if start != "preliminary":  # the search needs none, but a bad one is an error
+            starting_values(start, sample, order)
         return global_ma1(sample, effort, tol, max_iter, printed=False)
     if effort and order.q:
         outcomes = search(sample, order, start, effort, tol, max_iter)

@@ -26,9 +26,8 @@ def newton_printed(sample: Sample, order: Order, *, start: Start = "moments") ->
     """
     variance, first = sample.read(sample.acov(1)).T
     lagged = variance - sample.read(sample.blocks[:, -1:])[:, 0] ** 2 / sample.n
-    theta = 2 * starting_values(start, sample, order)[:, 0] + first / np.where(
-        lagged > 0, lagged, np.nan
-    )
+    slope = first / np.where(lagged > 0, lagged, np.nan)
+    theta = 2 * starting_values(start, sample, order)[:, 0] + slope
     return Estimates(theta[:, None], variance / (1 + theta**2), iterations=1)
 
 

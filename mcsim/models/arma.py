@@ -1,5 +1,7 @@
 """The ARMA model."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -41,7 +43,26 @@ def _lags(value: int, name: str = "lags") -> int:
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class ARMA:
-    """X_t − μ = Σ φ_i (X_{t−i} − μ) + a_t + Σ θ_j a_{t−j}, with Var a_t = σ². Immutable."""
+    """The model X_t − μ = Σ φ_i (X_{t−i} − μ) + a_t + Σ θ_j a_{t−j}. It is immutable.
+
+    Parameters
+    ----------
+    ar, ma : array_like
+        φ and θ, both with the plus sign.
+    sigma2 : float
+        The variance of the errors a_t.
+    mean : float
+        μ.
+
+    Examples
+    --------
+    >>> import mcsim
+    >>> model = mcsim.ARMA(ar=[0.5], sigma2=3)
+    >>> model.acov(2)
+    array([4., 2., 1.])
+    >>> model.simulate(100, reps=8, errors={"name": "t", "df": 5}, rng=0).shape
+    (8, 100)
+    """
 
     ar: Array
     ma: Array
@@ -95,13 +116,14 @@ class ARMA:
         return polynomials.is_stable(self.ma)
 
     def require_stationary(self) -> None:
+        """Raise `InputError` unless the model is stationary."""
         if not self.is_stationary:
             raise InputError(
                 f"ar = {self.ar.tolist()} is not stationary: a root of φ(z) has modulus "
                 f"{np.abs(self.ar_roots).min():.6g}, and all must exceed 1"
             )
 
-    def invertible(self) -> "ARMA":
+    def invertible(self) -> ARMA:
         """The twin with the same spectrum and no MA root inside the unit circle."""
         roots = inverse_roots(self.ma)
         outside = np.abs(roots) > 1 + CIRCLE_TOLERANCE
@@ -112,30 +134,98 @@ class ARMA:
         return ARMA(self.ar, np.poly(roots).real[1:], float(self.sigma2 * gain), self.mean)
 
     def acov(self, lags: int, method: str = "linear") -> Array:
-        """Autocovariances at lags 0…`lags`, by "linear", "psi" or "roots"."""
+        """The autocovariances.
+
+        Parameters
+        ----------
+        lags : int
+            The last lag.
+        method : {"linear", "psi", "roots"}
+            By a linear system, by summing ψ weights, or from the AR roots. They agree.
+
+        Returns
+        -------
+        ndarray
+            For lags 0…`lags`.
+        """
         self.require_stationary()
         solve = autocovariance.METHODS[choose(method, autocovariance.METHODS, "method")]
         return self.sigma2 * solve(self.ar, self.ma, _lags(lags))
 
     def acf(self, lags: int) -> Array:
-        """Autocorrelations at lags 0…`lags`."""
+        """The autocorrelations.
+
+        Parameters
+        ----------
+        lags : int
+            The last lag.
+
+        Returns
+        -------
+        ndarray
+            For lags 0…`lags`.
+        """
         acov = self.acov(lags)
         return acov / acov[0]
 
     def pacf(self, lags: int) -> Array:
-        """Partial autocorrelations at lags 0…`lags`; lag 0 is 1."""
+        """The partial autocorrelations, with 1 at lag 0.
+
+        Parameters
+        ----------
+        lags : int
+            The last lag.
+
+        Returns
+        -------
+        ndarray
+            For lags 0…`lags`.
+        """
         return self.durbin_levinson(lags).pacf
 
     def psi(self, lags: int) -> Array:
-        """ψ₀…ψ_lags in X_t − μ = Σ ψ_j a_{t−j}."""
+        """The weights in X_t − μ = Σ ψ_j a_{t−j}.
+
+        Parameters
+        ----------
+        lags : int
+            The last lag.
+
+        Returns
+        -------
+        ndarray
+            For lags 0…`lags`.
+        """
         return autocovariance.power_series(self.ma, -self.ar, _lags(lags) + 1)
 
     def pi(self, lags: int) -> Array:
-        """π₀…π_lags in a_t = Σ π_j (X_{t−j} − μ). They decay only if the model is invertible."""
+        """The weights in a_t = Σ π_j (X_{t−j} − μ). They decay only if the model is invertible.
+
+        Parameters
+        ----------
+        lags : int
+            The last lag.
+
+        Returns
+        -------
+        ndarray
+            For lags 0…`lags`.
+        """
         return autocovariance.power_series(-self.ar, self.ma, _lags(lags) + 1)
 
-    def to_ma(self, share: float = 0.99) -> "ARMA":
-        """The shortest MA(M) from the ψ weights that keeps this share of the variance."""
+    def to_ma(self, share: float = 0.99) -> ARMA:
+        """Approximate the model by its first ψ weights.
+
+        Parameters
+        ----------
+        share : float
+            The share of the variance to keep.
+
+        Returns
+        -------
+        ARMA
+            The shortest such moving average.
+        """
         self.require_stationary()
         share = convert(share, Probability, "share")
         reach = len(self.ar) + len(self.ma) + autocovariance.decay_time(self.ar, 1e-18)
@@ -146,7 +236,18 @@ class ARMA:
         )
 
     def spectrum(self, frequencies: ArrayLike) -> Array:
-        """σ² |θ(z) / φ(z)|² / 2π at z = exp(−iω), for ω in radians. Over (−π, π] it sums to γ₀."""
+        """The spectral density, whose integral over (−π, π] is the variance.
+
+        Parameters
+        ----------
+        frequencies : array_like
+            ω, in radians.
+
+        Returns
+        -------
+        ndarray
+            σ² |θ(z) / φ(z)|² / 2π at z = exp(−iω).
+        """
         self.require_stationary()
         z = np.exp(-1j * real_array(frequencies, "frequencies"))
         top, bottom = (np.polyval(np.append(c[::-1], 1.0), z) for c in (self.ma, -self.ar))
@@ -163,32 +264,85 @@ class ARMA:
         return polynomials.invert(polynomials.expected_information(model, len(self.ar)))[0]
 
     def durbin_levinson(self, lags: int) -> prediction.DurbinLevinson:
-        """The best linear predictor from `lags` past values."""
+        """The best linear predictor from a finite past.
+
+        Parameters
+        ----------
+        lags : int
+            The number of past values.
+
+        Returns
+        -------
+        DurbinLevinson
+            As `mcsim.durbin_levinson` gives.
+        """
         return prediction.durbin_levinson(self.acov(lags))
 
     def innovations(self, steps: int) -> prediction.Innovations:
-        """The innovations algorithm for 0…`steps` past values, in its ARMA form.
+        """The innovations algorithm, in its ARMA form.
 
         From max(p, q) values on, a prediction is Σ φ_i X_{t+1−i} plus these weights on the latest
         innovations, and they tend to θ. Before that it has no AR part.
+
+        Parameters
+        ----------
+        steps : int
+            The largest number of past values.
+
+        Returns
+        -------
+        Innovations
+            With `coefficients` and `variances`, a row for each of 0…`steps` past values.
         """
         self.require_stationary()
         unit = prediction.innovations(self.ar, self.ma, _lags(steps, "steps"))
         return replace(unit, variances=self.sigma2 * unit.variances)
 
     def predict(self, x: ArrayLike, horizon: int = 1) -> prediction.Prediction:
-        """The prediction of each value of x from those before it, then `horizon` forecasts."""
+        """Predict each value of a series from those before it, and then forecast.
+
+        Parameters
+        ----------
+        x : array_like
+            One series, of length n.
+        horizon : int
+            The number of forecasts.
+
+        Returns
+        -------
+        Prediction
+            With n + `horizon` `values`, and their mean squared errors as `variances`.
+        """
         self.require_stationary()
         series = _coefficients(x, "x") - self.mean
         unit = prediction.predict(self.ar, self.ma, series, _lags(horizon, "horizon"))
         return prediction.Prediction(unit.values + self.mean, self.sigma2 * unit.variances)
 
     def simulate(
-        self, n: int, reps: int | None = None, errors: Any = "normal", *, rng: Any = None
+        self,
+        n: int,
+        reps: int | None = None,
+        errors: Any = "normal",
+        *,
+        rng: int | np.random.Generator | None = None,
     ) -> Array:
-        """(reps, n) stationary series, or (n,) without `reps`.
+        """Draw series that start in the stationary state.
 
-        `errors` is written as in a study. `rng` is a seed or a NumPy generator.
+        Parameters
+        ----------
+        n : int
+            The length of a series.
+        reps : int, optional
+            The number of series.
+        errors : str or dict
+            Their distribution, written as in a study.
+        rng : int or numpy.random.Generator, optional
+            The seed; by default a fresh one.
+
+        Returns
+        -------
+        ndarray
+            (reps, n), or (n,) without `reps`.
         """
         self.require_stationary()
         n = _lags(convert(n, Count, "n"), "n")

@@ -3,10 +3,12 @@
 After Brockwell and Davis, "Time Series: Theory and Methods", §5.2 and §5.3.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mcsim._checks import InputError, real_array
 from mcsim.kernels.layout import Array
@@ -42,8 +44,27 @@ class Prediction:
     variances: Array
 
 
-def durbin_levinson(acov: Any) -> DurbinLevinson:
-    """Run the recursion on autocovariances at lags 0…m."""
+def durbin_levinson(acov: ArrayLike) -> DurbinLevinson:
+    """The best linear predictor from m past values, by the Durbin-Levinson recursion.
+
+    Parameters
+    ----------
+    acov : array_like
+        Autocovariances at lags 0…m.
+
+    Returns
+    -------
+    DurbinLevinson
+        With the predictor's m coefficients `ar`, and for 0…m past values the partial
+        autocorrelations `pacf` and the mean squared errors `variances`.
+
+    Examples
+    --------
+    >>> import mcsim
+    >>> found = mcsim.durbin_levinson([4, 2, 1])
+    >>> found.ar, found.variances
+    (array([0.5, 0. ]), array([4., 3., 3.]))
+    """
     gamma = real_array(acov, "acov")
     if gamma.ndim != 1 or not len(gamma) or not np.isfinite(gamma).all() or gamma[0] <= 0:
         raise InputError("acov must be one finite vector that starts with a positive variance")
@@ -70,8 +91,10 @@ def _innovations_band(ar: Array, ma: Array, count: int) -> tuple[Array, Array]:
     band[: len(theta)] = np.correlate(theta, theta, "full")[len(ma) :, None]
     for t in range(min(m, count)):
         for lag in range(m + 1):
-            filtered = gamma[lag] - ar @ gamma[abs(lag - np.arange(1, len(ar) + 1))]
-            band[lag, t] = gamma[lag] if t + lag < m else filtered if lag <= len(ma) else 0.0
+            if t + lag < m:  # both values are X's own
+                band[lag, t] = gamma[lag]
+            elif lag <= len(ma):  # the later one is filtered
+                band[lag, t] = gamma[lag] - ar @ gamma[abs(lag - np.arange(1, len(ar) + 1))]
     try:
         factor = cholesky_banded(band, lower=True)
     except np.linalg.LinAlgError:

@@ -6,6 +6,7 @@ import textwrap
 import numpy as np
 
 from mcsim.kernels.status import STATUS_NAMES
+from mcsim.models.arma import ARMA
 from mcsim.series.fitted import Fitted
 
 _SOURCES = {
@@ -33,32 +34,37 @@ def equation(fit: Fitted) -> str:
     def centred(time: str) -> str:
         return f"({name}[{time}] {level})" if fit.mean else f"{name}[{time}]"
 
-    terms = [(value, centred(f"t-{lag}")) for lag, value in enumerate(fit.ar, 1)]
-    terms += [(None, "a[t]"), *((value, f"a[t-{lag}]") for lag, value in enumerate(fit.ma, 1))]
-    parts = [
-        f"+ {what}" if c is None else f"{'-' if c < 0 else '+'} {abs(c):.4f} {what}"
-        for c, what in terms
-    ]
+    def term(coefficient: float, what: str) -> str:
+        return f"{'-' if coefficient < 0 else '+'} {abs(coefficient):.4f} {what}"
+
+    from_ar = [term(phi, centred(f"t-{lag}")) for lag, phi in enumerate(fit.ar, 1)]
+    from_ma = [term(theta, f"a[t-{lag}]") for lag, theta in enumerate(fit.ma, 1)]
+    parts = [*from_ar, "+ a[t]", *from_ma]
     parts[0] = parts[0].removeprefix("+ ")
     lines = [f"{centred('t').strip('()')} ="]
     for part in parts:
         if len(lines[-1]) + len(part) >= 78:
             lines.append("   ")
         lines[-1] += f" {part}"
-    if d:
-        lines.append(
-            "where W[t] = X[t] - X[t-1]" if d == 1 else f"where W is X differenced {d} times"
-        )
+    if d == 1:
+        lines.append("where W[t] = X[t] - X[t-1]")
+    elif d:
+        lines.append(f"where W is X differenced {d} times")
     return "\n".join(lines)
 
 
-def _roots(roots: np.ndarray) -> str:
-    shown = sorted((root for root in roots if root.imag > -1e-9), key=abs)
-    return "; ".join(
-        f"{root.real:.4g}{f' ± {root.imag:.4g}i' if root.imag > 1e-9 else ''} (modulus "
-        f"{abs(root):.4g})"
-        for root in shown
-    )
+def _root(root: complex) -> str:
+    imaginary = f" ± {root.imag:.4g}i" if root.imag > 1e-9 else ""
+    return f"{root.real:.4g}{imaginary} (modulus {abs(root):.4g})"
+
+
+def _root_lines(model: ARMA) -> list[str]:
+    lines = []
+    for name, roots in (("AR", model.ar_roots), ("MA", model.ma_roots)):
+        one_of_each_pair = [root for root in roots if root.imag > -1e-9]
+        if listed := "; ".join(map(_root, sorted(one_of_each_pair, key=abs))):
+            lines.append(textwrap.fill(f"{name} roots: {listed}", 80, subsequent_indent="  "))
+    return lines
 
 
 def describe_batch(fit: Fitted) -> str:
@@ -75,39 +81,39 @@ def describe_batch(fit: Fitted) -> str:
     return "\n".join(lines)
 
 
-def describe(fit: Fitted) -> str:
-    if not 0 < fit.sigma2 < math.inf:
-        return f"{fit.order} by {fit.method}: ar = {fit.ar}, ma = {fit.ma}, sigma2 = {fit.sigma2}"
-    model = fit.model
-    steps = f", {fit.iterations} iteration{'s' * (fit.iterations > 1)}" if fit.iterations else ""
-    heading = (
-        f"{fit.order} by {fit.method}: {fit.n:,} "
-        f"observations{' after differencing' if fit.order.d else ''}"
-    )
-    lines = [heading, f"Status: {fit.status}{steps}", "", equation(fit), ""]
-    se = fit.se if model.is_stationary else None
+def _heading(fit: Fitted) -> list[str]:
+    differenced = " after differencing" if fit.order.d else ""
+    status = f"Status: {fit.status}"
+    if fit.iterations:
+        status += f", {fit.iterations} iteration{'s' * (fit.iterations > 1)}"
+    return [f"{fit.order} by {fit.method}: {fit.n:,} observations{differenced}", status]
+
+
+def _estimate_table(fit: Fitted) -> list[str]:
+    se = fit.se if fit.model.is_stationary else None
     errors = [*se.ar, *se.ma, se.mean] if se else [math.nan] * (fit.order.size + 1)
     rows = list(zip([*fit.order.names, "mean"], [*fit.ar, *fit.ma, fit.mean], errors, strict=True))
-    lines.append(f"{'':8}{'estimate':>16}{'std. error':>14}")
+    lines = [f"{'':8}{'estimate':>16}{'std. error':>14}"]
     for name, value, error in rows if fit.mean else rows[:-1]:
         lines.append(f"{name:8}{_beside(value, error):>16}{figure(error, 3):>14}")
     lines.append(f"{'sigma2':8}{figure(fit.sigma2):>16}")
     if se:
         lines.append(f"Standard errors are from {_SOURCES[se.kind]}.")
-    lines += [
-        "",
-        f"Log-likelihood {fit.loglik:.4f}   AIC {fit.aic:.2f}   AICc {fit.aicc:.2f}   BIC "
-        f"{fit.bic:.2f}",
-    ]
-    for name, roots in (("AR", model.ar_roots), ("MA", model.ma_roots)):
-        if len(roots):
-            lines.append(
-                textwrap.fill(f"{name} roots: {_roots(roots)}", 80, subsequent_indent="  ")
-            )
-    if se:
+    return lines
+
+
+def _checks(fit: Fitted) -> list[str]:
+    criteria = f"AIC {fit.aic:.2f}   AICc {fit.aicc:.2f}   BIC {fit.bic:.2f}"
+    lines = [f"Log-likelihood {fit.loglik:.4f}   {criteria}", *_root_lines(fit.model)]
+    if fit.model.is_stationary:
         test = fit.ljung_box()
-        lines.append(
-            f"Ljung-Box test of the residuals: Q({test.lags}) = {test.statistic:.2f}, p = "
-            f"{test.pvalue:.3f}"
-        )
-    return "\n".join(lines)
+        outcome = f"Q({test.lags}) = {test.statistic:.2f}, p = {test.pvalue:.3f}"
+        lines.append(f"Ljung-Box test of the residuals: {outcome}")
+    return lines
+
+
+def describe(fit: Fitted) -> str:
+    if not 0 < fit.sigma2 < math.inf:
+        return f"{fit.order} by {fit.method}: ar = {fit.ar}, ma = {fit.ma}, sigma2 = {fit.sigma2}"
+    sections = [_heading(fit), [equation(fit)], _estimate_table(fit), _checks(fit)]
+    return "\n\n".join("\n".join(lines) for lines in sections)

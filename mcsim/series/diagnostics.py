@@ -1,5 +1,7 @@
 """Tests of a series and of a fit."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -16,8 +18,27 @@ _NEAR_CANCELLING = 0.1
 def dickey_fuller(x: ArrayLike, lags: int | None = None, criterion: str = "bic") -> Test:
     """The augmented Dickey-Fuller test with a constant. A small p-value rejects a unit root.
 
-    Without `lags`, "bic" or "aic" chooses them, up to 12 (n / 100)^¼. The p-value is the
-    approximation in MacKinnon (1994), with the coefficients that statsmodels tabulates.
+    Parameters
+    ----------
+    x : array_like
+        One series, of at least 10 values.
+    lags : int, optional
+        The lagged differences in the regression. By default they are chosen, up to 12 (n / 100)^¼.
+    criterion : {"bic", "aic"}
+        What chooses them.
+
+    Returns
+    -------
+    Test
+        With `statistic`, `pvalue` and `lags`. The p-value is the approximation in MacKinnon
+        (1994), with the coefficients that statsmodels tabulates.
+
+    Examples
+    --------
+    >>> import mcsim
+    >>> noise = mcsim.ARMA().simulate(200, rng=0)
+    >>> [mcsim.dickey_fuller(x).pvalue < 0.05 for x in (noise, noise.cumsum())]
+    [True, False]
     """
     return unit_root_test(one_series(x, "dickey_fuller"), lags, criterion)
 

@@ -1,5 +1,7 @@
 """All that follows from the estimates: likelihood, standard errors, residuals, forecasts."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -31,7 +33,7 @@ class StandardErrors:
     ma: Array
     mean: Any
     kind: str
-    """"observed" or "expected" information, or "bootstrap"."""
+    """The "observed" or "expected" information, or "bootstrap"."""
 
 
 @dataclass(frozen=True)
@@ -74,10 +76,8 @@ class Fitted:
     def _sigma2(self, sample: Sample, found: Estimates) -> Array:
         if found.sigma2 is not None:
             return found.sigma2
-        return (
-            inference.profile(sample, self.order, found.coefficients, found.mean)[1]
-            * sample.scale**2
-        )
+        _, standardised = inference.profile(sample, self.order, found.coefficients, found.mean)
+        return standardised * sample.scale**2
 
     @cached_property
     def sigma2(self) -> Any:
@@ -86,7 +86,7 @@ class Fitted:
 
     @cached_property
     def status(self) -> Any:
-        """ "ok", "boundary", "max_iter" or "failed"."""
+        """One of "ok", "boundary", "max_iter" or "failed"."""
         return self._each(lambda sample, found: np.array(STATUS_NAMES)[found.status])
 
     @cached_property
@@ -105,11 +105,11 @@ class Fitted:
 
         def at_estimate(sample: Sample, found: Estimates) -> Array:
             peak, best = inference.profile(sample, self.order, found.coefficients, found.mean)
-            with np.errstate(all="ignore"):
-                ratio = (
-                    np.ones(len(best)) if found.sigma2 is None else best / found.standardised_sigma2
-                )
-                loss = 0.5 * self.n * np.nan_to_num(ratio - 1 - np.log(ratio), posinf=np.inf)
+            loss: Array | float = 0.0
+            if found.sigma2 is not None:  # the method's σ² need not be the best one
+                with np.errstate(all="ignore"):
+                    ratio = best / found.standardised_sigma2
+                    loss = 0.5 * self.n * np.nan_to_num(ratio - 1 - np.log(ratio), posinf=np.inf)
             return np.where(np.isnan(found.mean), np.nan, peak - loss)
 
         return self._each(at_estimate)
@@ -125,11 +125,13 @@ class Fitted:
 
     @property
     def aicc(self) -> Any:
+        """The AIC, corrected for a short series."""
         k = self._parameters
         return self.aic + (2 * k * (k + 1) / (self.n - k - 1) if self.n > k + 1 else math.inf)
 
     @property
     def bic(self) -> Any:
+        """Schwarz's criterion."""
         return math.log(self.n) * self._parameters - 2 * self.loglik
 
     @cached_property
@@ -137,22 +139,31 @@ class Fitted:
         """`standard_errors()` of the default kind."""
         return self.standard_errors()
 
-    def standard_errors(self, information: str | None = None) -> StandardErrors:
-        """From the "observed" information (the default for `ml`), or the "expected".
+    @property
+    def _default_information(self) -> str:
+        if not self._estimator.efficient:
+            return "bootstrap"
+        return "observed" if self.method == "ml" else "expected"
 
-        Those hold for methods as efficient as `ml`. For any other the default is a "bootstrap" of
-        the residuals, which takes one series; a batch or an estimate at the boundary gets NaN.
+    def standard_errors(self, information: str | None = None) -> StandardErrors:
+        """The standard errors of the coefficients and the mean.
+
+        Parameters
+        ----------
+        information : {"observed", "expected", "bootstrap"}, optional
+            The first two hold only for methods as efficient as `ml`. The default is "observed" for
+            `ml`, "expected" for those others, and a "bootstrap" of the residuals for the rest.
+
+        Returns
+        -------
+        StandardErrors
+            With `ar`, `ma`, `mean` and `kind`. A bootstrap gives NaN for a batch, or for an
+            estimate on the boundary.
         """
-        efficient, p, size = self._estimator.efficient, self.order.p, self.order.size
-        default = (
-            "observed"
-            if self.method == "ml" and efficient
-            else "expected"
-            if efficient
-            else "bootstrap"
-        )
-        kind = choose(information or default, [*inference.INFORMATIONS, "bootstrap"], "information")
-        if kind != "bootstrap" and not efficient:
+        p, size = self.order.p, self.order.size
+        kinds = [*inference.INFORMATIONS, "bootstrap"]
+        kind = choose(information or self._default_information, kinds, "information")
+        if kind != "bootstrap" and not self._estimator.efficient:
             raise InputError(
                 f'the information does not give the standard errors of "{self.method}"'
             )
@@ -212,11 +223,35 @@ class Fitted:
         return (steps - predicted.values) * np.sqrt(self.sigma2 / predicted.variances)
 
     def ljung_box(self, lags: int | None = None) -> Test:
-        """Tests the residuals for autocorrelation, on `lags` − p − q degrees of freedom."""
+        """Test the residuals for autocorrelation, on `lags` − p − q degrees of freedom.
+
+        Parameters
+        ----------
+        lags : int, optional
+            By default 10, or n / 5 if that is less, but at least p + q + 3.
+
+        Returns
+        -------
+        Test
+            With `statistic`, `pvalue` and `lags`.
+        """
         return ljung_box(self.residuals, lags, self.order.size)
 
     def forecast(self, horizon: int, level: float = 0.95) -> Forecast:
-        """Exact finite-sample forecasts, with normal intervals."""
+        """Exact finite-sample forecasts on the original scale, taking the estimates as known.
+
+        Parameters
+        ----------
+        horizon : int
+            Forecast 1, 2, … this many steps ahead.
+        level : float
+            The coverage of the intervals, which assume normal errors.
+
+        Returns
+        -------
+        Forecast
+            With the arrays `mean`, `se`, `lower` and `upper`.
+        """
         horizon, level = convert(horizon, int, "horizon"), convert(level, Probability, "level")
         if not 1 <= horizon <= MAX_HORIZON:
             raise InputError(f"the horizon must be from 1 to {MAX_HORIZON:,}, not {horizon}")

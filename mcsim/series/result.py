@@ -10,9 +10,39 @@ from mcsim.series.fitted import Fitted
 
 
 class Fit(Fitted):
-    """Estimates for one series. For a batch, each attribute has a leading axis over the series.
+    """What `fit` returns. For a batch, each estimate has a leading axis over the series.
 
-    `ar` and `ma` have the plus sign. `mean` and `sigma2` are those of the differenced series.
+    Attributes
+    ----------
+    ar, ma : ndarray
+        The coefficients φ and θ, both with the plus sign.
+    mean, sigma2 : float
+        The mean of the differenced series, and the variance of the errors.
+    se : StandardErrors
+        With `ar`, `ma`, `mean`, and the `kind` that `standard_errors` describes.
+    loglik, aic, aicc, bic : float
+        The exact Gaussian log-likelihood at the estimates, and the criteria from it.
+    status : {"ok", "boundary", "max_iter", "failed"}
+        How the fit ended.
+    iterations : int
+        The steps that the method took.
+    order : (p, d, q)
+    method : str
+    n : int
+        The observations after differencing.
+    messages : dict
+        What a user's function raised, by row.
+    series, model, residuals, warnings
+        For one series only, as are `forecast` and `ljung_box`.
+
+    Examples
+    --------
+    >>> import mcsim
+    >>> found = mcsim.fit(mcsim.ARMA(ma=[0.6]).simulate(400, rng=0), order=(0, 0, 1))
+    >>> found.se.ma.round(2), found.warnings
+    (array([0.04]), [])
+    >>> found.forecast(3).upper.shape
+    (3,)
     """
 
     def _padded(self, order: Order) -> "Fit":

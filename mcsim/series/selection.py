@@ -1,5 +1,7 @@
 """Choosing an order: d by the Dickey-Fuller test, then p and q by an information criterion."""
 
+from __future__ import annotations
+
 import itertools
 from dataclasses import dataclass
 
@@ -24,11 +26,22 @@ _OBSERVATIONS_A_COEFFICIENT = 5
 
 @dataclass(frozen=True)
 class Selection:
+    """What `select_order` returns. It prints as a table of the best orders.
+
+    Attributes
+    ----------
+    best : Fit
+        The fit of the chosen order.
+    fits : list of Fit
+        Every order tried, by exact maximum likelihood, the best first.
+    criterion : str
+    unit_root_tests : list of Test
+        Of the series, of its first difference, and so on; empty if d was given.
+    """
+
     fits: list[Fit]
-    """By exact maximum likelihood, the best first."""
     criterion: str
     unit_root_tests: list[Test]
-    """Of the series, of its first difference, and so on; empty if d was given."""
 
     @property
     def best(self) -> Fit:
@@ -39,11 +52,12 @@ class Selection:
         return next((found for found in self.fits if estimator.suits(found.order)), self.best)
 
     def __repr__(self) -> str:
-        lines = [
-            f"Dickey-Fuller test at d = {d}: p = {test.pvalue:.3f}, so a unit root is "
-            + ("rejected" if test.pvalue <= LEVEL else "not rejected")
-            for d, test in enumerate(self.unit_root_tests)
-        ]
+        lines = []
+        for d, test in enumerate(self.unit_root_tests):
+            verdict = "rejected" if test.pvalue <= LEVEL else "not rejected"
+            lines.append(
+                f"Dickey-Fuller test at d = {d}: p = {test.pvalue:.3f}, so a unit root is {verdict}"
+            )
         name = self.criterion.upper().replace("CC", "Cc")
         lines += [
             f"The best of {len(self.fits)} orders by {name}:",
@@ -104,15 +118,41 @@ def select_order(
     criterion: str = "bic",
     mean: str | None = None,
 ) -> Selection:
-    """Fit every order up to (max_p, d, max_q), and rank them by "bic", "aic" or "aicc".
+    """Fit every order up to (max_p, d, max_q) by maximum likelihood, and rank them.
 
-    Unless d is given, the series is differenced, at most twice, until the Dickey-Fuller test
-    rejects a unit root at 5%. No model is less likely than one nested in it. Mixed models
-    that cut a notch in the spectrum are ranked last.
+    No model is less likely than one nested in it. Mixed models that cut a notch in the spectrum
+    are ranked last.
+
+    Parameters
+    ----------
+    x : array_like
+        One series.
+    d : int, optional
+        The number of differences. By default the series is differenced, at most twice, until the
+        Dickey-Fuller test rejects a unit root at 5%.
+    max_p, max_q : int
+        The largest orders. One is tried only if there are five observations for each coefficient.
+    criterion : {"bic", "aic", "aicc"}
+        What to rank by.
+    mean : {"zero", "sample", "estimate"}, optional
+        As in `fit`.
+
+    Returns
+    -------
+    Selection
+        With the `best` fit, all the `fits` in order, and the `unit_root_tests`.
+
+    Examples
+    --------
+    >>> import mcsim
+    >>> x = mcsim.ARMA(ar=[0.6, -0.4]).simulate(600, rng=0)
+    >>> mcsim.select_order(x, max_p=3, max_q=1).best.order
+    Order(p=2, d=0, q=0)
     """
     series, criterion = one_series(x, "choosing an order"), choose(criterion, CRITERIA, "criterion")
     tests = _unit_root_tests(series) if d is None else []
-    largest = Order.parse((max_p, len(tests) - 1 if d is None else d, max_q))
+    differences = len(tests) - 1 if d is None else d
+    largest = Order.parse((max_p, differences, max_q))
     fits: dict[tuple[int, int], Fit] = {}
     for p, q in itertools.product(range(largest.p + 1), range(largest.q + 1)):
         if _OBSERVATIONS_A_COEFFICIENT * (p + q) <= len(series) - largest.d:

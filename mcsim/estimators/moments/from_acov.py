@@ -1,5 +1,7 @@
 """From given autocovariances to a model."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -23,7 +25,30 @@ _PARSIMONY = 1e-9
 
 @dataclass(frozen=True)
 class MomentFit:
-    """A model found from autocovariances. For a batch, each field has a row for each vector."""
+    """A model found from autocovariances. For a batch, each field has a row for each vector.
+
+    Attributes
+    ----------
+    ar, ma : ndarray
+        The coefficients φ and θ, both with the plus sign.
+    sigma2 : float
+        The variance of the errors.
+    iterations : int
+    status : {"ok", "boundary", "max_iter", "failed"}
+    error : float
+        An MA solver's final error, or for an ARMA Tovstik's criterion (her eq. 44).
+    h : int or None
+        For an ARMA, the last Yule-Walker equation used.
+    model : ARMA
+        For one vector, the model itself.
+
+    Examples
+    --------
+    >>> import mcsim
+    >>> found = mcsim.ma_from_acov([1.25, 0.5])
+    >>> found.status, found.model.acov(2).round(6)
+    ('ok', array([1.25, 0.5 , 0.  ]))
+    """
 
     ar: Array
     ma: Array
@@ -31,9 +56,7 @@ class MomentFit:
     iterations: Any
     status: Any
     error: Any
-    """An MA solver's final error, or for an ARMA Tovstik's criterion (her eq. 44)."""
     h: Any = None
-    """For an ARMA, the last Yule-Walker equation used."""
 
     @property
     def model(self) -> ARMA:
@@ -61,28 +84,49 @@ def _result(found: Estimates, p: int, single: bool, error: Array, h: Any = None)
     coefficients = np.where(failed[:, None], np.nan, found.coefficients)
     iterations = np.broadcast_to(found.iterations, failed.shape).astype(np.int64)
     status = np.array(STATUS_NAMES)[np.where(failed, FAILED, found.status).astype(np.intp)]
-    ar, ma, *rest = (
-        coefficients[:, :p],
-        coefficients[:, p:],
-        found.sigma2,
-        iterations,
-        status,
-        error,
-        h,
-    )
+    ar, ma = coefficients[:, :p], coefficients[:, p:]
+    numbers = {"sigma2": found.sigma2, "iterations": iterations, "status": status, "error": error}
+    if h is not None:
+        numbers["h"] = h
     if single:
-        return MomentFit(ar[0], ma[0], *(None if v is None else v[0].item() for v in rest))
-    return MomentFit(ar, ma, *rest)
+        return MomentFit(ar[0], ma[0], **{name: rows[0].item() for name, rows in numbers.items()})
+    return MomentFit(ar, ma, **numbers)
 
 
 def ma_from_acov(
-    acov: ArrayLike, method: str = "wilson", *, rng: Any = None, **options: Any
+    acov: ArrayLike,
+    method: str = "wilson",
+    *,
+    rng: int | np.random.Generator | None = None,
+    **options: Any,
 ) -> MomentFit:
-    """The invertible MA(q) whose autocovariances are γ₀…γ_q, for one vector or a row each.
+    """The invertible MA(q) that has the given autocovariances.
 
-    `method` is "wilson", "newton", "jacobi", "gauss-seidel", "sphere", "sphere-adaptive",
-    "innovations", "roots" or "polynomial". Where no MA(q) has them, the result is a nearby model
-    with status "boundary"; where a contraction diverges, it is NaN with status "failed".
+    Parameters
+    ----------
+    acov : array_like
+        γ₀…γ_q, or a row of them for each model.
+    method : str
+        "wilson", "newton", "jacobi", "gauss-seidel", "sphere", "sphere-adaptive", "innovations",
+        "roots" or "polynomial".
+    rng : int or numpy.random.Generator, optional
+        Seeds the two sphere methods.
+    **options
+        The method's options, such as `tol`, `max_iter`, `start` or `draws`.
+
+    Returns
+    -------
+    MomentFit
+        Where no MA(q) has these autocovariances, a nearby model with the status "boundary". Where a
+        contraction diverges, NaN with the status "failed".
+
+    Examples
+    --------
+    >>> import mcsim
+    >>> mcsim.ma_from_acov([1.25, 0.5]).ma.round(6)
+    array([0.5])
+    >>> mcsim.ma_from_acov([1, 0.6]).status
+    'boundary'
     """
     method = choose(method, SOLVERS, "method")
     options = bind_options(SOLVERS[method], options, method)
@@ -102,10 +146,32 @@ def arma_from_acov(
     h: int | None = None,
     lags: int = DEFAULT_LAGS,
 ) -> MomentFit:
-    """Tovstik's least-squares ARMA for autocovariances from lag 0, for one vector or a row each.
+    """Tovstik's least-squares ARMA for the given autocovariances.
 
-    Her criterion, the gap between the model's first `lags` correlations and the given ones,
-    chooses `h` if that is not given. For one vector it also chooses among several p and q.
+    Her criterion is the gap between the model's first `lags` correlations and the given ones.
+
+    Parameters
+    ----------
+    acov : array_like
+        Autocovariances from lag 0, or a row of them for each model.
+    p, q : int or iterable of int
+        The orders. For one vector, the criterion chooses among several.
+    h : int, optional
+        The last Yule-Walker equation to use. By default the criterion chooses it.
+    lags : int
+        The correlations that the criterion compares, if there are so many.
+
+    Returns
+    -------
+    MomentFit
+        With the criterion as its `error`.
+
+    Examples
+    --------
+    >>> import mcsim
+    >>> found = mcsim.arma_from_acov(mcsim.ARMA(ar=[0.6], ma=[0.3]).acov(30))
+    >>> found.ar.round(6), found.ma.round(6)
+    (array([0.6]), array([0.3]))
     """
     rows, single = _rows(acov)
     h = convert(h, Lags | None, "h")
@@ -114,8 +180,9 @@ def arma_from_acov(
     if not orders or (len(orders) > 1 and not single):
         raise InputError("give one p and one q for a batch, and at least one of each for a vector")
     lags = min(max(convert(lags, Lags, "lags"), h or 0, orders[-1].size), rows.shape[1] - 1)
+    feasible = [order for order in orders if order.size <= (h or lags)]
     best = None
-    for order in [order for order in orders if order.size <= (h or lags)] or orders[:1]:
+    for order in feasible or orders[:1]:  # with none, the smallest says what it lacks
         found, chosen, error = fit_correlations(rows, order, h, lags)
         fit = _result(found, order.p, single, error, chosen)
         if best is None or best.status == "failed" or fit.error < best.error - _PARSIMONY:

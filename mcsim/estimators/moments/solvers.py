@@ -181,9 +181,8 @@ def _nearby(rho: Array, lowest: Array, by_rule: bool) -> Array:
     elif by_rule:
         theta = polynomial(rho, no_seeds)[:, :ITERATIONS]
     else:
-        theta = wilson(rho / (1 - np.minimum(lowest, 0)[:, None] + _ROUNDING), no_seeds)[
-            :, :ITERATIONS
-        ]
+        with_noise = rho / (1 - np.minimum(lowest, 0)[:, None] + _ROUNDING)
+        theta = wilson(with_noise, no_seeds)[:, :ITERATIONS]
     fits = _report(theta, rho, 0)
     fits[fits[:, STATUS] == OK, STATUS] = BOUNDARY
     return fits

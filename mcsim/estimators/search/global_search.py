@@ -100,18 +100,21 @@ class _Search:
             points = scattered(order.size, self.effort * _SCATTERED_A_COEFFICIENT * order.size)
             improve(self.everyone.repeat(len(points)), np.tile(points, (sample.count, 1)))
         for degree in (1, 2)[: order.q]:
-            smaller = Order(order.p - degree if order.p >= degree else order.p, 0, order.q - degree)
-            improve(
-                *_promising(
-                    sample, order, self.base(smaller), smaller.p, best[:, VALUE], self.effort
-                )
-            )
+            base_p = order.p - degree if order.p >= degree else order.p
+            base = self.base(Order(base_p, 0, order.q - degree))
+            improve(*_promising(sample, order, base, base_p, best[:, VALUE], self.effort))
         return best
 
 
 def _is_swept(order: Order) -> bool:
     """Whether the real factors alone trace the whole profile likelihood of θ."""
     return order.q == 1 and order.p <= 1
+
+
+def _margin(order: Order, degree: int) -> float:
+    if _is_swept(order):
+        return _PROFILE_MARGIN
+    return _NOTCH_MARGIN if degree == 2 else np.inf
 
 
 def _promising(
@@ -124,16 +127,14 @@ def _promising(
     screen(sample.blocks, to_lanes(base), base_p, factors, sample.fit_mean, found)
     found = found.reshape(len(sample.blocks), len(factors), -1, WIDTH)
     values = found[:, :, -1].transpose(0, 2, 1).reshape(-1, len(factors))[: sample.count]
-    margin = effort * (
-        _PROFILE_MARGIN if _is_swept(order) else _NOTCH_MARGIN if degree == 2 else np.inf
-    )
-    near = values < np.minimum(to_beat, values.min(axis=1))[:, None] + margin / sample.n
-    peaks = np.where(
-        near & (values <= values[:, before]) & (values <= values[:, after]), values, np.inf
-    )
-    ranked = np.argsort(peaks, axis=1, kind="stable")[
-        :, : effort * (_REAL_CLIMBS if degree == 1 else _COMPLEX_CLIMBS)
-    ]
+
+    margin = effort * _margin(order, degree) / sample.n
+    is_near = values < np.minimum(to_beat, values.min(axis=1))[:, None] + margin
+    is_peak = (values <= values[:, before]) & (values <= values[:, after])
+    peaks = np.where(is_near & is_peak, values, np.inf)
+
+    climbs = effort * (_REAL_CLIMBS if degree == 1 else _COMPLEX_CLIMBS)
+    ranked = np.argsort(peaks, axis=1, kind="stable")[:, :climbs]
     series, rank = np.nonzero(np.take_along_axis(peaks, ranked, axis=1) < np.inf)
     chosen = found[series // WIDTH, ranked[series, rank], :-1, series % WIDTH]
     return series, to_reflections(chosen, order.p, 1 - 0.1 / sample.n)
