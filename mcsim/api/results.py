@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Any
 from mcsim._checks import choose
 from mcsim.report.finding import finding
 from mcsim.report.tables.formats import FORMATS
-from mcsim.report.tables.grid import Grid, measure_grid, paired_grid
+from mcsim.report.tables.grid import Grid
+from mcsim.report.tables.measures import measure_grid
+from mcsim.report.tables.pairs import paired_grid
 from mcsim.report.view import View
 from mcsim.study.storage.folder import REPORT
 from mcsim.study.storage.stored import StoredResults

@@ -10,41 +10,46 @@ from mcsim.series.fitted import Forecast
 from mcsim.series.result import Fit
 from mcsim.series.selection import Selection
 
+_RECORDED = (
+    "order", "method", "n", "ar", "ma", "mean", "sigma2",
+    "loglik", "aic", "aicc", "bic", "iterations", "status",
+)  # fmt: skip
+
+
+def _right_aligned(rows: list[list[str]], gap: int) -> list[str]:
+    """Each column has the gap before it, the first included."""
+    widths = [max(map(len, column)) + gap for column in zip(*rows, strict=True)]
+    return ["".join(map(str.rjust, row, widths)) for row in rows]
+
+
+def _fit_row(fit: Fit, *, with_mean: bool) -> dict[str, str]:
+    coefficients = zip(fit.order.names, (*fit.ar, *fit.ma), strict=True)
+    row = {name: f"{value:.4f}" for name, value in coefficients}
+    if with_mean:
+        row["mean"] = figure(fit.mean, 6)
+    return row | {"sigma2": figure(fit.sigma2), "loglik": f"{fit.loglik:.3f}", "status": fit.status}
+
 
 def side_by_side(fits: dict[str, Fit], refusals: dict[str, str]) -> str:
     first = next(iter(fits.values()))
-    names = [*first.order.names, *(["mean"] if first.mean else []), "sigma2", "loglik"]
-    rows = {"": [*names, "status"]}
-    for method, fit in fits.items():
-        level = [figure(fit.mean, 6)] if first.mean else []
-        rows[method] = [
-            *(f"{c:.4f}" for c in (*fit.ar, *fit.ma)),
-            *level,
-            figure(fit.sigma2),
-            f"{fit.loglik:.3f}",
-            fit.status,
-        ]
-    widths = [max(map(len, column)) + 2 for column in zip(*rows.values(), strict=True)]
-    stub = max(map(len, rows))
-    lines = [
-        f"{method:{stub}}" + "".join(map(str.rjust, cells, widths))
-        for method, cells in rows.items()
-    ]
-    return "\n".join(
-        [*lines, *(paragraph(f"{method}: {reason}") for method, reason in refusals.items())]
-    )
+    rows = [_fit_row(fit, with_mean=bool(first.mean)) for fit in fits.values()]
+    headings = list(rows[0])
+    table = _right_aligned([headings, *(list(row.values()) for row in rows)], gap=2)
+    margin = max(map(len, fits))
+    lines = [method.ljust(margin) + line for method, line in zip(["", *fits], table, strict=True)]
+    lines += [paragraph(f"{method}: {reason}") for method, reason in refusals.items()]
+    return "\n".join(lines)
 
 
 def forecast_table(forecast: Forecast) -> str:
     places = max(2 - math.floor(math.log10(forecast.se[0])), 0)
     level = f"{100 * forecast.level:g}%"
     rows = [["ahead", "forecast", "std. error", f"lower {level}", f"upper {level}"]]
-    for step, values in enumerate(
-        zip(forecast.mean, forecast.se, forecast.lower, forecast.upper, strict=True), 1
-    ):
+    steps = zip(forecast.mean, forecast.se, forecast.lower, forecast.upper, strict=True)
+    for step, values in enumerate(steps, 1):
         rows.append([str(step), *(f"{value:.{places}f}" for value in values)])
-    widths = [max(map(len, column)) + 3 for column in zip(*rows, strict=True)]
-    return "\n".join("".join(map(str.rjust, row, widths))[3:] for row in rows)
+    gap = 3
+    return "\n".join(line[gap:] for line in _right_aligned(rows, gap))
 
 
 def _json(value: Any) -> Any:
@@ -58,32 +63,21 @@ def _json(value: Any) -> Any:
 
 
 def _estimates(fit: Fit) -> dict[str, Any]:
-    names = (
-        "order",
-        "method",
-        "n",
-        "ar",
-        "ma",
-        "mean",
-        "sigma2",
-        "loglik",
-        "aic",
-        "aicc",
-        "bic",
-        "iterations",
-        "status",
-    )
-    return {name: getattr(fit, name) for name in names}
+    return {name: getattr(fit, name) for name in _RECORDED}
+
+
+def _root(root: complex) -> dict[str, float]:
+    return {"real": root.real, "imag": root.imag, "modulus": abs(root)}
 
 
 def record(
     fit: Fit, forecast: Forecast | None, selection: Selection | None, others: dict[str, Fit]
 ) -> dict[str, Any]:
-    found, model = _estimates(fit) | {"warnings": fit.warnings}, fit.model
-    for name, roots in (("ar_roots", model.ar_roots), ("ma_roots", model.ma_roots)):
-        found[name] = [
-            {"real": root.real, "imag": root.imag, "modulus": abs(root)} for root in roots
-        ]
+    model = fit.model
+    found = _estimates(fit)
+    found["warnings"] = fit.warnings
+    found["ar_roots"] = [_root(root) for root in model.ar_roots]
+    found["ma_roots"] = [_root(root) for root in model.ma_roots]
     if model.is_stationary:
         found |= {"se": vars(fit.se), "ljung_box": vars(fit.ljung_box())}
     if forecast:

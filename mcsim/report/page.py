@@ -18,12 +18,18 @@ from mcsim._checks import InputError
 from mcsim.report import plots
 from mcsim.report.finding import finding
 from mcsim.report.rerun import to_toml
-from mcsim.report.tables.formats import html_tables
-from mcsim.report.tables.grid import Grid, measure_grid, paired_grid
+from mcsim.report.tables.grid import Grid
+from mcsim.report.tables.html import html_tables
+from mcsim.report.tables.measures import measure_grid
+from mcsim.report.tables.pairs import paired_grid
 from mcsim.report.view import View
 from mcsim.study.storage.folder import REPORT_SIGNATURE, is_report
 
 _MOST_ROWS = 400
+_FURTHER_MEASURES = (
+    "rmse", "bias", "median_ape", "coverage", "efficiency",
+    "criterion", "iterations", "boundary_share", "max_iter_share", "failed_share",
+)  # fmt: skip
 
 
 class _Section(NamedTuple):
@@ -39,48 +45,79 @@ class _Picture(NamedTuple):
     narrow: str
 
 
-def _section(title: str, grid: Grid) -> _Section:
+class _Plot(NamedTuple):
+    draw: Callable[..., Figure]
+    title: str
+    caption: str
+
+
+_WINNERS = _Plot(
+    plots.winners,
+    "Who wins where",
+    "The colour is the estimator with the lowest mean absolute error. Stripes are a tie.",
+)
+_ACCURACY = _Plot(
+    plots.accuracy,
+    "Error against sample size",
+    "Bands are 95% Monte Carlo intervals. The dotted line is the large-sample error of "
+    "Gaussian maximum likelihood, where the errors have a variance. At most 16 panels are shown.",
+)
+_NESTED_LOOP = _Plot(
+    plots.nested_loop,
+    "Every cell",
+    "A nested-loop plot. The lines below give each cell's distribution, model and n.",
+)
+_DISTRIBUTIONS = _Plot(
+    plots.distributions,
+    "The estimates",
+    "A spike at ±1 is the pile-up of estimates on the boundary.",
+)
+_ZIP = _Plot(
+    plots.zip_plot,
+    "Coverage",
+    "A zip plot of one cell's first 1,000 intervals. With true 95% coverage, the "
+    "misses begin at the dashed line.",
+)
+_COST = _Plot(
+    plots.cost,
+    "Accuracy against cost",
+    "Lower and further left is better. Times are from the machine that ran the study.",
+)
+
+
+def _row_count(grid: Grid) -> int:
+    return sum(len(panel.rows) for panel in grid.panels)
+
+
+def _shortened(grid: Grid) -> Grid:
     """With no more rows than a page can hold."""
-    total, room, panels = sum(len(panel.rows) for panel in grid.panels), _MOST_ROWS, []
+    if _row_count(grid) <= _MOST_ROWS:
+        return grid
+    rows_a_panel = max(_MOST_ROWS // len(grid.panels), 24)
+    room, panels = _MOST_ROWS, []
     for panel in grid.panels:
-        if room > 0:
-            rows = (
-                panel.rows[: min(room, max(_MOST_ROWS // len(grid.panels), 24))]
-                if total > _MOST_ROWS
-                else panel.rows
-            )
-            panels.append(dataclasses.replace(panel, rows=rows))
-            room -= len(rows)
-    shown = sum(len(panel.rows) for panel in panels)
-    cut = (
-        [f"These are {shown:,} of {total:,} rows; mcsim table prints them all."]
-        if shown < total
-        else []
-    )
-    notes = [note for note in grid.notes[:2] if "replications a cell" not in note]
-    return _Section(
-        title, Markup(html_tables(dataclasses.replace(grid, panels=panels))), cut + notes
-    )
+        if room == 0:
+            break
+        rows = panel.rows[: min(room, rows_a_panel)]
+        panels.append(dataclasses.replace(panel, rows=rows))
+        room -= len(rows)
+    return dataclasses.replace(grid, panels=panels)
+
+
+def _section(title: str, grid: Grid) -> _Section:
+    short = _shortened(grid)
+    shown, total = _row_count(short), _row_count(grid)
+    notes = []
+    if shown < total:
+        notes.append(f"These are {shown:,} of {total:,} rows; mcsim table prints them all.")
+    notes += [note for note in grid.notes[:2] if "replications a cell" not in note]
+    return _Section(title, Markup(html_tables(short)), notes)
 
 
 def _sections(view: View) -> Iterator[_Section]:
-    names = [
-        view.error_measure(view.main_parameters),
-        "rmse",
-        "bias",
-        "median_ape",
-        "coverage",
-        "efficiency",
-    ]
-    for name in [
-        *names,
-        "criterion",
-        "iterations",
-        "boundary_share",
-        "max_iter_share",
-        "failed_share",
-    ]:
-        if name == names[0] or any(row[name] for row in view.rows):
+    main_measure = view.error_measure(view.main_parameters)
+    for name in (main_measure, *_FURTHER_MEASURES):
+        if name == main_measure or any(row[name] for row in view.rows):
             grid = measure_grid(view, name)
             yield _section(grid.quantity, grid)
     if any(row["parameter"] == "sigma2" and row["bias"] is not None for row in view.rows):
@@ -93,13 +130,18 @@ def _embedded(figure: Figure) -> str:
     out = io.BytesIO()
     with matplotlib.rc_context({"svg.hashsalt": "mcsim"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(
-            out,
-            format="svg",
-            dpi=170,
-            metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")),
-        )
+        no_metadata = dict.fromkeys(("Date", "Creator", "Format", "Type"))
+        figure.savefig(out, format="svg", dpi=170, metadata=no_metadata)
     return "data:image/svg+xml;base64," + base64.b64encode(out.getvalue()).decode()
+
+
+def _picture(view: View, plot: _Plot, title: str, **options: str) -> _Picture | str:
+    try:
+        wide = _embedded(plot.draw(view, narrow=False, **options))
+        narrow = _embedded(plot.draw(view, narrow=True, **options))
+    except InputError as reason:
+        return f"{title} is not drawn: {reason}."
+    return _Picture(title, plot.caption, wide, narrow)
 
 
 def _pictures(view: View) -> Iterator[_Picture | str]:
@@ -108,73 +150,26 @@ def _pictures(view: View) -> Iterator[_Picture | str]:
     firsts = [name for name in parameters if name in ("ar1", "ma1")] or parameters[:1]
     if len(parameters) > len(firsts):
         yield f"The plots show {' and '.join(firsts)}; mcsim.plots draws any other parameter."
-    by_parameter: list[tuple[str, str, Callable[..., Figure]]] = [
-        (
-            "Who wins where",
-            "The colour is the estimator with the lowest mean absolute error. Stripes are a tie.",
-            plots.winners,
-        ),
-        (
-            "Error against sample size",
-            "Bands are 95% Monte Carlo intervals. The dotted line is the large-sample error of "
-            "Gaussian maximum likelihood, where the errors have a variance. At most 16 panels are "
-            "shown.",
-            plots.accuracy,
-        ),
-        (
-            "Every cell",
-            "A nested-loop plot. The lines below give each cell's distribution, model and n.",
-            plots.nested_loop,
-        ),
-    ]
+    wanted = [_ACCURACY, _NESTED_LOOP]
+    if len(view.levels["estimator"]) > 1:
+        wanted.insert(0, _WINNERS)
     if view.design.summary_only:
         yield "A summary-only run keeps no replications, so it has no histograms and no zip plot."
     else:
-        by_parameter += [
-            (
-                "The estimates",
-                "A spike at ±1 is the pile-up of estimates on the boundary.",
-                plots.distributions,
-            ),
-            (
-                "Coverage",
-                "A zip plot of one cell's first 1,000 intervals. With true 95% coverage, the "
-                "misses begin at the dashed line.",
-                plots.zip_plot,
-            ),
-        ]
-    wanted: list[tuple[str, str, Callable[..., Figure], dict[str, str]]] = [
-        (title + (f": {name}" if len(firsts) > 1 else ""), caption, plot, {"parameter": name})
-        for title, caption, plot in by_parameter
-        for name in firsts
-        if plot is not plots.winners or len(view.levels["estimator"]) > 1
-    ]
-    wanted.append(
-        (
-            "Accuracy against cost",
-            "Lower and further left is better. Times are from the machine that ran the study.",
-            plots.cost,
-            {},
-        )
-    )
-    for title, caption, plot, options in wanted:
-        try:
-            yield _Picture(
-                title,
-                caption,
-                *(_embedded(plot(view, narrow=narrow, **options)) for narrow in (False, True)),
-            )
-        except InputError as reason:
-            yield f"{title} is not drawn: {reason}."
+        wanted += [_DISTRIBUTIONS, _ZIP]
+    for plot in wanted:
+        for name in firsts:
+            title = f"{plot.title}: {name}" if len(firsts) > 1 else plot.title
+            yield _picture(view, plot, title, parameter=name)
+    yield _picture(view, _COST, _COST.title)
 
 
 def render(view: View) -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    template = environment.from_string(
-        Path(__file__).with_name("page.html").read_text(encoding="utf-8")
-    )
+    source = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
+    template = environment.from_string(source)
     headline, details = finding(view)
     pictures = list(_pictures(view)) if view.rows else []
     return template.render(

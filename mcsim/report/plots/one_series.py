@@ -1,6 +1,11 @@
 """The plot of one fitted series."""
 
+from __future__ import annotations
+
+from typing import Any
+
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -8,72 +13,91 @@ from mcsim.report.plots.figures import COLOURS, GREY, NORMAL, SMALL, label
 from mcsim.series.result import Fit
 from mcsim.statistics.ljung_box import sample_acf
 
+_DATA, _MODEL = COLOURS[0], COLOURS[4]
+_MOST_VECTOR_POINTS = 5000
+
 
 def fitted(fit: Fit, horizon: int = 0, *, level: float = 0.95, title: str = "") -> Figure:
-    """The series and any forecast, the sample against the model ACF, and the residuals."""
-    series, residuals, d = fit.series, fit.residuals, fit.order.d
+    """The series and any forecast, the sample against the model ACF, and the residuals.
+
+    Parameters
+    ----------
+    fit : Fit
+        From `mcsim.fit`.
+    horizon : int, default 0
+        How many steps to forecast.
+    level : float, default 0.95
+        The coverage of the forecast's interval.
+    title : str, optional
+        Put before the order and the method in the heading.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import mcsim
+    >>> x = mcsim.ARMA(ar=[0.6]).simulate(100, rng=0)
+    >>> figure = mcsim.plots.fitted(mcsim.fit(x, order=(1, 0, 0)), horizon=12)
+    """
     figure = Figure(figsize=(9, 6.2), layout="constrained")
     axes = figure.subplot_mosaic([["series", "series"], ["acf", "residuals"]])
-    time, heavy = np.arange(1, len(series) + 1), len(series) > 5000
-    axes["series"].plot(
-        time, series, color=COLOURS[0], linewidth=1, label="series", rasterized=heavy
-    )
-    if horizon:
-        forecast, ahead = fit.forecast(horizon, level), len(series) + np.arange(horizon + 1)
-        mean, lower, upper = (
-            np.append(series[-1], v) for v in (forecast.mean, forecast.lower, forecast.upper)
-        )
-        axes["series"].plot(ahead, mean, color=COLOURS[4], linewidth=1.4, label="forecast")
-        axes["series"].fill_between(
-            ahead,
-            lower,
-            upper,
-            color=COLOURS[4],
-            alpha=0.2,
-            linewidth=0,
-            label=f"{100 * level:g}% interval",
-        )
+    time = np.arange(1, len(fit.series) + 1)
+    look: dict[str, Any] = {"color": _DATA, "rasterized": len(time) > _MOST_VECTOR_POINTS}
 
-    lags = np.arange(1, max(min(30, fit.n // 4), 2) + 1)
-    axes["acf"].bar(
-        lags,
-        sample_acf(np.diff(series, d), lags[-1])[1:],
-        width=0.5,
-        color=COLOURS[0],
-        label="sample",
-    )
-    axes["acf"].plot(
-        lags,
-        fit.model.acf(lags[-1])[1:],
-        "o-",
-        color=COLOURS[4],
-        markersize=3,
-        linewidth=1,
-        label="model",
-    )
-    axes["residuals"].plot(time[d:], residuals, color=COLOURS[0], linewidth=0.8, rasterized=heavy)
-    for name, reach in (("acf", 1.96 / np.sqrt(fit.n)), ("residuals", 1.96 * np.sqrt(fit.sigma2))):
-        axes[name].axhline(0, color=GREY, linewidth=0.6)
-        axes[name].axhspan(
-            -reach, reach, color="#eeeeee", zorder=0, label="95% band of white noise"
-        )
-    for name, heading, across in (
-        ("series", f"{title + ': ' if title else ''}{fit.order} by {fit.method}", "observation"),
-        ("acf", "Autocorrelations" + (" after differencing" if d else ""), "lag"),
-        ("residuals", "Residuals", "observation"),
-    ):
-        ax = axes[name]
-        ax.set_title(label(heading, 90), fontsize=NORMAL + 1, loc="left")
-        ax.set_xlabel(across, fontsize=NORMAL)
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-        ax.tick_params(labelsize=SMALL)
-        ax.spines[["top", "right"]].set_visible(False)
-        if name == "acf" or (name == "series" and horizon):
-            ax.legend(
-                frameon=False,
-                fontsize=SMALL,
-                ncols=3,
-                loc="upper center",
-                bbox_to_anchor=(0.5, -0.17),
-            )
+    axes["series"].plot(time, fit.series, linewidth=1, label="series", **look)
+    if horizon:
+        _draw_forecast(axes["series"], fit, horizon, level)
+    heading = f"{fit.order} by {fit.method}"
+    _label_panel(axes["series"], f"{title}: {heading}" if title else heading, "observation")
+
+    _draw_acf(axes["acf"], fit)
+
+    axes["residuals"].plot(time[fit.order.d :], fit.residuals, linewidth=0.8, **look)
+    _draw_noise_band(axes["residuals"], 1.96 * np.sqrt(fit.sigma2))
+    _label_panel(axes["residuals"], "Residuals", "observation")
     return figure
+
+
+def _draw_forecast(ax: Axes, fit: Fit, horizon: int, level: float) -> None:
+    """It starts from the last observation, so that the lines join."""
+    forecast, last = fit.forecast(horizon, level), fit.series[-1]
+    time = len(fit.series) + np.arange(horizon + 1)
+    ax.plot(time, np.append(last, forecast.mean), color=_MODEL, linewidth=1.4, label="forecast")
+    lower, upper = np.append(last, forecast.lower), np.append(last, forecast.upper)
+    name = f"{100 * level:g}% interval"
+    ax.fill_between(time, lower, upper, color=_MODEL, alpha=0.2, linewidth=0, label=name)
+    _legend_below(ax)
+
+
+def _draw_acf(ax: Axes, fit: Fit) -> None:
+    last_lag = max(min(30, fit.n // 4), 2)
+    lags = np.arange(1, last_lag + 1)
+    sample = sample_acf(np.diff(fit.series, fit.order.d), last_lag)[1:]
+    model = fit.model.acf(last_lag)[1:]
+    ax.bar(lags, sample, width=0.5, color=_DATA, label="sample")
+    ax.plot(lags, model, "o-", color=_MODEL, markersize=3, linewidth=1, label="model")
+    _draw_noise_band(ax, 1.96 / np.sqrt(fit.n))
+    heading = "Autocorrelations after differencing" if fit.order.d else "Autocorrelations"
+    _label_panel(ax, heading, "lag")
+    _legend_below(ax)
+
+
+def _draw_noise_band(ax: Axes, reach: float) -> None:
+    ax.axhline(0, color=GREY, linewidth=0.6)
+    ax.axhspan(-reach, reach, color="#eeeeee", zorder=0, label="95% band of white noise")
+
+
+def _label_panel(ax: Axes, heading: str, across: str) -> None:
+    ax.set_title(label(heading, 90), fontsize=NORMAL + 1, loc="left")
+    ax.set_xlabel(across, fontsize=NORMAL)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    ax.tick_params(labelsize=SMALL)
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+def _legend_below(ax: Axes) -> None:
+    ax.legend(
+        frameon=False, fontsize=SMALL, ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.17)
+    )
