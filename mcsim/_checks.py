@@ -1,7 +1,6 @@
 """Refusing bad input, with a message that names the field and the nearest valid choice."""
 
 import contextlib
-import difflib
 import functools
 import inspect
 import math
@@ -11,6 +10,8 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
+
+from mcsim._spelling import nearest
 
 MAX_LENGTH = 10_000_000
 
@@ -49,8 +50,8 @@ def choose(name: object, choices: Iterable[str], what: str) -> str:
     key = str(name).strip().lower().replace("_", "-")
     if key in by_key:
         return by_key[key]
-    near = difflib.get_close_matches(key, by_key, n=1, cutoff=0.5)
-    hint = f' Did you mean "{by_key[near[0]]}"?' if near else ""
+    near = nearest(key, by_key)
+    hint = f' Did you mean "{by_key[near]}"?' if near else ""
     valid = f"Valid: {', '.join(by_key.values())}." if by_key else "None is taken."
     raise InputError(f'unknown {what} "{name}".{hint} {valid}')
 
@@ -64,6 +65,27 @@ def plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
     return value
+
+
+def storable(options: Mapping[str, Any]) -> dict[str, Any]:
+    """A user's option may be any object. The fingerprint, not this, tells two of them apart."""
+    return msgspec.to_builtins(plain(options), enc_hook=lambda o: type(o).__name__, str_keys=True)
+
+
+def require_signature(function: Callable[..., Any], *arguments: str, **options: Any) -> None:
+    """Refuse a user's function that cannot be called with these arguments, given by name."""
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):  # a compiled function may not tell
+        return
+    try:
+        signature.bind(*arguments, **options)
+    except TypeError as error:
+        name = getattr(function, "__name__", "the function")
+        call = ", ".join([*arguments, *(f"{key}=..." for key in options)])
+        raise InputError(
+            f"{name}({', '.join(signature.parameters)}) cannot be called as {name}({call}): {error}"
+        ) from None
 
 
 def _all_finite(value: Any) -> bool:

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from collections.abc import Sequence
 from typing import BinaryIO
 
 from mcsim._checks import InputError
@@ -47,3 +48,12 @@ def printable(text: str) -> str:
 
 def coefficient_names(p: int, q: int) -> list[str]:
     return [f"ar{i + 1}" for i in range(p)] + [f"ma{j + 1}" for j in range(q)]
+
+
+def joined(items: Sequence[str], word: str = "and") -> str:
+    return f"{', '.join(items[:-1])} {word} {items[-1]}" if len(items) > 1 else items[0]
+
+
+def own_information(method: str) -> str:
+    """The source of an efficient method's standard errors, unless another is asked for."""
+    return "observed" if method == "ml" else "expected"

@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcsim._checks import InputError
+from mcsim._text import joined
 from mcsim.api.results import Results, run
-from mcsim.report.finding import joined
 from mcsim.report.tables.grid import Entry
 from mcsim.report.tables.text import paragraph
 from mcsim.series.description import equation
@@ -199,7 +199,14 @@ def compare(
     )
     if out is None:
         identity = repr(
-            (series.tolist(), found.order, found._mean_rule, reps, seed, list(study._estimators))
+            (
+                series.tolist(),
+                found.order,
+                found._mean_rule,
+                reps,
+                seed,
+                list(study._live.estimators),
+            )
         )
         out = Path("results", f"compare-{hashlib.sha256(identity.encode()).hexdigest()[:8]}")
     results = run(study, out, jobs=jobs, overwrite=overwrite, progress=progress)
@@ -217,6 +224,7 @@ def compare(
     best = [
         name
         for name in ratios
-        if name == first or not any(view.beats(rows[first], rows[name], "mae") for rows in cells)
+        if name == first
+        or not any(view.margin(rows[first], rows[name], "mae").is_win for rows in cells)
     ]
     return Comparison(found, results, ratios, best, _bootstrap(results, found.order.names))

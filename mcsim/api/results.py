@@ -1,7 +1,10 @@
 """Running a study, and its results."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -23,7 +26,27 @@ _MOST_ROWS_SHOWN = 2000
 
 
 class Results(StoredResults):
-    """A results folder. It prints as its main table, in a terminal or a notebook."""
+    """A results folder, from `run` or `load`. It prints as its main table and its finding.
+
+    Attributes
+    ----------
+    summary, comparisons, costs, estimates : pyarrow.Table
+        The measures, the paired differences, the time of a fit, and every replication.
+    finding : list of str
+    finished : bool
+    study, versions : dict
+    path : Path
+
+    Examples
+    --------
+    >>> import mcsim
+    >>> study = mcsim.Study(n=200, models={"ma": [0.6]}, estimators=["ml", "iterative"])
+    >>> results = mcsim.run(study, "two-methods")
+    >>> results.finding[0]
+    'ml is the most accurate in the one cell.'
+    >>> results.summary["estimator"].to_pylist()
+    ['ml', 'ml', 'iterative', 'iterative']
+    """
 
     @cached_property
     def _view(self) -> View:
@@ -38,49 +61,63 @@ class Results(StoredResults):
         rows: str | Sequence[str] | None = None,
         columns: str | Sequence[str] | None = None,
     ) -> str:
-        """One measure as "text", "markdown", "latex", "csv" or "html".
+        """The table of one measure.
 
-        `rows` and `columns` choose among model, errors, n, estimator and parameter. What is in
-        neither gets a table of its own. `parameter` is by default every coefficient.
+        Parameters
+        ----------
+        measure : str
+            Such as "mape", "rmse", "bias" or "coverage"; ``mcsim list`` has them all.
+        format : {"text", "markdown", "latex", "csv", "html"}
+        parameter : str, optional
+            Such as "ma1" or "sigma2". By default, every coefficient.
+        rows, columns : str or list of str, optional
+            Among model, errors, n, estimator and parameter. What is in neither gets a table of
+            its own.
         """
         return _formatted(measure_grid(self._view, measure, parameter, rows, columns), format)
 
     def paired_table(self, format: str = "text", *, parameter: str | None = None) -> str:
-        """Each pair of estimators: the difference in error, and the replications won and lost."""
+        """Each pair of estimators: the difference in error, and the replications won and lost.
+
+        Parameters
+        ----------
+        format, parameter
+            As for `table`.
+        """
         return _formatted(paired_grid(self._view, parameter), format)
 
     @property
     def finding(self) -> list[str]:
-        """Which estimator wins where: a headline, then the details."""
-        headline, details = finding(self._view)
-        return [headline, *details]
+        """A headline, and up to three more sentences: who wins, where, and by how much."""
+        return finding(self._view)
 
     def report(self, out: str | Path | None = None) -> Path:
-        """Write the HTML report, by default to report.html in the folder, and return its path."""
+        """Write the HTML report, and return its path.
+
+        Parameters
+        ----------
+        out : str or Path, optional
+            By default, report.html in the folder.
+        """
         from mcsim.report.page import write_report
 
         path = self.path / REPORT if out is None else Path(out).expanduser()
         write_report(self._view, path)
         return path
 
-    def _overview(self, format: str) -> str:
-        """The main table, or for a large study the finding alone."""
+    def _main_grid(self) -> Grid:
         view = self._view
-        if len(view.fits) * len(view.main_parameters) <= _MOST_ROWS_SHOWN:
-            no_mape = all(
-                row["mape"] is None for row in view.rows if row["parameter"] in view.main_parameters
-            )
-            return self.table(
-                "criterion" if view.design.criterion_lags else "mae" if no_mape else "mape", format
-            )
-        notes = [
-            *self.finding,
-            *view.trouble_notes(),
-            "The tables are long; mcsim table prints them.",
-        ]
-        return _formatted(
-            Grid(view.design.title, "", [], [], [], [], notes, view.progress_note()), format
-        )
+        if len(view.fits) * len(view.main_parameters) > _MOST_ROWS_SHOWN:
+            notes = [*view.trouble_notes(), "The tables are long; mcsim table prints them."]
+            return Grid(view.design.title, "", [], [], [], [], notes, view.progress_note())
+        if view.design.criterion_lags:
+            return measure_grid(view, "criterion")
+        mapes = (row["mape"] for row in view.rows if row["parameter"] in view.main_parameters)
+        return measure_grid(view, "mape" if any(mape is not None for mape in mapes) else "mae")
+
+    def _overview(self, format: str) -> str:
+        grid = self._main_grid()
+        return _formatted(replace(grid, notes=[*grid.notes, "", " ".join(self.finding)]), format)
 
     def __repr__(self) -> str:
         return self._overview("text")
@@ -94,7 +131,19 @@ def _formatted(grid: Grid, format: str) -> str:
 
 
 def load(path: str | Path) -> Results:
-    """Open a results folder. It warns if the run is unfinished."""
+    """Open a results folder. It warns if the run is unfinished.
+
+    Parameters
+    ----------
+    path : str or Path
+
+    Examples
+    --------
+    >>> import mcsim
+    >>> _ = mcsim.run("ma1-comparison", "stored", reps=50)
+    >>> mcsim.load("stored").study["reps"]
+    50
+    """
     results = Results(path)
     if not results.finished:
         warnings.warn(results._view.progress_note(), stacklevel=2)
@@ -102,7 +151,7 @@ def load(path: str | Path) -> Results:
 
 
 def run(
-    study: "Study | str | Path",
+    study: Study | str | Path,
     out: str | Path | None = None,
     *,
     reps: int | None = None,
@@ -116,12 +165,35 @@ def run(
     overwrite: bool = False,
     progress: Callable[[float], Any] | None = None,
 ) -> Results:
-    """Run a study (a `Study`, a TOML path or a bundled name), computing only what `out` lacks.
+    """Run a study, computing only what its folder lacks.
 
-    `out` is by default results/<study's name>. `reps`, `seed`, `precision` and `summary_only`
-    replace the study's keys. Work runs on `jobs` "threads" or "processes" (the `backend`), by
-    default a thread for each core, or on the Dask cluster of a `scheduler`. `shard="I/K"` does one
-    share of it. `progress` is called with the share that is done.
+    Parameters
+    ----------
+    study : Study, str or Path
+        A study, a TOML file, or the name of a bundled study.
+    out : str or Path, optional
+        The results folder; by default results/<the study's name>.
+    reps, seed, precision, summary_only : optional
+        These replace the study's keys.
+    jobs : int, optional
+        The workers on this machine; by default one for each core.
+    backend : {"threads", "processes"}, optional
+        By default threads, but processes for a long run of built-in methods.
+    scheduler : str, optional
+        The address of a Dask cluster to run on instead.
+    shard : str or (int, int), optional
+        "I/K" does share I of K, counted from 1.
+    overwrite : bool
+        Replace the results that the folder holds.
+    progress : function, optional
+        Is called with the share of the work that is done.
+
+    Examples
+    --------
+    >>> import mcsim
+    >>> study = mcsim.Study(n=[30, 100], models={"ma": [0.5]}, estimators=["ml", "nls"], reps=200)
+    >>> mcsim.run(study, "first").estimates.num_rows
+    800
     """
     from mcsim.study.pieces import Shard
     from mcsim.study.running.runner import run_study

@@ -1,10 +1,10 @@
 """The commands and their flags. This imports nothing heavy, so --help is quick."""
 
 import argparse
-import difflib
 from typing import Any, NoReturn
 
 import mcsim
+from mcsim._spelling import nearest
 
 
 class _Parser(argparse.ArgumentParser):
@@ -15,10 +15,10 @@ class _Parser(argparse.ArgumentParser):
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         parsed, unknown = super().parse_known_args(args, namespace)
         for word in unknown:
-            near = difflib.get_close_matches(
-                word.partition("=")[0], self._option_string_actions, n=1
-            )
-            self.error(f"unknown argument {word}" + (f". Did you mean {near[0]}?" if near else ""))
+            flags = {flag.lstrip("-"): flag for flag in self._option_string_actions}
+            near = nearest(word.partition("=")[0].lstrip("-"), flags)
+            hint = f". Did you mean {flags[near]}?" if near else ""
+            self.error(f"unknown argument {word}{hint}")
         return parsed, unknown
 
     def error(self, message: str) -> NoReturn:

@@ -157,6 +157,10 @@ class Estimates:
     """Why some series failed."""
     standardised_sigma2: Any = None
     """Kept once the rest are in the data's units, where σ² can overflow."""
+    se: Array | None = None
+    """From a user's function: those of the coefficients, and then the mean's."""
+    given: frozenset[str] | None = None
+    """The names that a user's function returned, if it fitted any series."""
 
     @classmethod
     def of_ma1(cls, fits: Array) -> "Estimates":

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcsim._checks import InputError, bind_options, choose, plain
+from mcsim._text import own_information
 from mcsim.estimators import printed
 from mcsim.estimators.backcast import backcast
 from mcsim.estimators.base import Estimates, Order, Sample
@@ -22,7 +23,8 @@ from mcsim.estimators.newton import newton
 from mcsim.estimators.nls import nls
 from mcsim.estimators.search.starts import START_NAMES
 from mcsim.estimators.tovstik import tovstik
-from mcsim.estimators.user import call_user
+from mcsim.estimators.users import answers
+from mcsim.estimators.users.calling import UserFunction
 from mcsim.estimators.yule_walker import yule_walker
 from mcsim.kernels.layout import Array
 from mcsim.kernels.status import FAILED
@@ -43,6 +45,8 @@ class Method(NamedTuple):
     """Whether it shares the large-sample variance of `ml`, and so its standard errors."""
     robust: bool = False
     """Whether its estimate of the level of white noise is other than the sample mean."""
+    consistent: bool = True
+    """Whether it tends to the truth. One that does not is never named the best."""
 
     def suits(self, order: Order) -> bool:
         return _SUITS[self.orders](order)
@@ -66,13 +70,13 @@ METHODS = {
     "gauss-seidel": Method(by_solver("gauss-seidel"), "MA"),
     "sphere": Method(by_solver("sphere"), "MA"),
     "sphere-adaptive": Method(by_solver("sphere-adaptive"), "MA"),
-    "moments-innovations": Method(by_solver("innovations"), "MA"),
+    "moments-innovations": Method(by_solver("innovations"), "MA", consistent=False),
     "roots": Method(by_solver("roots"), "MA"),
     "polynomial": Method(by_solver("polynomial"), "MA(q ≤ 5)"),
     "iterative": Method(iterative, "MA(1)"),
     "ml-printed": Method(printed.ml_printed, "MA(1)", efficient=True),
-    "newton-printed": Method(printed.newton_printed, "MA(1)"),
-    "iterative-printed": Method(printed.iterative_printed, "MA(1)"),
+    "newton-printed": Method(printed.newton_printed, "MA(1)", consistent=False),
+    "iterative-printed": Method(printed.iterative_printed, "MA(1)", consistent=False),
 }
 
 
@@ -82,12 +86,15 @@ class Estimator:
 
     name: str
     options: dict[str, Any]
-    call: Callable[..., Any] | None = None
+    call: UserFunction | None = None
+    information: str | None = None
+    """Where a study says so, the source of standard errors, also of a `Fit` that `call` returns."""
 
     @classmethod
     def create(cls, method: Any, options: Mapping[str, Any] | None = None) -> "Estimator":
         if callable(method):
-            return cls(getattr(method, "__name__", "custom"), dict(options or {}), method)
+            user = UserFunction.create(method, options or {}, "x", "order")
+            return cls(getattr(method, "__name__", "custom"), user.options, user)
         name = choose(method, METHODS, "estimator")
         bound = bind_options(METHODS[name].function, options or {}, name)
         if isinstance(start := bound.get("start"), str) and start not in ("cold", "warm"):
@@ -99,17 +106,34 @@ class Estimator:
     def efficient(self) -> bool:
         return self.call is None and METHODS[self.name].efficient
 
+    @property
+    def own_information(self) -> str:
+        return own_information(self.name)
+
+    @property
+    def _start(self) -> str | None:
+        """The method that this one starts from."""
+        start = None if self.call else self.options.get("start")
+        return start if isinstance(start, str) and start in METHODS else None
+
+    def _unsuited(self, order: Order) -> list[str]:
+        names = [] if self.call else [self.name, self._start]
+        return [name for name in names if name and not METHODS[name].suits(order)]
+
     def suits(self, order: Order) -> bool:
-        return self.call is not None or METHODS[self.name].suits(order)
+        return not self._unsuited(order)
+
+    def require_suited(self, order: Order) -> None:
+        for name in self._unsuited(order):
+            others = ", ".join(other for other, method in METHODS.items() if method.suits(order))
+            raise InputError(
+                f'"{name}" fits only {METHODS[name].orders} models, not {order}. '
+                f"These suit it: {others}."
+            )
 
     def check(self, order: Order, n: int, mean: str) -> None:
         """Refuse an order that the method does not suit, or a series too short for it."""
-        if not self.suits(order):
-            others = ", ".join(name for name, method in METHODS.items() if method.suits(order))
-            raise InputError(
-                f'"{self.name}" fits only {METHODS[self.name].orders} models, not {order}. These '
-                f"suit it: {others}."
-            )
+        self.require_suited(order)
         needed = order.d + order.size + (mean != "zero") + 2
         if n < needed:
             raise InputError(
@@ -118,8 +142,7 @@ class Estimator:
 
     def _with_start(self, sample: Sample) -> Sample:
         """Able to give the estimate of the method that this one starts from, if there is one."""
-        start = self.options.get("start")
-        if not isinstance(start, str) or start not in METHODS:
+        if (start := self._start) is None:
             return sample
 
         def estimate(order: Order) -> Array:
@@ -133,15 +156,14 @@ class Estimator:
         robust_mean = self.call is None and METHODS[self.name].robust and sample.fit_mean
         if not order.size and not robust_mean:
             return Estimates(np.empty((sample.count, 0)), sample.read(sample.acov(0))[:, 0])
-        if self.call is None:
-            return METHODS[self.name].function(self._with_start(sample), order, **self.options)
-        level = 0.0 if sample.fit_mean else sample.centre
-        rows = sample.rows()
-        rows -= np.where(np.isnan(sample.scale), np.nan, level)[:, None]
-        return call_user(self.call, self.name, rows, order._replace(d=0), self.options)
+        return METHODS[self.name].function(self._with_start(sample), order, **self.options)
 
     def __call__(self, sample: Sample, order: Order) -> Estimates:
         """Estimates in the data's units, with full arrays, and NaN in each row that failed."""
+        if self.call and order.size:
+            return answers.estimate(
+                self.call, self.name, sample, order._replace(d=0), self.information
+            )
         found = self.standardised(sample, order)
         unusable = np.isnan(sample.scale)
         failed = unusable | (found.status == FAILED) | ~np.isfinite(found.coefficients).all(axis=1)

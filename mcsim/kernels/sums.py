@@ -77,13 +77,56 @@ def _describe(terms: Block, margin: float, record: Numbers) -> None:
         _add_lanes(partial, field, record)
 
 
+@routine
+def _merge(a: Numbers, b: Numbers) -> None:
+    """a ← the record of both, by the updates in Pébay, "Formulas for robust, one-pass parallel
+    computation of covariances and arbitrary-order statistical moments"."""
+    if a[COUNT] == 0.0 or b[COUNT] == 0.0:
+        for field in range(RECORD_SIZE):
+            a[field] += b[field]
+        return
+    total = a[COUNT] + b[COUNT]
+    left, right, gap = a[COUNT] / total, b[COUNT] / total, b[MEAN] - a[MEAN]
+    spread = gap * gap * total * left * right
+    a[M4] += b[M4] + gap * (
+        gap * spread * (1.0 - 3.0 * left * right)
+        + 6.0 * gap * (left * left * b[M2] + right * right * a[M2])
+        + 4.0 * (left * b[M3] - right * a[M3])
+    )
+    a[M3] += b[M3] + gap * (spread * (left - right) + 3.0 * (left * b[M2] - right * a[M2]))
+    a[M2] += b[M2] + spread
+    a[COUNT], a[MEAN] = total, a[MEAN] + gap * right
+    a[BELOW], a[ABOVE] = a[BELOW] + b[BELOW], a[ABOVE] + b[ABOVE]
+
+
 @kernel
-def describe(runs: Blocks, recipes: Table, terms: Block, records: Table) -> None:
-    """One record for each recipe. A run fills all the lanes, and `terms` is room for one."""
+def merge(earlier: Table, later: Table) -> None:
+    """Each record of `earlier` takes in that of `later`."""
+    for index in range(len(earlier)):
+        _merge(earlier[index], later[index])
+
+
+@kernel
+def describe(runs: Blocks, recipes: Table, terms: Block, leaves: Table, records: Table) -> None:
+    """One record for each recipe. A run fills all the lanes.
+
+    It is described a leaf at a time, and the leaves are merged in pairs, as in a binary tree.
+    `terms` is room for one leaf, and `leaves` for the records of all.
+    """
     for index in range(len(recipes)):
         recipe = recipes[index]
-        first, second = runs[int(recipe[FIRST])], runs[int(recipe[SECOND])]
         formula, centre = recipe[FORMULA], recipe[CENTRE]
-        for t in range(len(terms)):
-            terms[t] = _term(formula, first[t], second[t], centre)
-        _describe(terms, recipe[MARGIN], records[index])
+        for leaf in range(len(leaves)):
+            start, stop = leaf * len(terms), (leaf + 1) * len(terms)
+            first = runs[int(recipe[FIRST])][start:stop]
+            second = runs[int(recipe[SECOND])][start:stop]
+            for t in range(len(first)):
+                terms[t] = _term(formula, first[t], second[t], centre)
+            _describe(terms[: len(first)], recipe[MARGIN], leaves[leaf])
+        reach = 1
+        while reach < len(leaves):
+            for leaf in range(0, len(leaves) - reach, 2 * reach):
+                _merge(leaves[leaf], leaves[leaf + reach])
+            reach *= 2
+        for field in range(RECORD_SIZE):
+            records[index][field] = leaves[0][field]

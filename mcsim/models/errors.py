@@ -1,6 +1,5 @@
 """A distribution of errors as a user names it: built in, from scipy.stats, or a function."""
 
-import difflib
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -9,7 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from mcsim._checks import InputError, Positive, bind_options, choose, convert, named
+from mcsim._checks import (
+    InputError,
+    Positive,
+    bind_options,
+    choose,
+    convert,
+    named,
+    require_signature,
+    storable,
+)
+from mcsim._spelling import nearest
 from mcsim.kernels.layout import Array
 from mcsim.models.distributions import ALIASES, DISTRIBUTIONS, Law, Shape
 
@@ -25,6 +34,26 @@ class Errors:
     standardize: bool
     law: Law = field(repr=False, compare=False)
     call: Callable[..., Any] | None = None
+    arguments: dict[str, Any] = field(default_factory=dict, compare=False)
+    """The options that a user's function is called with."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """As it was written, and not as bytecode, which another minor Python could not run."""
+        stated = {key: value for key, value in self.options.items() if key not in self.arguments}
+        settings = {"name": self.name, "call": self.call, "standardize": self.standardize}
+        return resolve_errors, (settings | stated | self.arguments,)
+
+    @property
+    def is_normal(self) -> bool:
+        return self.name == "normal" and self.call is None
+
+    def is_off_centre(self) -> bool:
+        """Whether the mean is plainly not zero. Where a user has stated none, draws decide."""
+        if self.call is None or self.law.mean is not None:
+            return self.mean != 0
+        draws = self.law.draw(np.random.default_rng(0), (64, 64))
+        with np.errstate(over="ignore", invalid="ignore"):
+            return bool(abs(draws.mean()) > 6 * draws.std() / math.sqrt(draws.size))
 
     @property
     def mean(self) -> float:
@@ -52,9 +81,11 @@ def resolve_errors(entry: Any) -> Errors:
     if (call := settings.get("call")) is not None:
         if not callable(call):
             raise InputError(f"call must be a function, not {call!r}")
-        options = bind_options(_own_law, table, "distribution")
         name = str(settings.get("name", getattr(call, "__name__", "custom")))
-        return Errors(name, options, standardize, _own_law(call, **options), call)
+        stated = {key: table.pop(key) for key in list(table) if key.lower() in ("mean", "variance")}
+        moments = bind_options(_own_law, stated, "distribution")
+        law = _own_law(call, table, **moments)
+        return Errors(name, moments | storable(table), standardize, law, call, table)
     if "name" not in settings:
         raise InputError("a distribution needs a name")
     name = str(settings["name"]).strip().lower()
@@ -65,7 +96,7 @@ def resolve_errors(entry: Any) -> Errors:
         return Errors(name, options, standardize, law)
     name = ALIASES.get(name, name)
     for key in table:
-        if difflib.get_close_matches(key.lower(), ["standardize"], cutoff=0.8):
+        if nearest(key.lower(), ["standardize"]):
             choose(key, _SETTINGS, f"{name} option")
     options = bind_options(DISTRIBUTIONS[name], table, name)
     return Errors(name, options, standardize, DISTRIBUTIONS[name](**options))
@@ -88,11 +119,17 @@ def _as_table(entry: Any) -> dict[str, Any]:
 
 
 def _own_law(
-    call: Callable[..., Any], *, mean: float | None = None, variance: Positive | None = None
+    call: Callable[..., Any],
+    options: dict[str, Any],
+    *,
+    mean: float | None = None,
+    variance: Positive | None = None,
 ) -> Law:
+    require_signature(call, "rng", "shape", **options)
+
     def draw(rng: Generator, shape: Shape) -> Array:
         try:
-            draws = np.array(call(rng, shape), dtype=np.float64, order="C")
+            draws = np.array(call(rng, shape, **options), dtype=np.float64, order="C")
         except Exception as error:
             raise InputError(f"the distribution's function(rng, shape) raised {error!r}") from error
         if draws.shape != shape:

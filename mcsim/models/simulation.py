@@ -37,9 +37,7 @@ def burn_in(model: Model, errors: Errors) -> int:
     The start has the stationary mean and covariance already, which for normal errors is all there
     is. Other errors run until the start's weight is negligible, so that the shape is right too.
     """
-    steps = (
-        0 if errors.name == "normal" and errors.call is None else decay_time(model.ar, _FORGOTTEN)
-    )
+    steps = 0 if errors.is_normal else decay_time(model.ar, _FORGOTTEN)
     if steps > MAX_BURN_IN:
         raise InputError(
             f"{model} is too near a unit root to reach its stationary state with {errors.name} "

@@ -54,7 +54,8 @@ class _Plot(NamedTuple):
 _WINNERS = _Plot(
     plots.winners,
     "Who wins where",
-    "The colour is the estimator with the lowest mean absolute error. Stripes are a tie.",
+    "The colour is the estimator with the lowest mean absolute error, of those that may win. "
+    "Stripes are a tie, and a white cell has no winner.",
 )
 _ACCURACY = _Plot(
     plots.accuracy,
@@ -104,13 +105,13 @@ def _shortened(grid: Grid) -> Grid:
     return dataclasses.replace(grid, panels=panels)
 
 
-def _section(title: str, grid: Grid) -> _Section:
+def _section(view: View, title: str, grid: Grid) -> _Section:
     short = _shortened(grid)
     shown, total = _row_count(short), _row_count(grid)
     notes = []
     if shown < total:
         notes.append(f"These are {shown:,} of {total:,} rows; mcsim table prints them all.")
-    notes += [note for note in grid.notes[:2] if "replications a cell" not in note]
+    notes += [note for note in grid.notes if note not in view.study_notes()]
     return _Section(title, Markup(html_tables(short)), notes)
 
 
@@ -119,11 +120,11 @@ def _sections(view: View) -> Iterator[_Section]:
     for name in (main_measure, *_FURTHER_MEASURES):
         if name == main_measure or any(row[name] for row in view.rows):
             grid = measure_grid(view, name)
-            yield _section(grid.quantity, grid)
+            yield _section(view, grid.quantity, grid)
     if any(row["parameter"] == "sigma2" and row["bias"] is not None for row in view.rows):
-        yield _section("Bias of σ²", measure_grid(view, "bias", "sigma2"))
+        yield _section(view, "Bias of σ²", measure_grid(view, "bias", "sigma2"))
     if len(view.levels["estimator"]) > 1:
-        yield _section("Paired comparisons", paired_grid(view))
+        yield _section(view, "Paired comparisons", paired_grid(view))
 
 
 def _embedded(figure: Figure) -> str:
@@ -170,7 +171,7 @@ def render(view: View) -> str:
     )
     source = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
     template = environment.from_string(source)
-    headline, details = finding(view)
+    headline, *details = finding(view)
     pictures = list(_pictures(view)) if view.rows else []
     return template.render(
         signature=Markup(REPORT_SIGNATURE),

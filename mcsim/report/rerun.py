@@ -47,7 +47,12 @@ def to_toml(design: Design) -> str:
         ],
         "errors": [_entry(e, standardize=None if e.standardize else False) for e in design.errors],
         "estimators": [
-            _entry(e, mean=e.mean, order=e.order and [e.order[0], 0, e.order[1]])
+            _entry(
+                e,
+                batch=None if e.batch else False,
+                mean=e.mean,
+                order=e.order and [e.order[0], 0, e.order[1]],
+            )
             for e in design.estimators
         ],
     }

@@ -4,10 +4,18 @@ import collections
 from typing import Any
 
 from mcsim._checks import InputError, choose
+from mcsim._text import joined, own_information
 from mcsim.study.design import is_coefficient
 from mcsim.study.measures.ranking import Standings, contest_of
 from mcsim.study.measures.registry import MEASURES
 from mcsim.study.storage.stored import StoredResults
+
+_MEASURED_FROM = {
+    "iterations": ["iterations", "iterations_se"],
+    "status": [
+        f"{name}{end}" for name in ("boundary", "max_iter") for end in ("", "_share", "_share_se")
+    ],
+}
 
 
 def measure_named(name: str) -> str:
@@ -20,6 +28,7 @@ class View(Standings):
     def __init__(self, results: StoredResults) -> None:
         super().__init__(results._design, results.summary, results.comparisons)
         self.results = results
+        self._blank_what_was_not_measured()
         present = {contest.parameter for contest in self.contests}
         self.levels: dict[str, list[Any]] = {
             "errors": [entry.label for entry in self.design.errors],
@@ -28,6 +37,14 @@ class View(Standings):
             "n": self.design.n,
             "estimator": [entry.label for entry in self.design.estimators],
         }
+
+    def _blank_what_was_not_measured(self) -> None:
+        """A summary in format 1 has zeros there."""
+        gives = {entry.label: entry.gives for entry in self.design.estimators}
+        for row in self.rows:
+            for source, names in _MEASURED_FROM.items():
+                if source not in gives[row["estimator"]]:
+                    row |= dict.fromkeys(names)
 
     @property
     def main_parameters(self) -> list[str]:
@@ -49,12 +66,14 @@ class View(Standings):
         """Empty for a finished run."""
         if self.results.finished:
             return ""
-        design, done = self.design, sum(row["reps"] for row in self.fits)
+        done, bound = (
+            sum(row["reps"] for row in self.fits),
+            "at most " if self.design.precision else "",
+        )
         return (
-            f"This run is unfinished: it holds {done:,} of "
-            f"{'at most ' * bool(design.precision)}{design.fits:,} fits. Run "
-            "the study again into the "
-            "same folder to go on."
+            f"This run is unfinished: it holds {done:,} of {bound}{self.design.fits:,} fits. "
+            "Run the "
+            "study again into the same folder to go on."
         )
 
     def sign_note(self) -> str:
@@ -82,28 +101,64 @@ class View(Standings):
         )
         return f"{note} {cells} the precision {precision:g}."
 
+    def coverage_note(self) -> str:
+        own = self.design.information == "own"
+        sources: dict[str, list[str]] = {}
+        for entry in (entry for entry in self.design.estimators if entry.has_se):
+            information = own_information(entry.name) if own else self.design.information
+            source = "the function itself" if entry.call else f"the {information} information"
+            sources.setdefault(source, []).append(entry.label)
+        listing = "; ".join(f"{source} for {joined(labels)}" for source, labels in sources.items())
+        if not listing:
+            return "No estimator here has standard errors."
+        return (
+            f"Intervals are ±1.96 standard errors, from {listing}. A fit that has none counts "
+            "as a miss."
+        )
+
+    def _status_note(self, status: str, heading: str) -> str:
+        totals, counts = collections.Counter[str](), collections.Counter[str]()
+        for row in self.fits:
+            totals[row["estimator"]] += row["reps"]
+            counts[row["estimator"]] += row[status] or 0
+        shares = []
+        for label, count in (+counts).items():
+            as_count = status == "failed" or count * 1000 < totals[label]
+            shares.append(
+                f"{label} {count:,} of {totals[label]:,}"
+                if as_count
+                else f"{label} {count / totals[label]:.1%}"
+            )
+        return f"{heading}: {', '.join(shares)}." if shares else ""
+
     def trouble_notes(self) -> list[str]:
         """Failed, unconverged and boundary fits, and what users' functions raised."""
-        notes = []
-        for term, name, fate in (
-            ("failed", "Failed fits", "left out of the measures"),
-            ("max_iter", "Fits stopped at the iteration limit", "kept"),
-            ("boundary", "Boundary estimates", "kept"),
-        ):
-            totals, counts = collections.Counter[str](), collections.Counter[str]()
-            for row in self.fits:
-                totals[row["estimator"]] += row["reps"]
-                counts[row["estimator"]] += row[term]
-            shares = [
-                f"{label} {count:,} of {totals[label]:,}"
-                if term == "failed" or count * 1000 < totals[label]
-                else f"{label} {count / totals[label]:.1%}"
-                for label, count in counts.items()
-                if count
-            ]
-            if shares or term == "failed":
-                notes.append(
-                    f"{name} ({fate}): {', '.join(shares)}." if shares else "No fit failed."
-                )
+        entries = self.design.estimators
+        notes = [
+            self._status_note("failed", "Failed fits (left out of the measures)")
+            or "No fit failed.",
+            self._status_note("max_iter", "Fits stopped at the iteration limit (kept)"),
+            self._status_note("boundary", "Boundary estimates (kept)"),
+        ]
+        if silent := [entry.label for entry in entries if "status" not in entry.gives]:
+            notes.append(
+                f"Boundary estimates are not counted for {joined(silent)}, for want of a status."
+            )
         raised = {row["estimator"]: row["message"] for row in reversed(self.fits) if row["message"]}
-        return notes + [f"{label} raised {message}" for label, message in raised.items()]
+        notes += [f"{label} raised {message}" for label, message in raised.items()]
+        for entry in (entry for entry in entries if entry.left_out):
+            notes.append(
+                f"{entry.label} does not suit the {joined(entry.left_out)} models, and is left "
+                "out there."
+            )
+        shifted = [entry.label for entry in self.design.errors if entry.mean]
+        if shifted and (ignoring := [entry.label for entry in entries if entry.mean == "zero"]):
+            notes.append(
+                f"The {joined(shifted)} errors have a mean, which is taken as zero by "
+                f"{joined(ignoring)}."
+            )
+        return [note for note in notes if note]
+
+    def study_notes(self) -> list[str]:
+        """Those that go under every table."""
+        return [f"{self.replications_note()} {self.sign_note()}", *self.trouble_notes()]

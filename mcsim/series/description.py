@@ -12,6 +12,7 @@ from mcsim.series.fitted import Fitted
 _SOURCES = {
     "observed": "the observed information",
     "expected": "the expected information",
+    "given": "the function",
     "bootstrap": "a bootstrap of the residuals",
 }
 

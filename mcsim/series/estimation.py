@@ -8,6 +8,7 @@ import numpy as np
 from mcsim._checks import InputError, choose
 from mcsim.estimators.base import MEANS, Estimates, Order, Sample
 from mcsim.estimators.registry import Estimator
+from mcsim.estimators.users.answers import check_rows
 from mcsim.kernels.lanes import WIDEST, WIDTH
 from mcsim.kernels.layout import Array, blocks_for, empty_lanes
 from mcsim.kernels.status import FAILED
@@ -36,6 +37,10 @@ def estimate(
         values = values.copy()
         require_usable(values, order.d)
     rows = np.atleast_2d(values)
+    if estimator.call and not is_single:
+        check_rows(
+            estimator.call, estimator.name, difference(rows[:1000], order.d), order._replace(d=0)
+        )
     size = _batch_size(rows, order, jobs)
     seeds = functools.cache(lambda: np.random.default_rng(rng).random(len(rows)))
 

@@ -33,7 +33,7 @@ class StandardErrors:
     ma: Array
     mean: Any
     kind: str
-    """The "observed" or "expected" information, or "bootstrap"."""
+    """The "observed" or "expected" information, "bootstrap", or "given" by a user's function."""
 
 
 @dataclass(frozen=True)
@@ -65,13 +65,27 @@ class Fitted:
         coefficients = self._each(lambda sample, found: found.coefficients)
         self.ar, self.ma = coefficients[..., : order.p], coefficients[..., order.p :]
         self.mean = self._each(lambda sample, found: found.mean)
-        self.iterations = self._each(lambda sample, found: found.iterations)
+        self.iterations = self._if_given(lambda found: found.iterations)
 
     def _each(self, compute: Callable[[Sample, Estimates], Any]) -> Any:
         values = np.concatenate([compute(*batch) for batch in self._batches])
         if self._series is None:
             return values
         return values[0].item() if values.ndim == 1 else values[0]
+
+    def _if_given(self, pick: Callable[[Estimates], Array | None]) -> Any:
+        """What a user's function need not give; None if it does not."""
+        example = next((v for _, found in self._batches if (v := pick(found)) is not None), None)
+        if example is None:
+            return None
+
+        def filled(sample: Sample, found: Estimates) -> Array:
+            if (values := pick(found)) is not None:
+                return values
+            blank = np.nan if example.dtype.kind == "f" else 0  # a batch in which every fit failed
+            return np.full((sample.count, *example.shape[1:]), blank, example.dtype)
+
+        return self._each(filled)
 
     def _sigma2(self, sample: Sample, found: Estimates) -> Array:
         if found.sigma2 is not None:
@@ -141,9 +155,7 @@ class Fitted:
 
     @property
     def _default_information(self) -> str:
-        if not self._estimator.efficient:
-            return "bootstrap"
-        return "observed" if self.method == "ml" else "expected"
+        return self._estimator.own_information if self._estimator.efficient else "bootstrap"
 
     def standard_errors(self, information: str | None = None) -> StandardErrors:
         """The standard errors of the coefficients and the mean.
@@ -161,6 +173,8 @@ class Fitted:
             estimate on the boundary.
         """
         p, size = self.order.p, self.order.size
+        if not information and (given := self._if_given(lambda found: found.se)) is not None:
+            return StandardErrors(given[..., :p], given[..., p:size], given[..., size], "given")
         kinds = [*inference.INFORMATIONS, "bootstrap"]
         kind = choose(information or self._default_information, kinds, "information")
         if kind != "bootstrap" and not self._estimator.efficient:

@@ -1,6 +1,7 @@
 """The result of `fit`."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,7 @@ class Fit(Fitted):
     status : {"ok", "boundary", "max_iter", "failed"}
         How the fit ended.
     iterations : int
-        The steps that the method took.
+        The steps that the method took; None for a user's function that does not tell.
     order : (p, d, q)
     method : str
     n : int
@@ -52,6 +53,24 @@ class Fit(Fitted):
         coefficients[0, :p], coefficients[0, order.p : order.p + self.order.q] = self.ar, self.ma
         batch = sample, replace(found, coefficients=coefficients)
         return Fit([batch], order, self._estimator, self._mean_rule, self._series)
+
+    def _as_answer(self, information: str | None) -> dict[str, Any]:
+        """What a study takes from a fit that a user's function returns: all that it would have of
+        the same method by name."""
+        answer = {"coefficients": np.concatenate([self.ar, self.ma], axis=-1)}
+        if self._estimator.call:
+            given = {name for _, found in self._batches for name in found.given or ()}
+        else:
+            given = {"sigma2", "status", "iterations"}
+            given |= {"se"} if self._estimator.efficient else set()
+            given |= {"mean", "se_mean"} if self._mean_rule != "zero" else set()
+        if "se" in given:
+            se = self.standard_errors(information if self._estimator.efficient else None)
+            of_mean = [np.expand_dims(se.mean, -1)] if "se_mean" in given else []
+            answer["se"] = np.concatenate([se.ar, se.ma, *of_mean], axis=-1)
+        for name in given & {"sigma2", "status", "iterations", "mean"}:
+            answer[name] = getattr(self, name)
+        return answer
 
     def __repr__(self) -> str:
         return describe_batch(self) if self._series is None else describe(self)

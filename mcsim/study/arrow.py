@@ -56,3 +56,15 @@ def to_numpy(array: pa.Array) -> NDArray[Any]:
     return np.where(
         np.unpackbits(np.frombuffer(validity, np.uint8), bitorder="little")[span], values, np.nan
     )
+
+
+def lists(rows: Sequence[NDArray[Any]], kind: pa.DataType, valid: NDArray[np.bool_]) -> pa.Array:
+    offsets = pa.py_buffer(np.cumsum([0, *map(len, rows)], dtype=np.int32))
+    items = numbers(np.concatenate(rows))
+    return pa.Array.from_buffers(kind, len(rows), [_bits(valid), offsets], children=[items])
+
+
+def from_lists(array: pa.ListArray) -> list[NDArray[Any]]:
+    if not len(array.values):
+        return [np.empty(0, np.int64)] * len(array)
+    return np.split(to_numpy(array.values), to_numpy(array.offsets))[1:-1]

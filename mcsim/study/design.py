@@ -8,6 +8,7 @@ import msgspec
 from mcsim._text import coefficient_names
 
 CONVENTIONS = ("plus", "box-jenkins")
+_OTHERS = ("mean", "sigma2")  # the parameters that are not coefficients
 _LONGEST_STREAM, _SHORTEST_STREAM, _STREAM_VALUES = 1024, 16, 1 << 20
 
 
@@ -26,6 +27,8 @@ class Outputs(NamedTuple):
     """The parameters that come with a standard error, under the name `se_of(parameter)`."""
     averaged: tuple[str, ...]
     """Those that describe the fit as a whole."""
+    statuses: tuple[str, ...]
+    """The statuses besides "ok" that it can report."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -37,7 +40,7 @@ def se_of(parameter: str) -> str:
 
 
 def is_coefficient(parameter: str) -> bool:
-    return parameter not in ("mean", "sigma2")
+    return parameter not in _OTHERS
 
 
 def is_scale(parameter: str) -> bool:
@@ -61,6 +64,10 @@ class ModelEntry(msgspec.Struct, frozen=True):
     @property
     def order(self) -> tuple[int, int]:
         return len(self.ar), len(self.ma)
+
+    @property
+    def family(self) -> str:
+        return "ARMA({},{})".format(*self.order)
 
     def coefficient(self, name: str) -> float:
         """Zero beyond the model's own order."""
@@ -91,6 +98,12 @@ class EstimatorEntry(msgspec.Struct, frozen=True):
     has_se: bool
     call: str | None = None
     code: str | None = None
+    batch: bool = True
+    gives: tuple[str, ...] = ()
+    """Which it gives of "iterations", "mean", "se_mean", "sigma2" and "status"."""
+    consistent: bool = True
+    left_out: tuple[str, ...] = ()
+    """The families of models that it does not suit."""
 
 
 class Design(msgspec.Struct, frozen=True):
@@ -128,21 +141,57 @@ class Design(msgspec.Struct, frozen=True):
     @property
     def fits(self) -> int:
         """With a precision, the most that there can be."""
-        return self.cell_count * len(self.estimators) * self.reps
+        pairs = sum(len(family) * len(self.estimators_for(family[0])) for family in self.families)
+        return pairs * len(self.errors) * len(self.n) * self.reps
 
     @property
     def families(self) -> list[list[ModelEntry]]:
         """The models, divided into those of which each procedure gives the same outputs."""
-        by_order: dict[tuple[int, int], list[ModelEntry]] = {}
+        by_name: dict[str, list[ModelEntry]] = {}
         for model in self.models:
-            by_order.setdefault(model.order, []).append(model)
-        return list(by_order.values())
+            by_name.setdefault(model.family, []).append(model)
+        return list(by_name.values())
+
+    def estimators_for(self, model: ModelEntry) -> list[EstimatorEntry]:
+        return [entry for entry in self.estimators if model.family not in entry.left_out]
+
+    def handicap(self, entry: EstimatorEntry, model: ModelEntry) -> str:
+        """Why an estimator's error says too little for it to be named the best; or nothing."""
+        names = coefficient_names(*(entry.order or model.order))
+        start = None if entry.call else entry.options.get("start")
+        truth = [model.coefficient(name) for name in names]
+        if start == "truth" or (truth and (start if isinstance(start, list) else [start]) == truth):
+            return "starts at the truth"
+        if not entry.consistent:
+            return "is not consistent"
+        if any(
+            model.coefficient(name) for name in set(coefficient_names(*model.order)) - set(names)
+        ):
+            return "fits too small an order"
+        return ""
+
+    def procedures_for(self, model: ModelEntry) -> dict[str, Outputs]:
+        """By label, all that is computed for the models of this one's family."""
+        return {entry.label: self.outputs(entry, model) for entry in self.estimators_for(model)}
+
+    def procedures_by_cell(self) -> dict[Cell, dict[str, Outputs]]:
+        """For each cell that has any."""
+        by_family = {family[0].family: self.procedures_for(family[0]) for family in self.families}
+        by_model = [(model.label, by_family[model.family]) for model in self.models]
+        return {
+            Cell(errors.label, n, model): procedures
+            for errors, n, (model, procedures) in itertools.product(self.errors, self.n, by_model)
+            if procedures
+        }
 
     def outputs(self, entry: EstimatorEntry, model: ModelEntry) -> Outputs:
         coefficients = tuple(coefficient_names(*(entry.order or model.order)))
-        others = () if entry.call else ("sigma2",) if entry.mean == "zero" else ("mean", "sigma2")
+        parameters = coefficients + tuple(name for name in _OTHERS if name in entry.gives)
         with_se = coefficients if entry.has_se else ()
-        return Outputs(coefficients + others, with_se, self.averaged)
+        with_se += tuple(name for name in _OTHERS if se_of(name) in entry.gives)
+        averaged = tuple(name for name in self.averaged if name in (*entry.gives, "criterion"))
+        statuses = ("failed", "boundary", "max_iter") if "status" in entry.gives else ("failed",)
+        return Outputs(parameters, with_se, averaged, statuses)
 
     @property
     def coefficients(self) -> list[str]:
@@ -153,7 +202,7 @@ class Design(msgspec.Struct, frozen=True):
 
     @property
     def parameters(self) -> list[str]:
-        has_mean = any(entry.mean != "zero" and not entry.call for entry in self.estimators)
+        has_mean = any("mean" in entry.gives for entry in self.estimators)
         return [*self.coefficients, *(["mean"] if has_mean else []), "sigma2"]
 
     @property
@@ -163,7 +212,9 @@ class Design(msgspec.Struct, frozen=True):
     @property
     def output_names(self) -> list[str]:
         """Of every estimator and model, in the order of the stored columns."""
-        return [*self.parameters, *map(se_of, self.coefficients), *self.averaged]
+        given = {name for entry in self.estimators for name in entry.gives}
+        with_se = [name for name in self.parameters if is_coefficient(name) or se_of(name) in given]
+        return [*self.parameters, *map(se_of, with_se), *self.averaged]
 
     def truth(self, model: ModelEntry, errors: ErrorsEntry, parameter: str) -> float | None:
         if parameter == "sigma2":

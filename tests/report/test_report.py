@@ -116,23 +116,6 @@ def test_the_page_is_whole_and_reruns_the_study(results, page):
     assert mcsim.run("again.toml").summary == results.summary
 
 
-def test_the_stated_winner_follows_the_data():
-    def headline(errors):
-        return mcsim.run(study(n=200, errors=errors, estimators=["ml", "lad"]), errors).finding
-
-    assert headline("normal")[0] == "ml is the most accurate in all 2 cells."
-    assert headline("cauchy")[0] == "lad is the most accurate in all 2 cells."
-    same = mcsim.run(study(estimators=["iterative", "wilson"]), "same")
-    assert same.finding == ["The estimators cannot be told apart in all 8 cells."]
-
-
-def test_the_stated_margin_is_the_summarys(results):
-    errors = np.array([row["mae"] for row in mapes(results)]).reshape(8, 3)
-    gaps = 100 * (1 - errors[:, 0] / errors[:, 2])
-    assert results.finding[1].startswith("nls and again tie for first in all 8 cells.")
-    assert f"{gaps.min():.0f}% to {gaps.max():.0f}%" in results.finding[1]
-
-
 @pytest.mark.parametrize("suffix", ["pdf", "svg", "png"])
 def test_a_plot_draws_the_summary_and_saves(results, suffix):
     figure = mcsim.plots.accuracy(results)
@@ -223,24 +206,6 @@ def test_only_a_report_is_replaced(results, page):
     with pytest.raises(ValueError, match="did not write"):
         results.report("mine.html")
     assert Path("mine.html").read_text() == "mine"
-
-
-def test_failing_on_the_hard_series_does_not_win():
-    def choosy(x, order):
-        theta = mcsim.fit(x, order, mean="zero").ma
-        return np.where(abs(theta - 0.5) > 0.2, np.nan, theta + 0.01 * np.sign(theta - 0.5))
-
-    results = mcsim.run(
-        study(estimators=[choosy, "ml"], models={"ma": [0.5]}, errors="normal"), "out"
-    )
-    assert mapes(results)[0]["mape"] < mapes(results)[1]["mape"]
-    assert results.finding[0] == "ml is the most accurate in all 2 cells."
-    assert results.finding[-1].startswith("Take care with choosy")
-
-
-def test_an_error_too_large_to_square_is_no_tie():
-    results = mcsim.run(study(estimators=["ml", lambda x, order: 1e200 * x[:, :1]]), "out")
-    assert results.finding[0] == "ml is the most accurate in all 8 cells."
 
 
 def test_a_missed_precision_is_said_and_an_old_report_is_withdrawn(page):

@@ -61,6 +61,11 @@ def test_every_measure_is_what_the_rows_give(mixed):
             "rmse": rmse,
             "rmse_se": stats.sem(error**2) / (2 * rmse),
         }
+        if row["estimator"] == "fussy":
+            expected |= dict.fromkeys(["boundary", "boundary_share", "iterations"], np.nan)
+        if name == "mean":
+            covered = np.mean(abs(error) <= stats.norm.ppf(0.975) * fitted.se_mean)
+            expected["coverage"] = np.nan if row["truth"] is None else covered
         if name in ("ar1", "ma1"):
             assert (rows[f"true_{name}"] == row["truth"]).all()
             covered = np.mean(abs(error) <= stats.norm.ppf(0.975) * fitted[f"se_{name}"])
@@ -126,14 +131,16 @@ def test_the_critical_value_is_students():
     )
 
 
-def test_sums_give_the_same_summary_but_for_medians(mixed):
+def test_sums_give_the_same_summary_and_nearly_the_same_medians(mixed):
     rows, sums = (results.summary.to_pandas() for results in mixed)
     medians = ["median_ape", "median_ape_se"]
     pd.testing.assert_frame_equal(sums.drop(columns=medians), rows.drop(columns=medians), rtol=1e-9)
     pd.testing.assert_frame_equal(
         *(results.comparisons.to_pandas() for results in mixed), rtol=1e-9
     )
-    assert sums[medians].isna().all(axis=None)
+    np.testing.assert_allclose(sums.median_ape, rows.median_ape, rtol=2**-7)
+    np.testing.assert_allclose(sums.median_ape_se, rows.median_ape_se, rtol=0.3, atol=1e-3)
+    assert rows.median_ape.count() > 10
     assert not (mixed[1].path / "estimates").exists()
 
 

@@ -1,5 +1,7 @@
 """Writing a study: sweeps, labels, files, and what is refused."""
 
+import inspect
+import re
 from pathlib import Path
 
 import pytest
@@ -139,3 +141,45 @@ def test_a_truth_that_is_not_invertible_draws_a_warning(recwarn):
     assert not recwarn
     with pytest.warns(UserWarning, match=r"invertible twin, ma = \[0.5\]"):
         study(models=[{"ma": [2]}])
+
+
+def test_a_method_is_left_out_of_the_models_that_it_does_not_suit():
+    models = [{"ar": [0.5]}, {"ma": [0.5]}, {"ar": [0.5], "ma": [0.3]}]
+    methods = ["yule-walker", {"name": "nls", "start": "durbin"}]
+    for summary_only in (False, True):
+        design = study(models=models, estimators=methods, reps=50, n=30, errors="normal")
+        results = mcsim.run(design, str(summary_only), summary_only=summary_only)
+        pairs = {(row["model"], row["estimator"]) for row in results.summary.to_pylist()}
+        assert results.finished
+        assert pairs == {("ar1=0.5", "yule-walker"), ("ma1=0.5", "nls")}
+    assert "yule-walker does not suit the ARMA(0,1) and ARMA(1,1) models" in " ".join(
+        results.table().split()
+    )
+    assert mcsim.dry_run(design).fits == 100
+
+
+@pytest.mark.parametrize(
+    "errors",
+    [{"name": "exponential", "standardize": False}, lambda rng, shape: rng.exponential(size=shape)],
+)
+def test_errors_with_a_mean_that_is_taken_as_zero_draw_a_warning(errors, recwarn):
+    study(errors=errors, mean="sample")
+    study(errors=[lambda rng, shape: rng.standard_cauchy(shape), "exponential"])
+    assert not recwarn
+    with pytest.warns(UserWarning, match="a mean other than zero"):
+        study(errors=errors)
+
+
+@pytest.mark.parametrize(
+    ("word", "hint"),
+    [("levin", None), ("arch", None), ("cuachy", "cauchy"), ("expo", "exponential")],
+)
+def test_a_name_is_suggested_only_when_it_is_close(word, hint):
+    with pytest.raises(ValueError, match="unknown distribution") as error:
+        study(errors=word)
+    assert re.findall('Did you mean "(.*?)"', str(error.value)) == ([hint] if hint else [])
+
+
+def test_keys_are_real_parameters_in_any_letter_case():
+    assert "summary_only" in inspect.signature(mcsim.Study).parameters
+    assert mcsim.Study(N=20, Models={"ma": [0.5]}, REPS=7).replace(Reps=9)._design.reps == 9

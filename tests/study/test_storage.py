@@ -3,10 +3,12 @@
 import errno
 import json
 import shutil
+import sys
 from pathlib import Path
 
 import duckdb
 import numpy as np
+import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pyarrow.dataset as ds
@@ -27,7 +29,7 @@ def test_a_study_grows_in_every_direction_computing_only_what_is_new():
     seen = []
 
     def counted(x, order):
-        seen.append(len(x))
+        seen.append(len(x) if len(x) > 6 else 0)  # the few of a trial aside
         return np.tanh(x[:, : order.p + order.q])
 
     mcsim.run(study(estimators=["ml", counted], reps=700, n=20, errors="normal"), "out")
@@ -109,9 +111,9 @@ def test_another_numpy_is_refused_but_its_results_load(stored):
 
 
 def test_a_newer_format_is_refused(stored):
-    edit_manifest(lambda manifest: manifest.update(format_version=2, study="anything"))
+    edit_manifest(lambda manifest: manifest.update(format_version=3, study="anything"))
     for attempt in (lambda: mcsim.load("out"), lambda: mcsim.run(study(), "out", overwrite=True)):
-        with pytest.raises(ValueError, match="format version 2"):
+        with pytest.raises(ValueError, match="format version 3"):
             attempt()
 
 
@@ -209,3 +211,53 @@ def test_format_1_keeps_loading(name):
     np.testing.assert_allclose(
         again.select_dtypes("number"), stored.select_dtypes("number"), rtol=1e-9, atol=1e-12
     )
+
+
+@pytest.fixture
+def released(request):
+    """A folder of the first release, with its study file beside it."""
+    source = ROOT / "tests/data/format-1"
+    for name in ("study.toml", "methods.py"):
+        shutil.copy(source / name, name)
+    shutil.copytree(source / request.param, "out")
+    now = mcsim.Study.load("study.toml")._design
+
+    def as_if_made_here(manifest):
+        manifest["versions"]["numpy"] = np.__version__
+        if sys.version_info[:2] != (3, 11):  # a fingerprint is of bytecode
+            manifest["study"]["errors"][0]["code"] = now.errors[0].code
+            manifest["study"]["estimators"][2]["code"] = now.estimators[2].code
+
+    edit_manifest(as_if_made_here)
+    return {"summary_only": request.param == "own-sums"}
+
+
+@pytest.mark.parametrize("released", ["own-rows", "own-sums"], indirect=True)
+def test_format_1_resumes_and_extends_under_its_own_rules(released):
+    before = snapshot("out")
+    stored = mcsim.run("study.toml", "out", **released)
+    assert snapshot("out") == before
+    assert stored.table("iterations", "csv").splitlines()[1].endswith(",,,")  # mine has none
+    assert "expected information for ml" in " ".join(stored.table("coverage").split())
+    assert "iterative-printed is not consistent" in " ".join(stored.finding)
+
+    grown = mcsim.run("study.toml", "out", reps=1500, **released)
+    fresh = mcsim.Study.load("study.toml", information="expected", reps=1500, **released)
+    ours, theirs = (results.summary.to_pandas() for results in (grown, mcsim.run(fresh, "fresh")))
+    theirs.loc[theirs.parameter == "mean", ["coverage", "coverage_se"]] = np.nan
+    if released["summary_only"]:  # the first 40 have no sketch
+        theirs[["median_ape", "median_ape_se"]] = np.nan
+    else:
+        pd.testing.assert_frame_equal(
+            estimates("out"), estimates("fresh").drop(columns="se_mean"), rtol=1e-6
+        )
+    pd.testing.assert_frame_equal(ours, theirs, rtol=1e-6)
+    assert ours.query("estimator == 'mine'")[["iterations", "boundary"]].isna().all(axis=None)
+    with pytest.raises(ValueError, match="information was 'expected' and is now 'own'"):
+        mcsim.run(fresh.replace(information="own"), "out")
+
+
+def test_a_folder_whose_name_looks_like_a_uri(cli):
+    for reps in (50, 80):
+        assert cli("run", "ma1-comparison", "--reps", reps, "--out", "run:12")[0] == 0
+    assert mcsim.load("run:12").estimates.num_rows == 80 * 256

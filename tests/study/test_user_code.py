@@ -145,7 +145,7 @@ def test_an_estimator_cannot_alter_what_the_next_one_sees():
 
     rows = estimates(mcsim.run(study(estimators=[vandal, "ml", wrapper]), "out").path)
     alone = estimates(mcsim.run(study(estimators="ml"), "alone").path)
-    assert_same(rows.query("estimator == 'ml'")[alone.columns], alone)
+    assert_same(rows.query("estimator == 'ml'")[alone.columns].astype(alone.dtypes), alone)
     np.testing.assert_array_equal(rows.query("estimator == 'wrapper'").ma1, alone.ma1)
 
 

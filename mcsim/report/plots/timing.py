@@ -12,6 +12,7 @@ from mcsim.report.plots import figures
 from mcsim.report.plots.data import as_view
 from mcsim.report.plots.figures import facets, finish, log_if_positive, style
 from mcsim.report.view import View
+from mcsim.study.measures.ranking import fails_often
 from mcsim.study.storage.stored import StoredResults
 
 
@@ -66,10 +67,13 @@ def _error_ratios(view: View) -> dict[str, list[float]]:
     for contest in view.contests:
         if contest.parameter not in parameters:
             continue
-        ranking = view.ranking(contest, "mae")
-        if ranking and ranking[0]["mae"] > 0:
+        # An error measured on the few series that a method fitted would flatter it.
+        ranking = [row for row in view.ranking(contest, "mae") if not fails_often(row)]
+        runners = view.runners(contest, "mae") or ranking
+        has_rival = len(ranking) > 1 or len(view.levels["estimator"]) == 1
+        if ranking and has_rival and runners[0]["mae"] > 0:
             for row in ranking:
-                ratios[row["estimator"]].append(row["mae"] / ranking[0]["mae"])
+                ratios[row["estimator"]].append(row["mae"] / runners[0]["mae"])
     return ratios
 
 

@@ -65,7 +65,7 @@ def winners(
     for ax, distribution in zip(axes, errors, strict=True):
         image = np.ones((len(models), len(sizes), stripes, 3))
         for (row, model), (column, n) in itertools.product(enumerate(models), enumerate(sizes)):
-            leaders = view.leaders(Contest(distribution, n, model, parameter), measure)
+            leaders = view.verdict(Contest(distribution, n, model, parameter), measure).leaders
             if leaders:
                 shades = [colour for name, colour in colours.items() if name in leaders]
                 image[row, column] = _striped(shades, stripes)

@@ -4,9 +4,9 @@ import csv
 import io
 
 from mcsim._text import printable
-from mcsim.report.tables.grid import BEST, TIED, Entry, Grid
+from mcsim.report.tables.grid import BARRED, BEST, TIED, UNRANKED, Entry, Grid
 
-_RANKS = {BEST: "best", TIED: "tie", "": ""}
+_RANKS = {BEST: "best", TIED: "tie", UNRANKED: "unranked", BARRED: "may not win", "": ""}
 
 
 def _escape(text: str) -> str:
@@ -27,6 +27,7 @@ def to_csv(grid: Grid) -> str:
             fields: list[str | float | None] = [*map(_escape, panel.key + row)]
             for key in columns:
                 entry = panel.entries.get((row, key), Entry(None))
-                fields += [entry.value, entry.se, _RANKS[entry.mark]]
+                rank = ": ".join(filter(None, [_RANKS[entry.mark], entry.remark]))
+                fields += [entry.value, entry.se, rank]
             writer.writerow(fields)
     return out.getvalue()

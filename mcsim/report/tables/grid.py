@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-BEST, TIED = "*", "="
+BEST, TIED, UNRANKED, BARRED = "*", "=", "?", "†"
 _CAPTION_FORMS = {"errors": "{} errors", "n": "n = {}"}
 
 Labels = tuple[str, ...]
@@ -15,6 +15,7 @@ class Entry(NamedTuple):
     se: float | None = None
     mark: str = ""
     percent: bool = False
+    remark: str = ""
 
     def texts(self) -> tuple[str, str]:
         """The value and its standard error, both to the first digit of the standard error."""

@@ -25,7 +25,8 @@ def _entry(entry: Entry) -> str:
     if entry.mark == BEST:
         value = f"<b>{value}</b>"
     value += f"<sup>{entry.mark}</sup>"
-    return f"{value} <small>({se})</small>" if se else value
+    small = " ".join(filter(None, [se and f"({se})", entry.remark]))
+    return f"{value} <small>{small}</small>" if small else value
 
 
 def _table(grid: Grid, panel: Panel, band: Band) -> list[str]:

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from mcsim._text import printable
 from mcsim.report.tables.bands import COLUMNS_A_PAGE, Band, page_bands, row_texts, spans
-from mcsim.report.tables.grid import BEST, Entry, Grid, Labels, Panel
+from mcsim.report.tables.grid import BARRED, BEST, Entry, Grid, Labels, Panel
 
 _ROWS_A_PAGE = 36
 # LaTeX holds only so many floats that it has yet to place.
@@ -16,7 +16,7 @@ _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
     "<": "$<$", ">": "$>$", "|": "$|$", "[": "{[}", "]": "{]}", "*": "{*}", "`": r"\`{}",
     "−": "$-$", "±": r"$\pm$", "×": r"$\times$", "≤": r"$\le$", "≥": r"$\ge$", "–": "--",
-    "—": "---", "²": "$^2$", "ß": r"\ss{}", "ø": r"\o{}", "ł": r"\l{}",
+    "—": "---", "†": r"\dag{}", "²": "$^2$", "ß": r"\ss{}", "ø": r"\o{}", "ł": r"\l{}",
     "’": "'", "“": "``", "”": "''",
 }  # fmt: skip
 _ACCENTS = dict(
@@ -47,9 +47,12 @@ def _entry(entry: Entry) -> str:
     if entry.mark == BEST:
         text = rf"\textbf{{{text}}}"
     if entry.mark:
-        text += rf"$^{{{entry.mark}}}$"
+        mark = r"\dagger" if entry.mark == BARRED else entry.mark
+        text += rf"$^{{{mark}}}$"
     if se:
         text += rf"\,{{\tiny({se})}}"
+    if entry.remark:
+        text += rf" {{\tiny {_escape(entry.remark)}}}"
     return text
 
 

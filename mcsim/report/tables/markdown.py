@@ -23,7 +23,7 @@ def _entry(entry: Entry) -> str:
     if entry.mark == BEST:
         value = f"**{value}**"
     value += _escape(entry.mark)
-    return f"{value} ({se})" if se else value
+    return " ".join(filter(None, [value, se and f"({se})", entry.remark]))
 
 
 def _table(grid: Grid, panel: Panel, band: Band) -> str:

@@ -42,12 +42,12 @@ def _right(text: str, width: int) -> str:
     return " " * (width - _length(text)) + text
 
 
-def _lines(panel: Panel, row: Labels, key: Labels) -> tuple[str, str]:
-    """A value and its mark, over its standard error."""
+def _lines(panel: Panel, row: Labels, key: Labels) -> tuple[str, str, str]:
+    """A value and its mark, over its standard error, over any remark."""
     if (entry := panel.entries.get((row, key))) is None:
-        return "", ""
+        return "", "", ""
     value, se = entry.texts()
-    return value + (entry.mark or " "), f"({se})" if se else ""
+    return value + (entry.mark or " "), f"({se})" if se else "", entry.remark
 
 
 def _column(panel: Panel, key: Labels) -> _Column:
@@ -156,11 +156,10 @@ def _body(panel: Panel, band: list[_Column], stub: _Stub) -> list[str]:
     for row in panel.rows:
         if row[: stub.outer] != previous[: stub.outer]:
             lines.append(paragraph(", ".join(row[: stub.outer])))
-        values, errors = zip(*(_lines(panel, row, column.key) for column in band), strict=True)
+        values, *below = zip(*(_lines(panel, row, column.key) for column in band), strict=True)
         if any(values):
             lines.append(stub.text(_without_repeats(row, previous)) + _across(values, band))
-        if any(errors):
-            lines.append(stub.blank + _across(errors, band))
+        lines += [stub.blank + _across(texts, band) for texts in below if any(texts)]
         previous = row
     return lines
 

@@ -1,6 +1,5 @@
 """From the columns of a sheet to one series in time order."""
 
-import difflib
 import unicodedata
 from dataclasses import dataclass
 
@@ -8,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcsim._checks import InputError, blaming
+from mcsim._spelling import nearest
 from mcsim.series.reading import numbers, ordering, times
 from mcsim.series.reading.columns import Column, split_columns
 from mcsim.series.reading.sheets import Hints, Sheet, read_sheet
@@ -39,8 +39,8 @@ def _named(columns: list[Column], wanted: str) -> Column:
             )
         if matches:
             return matches[0]
-    near = difflib.get_close_matches(_fold(wanted), [_fold(column.name) for column in columns], n=1)
-    hint = f' Did you mean "{near[0]}"?' if near else ""
+    near = nearest(_fold(wanted), [_fold(column.name) for column in columns])
+    hint = f' Did you mean "{near}"?' if near else ""
     raise InputError(
         f'there is no column "{wanted}".{hint} The columns are {", ".join(map(str, columns))}.'
     )

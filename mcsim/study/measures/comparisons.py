@@ -8,7 +8,7 @@ import pyarrow as pa
 from mcsim.kernels.layout import Array
 from mcsim.kernels.sums import ABOVE, BELOW, COUNT, M2, M3, M4, MEAN
 from mcsim.study.design import Design
-from mcsim.study.measures.registry import critical_value
+from mcsim.study.measures.registry import MOST_FAILED, WIDEST_TIE, critical_value
 from mcsim.study.measures.slices import Chosen, Slice, mean_and_se, stack, truths, with_se
 from mcsim.study.measures.sums import Totals, merge
 from mcsim.study.measures.terms import Key, tolerance
@@ -33,6 +33,18 @@ def _pair(totals: Totals, first: str, second: str, parameter: str) -> Slice:
     )
 
 
+def _is_doubtful(totals: Totals, pair: Slice) -> Chosen:
+    """Where a test that separates nothing shows too little evidence, and not a tie."""
+    labels = pair["estimator"], pair["versus"]
+    failing = [totals[Key("failed", label)][:, MEAN] > MOST_FAILED for label in labels]
+    errors = [totals[Key("absolute", label, pair["parameter"])][:, MEAN] for label in labels]
+    return (
+        failing[0]
+        | failing[1]
+        | (np.abs(pair["mae_difference"]) > WIDEST_TIE * np.maximum(*errors))
+    )
+
+
 def _ties(totals: Totals, pair: Slice, truth: Array, comparisons: int) -> Slice:
     parameter, critical = pair["parameter"], critical_value(comparisons, pair["reps"])
     # Errors that differ by the tolerance have squares that differ by it times their sum.
@@ -42,11 +54,13 @@ def _ties(totals: Totals, pair: Slice, truth: Array, comparisons: int) -> Slice:
     # Where the variance overflows, the sign test still tells.
     lead, decided = np.abs(pair["won"] - pair["lost"]), pair["won"] + pair["lost"]
     differ_in_sign = lead * np.sqrt(pair["reps"] / decided) > critical
-    ties = {}
+    tie, ties = np.where(_is_doubtful(totals, pair), np.nan, 1.0), {}
     for kind, floor in floors.items():
         reach = np.maximum(critical * pair[f"{kind}_difference_se"], floor)
         differ = np.abs(pair[f"{kind}_difference"]) > reach
-        ties[f"{kind}_tie"] = ~np.where(np.isfinite(reach), differ, differ_in_sign)
+        ties[f"{kind}_tie"] = np.where(
+            np.where(np.isfinite(reach), differ, differ_in_sign), 0.0, tie
+        )
     return ties
 
 

@@ -1,14 +1,20 @@
-"""Which estimator is best in each cell, and which cannot be told from it."""
+"""Which estimator is best in each cell, which tie with it, and which cannot be ranked."""
 
-import collections
 import math
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import pyarrow as pa
 
 from mcsim.study.design import Design
-from mcsim.study.measures.registry import MEASURES, critical_value
+from mcsim.study.measures.registry import (
+    MEASURES,
+    MOST_FAILED,
+    NEGLIGIBLE_LEAD,
+    WIDEST_TIE,
+    critical_value,
+)
 
 Row = dict[str, Any]
 _PAIRED = {"mape": "mae", "mae": "mae", "rmse": "mse"}
@@ -23,17 +29,54 @@ class Contest(NamedTuple):
     parameter: str
 
 
+class Margin(NamedTuple):
+    """Of one estimator over another."""
+
+    lead: float
+    """As a share of the other's error."""
+    is_significant: bool
+    is_wide: bool
+    """Too large to be called a tie, whatever a test says."""
+
+    @property
+    def is_win(self) -> bool:
+        return self.is_significant and self.lead >= NEGLIGIBLE_LEAD
+
+    @property
+    def is_tie(self) -> bool:
+        return abs(self.lead) < NEGLIGIBLE_LEAD or not (self.is_significant or self.is_wide)
+
+
+class Verdict(NamedTuple):
+    leaders: list[str]
+    """The best, and then those that tie with it; empty where nobody can be called the best."""
+    beaten: list[str]
+    unranked: list[str]
+    """For too many failures, or for too little evidence."""
+
+
 def contest_of(row: Row) -> Contest:
     return Contest(row["errors"], row["n"], row["model"], row["parameter"])
+
+
+def fails_often(row: Row) -> bool:
+    return bool(row["failed"] > MOST_FAILED * row["reps"])
+
+
+def _lead(ours: float, theirs: float) -> float:
+    if ours == theirs:
+        return 0.0
+    return 1 - ours / theirs if theirs > 0 else -math.inf
 
 
 class Standings:
     def __init__(self, design: Design, summary: pa.Table, comparisons: pa.Table) -> None:
         self.design, self._comparisons = design, comparisons
         self.rows: list[Row] = summary.to_pylist()
-        self.contests: dict[Contest, dict[str, Row]] = collections.defaultdict(dict)
+        self.contests: dict[Contest, dict[str, Row]] = {}
         for row in self.rows:
-            self.contests[contest_of(row)][row["estimator"]] = row
+            self.contests.setdefault(contest_of(row), {})[row["estimator"]] = row
+        self._verdicts: dict[tuple[Contest, str], Verdict] = {}
 
     @cached_property
     def fits(self) -> list[Row]:
@@ -50,52 +93,100 @@ class Standings:
             (contest_of(row), frozenset((row["estimator"], row["versus"]))): row for row in rows
         }
 
+    @cached_property
+    def _handicaps(self) -> dict[tuple[str, str], str]:
+        design = self.design
+        pairs = ((entry, model) for entry in design.estimators for model in design.models)
+        return {(entry.label, model.label): design.handicap(entry, model) for entry, model in pairs}
+
+    def handicap(self, row: Mapping[str, Any]) -> str:
+        """Why this estimator may not win here, whatever its error; empty if it may."""
+        return self._handicaps[row["estimator"], row["model"]]
+
     def ranking(self, contest: Contest, measure: str) -> list[Row]:
+        """All that have the measure, the smallest first."""
         rows = self.contests.get(contest, {}).values()
         return sorted(
             (row for row in rows if row[measure] is not None), key=lambda row: abs(row[measure])
         )
 
-    def leaders(self, contest: Contest, measure: str) -> list[str]:
-        """The best estimator, then those that it does not beat.
-
-        An estimator that fails on the hard series can have the smallest error and yet lose on
-        those that it fits. So the best is the first in the ranking that no other beats.
-        """
-        ranking = self.ranking(contest, measure) if MEASURES[measure].ranked else []
-        unbeaten = (
-            row
-            for row in ranking
-            if not any(self.beats(r, row, measure) for r in ranking if r is not row)
-        )
-        best = next(unbeaten, ranking[0]) if any(row["failed"] for row in ranking) else None
-        ranking.sort(key=lambda row: row is not best)
+    def runners(self, contest: Contest, measure: str) -> list[Row]:
+        """Those of the ranking that may win."""
         return [
-            r["estimator"]
-            for r in ranking
-            if r is ranking[0] or not self.beats(ranking[0], r, measure)
+            row
+            for row in self.ranking(contest, measure)
+            if not self.handicap(row) and not fails_often(row)
         ]
 
-    def paired_gap(self, first: Row, second: Row, kind: str = "mae") -> tuple[float, bool] | None:
-        """How far the first's error is below the second's on the same series; and if they tie."""
+    def _paired_margin(self, first: Row, second: Row, kind: str) -> Margin | None:
+        """On the series that both fitted."""
         pair = self._pairs.get(
             (contest_of(first), frozenset((first["estimator"], second["estimator"])))
         )
         if not pair or pair[f"{kind}_difference"] is None:
             return None
-        sign = -1 if pair["estimator"] == first["estimator"] else 1
-        return sign * pair[f"{kind}_difference"], pair[f"{kind}_tie"]
+        gap = pair[f"{kind}_difference"] * (-1 if pair["estimator"] == first["estimator"] else 1)
+        ours = first["mae"] if kind == "mae" else first["rmse"] * first["rmse"]
+        lead = _lead(ours, ours + gap)
+        lead = lead if kind == "mae" else 1 - math.sqrt(1 - lead)
+        return Margin(lead, pair[f"{kind}_tie"] is False, abs(lead) > WIDEST_TIE)
 
-    def beats(self, best: Row, other: Row, measure: str) -> bool:
-        if measure in _PAIRED and (paired := self.paired_gap(best, other, _PAIRED[measure])):
-            return paired[0] > 0 and not paired[1]
+    def margin(self, first: Row, second: Row, measure: str) -> Margin:
+        if measure in _PAIRED and (paired := self._paired_margin(first, second, _PAIRED[measure])):
+            return paired
         # Without paired terms, treat the two as independent, which errs towards a tie.
-        errors = [
-            math.inf if row[f"{measure}_se"] is None else row[f"{measure}_se"]
-            for row in (best, other)
-        ]
-        family = len(self.fits) * (len(self.design.estimators) - 1) // 2
-        reach = float(critical_value(family, min(best["reps"], other["reps"]))) * math.hypot(
-            *errors
+        ours, theirs = abs(first[measure]), abs(second[measure])
+        errors = [row[f"{measure}_se"] for row in (first, second)]
+        comparisons = len(self.fits) * (len(self.design.estimators) - 1) // 2
+        critical = float(critical_value(comparisons, min(first["reps"], second["reps"])))
+        is_significant = None not in errors and abs(theirs - ours) > critical * math.hypot(*errors)
+        # Two biases may both be nearly zero, so their gap is set against the spread.
+        scale = (first["sd"] or 0.0) if measure == "bias" else max(ours, theirs)
+        return Margin(
+            _lead(ours, theirs), is_significant, not abs(theirs - ours) <= WIDEST_TIE * scale
         )
-        return abs(other[measure]) - abs(best[measure]) > reach
+
+    def _best(self, contest: Contest, measure: str) -> Row | None:
+        """A win needs a rival: another that may win, or else that all the rest be beaten."""
+        ranking, runners = self.ranking(contest, measure), self.runners(contest, measure)
+
+        def beats(first: Row, second: Row) -> bool:
+            return first is not second and self.margin(first, second, measure).is_win
+
+        if len(runners) < 2:
+            alone = runners[0] if runners and len(ranking) > 1 else None
+            return (
+                alone
+                if alone and all(beats(alone, row) or row is alone for row in ranking)
+                else None
+            )
+        if not any(row["failed"] for row in runners):
+            return runners[0]
+        # One that fails on the hard series can have the least error, and yet lose on the rest.
+        unbeaten = (row for row in runners if not any(beats(other, row) for other in runners))
+        return next(unbeaten, runners[0])
+
+    def _judge(self, contest: Contest, measure: str) -> Verdict:
+        best = self._best(contest, measure)
+        verdict = Verdict([best["estimator"]] if best else [], [], [])
+        for row in self.ranking(contest, measure):
+            if fails_often(row):
+                verdict.unranked.append(row["estimator"])
+            elif best and row is not best and not self.handicap(row):
+                margin = self.margin(best, row, measure)
+                place = (
+                    verdict.leaders
+                    if margin.is_tie
+                    else verdict.beaten
+                    if margin.is_win
+                    else verdict.unranked
+                )
+                place.append(row["estimator"])
+        return verdict
+
+    def verdict(self, contest: Contest, measure: str) -> Verdict:
+        if not MEASURES[measure].ranked:
+            return Verdict([], [], [])
+        if (contest, measure) not in self._verdicts:
+            self._verdicts[contest, measure] = self._judge(contest, measure)
+        return self._verdicts[contest, measure]

@@ -6,6 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 FAMILY_LEVEL = 0.05
+# As shares of the larger error: a lead below the first is no lead, however significant, and one
+# above the second is no tie, however insignificant.
+NEGLIGIBLE_LEAD, WIDEST_TIE = 0.01, 0.2
+# An estimator that fails more often is measured on series of its own choosing, and is not ranked.
+MOST_FAILED = 0.05
 
 
 class Measure(NamedTuple):

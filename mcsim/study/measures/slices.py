@@ -43,7 +43,9 @@ def _to_arrow(name: str, values: NDArray[Any]) -> pa.Array:
         return arrow.strings(values.tolist())
     if name in COUNTS:
         return arrow.numbers(np.rint(np.nan_to_num(values)).astype(np.int64), ~np.isnan(values))
-    return arrow.numbers(values) if values.dtype == bool else arrow.measures(values)
+    if name.endswith("_tie"):
+        return arrow.numbers(values == 1, ~np.isnan(values))
+    return arrow.measures(values)
 
 
 def stack(design: Design, slices: list[tuple[Chosen, Slice]]) -> pa.Table:

@@ -5,32 +5,37 @@ from collections.abc import Callable
 import numpy as np
 
 from mcsim.study.design import Cell, Design, stream_length
-from mcsim.study.measures.sums import Sums, Totals
-from mcsim.study.pieces import Coverage, Piece
+from mcsim.study.measures.digest import Digest
+from mcsim.study.measures.sums import Totals
+from mcsim.study.pieces import Coverage
 
 _MOST_STREAMS_AHEAD = 32
 
 
 def reaches(design: Design, coverage: Coverage) -> dict[Cell, int]:
-    labels = [entry.label for entry in design.estimators]
-    return {cell: max(coverage.reach(cell, label) for label in labels) for cell in design.cells}
+    return {
+        cell: max(coverage.reach(cell, label) for label in procedures)
+        for cell, procedures in design.procedures_by_cell().items()
+    }
 
 
 def least_targets(design: Design, coverage: Coverage) -> dict[Cell, int]:
     """`reps`; with a precision, the whole streams that a cell has begun, and at least one."""
     if not design.precision:
-        return dict.fromkeys(design.cells, design.reps)
-    return {
-        cell: min(max(-(-reach // stream_length(cell.n)), 1) * stream_length(cell.n), design.reps)
-        for cell, reach in reaches(design, coverage).items()
-    }
+        return dict.fromkeys(design.procedures_by_cell(), design.reps)
+    targets = {}
+    for cell, reach in reaches(design, coverage).items():
+        stream = stream_length(cell.n)
+        targets[cell] = min(max(-(-reach // stream), 1) * stream, design.reps)
+    return targets
 
 
 def has_gaps(design: Design, coverage: Coverage) -> bool:
+    targets = least_targets(design, coverage)
     return any(
-        coverage.missing(cell, entry.label, target)
-        for cell, target in least_targets(design, coverage).items()
-        for entry in design.estimators
+        coverage.missing(cell, label, targets[cell])
+        for cell, procedures in design.procedures_by_cell().items()
+        for label in procedures
     )
 
 
@@ -47,8 +52,8 @@ class Refiner:
         assert design.precision
         self._precision, self._reps, self._totals = design.precision, design.reps, totals
         reach = reaches(design, coverage)
-        self.open = {cell: reach[cell] for cell in cells}
-        self._close(cells)
+        self.open = {cell: reach[cell] for cell in cells if cell in reach}
+        self._close(list(self.open))
 
     def _close(self, cells: list[Cell]) -> None:
         for cell, ratio in zip(cells, self._totals.imprecision(cells), strict=True):
@@ -69,11 +74,12 @@ class Refiner:
             targets[cell] = min(reach + ahead * stream, self._reps)
         return targets
 
-    def add(self, piece: Piece, sums: Sums) -> None:
-        """Take in one stream of cells that are open."""
-        self._totals.add(piece.cells, sums)
-        self.open |= dict.fromkeys(piece.cells, piece.stop)
-        self._close(piece.cells)
+    def add(self, cells: list[Cell], stop: int, digests: list[Digest]) -> None:
+        """Take in the next piece of some open cells."""
+        self._totals.add(cells, digests[0].keys, np.stack([each.records for each in digests]))
+        self.open |= dict.fromkeys(cells, stop)
+        if stop == self._reps or not stop % stream_length(cells[0].n):
+            self._close(cells)
 
 
 def is_finished(design: Design, coverage: Coverage, totals: Callable[[], Totals]) -> bool:

@@ -7,10 +7,9 @@ import pyarrow as pa
 
 from mcsim.kernels.layout import Array
 from mcsim.kernels.sums import ABOVE, COUNT, M2, M3, M4
-from mcsim.study.design import Cell, Design, EstimatorEntry
+from mcsim.study.design import Cell, Design, EstimatorEntry, Outputs
 from mcsim.study.measures.bounds import asymptotic_sd
 from mcsim.study.measures.comparisons import comparisons_table
-from mcsim.study.measures.medians import Medians
 from mcsim.study.measures.registry import MEASURES
 from mcsim.study.measures.slices import (
     Chosen,
@@ -59,27 +58,33 @@ def _efficiency(bound: Array, accuracy: Slice) -> Slice:
     )
 
 
-def _whole_fits(totals: Totals, label: str) -> tuple[Slice, Slice]:
+def _whole_fits(totals: Totals, label: str, outputs: Outputs) -> tuple[Slice, Slice]:
     """The counts of each status, and the measures that are the same for every parameter."""
-    reps = totals[Key("failed", label)][:, COUNT]
+
+    def record(term: str) -> Array:
+        is_measured = term in outputs.statuses or term in outputs.averaged
+        return totals[Key(term, label)] * (1.0 if is_measured else np.nan)
+
+    reps = record("failed")[:, COUNT]
     counts, measures = {"reps": reps}, Slice()
     for status in STATUS_TERMS:
-        record = totals[Key(status, label)]
-        counts[status] = record[:, ABOVE]
-        measures |= with_se(f"{status}_share", counts[status] / reps, mean_and_se(record)[1])
+        counts[status] = record(status)[:, ABOVE]
+        measures |= with_se(
+            f"{status}_share", counts[status] / reps, mean_and_se(record(status))[1]
+        )
     for name, measure in MEASURES.items():
         if not measure.by_parameter and name not in measures:
-            measures |= with_se(name, *mean_and_se(totals[Key(name, label)]))
+            measures |= with_se(name, *mean_and_se(record(name)))
     return counts, measures
 
 
 def _estimator_slices(
-    design: Design, entry: EstimatorEntry, totals: Totals, medians: Medians, messages: _Messages
+    design: Design, entry: EstimatorEntry, totals: Totals, messages: _Messages
 ) -> Iterator[tuple[Chosen, Slice]]:
     cells, label, bounds = design.cells, entry.label, asymptotic_sd(design, entry)
-    counts, whole = _whole_fits(totals, label)
-    whole["message"] = [messages.get((cell, label)) for cell in cells]
     outputs = [design.outputs(entry, model) for model in design.models]
+    counts, whole = _whole_fits(totals, label, outputs[0])
+    whole["message"] = [messages.get((cell, label)) for cell in cells]
     for name in design.parameters:
         truth = truths(design, name)
         row: Slice = {"estimator": label, "parameter": name, "convention": design.convention}
@@ -87,9 +92,10 @@ def _estimator_slices(
         row |= _accuracy(
             totals[Key("error", label, name)], totals[Key("absolute", label, name)], truth
         )
-        middles = np.array([medians.get((cell, label, name), (np.nan, np.nan)) for cell in cells])
-        row |= with_se("median_ape", *middles.T / _size(truth))
-        row |= with_se("coverage", *mean_and_se(totals[Key("covered", label, name)]))
+        median = totals.quantile(Key("absolute", label, name), 0.5)
+        row |= with_se("median_ape", *median / _size(truth))
+        coverage, coverage_se = mean_and_se(totals[Key("covered", label, name)])
+        row |= with_se("coverage", coverage + 0 * truth, coverage_se)
         row |= _efficiency(bounds.get(name, np.full(len(cells), np.nan)), row)
         is_estimated = over_cells(design, [name in each.parameters for each in outputs])
         yield is_estimated & (counts["reps"] > 0), row | whole
@@ -101,7 +107,7 @@ def _costs_table(design: Design, pieces: list[Piece]) -> pa.Table:
     reps = {label: np.zeros(len(places)) for label in seconds}
     for piece in pieces:
         cells, count = [places[cell] for cell in piece.cells], piece.stop - piece.start
-        for label, each in zip(piece.estimators, piece.seconds, strict=True):
+        for label, each in zip(piece.procedures, piece.seconds, strict=True):
             seconds[label][cells] += each * count
             reps[label][cells] += count
     slices = [
@@ -111,9 +117,7 @@ def _costs_table(design: Design, pieces: list[Piece]) -> pa.Table:
     return stack(design, slices)
 
 
-def summarise(
-    design: Design, pieces: list[Piece], totals: Totals, medians: Medians
-) -> dict[str, pa.Table]:
+def summarise(design: Design, pieces: list[Piece], totals: Totals) -> dict[str, pa.Table]:
     pieces = sorted(pieces, key=lambda piece: piece.start)
     messages = _Messages()
     for piece in pieces:
@@ -123,7 +127,7 @@ def summarise(
         slices = [
             each
             for entry in design.estimators
-            for each in _estimator_slices(design, entry, totals, medians, messages)
+            for each in _estimator_slices(design, entry, totals, messages)
         ]
         return {
             "summary": stack(design, slices),

@@ -1,89 +1,101 @@
-"""Mergeable sums, from which every measure but the median follows."""
+"""Mergeable sums, from which every measure but the quantiles follows.
 
-from dataclasses import dataclass
+Rounding depends on the order of a sum, so that order is fixed. Replications are summed a leaf at
+a time, and the leaves are merged as in a binary tree. Any node of the tree can then be computed by
+any worker, and the total has the same bits however the work was cut.
+"""
+
+import collections
 
 import numpy as np
 
-from mcsim.kernels.layout import Array, blocks_for, empty_lanes
-from mcsim.kernels.status import FAILED
-from mcsim.kernels.sums import COUNT, M2, M3, M4, MEAN, RECORD_SIZE, describe
-from mcsim.study.design import Cell, Design, is_coefficient
-from mcsim.study.measures.terms import Key, Source, Terms
-from mcsim.study.pieces import NO_FIT, Columns
+from mcsim.kernels import sums
+from mcsim.kernels.lanes import WIDEST, WIDTH
+from mcsim.kernels.layout import Array, empty_lanes
+from mcsim.kernels.sums import COUNT, M2, MEAN, RECORD_SIZE
+from mcsim.study.design import Cell, Design, is_coefficient, stream_length
+from mcsim.study.measures.terms import Key
 
 
-@dataclass(frozen=True)
-class Sums:
-    keys: tuple[Key, ...]
-    records: Array
-    """(models, keys, RECORD_SIZE)."""
-
-    def after(self, earlier: "Sums | None") -> "Sums":
-        """Together with any earlier sums of the same models and keys."""
-        return Sums(self.keys, merge(earlier.records, self.records)) if earlier else self
+def leaf_length(design: Design, n: int) -> int:
+    """A slow function's pieces are short, and with no rows to go back to each must be a node."""
+    return WIDEST if design.summary_only and design.has_user_code else stream_length(n)
 
 
-def merge(a: Array, b: Array) -> Array:
-    """The record of two runs together, by the updates in Pébay, "Formulas for robust, one-pass
-    parallel computation of covariances and arbitrary-order statistical moments"."""
-    both = a + b
-    total = np.maximum(both[..., COUNT], 1)
-    left, right, gap = a[..., COUNT] / total, b[..., COUNT] / total, b[..., MEAN] - a[..., MEAN]
-    with np.errstate(over="ignore", invalid="ignore"):
-        spread = gap**2 * total * left * right
-        both[..., MEAN] = a[..., MEAN] + gap * right
-        both[..., M2] += spread
-        both[..., M3] += gap * (
-            spread * (left - right) + 3 * (left * b[..., M2] - right * a[..., M2])
-        )
-        both[..., M4] += gap * (
-            gap * spread * (1 - 3 * left * right)
-            + 6 * gap * (left**2 * b[..., M2] + right**2 * a[..., M2])
-            + 4 * (left * b[..., M3] - right * a[..., M3])
-        )
+def node_length(start: int, stop: int, leaf: int) -> int:
+    """That of the smallest node which starts with these replications; 0 if there is none."""
+    length = max(1 << (stop - start - 1).bit_length(), leaf)
+    return 0 if start % length else length
+
+
+def merge(earlier: Array, later: Array) -> Array:
+    both = np.array(earlier, order="C")
+    sums.merge(both.reshape(-1, RECORD_SIZE), np.ascontiguousarray(later).reshape(-1, RECORD_SIZE))
     return both
 
 
-def _runs(columns: Columns, sources: list[Source]) -> Array:
-    """A run in lanes for each source and model, with NaN for what is not to be counted."""
-    status = columns["status"]
-    _, models, reps = status.shape
-    runs = empty_lanes(len(sources) * models, blocks_for(reps))
-    padded = runs.reshape(len(sources), models, -1)
-    padded[:, :, reps:] = np.nan
-    absent = status == NO_FIT
-    unfitted = absent | (status == FAILED)
-    is_whole = not unfitted.any()
-    for run, (estimator, name) in zip(padded[:, :, :reps], sources, strict=True):
-        run[...] = columns[name][estimator]
-        if not is_whole:
-            run[(absent if name == "status" else unfitted)[estimator]] = np.nan
-    return runs
-
-
-def sum_up(columns: Columns, design: Design) -> Sums:
-    """`design` is that of the columns: one distribution, and models of one family."""
-    terms = Terms.of(design)
-    runs, recipes = _runs(columns, terms.sources), terms.recipes(design)
+def describe(runs: Array, recipes: Array, leaf: int) -> Array:
+    """A record for each recipe, from runs that start with a leaf."""
+    leaves = np.empty((-(-runs.shape[1] * WIDTH // leaf), RECORD_SIZE))
     records = np.empty((len(recipes), RECORD_SIZE))
-    describe(runs, recipes, empty_lanes(runs.shape[1]), records)
-    return Sums(terms.keys, records.reshape(len(design.models), len(terms.keys), RECORD_SIZE))
+    sums.describe(runs, recipes, empty_lanes(leaf // WIDTH), leaves, records)
+    return records
+
+
+class Tree:
+    """Takes the records of runs of replications in any order, and merges them in the fixed one."""
+
+    def __init__(self, leaf: int) -> None:
+        self._leaf = leaf
+        self._nodes: dict[tuple[int, int], Array] = {}
+        """By start and length."""
+
+    def add(self, start: int, stop: int, records: Array) -> None:
+        length = node_length(start, stop, self._leaf)
+        while length and (sibling := self._nodes.pop((start ^ length, length), None)) is not None:
+            records = merge(sibling, records) if start & length else merge(records, sibling)
+            start, length = start & ~length, 2 * length
+        self._nodes[start, length] = records
+
+    def total(self) -> Array:
+        *earlier, total = (self._nodes[place] for place in sorted(self._nodes))
+        for records in reversed(earlier):
+            total = merge(records, total)
+        return total
 
 
 class Totals:
-    """The sums of a whole study, by cell."""
+    """The sums and quantiles of a whole study, by cell."""
 
     def __init__(self, cells: list[Cell]) -> None:
         self._rows = {cell: row for row, cell in enumerate(cells)}
         self._by_key: dict[Key, int] = {}
+        self._columns: dict[tuple[Key, ...], np.ndarray] = {}
+        self._quantiles: dict[tuple[Key, float], Array] = collections.defaultdict(
+            lambda: np.full((len(cells), 2), np.nan)
+        )
         self._records = np.zeros((len(cells), 1, RECORD_SIZE))  # the last column stays empty
 
-    def add(self, cells: list[Cell], sums: Sums) -> None:
-        columns = [self._by_key.setdefault(key, len(self._by_key)) for key in sums.keys]
+    def add(self, cells: list[Cell], keys: tuple[Key, ...], records: Array) -> None:
+        """`records` is (cells, keys, RECORD_SIZE)."""
+        if keys not in self._columns:
+            self._columns[keys] = np.array(
+                [self._by_key.setdefault(key, len(self._by_key)) for key in keys]
+            )
         if extra := len(self._by_key) + 1 - self._records.shape[1]:
             self._records = np.pad(self._records, [(0, 0), (0, extra), (0, 0)])
-        place = np.ix_([self._rows[cell] for cell in cells], columns)
-        self._records[place] = merge(self._records[place], sums.records)
+        place = np.array([[self._rows[cell]] for cell in cells]), self._columns[keys]
+        self._records[place] = merge(self._records[place], records)
+
+    def set_quantiles(self, cell: Cell, levels: dict[Key, tuple[float, ...]], found: Array) -> None:
+        rows = iter(found)
+        for key, each in levels.items():
+            for level in each:
+                self._quantiles[key, level][self._rows[cell]] = next(rows)
+
+    def quantile(self, key: Key, level: float) -> Array:
+        """Its value and its standard error for each cell; NaN where there is none."""
+        return self._quantiles[key, level].T
 
     def __getitem__(self, key: Key) -> Array:
         """(cells, RECORD_SIZE), with a count of zero where there is nothing."""

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -11,13 +11,11 @@ from mcsim.kernels import sums
 from mcsim.kernels.layout import Array
 from mcsim.kernels.status import BOUNDARY, FAILED, MAX_ITER
 from mcsim.study.design import Design, Outputs, is_scale, se_of
+from mcsim.study.pieces import Source
 
 # Estimates this close agree to solver tolerance.
 SOLVER_TOLERANCE = 1e-6
 STATUS_TERMS = {"failed": FAILED, "boundary": BOUNDARY, "max_iter": MAX_ITER}
-
-# A procedure's position, and the name of one of its columns.
-Source = tuple[int, str]
 
 
 class Key(NamedTuple):
@@ -36,29 +34,28 @@ class _Term(NamedTuple):
     second: Source | None = None
     centre: float = 0.0
     """That of a parameter is its truth."""
+    levels: tuple[float, ...] = ()
 
 
-def _own_terms(position: int, label: str, outputs: Outputs) -> Iterator[_Term]:
-    for term, code in STATUS_TERMS.items():
-        yield _Term(Key(term, label), sums.EQUALS, (position, "status"), centre=code)
+def _own_terms(label: str, outputs: Outputs) -> Iterator[_Term]:
+    for term in outputs.statuses:
+        yield _Term(Key(term, label), sums.EQUALS, (label, "status"), centre=STATUS_TERMS[term])
     for name in outputs.averaged:
-        yield _Term(Key(name, label), sums.ERROR, (position, name))
+        yield _Term(Key(name, label), sums.ERROR, (label, name))
     for name in outputs.parameters:
-        estimate = position, name
+        estimate = label, name
         yield _Term(Key("error", label, name), sums.ERROR, estimate)
-        yield _Term(Key("absolute", label, name), sums.ABSOLUTE, estimate)
+        yield _Term(Key("absolute", label, name), sums.ABSOLUTE, estimate, levels=(0.5,))
         if name in outputs.with_se:
-            se = position, se_of(name)
+            se = label, se_of(name)
             yield _Term(Key("covered", label, name), sums.COVERED, estimate, se)
 
 
 def _paired_terms(procedures: tuple[tuple[str, Outputs], ...]) -> Iterator[_Term]:
-    for (i, (first, ours)), (j, (second, theirs)) in itertools.combinations(
-        enumerate(procedures), 2
-    ):
+    for (first, ours), (second, theirs) in itertools.combinations(procedures, 2):
         for name in ours.parameters:
             if name in theirs.parameters:
-                pair = (i, name), (j, name)
+                pair = (first, name), (second, name)
                 yield _Term(Key("absolute", first, name, second), sums.ABSOLUTE_GAP, *pair)
                 yield _Term(Key("squared", first, name, second), sums.SQUARED_GAP, *pair)
 
@@ -77,9 +74,13 @@ class Terms:
     """All the terms of some procedures, for models of one family."""
 
     def __init__(self, procedures: tuple[tuple[str, Outputs], ...]) -> None:
-        terms = [term for i, each in enumerate(procedures) for term in _own_terms(i, *each)]
+        terms = [term for each in procedures for term in _own_terms(*each)]
         terms += _paired_terms(procedures)
         self.keys = tuple(term.key for term in terms)
+        self.levels = {term.key: term.levels for term in terms if term.levels}
+        """The terms whose quantiles are wanted, and at which levels."""
+        self.each_level = np.array([level for term in terms for level in term.levels])
+        self.ranked = [term for term in terms if term.levels]
         used = [source for term in terms for source in (term.first, term.second or term.first)]
         self.sources = list(dict.fromkeys(used))
         places = {source: place for place, source in enumerate(self.sources)}
@@ -90,9 +91,8 @@ class Terms:
         self._by_parameter = {name: names == name for name in set(names.tolist()) - {""}}
 
     @staticmethod
-    def of(design: Design) -> "Terms":
-        model = design.models[0]
-        return _cached(tuple((e.label, design.outputs(e, model)) for e in design.estimators))
+    def of(procedures: Mapping[str, Outputs]) -> "Terms":
+        return _cached(tuple(procedures.items()))
 
     def recipes(self, design: Design) -> Array:
         """For each model and then each key. Runs are by source and then model."""

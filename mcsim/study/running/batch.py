@@ -8,8 +8,8 @@ import numpy as np
 from numpy.random import SeedSequence
 
 from mcsim.estimators.base import Order, Sample
-from mcsim.kernels.lanes import WIDTH
-from mcsim.kernels.layout import Array, blocks_for, empty_lanes, from_lanes
+from mcsim.kernels.lanes import WIDEST, WIDTH
+from mcsim.kernels.layout import Array, empty_lanes, from_lanes
 from mcsim.models.arma import ARMA
 from mcsim.models.errors import Errors
 from mcsim.models.simulation import Shocks
@@ -23,16 +23,16 @@ def _stream_key(seed: int, errors: Errors, n: int, stream: int) -> SeedSequence:
 
 
 class Batch:
-    """Some replications of each of some models, padded at both ends to whole blocks."""
+    """Some replications of each of some models, padded at both ends to a multiple of `WIDEST`."""
 
     def __init__(
         self, seed: int, models: list[ARMA], errors: Errors, n: int, replications: range
     ) -> None:
         self.models, self.n = models, n
         start, stop, length = replications.start, replications.stop, stream_length(n)
-        self._blocks = range(start // WIDTH, blocks_for(stop))
+        self._blocks = range((start - start % WIDEST) // WIDTH, (stop + -stop % WIDEST) // WIDTH)
         self._lanes_a_model = len(self._blocks) * WIDTH
-        self._wanted = slice(start % WIDTH, start % WIDTH + len(replications))
+        self._wanted = slice(start % WIDEST, start % WIDEST + len(replications))
         self._shocks = {
             stream: Shocks(errors, _stream_key(seed, errors, n, stream), length, n)
             for stream in range(start // length, (stop - 1) // length + 1)

@@ -1,4 +1,6 @@
-"""What a run will take, and trying a study out before any work."""
+"""What a run will take."""
+
+from __future__ import annotations
 
 import time
 from dataclasses import dataclass
@@ -7,17 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from mcsim._checks import blaming
-from mcsim.kernels.lanes import WIDTH
-from mcsim.study.design import Design, stream_length
+from mcsim.study.design import Design, ModelEntry, stream_length
+from mcsim.study.measures.terms import Terms
 from mcsim.study.pieces import Piece, Shard
-from mcsim.study.running.backends import count_jobs
 from mcsim.study.running.planning import Planner
+from mcsim.study.running.pools import count_jobs
+from mcsim.study.running.rehearsal import rehearse
 from mcsim.study.running.worker import compute
 from mcsim.study.spec.study import Study, as_study
 
 _TRIAL_SECONDS = 0.02
-_SECONDS_A_ROW = 1.5e-7  # to write it and to summarise it
+_SECONDS_A_ROW = 1e-7  # to write it
+_BYTES_A_SUMMARY_ROW, _BYTES_A_SUM, _BYTES_A_SKETCH = 400, 60, 1700
 
 
 @dataclass(frozen=True)
@@ -31,78 +34,80 @@ class Outlook:
     jobs: int
 
 
-def rehearse(planner: Planner) -> None:
-    """Fit a few series by each built-in method, at the smallest n.
-
-    That refuses options which do not suit it before any file is touched, and compiles the kernels
-    once, not in every worker.
-    """
-    design = planner.design
-    for models in design.families:
-        for entry in design.estimators:
-            if not entry.call:
-                piece = Piece(
-                    design.errors[0].label, min(design.n), (models[0].label,), (entry.label,), 0, 1
-                )
-                with blaming(f'estimator "{entry.label}" at n = {piece.n}'):
-                    compute(planner.task(piece, WIDTH))
-
-
 def bytes_a_fit(design: Design) -> float:
-    """About what a part spends on one fit, for the model of the smallest order."""
+    """About what a part spends on one fit, for the family that needs least."""
     if design.summary_only:
         return 0.0
-    totals = [
-        sum(len(design.outputs(entry, family[0]).names) for entry in design.estimators)
+    doubles = [
+        np.mean([len(set(outputs.names) - {"iterations"}) for outputs in procedures.values()])
         for family in design.families
+        if (procedures := design.procedures_for(family[0]))
     ]
-    doubles = min(totals) / len(design.estimators) - 1  # the iterations take next to nothing
-    return 8 * doubles + 1
+    return 8 * float(min(doubles)) + 1
 
 
-def _seconds_a_series(planner: Planner, n: int, model: str) -> float:
-    """For all the estimators, from a trial that grows until it can be timed."""
-    design, reps = planner.design, WIDTH
-    labels = tuple(entry.label for entry in design.estimators)
-    while True:
+def _bytes_of_sums(planner: Planner) -> int:
+    design, total = planner.design, 0
+    procedures = design.procedures_by_cell()
+    for cuts in planner.cuts:
+        terms = Terms.of(procedures[cuts.cells[0]])
+        each = _BYTES_A_SUM * len(terms.keys) + _BYTES_A_SKETCH * len(terms.levels)
+        total += each * len(cuts.models) * -(-design.reps // cuts.piece_reps)
+    return total
+
+
+def _seconds_a_series(planner: Planner, n: int, model: ModelEntry) -> float:
+    """For all the procedures, from a trial that grows until it can be timed."""
+    design, labels = planner.design, tuple(planner.design.procedures_for(model))
+    reps = 4 if design.has_user_code else 16
+    while labels:
+        piece = Piece(design.errors[-1].label, n, (model.label,), labels, 0, reps)
         began = time.perf_counter()
-        compute(planner.task(Piece(design.errors[-1].label, n, (model,), labels, 0, reps), reps))
+        compute(planner.assignment(piece, reps))
         seconds = time.perf_counter() - began
-        if (
-            (seconds > _TRIAL_SECONDS and reps >= min(stream_length(n), design.reps, 4 * WIDTH))
-            or seconds > 1
-            or reps >= design.reps
-        ):
+        is_enough = seconds > _TRIAL_SECONDS and reps >= min(stream_length(n), 64)
+        if is_enough or seconds > 1 or reps >= design.reps:
             return seconds / reps
         reps *= 4
+    return 0.0
 
 
 def dry_run(study: Study | str | Path, *, jobs: int | None = None, **changes: Any) -> Outlook:
-    """Check a study and estimate its size, by timing a small trial. Nothing is written.
+    """Check a study, and estimate its size by timing a small trial. Nothing is written.
 
-    `changes` are study keys, such as `reps`.
+    Parameters
+    ----------
+    study : Study, str or Path
+        A study, a TOML file, or the name of a bundled study.
+    jobs : int, optional
+        The workers to reckon with. By default there is one for each core.
+    **changes
+        Study keys that replace its own, such as `reps`.
+
+    Returns
+    -------
+    Outlook
+        With `cells`, `fits`, `seconds`, `disk_bytes` and `jobs`.
+
+    Examples
+    --------
+    >>> import mcsim
+    >>> mcsim.dry_run("ma1-comparison", reps=500).fits
+    128000
     """
-    planner, jobs = Planner(as_study(study, **changes), Shard()), count_jobs(jobs)
-    design, seconds = planner.design, 0.0
-    rehearse(planner)
-    ends = sorted({min(design.n), max(design.n)})
-    for models in design.families:
-        trials = [_seconds_a_series(planner, n, models[len(models) // 2].label) for n in ends]
-        seconds += (
-            np.interp(design.n, ends, trials).sum() * len(models) * len(design.errors) * design.reps
-        )
+    resolved, jobs = as_study(study, **changes), count_jobs(jobs)
+    design, _ = rehearse(resolved._design, resolved._live)
+    planner = Planner(design, resolved._live, Shard())
+    ends, seconds = sorted({min(design.n), max(design.n)}), 0.0
+    for family in design.families:
+        trials = [_seconds_a_series(planner, n, family[len(family) // 2]) for n in ends]
+        series_at_each_n = len(family) * len(design.errors) * design.reps
+        seconds += float(np.interp(design.n, ends, trials).sum()) * series_at_each_n
     cells, fits = design.cell_count, design.fits
-    seconds += 0.0 if design.summary_only else fits * _SECONDS_A_ROW
-    size = fits * bytes_a_fit(design) + 400 * cells * len(design.estimators) * len(
-        design.parameters
-    )
-    if design.summary_only:  # a piece has about this many bytes for each model and pair
-        pieces = sum(len(cuts.models) * -(-design.reps // cuts.piece_reps) for cuts in planner.cuts)
-        size += (
-            pieces
-            * 60
-            * len(design.parameters)
-            * len(design.estimators)
-            * (len(design.estimators) + 4)
-        )
-    return Outlook(cells, fits, float(seconds) / jobs, int(size), jobs)
+    size = _BYTES_A_SUMMARY_ROW * cells * len(design.estimators) * len(design.parameters)
+    if design.summary_only:
+        size += _bytes_of_sums(planner)
+    else:
+        size += int(fits * bytes_a_fit(design))
+        seconds += fits * _SECONDS_A_ROW
+    return Outlook(cells, fits, seconds / jobs, size, jobs)

@@ -1,6 +1,7 @@
-"""Cutting what a folder lacks into tasks.
+"""Cutting what a folder lacks into pieces.
 
-The cuts depend on the study alone, never on the workers, so shards agree on who does what.
+The cuts that decide which shard does what depend on the study alone, so shards agree on them.
+Within those, a slow piece is cut shorter, which changes no result.
 """
 
 import collections
@@ -10,15 +11,19 @@ from typing import NamedTuple
 
 import msgspec
 
+from mcsim.kernels.lanes import WIDEST
 from mcsim.study.design import Cell, Design, ModelEntry, stream_length
-from mcsim.study.pieces import Coverage, Interval, Piece, Shard
-from mcsim.study.running.worker import Task
-from mcsim.study.spec.study import Study
+from mcsim.study.measures.sums import leaf_length
+from mcsim.study.pieces import Coverage, Interval, Piece, Shard, aligned
+from mcsim.study.running.pace import Pace
+from mcsim.study.running.worker import Assignment
+from mcsim.study.spec.grid import Live
+from mcsim.study.storage.resuming import Definitions
 
 # Observations in memory at once: enough that threads seldom wait for each other's GIL.
-_BATCH_VALUES = 3 << 20
+_BATCH_VALUES = 1 << 22
 _BATCH_SERIES = 1 << 15
-# Sums are small, so a task that keeps only them can run on for this many batches.
+# Sums are small, so a piece that keeps only them can run on for this many batches.
 _BATCHES_A_SUM = 4
 _QUICK = {"ml", "nls", "newton", "iterative", "ml-printed", "newton-printed", "iterative-printed"}
 
@@ -29,20 +34,23 @@ class Cuts(NamedTuple):
     errors: str
     n: int
     models: list[str]
+    procedures: list[str]
     batch_reps: int
     piece_reps: int
+    """Like `batch_reps` a power of two, so that a piece is a node in the tree of sums."""
 
     @property
     def cells(self) -> list[Cell]:
         return [Cell(self.errors, self.n, model) for model in self.models]
 
 
-def _series_a_batch(design: Design, n: int, family: list[ModelEntry]) -> int:
+def _series_a_batch(design: Design, n: int, model: ModelEntry) -> int:
     """Fewer for slower estimators, so that progress is saved and shown often."""
-    if any(entry.call for entry in design.estimators):
+    entries = design.estimators_for(model)
+    if any(entry.call for entry in entries):
         return 1
-    orders = {entry.order or family[0].order for entry in design.estimators}
-    is_quick = orders == {(0, 1)} and all(entry.name in _QUICK for entry in design.estimators)
+    orders = {entry.order or model.order for entry in entries}
+    is_quick = orders == {(0, 1)} and all(entry.name in _QUICK for entry in entries)
     slowness = 1 if is_quick else 4 * max(*map(sum, orders), 1) ** 2
     return min(_BATCH_VALUES // n, _BATCH_SERIES) // slowness
 
@@ -50,38 +58,50 @@ def _series_a_batch(design: Design, n: int, family: list[ModelEntry]) -> int:
 def _cut_family(
     design: Design, errors: str, n: int, family: list[ModelEntry], shards: int
 ) -> Iterator[Cuts]:
-    stream, series = stream_length(n), _series_a_batch(design, n, family)
-    if shards > 1 and not design.summary_only:  # rows do not depend on the cuts; sums round
+    if not (procedures := list(design.procedures_for(family[0]))):
+        return
+    stream, series = stream_length(n), _series_a_batch(design, n, family[0])
+    if shards > 1:
         series = min(series, len(design.models) * design.reps // shards)
-    together = min(max(series // min(stream, design.reps + 15), 1), len(family))
+    together = min(max(series // min(stream, design.reps + WIDEST - 1), 1), len(family))
     batch_reps = piece_reps = stream
     if not design.precision:
-        batch_reps = piece_reps = stream * max(series // (together * stream), 1)
+        streams = max(series // (together * stream), 1)
+        batch_reps = piece_reps = stream << streams.bit_length() - 1
         if design.summary_only and series >= stream:
             piece_reps *= _BATCHES_A_SUM
     for first in range(0, len(family), together):
         labels = [model.label for model in family[first : first + together]]
-        yield Cuts(errors, n, labels, batch_reps, piece_reps)
+        yield Cuts(errors, n, labels, procedures, batch_reps, piece_reps)
 
 
-def _cut(gap: Piece, reps: int) -> Iterator[tuple[int, Piece]]:
-    """The gap cut at each multiple of `reps`, with the number of each piece."""
-    for number in range(gap.start // reps, (gap.stop - 1) // reps + 1):
-        start, stop = max(number * reps, gap.start), min((number + 1) * reps, gap.stop)
-        yield number, msgspec.structs.replace(gap, start=start, stop=stop)
+def _gaps(cuts: Cuts, coverage: Coverage, targets: Mapping[Cell, int]) -> list[Piece]:
+    """What the cells lack, as few rectangles, the earliest first."""
+    rectangles: dict[tuple[Interval, tuple[str, ...]], list[str]] = collections.defaultdict(list)
+    for cell in cuts.cells:
+        lacking = collections.defaultdict(list)
+        for label in cuts.procedures:
+            for interval in coverage.missing(cell, label, targets.get(cell, 0)):
+                lacking[interval].append(label)
+        for interval, labels in lacking.items():
+            rectangles[interval, tuple(labels)].append(cell.model)
+    return [
+        Piece(cuts.errors, cuts.n, tuple(models), labels, *interval)
+        for (interval, labels), models in sorted(rectangles.items())
+    ]
 
 
 class Planner:
-    def __init__(self, study: Study, shard: Shard) -> None:
-        self.study, self.design, self.shard = study, study._design, shard
-        # The longest series first, so that the last tasks are short.
-        sizes = sorted(self.design.n, reverse=True)
+    def __init__(self, design: Design, live: Live, shard: Shard) -> None:
+        self.design, self._live, self.shard = design, live, shard
+        self.definitions = Definitions(design)
+        self._models = {entry.label: entry for entry in design.models}
+        # The longest series first, so that the last pieces are short.
+        grid = itertools.product(sorted(design.n, reverse=True), design.errors, design.families)
         self.cuts = [
             cuts
-            for n, errors, family in itertools.product(
-                sizes, self.design.errors, self.design.families
-            )
-            for cuts in _cut_family(self.design, errors.label, n, family, shard.total)
+            for n, errors, family in grid
+            for cuts in _cut_family(design, errors.label, n, family, shard.total)
         ]
 
     def owns(self, cuts_number: int, piece_number: int) -> bool:
@@ -89,53 +109,53 @@ class Planner:
         turn = cuts_number + (0 if self.design.precision else piece_number)
         return turn % self.shard.total == self.shard.number - 1
 
-    def _gaps(self, cuts: Cuts, coverage: Coverage, targets: Mapping[Cell, int]) -> Iterator[Piece]:
-        """What the cells lack, as few rectangles, the earliest first."""
-        rectangles: dict[tuple[Interval, tuple[str, ...]], list[str]] = collections.defaultdict(
-            list
-        )
-        for cell in cuts.cells:
-            lacking = collections.defaultdict(list)
-            for entry in self.design.estimators:
-                for interval in coverage.missing(cell, entry.label, targets.get(cell, 0)):
-                    lacking[interval].append(entry.label)
-            for interval, estimators in lacking.items():
-                rectangles[interval, tuple(estimators)].append(cell.model)
-        for (interval, labels), models in sorted(rectangles.items()):
-            yield Piece(cuts.errors, cuts.n, tuple(models), labels, *interval)
+    def _in_time(self, piece: Piece, pace: Pace) -> Iterator[Piece]:
+        leaf, start = leaf_length(self.design, piece.n), piece.start
+        while start < piece.stop:
+            most = pace.most_reps(piece)
+            # Sums cannot be cut within a leaf, and rows are computed a block at a time.
+            least = leaf if self.design.summary_only else 1 if self.design.has_user_code else WIDEST
+            start, stop = next(aligned(start, piece.stop, leaf, max(most, least)))
+            yield msgspec.structs.replace(piece, start=start, stop=stop)
+            start = stop
 
-    def pieces(
-        self, coverage: Coverage, targets: Mapping[Cell, int]
-    ) -> Iterator[tuple[Piece, int]]:
-        """This shard's pieces that bring each cell to its target, each with its batch size."""
-        gaps = [list(self._gaps(cuts, coverage, targets)) for cuts in self.cuts]
+    def assignments(
+        self, coverage: Coverage, targets: Mapping[Cell, int], pace: Pace
+    ) -> Iterator[Assignment]:
+        """This shard's pieces that bring each cell to its target."""
+        gaps = [_gaps(cuts, coverage, targets) for cuts in self.cuts]
         for index, cuts in enumerate(self.cuts):
+            leaf = leaf_length(self.design, cuts.n)
             for gap in gaps[index]:
-                for number, piece in _cut(gap, cuts.piece_reps):
-                    if self.owns(index, number):
-                        yield piece, cuts.batch_reps
+                for start, stop in aligned(gap.start, gap.stop, leaf, cuts.piece_reps):
+                    if self.owns(index, start // cuts.piece_reps):
+                        whole = msgspec.structs.replace(gap, start=start, stop=stop)
+                        for piece in self._in_time(whole, pace):
+                            yield self.assignment(piece, cuts.batch_reps)
 
     def work(self, coverage: Coverage, targets: Mapping[Cell, int]) -> float:
         """About this shard's share of the observations still to fit."""
-        gaps = (gap for cuts in self.cuts for gap in self._gaps(cuts, coverage, targets))
+        gaps = (gap for cuts in self.cuts for gap in _gaps(cuts, coverage, targets))
         return sum(gap.fits * gap.n for gap in gaps) / self.shard.total
 
-    def task(self, piece: Piece, batch: int) -> Task:
-        models = [self.study._models[label] for label in piece.models]
-        estimators = [self.study._estimators[label] for label in piece.estimators]
-        entry, errors = self.study._errors[piece.errors]
+    def defined(self, piece: Piece) -> Piece:
+        return msgspec.structs.replace(piece, definition=self.definitions.of(piece))
+
+    def assignment(self, piece: Piece, batch: int) -> Assignment:
         design = msgspec.structs.replace(
             self.design,
             n=[piece.n],
-            models=[entry for entry, _ in models],
-            errors=[entry],
-            estimators=[entry for entry, _ in estimators],
+            models=[self._models[label] for label in piece.models],
+            errors=[entry for entry in self.design.errors if entry.label == piece.errors],
+            estimators=[
+                entry for entry in self.design.estimators if entry.label in piece.procedures
+            ],
         )
-        return Task(
-            piece,
-            design,
-            [live for _, live in models],
-            errors,
-            [live for _, live in estimators],
-            batch,
+        live = Live(
+            {label: self._live.models[label] for label in piece.models},
+            {piece.errors: self._live.errors[piece.errors]},
+            {entry.label: self._live.estimators[entry.label] for entry in design.estimators},
+        )
+        return Assignment(
+            self.defined(piece), design, live, batch, leaf_length(self.design, piece.n)
         )

@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mcsim._checks import blaming
 from mcsim.estimators import inference, tovstik
 from mcsim.estimators.base import Estimates, Order, Sample
 from mcsim.estimators.registry import Estimator
+from mcsim.estimators.users.answers import require_same_names
 from mcsim.kernels.layout import Array
 from mcsim.models.polynomials import flip_ar
-from mcsim.study.design import Design, EstimatorEntry, se_of
+from mcsim.study.design import Design, EstimatorEntry, ModelEntry, se_of
 
 
 class Numbers(NamedTuple):
@@ -37,28 +39,59 @@ def _criterion(sample: Sample, order: Order, found: Estimates, lags: int) -> Arr
     return tovstik.criterion(flip_ar(found.coefficients, order.p), order.p, acov / acov[:, :1])[0]
 
 
+def fitted_order(entry: EstimatorEntry, model: ModelEntry) -> Order:
+    p, q = entry.order or model.order
+    return Order(p, 0, q)
+
+
+def with_information(estimator: Estimator, design: Design) -> Estimator:
+    return replace(
+        estimator, information=None if design.information == "own" else design.information
+    )
+
+
+def _standard_errors(
+    estimator: Estimator, sample: Sample, order: Order, found: Estimates, with_mean: bool
+) -> Array:
+    if estimator.call and order.size:
+        return np.full((sample.count, order.size + 1), np.nan) if found.se is None else found.se
+    information = estimator.information or estimator.own_information
+    return inference.standard_errors(sample, order, found, information, with_mean=with_mean)
+
+
 def estimation(
     design: Design,
     entry: EstimatorEntry,
     estimator: Estimator,
     sample_with: Callable[[str], Sample],
 ) -> Numbers:
-    p, q = entry.order or design.models[0].order
-    sample, order = sample_with(entry.mean), Order(p, 0, q)
-    began = time.thread_time()
-    found = _in_plus_sign(estimator, order, design.ma_sign)(sample, order)
-    seconds = time.thread_time() - began
+    model, sample = design.models[0], sample_with(entry.mean)
+    order, outputs = fitted_order(entry, model), design.outputs(entry, model)
+    estimator = with_information(_in_plus_sign(estimator, order, design.ma_sign), design)
+    # A user's function may work in other threads or processes, which only the wall clock sees.
+    clock = time.perf_counter if estimator.call else time.thread_time
+    began = clock()
+    found = estimator(sample, order)
+    seconds = clock() - began
+    if found.given is not None:
+        with blaming(f'estimator "{entry.label}"'):
+            declared = {"coefficients", *entry.gives} | ({"se"} if entry.has_se else set())
+            require_same_names(frozenset(declared), found.given)
 
-    values = {"iterations": found.iterations, "mean": found.mean, "sigma2": found.sigma2}
+    # Where a user's function fitted no series at all, it gave nothing.
+    values = {
+        "iterations": np.zeros(sample.count, np.int32)
+        if found.iterations is None
+        else found.iterations,
+        "sigma2": np.full(sample.count, np.nan) if found.sigma2 is None else found.sigma2,
+        "mean": found.mean,
+    }
     for index, (name, column) in enumerate(zip(order.names, found.coefficients.T, strict=True)):
-        values[name] = column if index < p or design.ma_sign > 0 else -column
-    outputs = design.outputs(entry, design.models[0])
+        values[name] = column if index < order.p or design.ma_sign > 0 else -column
     if outputs.with_se:
-        errors = inference.standard_errors(
-            sample, order, found, design.information, with_mean=False
-        )
-        values |= dict(zip(map(se_of, order.names), errors.T, strict=True))
+        errors = _standard_errors(estimator, sample, order, found, "mean" in outputs.with_se)
+        values |= dict(zip(map(se_of, [*order.names, "mean"]), errors.T, strict=False))
     if design.criterion_lags:
         values["criterion"] = _criterion(sample, order, found, design.criterion_lags)
-    declared = {name: values[name] for name in outputs.names}
-    return Numbers(declared | {"status": found.status}, found.messages, seconds)
+    named = {name: values[name] for name in outputs.names}
+    return Numbers(named | {"status": found.status}, found.messages, seconds)

@@ -1,9 +1,11 @@
 """Running a study into a folder, computing only what the folder lacks."""
 
 import contextlib
+import dataclasses
 import functools
 import logging
-from collections.abc import Callable, Mapping
+import signal
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
 from mcsim._checks import InputError
@@ -11,111 +13,182 @@ from mcsim.study.design import Cell, Design
 from mcsim.study.measures import stopping
 from mcsim.study.measures.summary import summarise
 from mcsim.study.pieces import Shard
-from mcsim.study.running.backends import Mapper, count_jobs, require_portable, workers
-from mcsim.study.running.outlook import bytes_a_fit, rehearse
+from mcsim.study.running.dispatch import Dispatcher, Terminated, opened_pool, raising_on_sigterm
+from mcsim.study.running.outlook import bytes_a_fit
+from mcsim.study.running.pace import Pace
 from mcsim.study.running.planning import Planner
-from mcsim.study.running.worker import Computed
+from mcsim.study.running.pools import Pool, Threads, count_jobs
+from mcsim.study.running.rehearsal import rehearse
+from mcsim.study.running.worker import Assignment, Finished, Task, encode
 from mcsim.study.spec.study import Study
-from mcsim.study.storage.columns import rows_table, sums_table
-from mcsim.study.storage.folder import TABLES
-from mcsim.study.storage.gathering import gather
-from mcsim.study.storage.manifest import read_manifest
-from mcsim.study.storage.parts import pieces_of
+from mcsim.study.storage.gathering import Gatherer
+from mcsim.study.storage.parts import pieces_of, temporary_in
 from mcsim.study.storage.writing import Store
 
 # Called with the share of the work that is done.
 Progress = Callable[[float], None]
 
-# Processes never wait for the GIL. From here on that repays starting them, if they send only sums.
-_FITS_FOR_PROCESSES = 20_000_000
+_FITS_A_PART = 1 << 21  # where rows are kept, which bounds what a cluster's worker sends at once
+_ATTEMPTS = 3
 
 _log = logging.getLogger("mcsim")
 
 
-def _require_room(store: Store, fits: int) -> None:
-    needed, free = fits * bytes_a_fit(store.design), store.free_bytes()
-    if needed > free:
-        raise InputError(
-            f"the estimates need about {needed / 1e9:,.1f} GB of disk, and {store.path} has "
-            f"{free / 1e9:,.1f} GB free. Lower reps, or keep only the summary with --summary-only."
-        )
-
-
-def _still_wanted(computed: Computed, refiner: stopping.Refiner) -> Computed | None:
-    """What one stream gave for the cells that are still open, which the refiner is told of."""
-    kept = [index for index, cell in enumerate(computed.piece.cells) if cell in refiner.open]
-    if not kept:
-        return None
-    computed = computed.of_models(kept)
-    assert computed.sums is not None
-    refiner.add(computed.piece, computed.sums)
-    return computed
-
-
 class _Run:
     def __init__(
-        self, planner: Planner, store: Store, mapper: Mapper, progress: Progress | None
+        self,
+        planner: Planner,
+        store: Store,
+        pool: Pool,
+        pace: Pace,
+        jobs: int,
+        progress: Progress | None,
     ) -> None:
-        self.planner, self.store, self.mapper, self.progress = planner, store, mapper, progress
-        self.done = self.total = 0.0
+        self.planner, self.store, self.pool, self.pace = planner, store, pool, pace
+        self.design, self.jobs, self.progress = planner.design, jobs, progress
+        self.gatherer = Gatherer(self.design)
+        self.refiner: stopping.Refiner | None = None
+        self.committed: set[Path] = set()
+        # In observations fitted.
+        self.done = self.assigned = self.total = 0.0
 
-    def compute(self, targets: Mapping[Cell, int], refiner: stopping.Refiner | None = None) -> None:
-        pieces = self.planner.pieces(self.store.coverage, targets)
-        tasks = (self.planner.task(*piece) for piece in pieces)
-        with contextlib.closing(self.mapper(tasks)) as results:
-            for task, computed in results:
-                if kept := _still_wanted(computed, refiner) if refiner else computed:
-                    self._keep(kept, task.design)
+    def _is_full(self, some: list[Assignment], following: Assignment) -> bool:
+        """Parts shrink again near the end, so that the workers finish together."""
+        pieces = [each.piece for each in (*some, following)]
+        return (
+            not all(map(self.pace.knows, pieces))
+            or sum(map(self.pace.seconds, pieces)) > self.pace.seconds_a_part()
+            or sum(piece.fits * piece.n for piece in pieces)
+            > (self.total - self.assigned) / (2 * self.pool.size)
+            or (sum(piece.fits for piece in pieces) > _FITS_A_PART and not self.design.summary_only)
+        )
+
+    def _task(self, some: list[Assignment]) -> Task:
+        self.assigned += sum(each.piece.fits * each.piece.n for each in some)
+        scratch = self.store.scratch.resolve() if self.pool.shares_disk else None
+        return Task(some, self.store.schema, self.store.manifest.id, scratch)
+
+    def _tasks(self, assignments: Iterable[Assignment]) -> Iterator[Task]:
+        some: list[Assignment] = []
+        for assignment in assignments:
+            if self.refiner and self.refiner.open.keys().isdisjoint(assignment.piece.cells):
+                continue
+            if some and self._is_full(some, assignment):
+                yield self._task(some)
+                some = []
+            some.append(assignment)
+        if some:
+            yield self._task(some)
+
+    def _refined(
+        self, task: Task, finished: Finished, refiner: stopping.Refiner
+    ) -> Finished | None:
+        """Without what was computed past the point where a cell became precise enough."""
+        wanted, is_whole = [], True
+        for assignment, computed in zip(task.assignments, finished.computed, strict=False):
+            cells, start = computed.piece.cells, computed.piece.start
+            kept = [index for index, cell in enumerate(cells) if refiner.open.get(cell) == start]
+            is_whole &= len(kept) == len(cells)
+            if kept:
+                computed = computed.of_models(kept)
+                refiner.add(computed.piece.cells, computed.piece.stop, computed.digests)
+                wanted.append(
+                    (
+                        assignment.design,
+                        computed._replace(piece=self.planner.defined(computed.piece)),
+                    )
+                )
+        if is_whole:
+            return finished
+        if finished.data is None:
+            finished.part.path.unlink()
+        return encode(wanted, task, self.store.scratch) if wanted else None
+
+    def _keep(self, task: Task, finished: Finished) -> None:
+        if not (kept := self._refined(task, finished, self.refiner) if self.refiner else finished):
+            return
+        part = kept.part
+        if kept.data is not None:
+            part = dataclasses.replace(part, path=temporary_in(self.store.scratch))
+            part.path.write_bytes(kept.data)
+        self.committed.add(self.store.commit(part))
+        for piece, digests, _ in kept.computed:
+            self.pace.learn(piece)
+            self.gatherer.add(piece, digests)
+            self.done += piece.fits * piece.n
+            for cell in piece.cells:
+                if self.refiner and cell not in self.refiner.open:
+                    self.gatherer.settle_if_whole(cell, piece.stop)
+                elif not self.design.precision:
+                    self.gatherer.settle_if_whole(cell, self.design.reps)
+
+    def _compute(self, targets: Mapping[Cell, int]) -> None:
+        self.assigned = self.done
+        tasks = self._tasks(self.planner.assignments(self.store.coverage, targets, self.pace))
+        dispatcher = Dispatcher(self.pool, tasks, in_order=self.refiner is not None)
+        try:
+            for task, finished in dispatcher:
+                self._keep(task, finished)
                 if self.progress:
                     self.progress(min(self.done / self.total, 1.0))
+        except BaseException:
+            dispatcher.salvage(self.store.scratch, self._keep)
+            raise
 
-    def _keep(self, computed: Computed, design: Design) -> None:
-        store, piece = self.store, computed.piece
-        if store.manifest.finished:
-            with store.locks.exclusive():
-                store.mark_unfinished()
-        if computed.rows:
-            store.add(piece, rows_table(piece, computed.rows, design, store.schema))
-        elif computed.sums:
-            store.add(piece, sums_table(piece, computed.sums, store.schema))
-        self.done += piece.fits * piece.n
-
-    def fill(self, jobs: int) -> None:
-        design, store, planner = self.planner.design, self.store, self.planner
-        targets = stopping.least_targets(design, store.coverage)
-        self.total = planner.work(store.coverage, dict.fromkeys(targets, design.reps))
-        self.compute(targets)
-        if not design.precision:
-            return
-        store.flush()
-        totals, _ = gather(design, store.scan(store.manifest.id)[0], jobs)
+    def _refine(self) -> None:
+        """Go on with each of this shard's cells until it is precise enough."""
+        design, planner, store = self.design, self.planner, self.store
         cells = [
             cell for i, cuts in enumerate(planner.cuts) if planner.owns(i, 0) for cell in cuts.cells
         ]
-        refiner = stopping.Refiner(design, cells, store.coverage, totals)
+        totals = self.gatherer.so_far(store.scan(store.manifest).parts, cells, self.jobs)
+        self.refiner = refiner = stopping.Refiner(design, cells, store.coverage, totals)
         while refiner.open:
             ahead = refiner.targets()
             likely = {cell: max(stop, ahead[cell]) for cell, stop in refiner.expected().items()}
             self.total = self.done + planner.work(store.coverage, likely) * planner.shard.total
-            self.compute(ahead, refiner)
+            self._compute(ahead)
+        self.refiner = None
+
+    def _fill(self) -> None:
+        targets = stopping.least_targets(self.design, self.store.coverage)
+        most = dict.fromkeys(targets, self.design.reps)
+        self.total = self.done + self.planner.work(self.store.coverage, most)
+        self._compute(targets)
+        if self.design.precision:
+            self._refine()
+
+    def complete(self) -> None:
+        """Do this shard's share. Then write the tables if nothing is missing, as the last to end
+        will find. Where a twin run has repeated some rows, one copy goes, which may leave gaps."""
+        design, store = self.design, self.store
+        for _ in range(_ATTEMPTS):
+            self._fill()
+            parts, coverage, unsound = store.survey()
+            if not unsound and self.committed <= {part.path for part in parts}:
+                break
+            self.gatherer, self.committed = Gatherer(design), set()
+        totals = functools.cache(lambda: self.gatherer.finish(parts, self.jobs))
+        if not store.has_tables and stopping.is_finished(design, coverage, totals):
+            store.finish(summarise(design, pieces_of(parts), totals()))
 
 
-def _conclude(store: Store, jobs: int) -> None:
-    """Write the tables if nothing is missing; with shards, the last to end does."""
-    design = store.design
-    store.flush()
-    with store.locks.exclusive():
-        manifest = read_manifest(store.path)
-        if (
-            manifest
-            and manifest.finished
-            and all(store.read_table(name) is not None for name in TABLES)
-        ):
-            return
-        parts, _, coverage = store.scan(store.manifest.id)
-        gathered = functools.cache(lambda: gather(design, parts, jobs))
-        if stopping.is_finished(design, coverage, lambda: gathered()[0]):
-            store.finish(summarise(design, pieces_of(parts), *gathered()))
+def _fits_to_do(design: Design, store: Store) -> int:
+    """Judged by the size of the parts, without opening them."""
+    stored = 0
+    for path in store.part_paths():
+        with contextlib.suppress(FileNotFoundError):
+            stored += path.stat().st_size
+    return design.fits - int(stored / max(bytes_a_fit(design), 1))
+
+
+def _require_room(design: Design, store: Store) -> None:
+    needed, free = _fits_to_do(design, store) * bytes_a_fit(design), store.free_bytes()
+    if needed > free and not design.precision:
+        raise InputError(
+            f"the estimates need about {needed / 1e9:,.1f} GB of disk, and {store.path} has "
+            f"{free / 1e9:,.1f} GB free. Lower reps, or keep only the summary with --summary-only."
+        )
 
 
 def run_study(
@@ -133,25 +206,25 @@ def run_study(
         raise InputError(
             "shards cannot overwrite, since each would undo the others; choose a new folder"
         )
-    design, jobs = study._design, count_jobs(jobs)
-    store = Store(out, design, shard)
-    if not design.precision:
-        stored = sum(path.stat().st_size for path in store.part_paths())
-        _require_room(store, design.fits - int(stored / max(bytes_a_fit(design), 1)))
-    planner = Planner(study, shard)
-    rehearse(planner)
-    is_long = design.fits / shard.total > _FITS_FOR_PROCESSES and not design.precision
-    if design.summary_only and is_long and not (backend or scheduler or design.has_user_code):
-        backend = "processes"
-    if design.has_user_code and (scheduler or backend):
-        require_portable([*study._errors.values(), *study._estimators.values()], backend)
-    with contextlib.ExitStack() as pool:
-        mapper = pool.enter_context(workers(jobs, backend, scheduler))
-        with store.claimed(overwrite=overwrite):
-            if held := sum(
-                stop - start for spans in store.coverage.held.values() for start, stop in spans
+    store, live, jobs = Store(out), study._live, count_jobs(jobs)
+    _require_room(study._design, store)
+    keep_information = study._keys["information"] is None
+    try:
+        with (
+            raising_on_sigterm(),
+            opened_pool(study._design, live, shard, jobs, backend, scheduler) as pool,
+        ):
+            design, pace = rehearse(
+                study._design, live, None if isinstance(pool, Threads) else pool
+            )
+            with store.claimed(
+                design, shard, overwrite=overwrite, keep_information=keep_information
             ):
-                _log.info(f"Resuming: {out} holds {held:,} fits already.")
-            _Run(planner, store, mapper, progress).fill(jobs)
-            pool.close()  # so that the summary can reuse the workers' memory
-            _conclude(store, jobs)
+                if held := store.coverage.fits:
+                    _log.info(f"Resuming: {out} holds {held:,} fits already.")
+                _Run(
+                    Planner(store.design, live, shard), store, pool, pace, jobs, progress
+                ).complete()
+    except Terminated:
+        _log.warning("Terminated. What was finished is kept. Run the same command to go on.")
+        raise SystemExit(128 + signal.SIGTERM) from None

@@ -1,87 +1,144 @@
-"""Computing one piece. This is all that runs on a worker, and it touches no file."""
+"""All that runs on a worker: it simulates, fits, sums and encodes its pieces into one part."""
 
 import functools
+import tempfile
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
 
 import msgspec
-import numpy as np
+import pyarrow as pa
 
-from mcsim._checks import InputError
-from mcsim._version import __version__
-from mcsim.estimators.registry import Estimator
-from mcsim.kernels.layout import Array
-from mcsim.models.arma import ARMA
-from mcsim.models.errors import Errors
 from mcsim.study.design import Design
-from mcsim.study.measures.sums import Sums, sum_up
-from mcsim.study.pieces import Piece, Rows
+from mcsim.study.measures.digest import Digest, digest
+from mcsim.study.measures.tally import Tally
+from mcsim.study.measures.terms import Terms
+from mcsim.study.pieces import Piece, Rows, aligned
 from mcsim.study.running.batch import Batch
 from mcsim.study.running.procedures import estimation
+from mcsim.study.spec.grid import Live
+from mcsim.study.storage.parts import Part, PartWriter
+from mcsim.study.storage.rows import estimates_table
+from mcsim.study.storage.sums import sums_table
+
+STOP = "stop"  # a file of this name in the scratch folder ends each task after its present piece
+
+
+class Assignment(NamedTuple):
+    """A piece, with all that is needed to compute it."""
+
+    piece: Piece
+    design: Design
+    """Cut down to the piece's cells and procedures, in the piece's order."""
+    live: Live
+    batch: int
+    """The replications to hold in memory at once. A piece that keeps rows is one batch."""
+    leaf: int
+    """Of the tree of sums."""
 
 
 @dataclass(frozen=True)
 class Task:
-    piece: Piece
-    design: Design
-    """Cut down to the piece's models, errors and estimators, in the piece's order."""
-    models: list[ARMA]
-    errors: Errors
-    estimators: list[Estimator]
-    batch: int
-    """The replications to hold in memory at once."""
-    versions: tuple[str, str] = (__version__, np.__version__)
+    """The pieces of one part."""
+
+    assignments: list[Assignment]
+    schema: pa.Schema
+    run: str
+    scratch: Path | None
+    """None if the worker may not share the run's disk."""
 
 
-@dataclass(frozen=True)
-class Computed:
+class Computed(NamedTuple):
     piece: Piece
+    digests: list[Digest]
     rows: Rows | None
-    sums: Sums | None
 
     def of_models(self, kept: list[int]) -> "Computed":
         models = tuple(self.piece.models[index] for index in kept)
         notes = tuple(note for note in self.piece.messages if note[0] in models)
+        piece = msgspec.structs.replace(self.piece, models=models, messages=notes)
         return Computed(
-            msgspec.structs.replace(self.piece, models=models, messages=notes),
-            self.rows and self.rows.of_models(kept),
-            self.sums and Sums(self.sums.keys, self.sums.records[kept]),
+            piece, [self.digests[index] for index in kept], self.rows and self.rows.of_models(kept)
         )
 
 
-def _compute_batch(task: Task, replications: range, seconds: Array) -> Rows:
+class Finished(NamedTuple):
+    computed: list[Computed]
+    part: Part
+    data: bytes | None = None
+    """The part's file, from a worker that has a disk of its own."""
+
+
+def _compute_batch(assignment: Assignment, replications: range, seconds: dict[str, float]) -> Rows:
     """Adds each procedure's time to `seconds`."""
-    design, rows = task.design, Rows({}, {})
-    batch = Batch(design.seed, task.models, task.errors, task.piece.n, replications)
+    piece, design, live, *_ = assignment
+    models, errors = list(live.models.values()), live.errors[piece.errors]
+    batch, rows = Batch(design.seed, models, errors, piece.n, replications), Rows({}, {})
     sample_with = functools.cache(batch.sample)
-    shape = len(task.estimators), len(task.models), len(replications)
-    for position, pair in enumerate(zip(design.estimators, task.estimators, strict=True)):
-        numbers = estimation(design, *pair, sample_with)
-        seconds[position] += numbers.seconds
+    for entry in design.estimators:
+        numbers = estimation(design, entry, live.estimators[entry.label], sample_with)
+        seconds[entry.label] += numbers.seconds
         for name, values in numbers.values.items():
-            if name not in rows.columns:
-                blank = np.nan if values.dtype.kind == "f" else 0
-                rows.columns[name] = np.full(shape, blank, values.dtype)
-            rows.columns[name][position] = batch.by_model(values)
+            rows.columns[entry.label, name] = batch.by_model(values)
         for lane, text in numbers.messages.items():
-            rows.messages[position, *batch.place_of(lane)] = text
+            rows.messages[entry.label, *batch.place_of(lane)] = text
     return rows
 
 
-def compute(task: Task) -> Computed:
-    if task.versions != (own := (__version__, np.__version__)):
-        raise InputError(f"a worker has mcsim and NumPy {own}, but the run has {task.versions}")
-    piece, design = task.piece, task.design
-    seconds, sums, notes = np.zeros(len(task.estimators)), None, dict[tuple[str, str], str]()
-    for first in range(piece.start - piece.start % task.batch, piece.stop, task.batch):
-        replications = range(max(first, piece.start), min(first + task.batch, piece.stop))
-        rows = _compute_batch(task, replications, seconds)
-        for (position, model, _), text in sorted(rows.messages.items()):
-            notes.setdefault((piece.models[model], piece.estimators[position]), text)
-        if design.summary_only or design.precision:
-            sums = sum_up(rows.columns, design).after(sums)
+def compute(assignment: Assignment) -> Computed:
+    piece, design, _, batch, leaf = assignment
+    procedures = design.procedures_for(design.models[0])
+    tallies = [Tally(Terms.of(procedures), leaf) for _ in piece.models]
+    seconds, notes = dict.fromkeys(piece.procedures, 0.0), dict[tuple[str, str], str]()
+    for start, stop in aligned(piece.start, piece.stop, leaf, batch):
+        rows = _compute_batch(assignment, range(start, stop), seconds)
+        for (label, model, _), text in sorted(rows.messages.items()):
+            notes.setdefault((piece.models[model], label), text)
+        for tally, each in zip(
+            tallies, digest(rows.columns, design, procedures, leaf), strict=True
+        ):
+            tally.add(start, stop, each)
+    series = len(piece.models) * (piece.stop - piece.start)
     piece = msgspec.structs.replace(
         piece,
-        seconds=tuple((seconds * len(seconds) / piece.fits).tolist()),
+        seconds=tuple(total / series for total in seconds.values()),
         messages=tuple((*key, text) for key, text in notes.items()),
     )
-    return Computed(piece, None if design.summary_only else rows, sums)
+    return Computed(
+        piece, [tally.digest() for tally in tallies], None if design.summary_only else rows
+    )
+
+
+def encode(results: Iterable[tuple[Design, Computed]], task: Task, scratch: Path) -> Finished:
+    """The rows are then let go, unless the run has yet to decide which of them to keep."""
+    kept = []
+    with PartWriter(scratch, task.schema, task.run) as writer:
+        for design, computed in results:
+            piece, digests, rows = computed
+            table = (
+                estimates_table(piece, rows, design, task.schema)
+                if rows
+                else sums_table(piece, digests)
+            )
+            writer.add(piece, table)
+            kept.append(computed if design.precision else computed._replace(rows=None))
+        return Finished(kept, writer.seal())
+
+
+def _until_stopped(task: Task) -> Iterator[tuple[Design, Computed]]:
+    for assignment in task.assignments:
+        yield assignment.design, compute(assignment)
+        if task.scratch and (task.scratch / STOP).exists():
+            return
+
+
+def perform(task: Task) -> Finished | None:
+    """None if the run was stopped before the task began."""
+    if task.scratch and (task.scratch / STOP).exists():
+        return None
+    if task.scratch:
+        return encode(_until_stopped(task), task, task.scratch)
+    with tempfile.TemporaryDirectory() as folder:
+        finished = encode(_until_stopped(task), task, Path(folder))
+        return finished._replace(data=finished.part.path.read_bytes())

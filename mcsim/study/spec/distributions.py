@@ -16,7 +16,8 @@ def _default_label(errors: Errors, options: lists.Table) -> str:
 
 def _described(errors: Errors, label: str, call: Any) -> tuple[ErrorsEntry, Errors]:
     mean = None if errors.law.mean is None else errors.mean
-    source = (lists.reference_to(call), fingerprint(errors.call)) if errors.call else ()
+    code = [errors.call, errors.arguments] if errors.arguments else errors.call
+    source = (lists.reference_to(call), fingerprint(code)) if errors.call else ()
     settings = errors.name, errors.options, errors.standardize
     return ErrorsEntry(label, *settings, mean, errors.variance, *source), errors
 
@@ -29,14 +30,22 @@ def _expand(item: Any, importer: Importer) -> Iterator[tuple[ErrorsEntry, Errors
         return
     fixed, options = lists.split(item, "name", "label", "call")
     label, call = fixed.pop("label", None), fixed.get("call")
-    if call is not None:
-        fixed["call"] = importer.function(call)
+    if call is not None:  # its own options reach it as they are written, lists and all
+        options, arguments = lists.split(options, "mean", "variance", "standardize")
+        fixed |= arguments | {"call": importer.function(call)}
+    brief = {
+        key: value
+        for key, value in fixed.items()
+        if key not in ("name", "call") and isinstance(value, str | int | float)
+    }
     for point, swept in lists.sweep(options):
         errors = resolve_errors(fixed | point)
-        shown = _default_label(errors, point) if label is None else lists.label_of(label, swept)
+        shown = (
+            _default_label(errors, point | brief) if label is None else lists.label_of(label, swept)
+        )
         yield _described(errors, shown, call)
 
 
-def resolve_distributions(given: Any, importer: Importer) -> dict[str, tuple[ErrorsEntry, Errors]]:
+def resolve_distributions(given: Any, importer: Importer) -> list[tuple[ErrorsEntry, Errors]]:
     expanded = lists.expand(given, "errors", lambda item: _expand(item, importer))
-    return lists.by_label(expanded, "errors")
+    return lists.distinct(expanded, "errors")

@@ -28,11 +28,11 @@ def expand(given: Any, field: str, expand_one: Callable[[Any], Iterator[_Item]])
     return expanded
 
 
-def by_label(pairs: list[tuple[_Entry, _Item]], field: str) -> dict[str, tuple[_Entry, _Item]]:
+def distinct(pairs: list[tuple[_Entry, _Item]], field: str) -> list[tuple[_Entry, _Item]]:
     for label, count in collections.Counter(entry.label for entry, _ in pairs).items():
         if count > 1:
             raise InputError(f'{field} has "{label}" twice; remove one, or give it another label')
-    return {entry.label: (entry, live) for entry, live in pairs}
+    return pairs
 
 
 def split(table: Mapping[str, Any], *keys: str) -> tuple[Table, Table]:

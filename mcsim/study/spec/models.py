@@ -46,7 +46,7 @@ def _expand(table: lists.Table, sign: float) -> Iterator[tuple[ModelEntry, ARMA]
         yield ModelEntry(label, phi, theta, sigma2), model
 
 
-def resolve_models(given: Any, sign: float) -> dict[str, tuple[ModelEntry, ARMA]]:
+def resolve_models(given: Any, sign: float) -> list[tuple[ModelEntry, ARMA]]:
     """`sign` turns the study's θ into the plus sign."""
     models = lists.expand(given, "models", lambda item: _expand(_as_table(item, sign), sign))
     suspects = ((entry, model) for entry, model in models if abs(model.ma).sum() > 1)
@@ -59,4 +59,4 @@ def resolve_models(given: Any, sign: float) -> dict[str, tuple[ModelEntry, ARMA]
             "model as written.",
             stacklevel=4,
         )
-    return lists.by_label(models, "models")
+    return lists.distinct(models, "models")

@@ -1,41 +1,26 @@
 """A study as a user states it."""
 
-from collections.abc import Mapping
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
 from msgspec import Meta
 
-from mcsim._checks import InputError, Probability, blaming, choose, convert, named, plain
-from mcsim.estimators.base import Lags, Order
+from mcsim._checks import InputError, Probability, choose, convert, named, options_of, plain
+from mcsim.estimators.base import Lags
 from mcsim.estimators.inference import INFORMATIONS
-from mcsim.models.simulation import burn_in
 from mcsim.study.design import CONVENTIONS, Design
 from mcsim.study.spec import files
 from mcsim.study.spec.distributions import resolve_distributions
 from mcsim.study.spec.estimators import resolve_estimators
+from mcsim.study.spec.grid import Live, check_grid
 from mcsim.study.spec.models import resolve_models
 from mcsim.study.spec.sweeps import MAX_CELLS, alternatives
 from mcsim.study.spec.user_code import Importer
 
 MAX_N, MAX_REPS, MAX_ESTIMATORS = 1_000_000, 10**10, 100
-
-_DEFAULTS: dict[str, Any] = {
-    "n": None,
-    "models": None,
-    "errors": ["normal"],
-    "estimators": ["ml"],
-    "title": "A Monte Carlo study",
-    "seed": 0,
-    "reps": 1000,
-    "convention": "plus",
-    "mean": "zero",
-    "order": None,
-    "information": "expected",
-    "criterion_lags": None,
-    "precision": None,
-    "summary_only": False,
-}
 
 
 def _copied(value: Any) -> Any:
@@ -58,33 +43,114 @@ def _bounded(value: Any, field: str, low: int, high: int) -> int:
 class Study:
     """A grid of models × error distributions × sample sizes, and the estimators to try on it.
 
-    The keywords are the keys of a study file. From Python, a model may also be an `ARMA`, an
-    estimator a function, and a distribution a function or a frozen scipy distribution. Everything
-    is checked here, before any work.
+    The keywords are the keys of a study file, and are checked here, before any work. A list or a
+    range such as ``{"from": 0.1, "to": 0.9, "step": 0.2}`` in place of a number sweeps it.
+
+    Parameters
+    ----------
+    n : int, list or range
+        The sample sizes. Required.
+    models : dict, ARMA, or a list of them
+        Each has the keys ``ar``, ``ma``, ``sigma2`` and ``label``. Required.
+    errors : str, dict, function, SciPy distribution, or a list of them
+        The error distributions. A dict has a ``name`` and its options.
+    estimators : str, dict, function, or a list of them
+        A dict has a ``name`` or a ``call``, its options, and perhaps a ``label``.
+    title : str
+        Heads the tables and the report.
+    seed : int
+        Fixes every series.
+    reps : int
+        The replications in each cell.
+    convention : {"plus", "box-jenkins"}
+        The sign of the MA coefficients, in the models and in the results.
+    mean : {"zero", "sample", "estimate"}
+        What the estimators do about the mean, unless one has its own.
+    order : (p, d, q), optional
+        The order to fit. By default it is each model's own.
+    information : {"own", "expected", "observed"}, optional
+        The source of the standard errors behind coverage. By default each method has its own, as
+        in `Fit.se`, and a stored run keeps the one that it was made with.
+    criterion_lags : int, optional
+        Adds Tovstik's criterion over this many lags as a measure.
+    precision : float, optional
+        Stops a cell once the standard error of its MAPE is below this fraction of it.
+    summary_only : bool
+        Keeps sums, and no row for each fit.
+    **respelled
+        The same keys, in another letter case.
+
+    Examples
+    --------
+    >>> import mcsim
+    >>> mcsim.Study(n=[30, 100], models={"ma": [[0.3, 0.6]]}, estimators=["ml", "nls"])
+    <Study 'A Monte Carlo study': 4 cells × 2 estimators × 1,000 replications>
     """
 
-    def __init__(self, **keys: Any) -> None:
-        self._resolve(keys, Path.cwd(), "study")
+    def __init__(
+        self,
+        *,
+        n: int | Sequence[Any] | Mapping[str, Any] | None = None,
+        models: Any = None,
+        errors: Any = "normal",
+        estimators: Any = "ml",
+        title: str = "A Monte Carlo study",
+        seed: int = 0,
+        reps: int = 1000,
+        convention: str = "plus",
+        mean: str = "zero",
+        order: Sequence[int] | None = None,
+        information: str | None = None,
+        criterion_lags: int | None = None,
+        precision: float | None = None,
+        summary_only: bool = False,
+        **respelled: Any,
+    ) -> None:
+        given = locals()
+        self._resolve(
+            {key: given[key] for key in _DEFAULTS} | _spelled(respelled), Path.cwd(), "study"
+        )
 
     @classmethod
-    def load(cls, source: str | Path, **changes: Any) -> "Study":
-        """From a TOML file or the name of a bundled study, with some keys changed."""
+    def load(cls, source: str | Path, **changes: Any) -> Study:
+        """Read a study file.
+
+        Parameters
+        ----------
+        source : str or Path
+            A TOML file, or the name of a bundled study.
+        **changes
+            Keys that replace the file's.
+
+        Examples
+        --------
+        >>> import mcsim
+        >>> mcsim.Study.load("ma1-comparison", errors="normal", reps=500)
+        <Study 'Four estimators of the MA(1) parameter': 16 cells × 4 estimators × 500 replications>
+        """
         path = files.locate(source)
-        keys = named(files.read_keys(path), _DEFAULTS, "study key")
+        keys = (
+            _DEFAULTS | {"title": path.stem} | _spelled(files.read_keys(path)) | _spelled(changes)
+        )
         study = cls.__new__(cls)
-        study._resolve({"title": path.stem} | keys | changes, path.parent.resolve(), path.stem)
+        study._resolve(keys, path.parent.resolve(), path.stem)
         return study
 
-    def replace(self, **changes: Any) -> "Study":
-        """The same study with some keys changed."""
+    def replace(self, **changes: Any) -> Study:
+        """A copy of the study.
+
+        Parameters
+        ----------
+        **changes
+            Keys that replace this study's.
+        """
         study = type(self).__new__(type(self))
-        study._resolve(self._keys | changes, self._folder, self._name)
+        study._resolve(self._keys | _spelled(changes), self._folder, self._name)
         return study
 
     def _resolve(self, given: Mapping[str, Any], folder: Path, name: str) -> None:
-        self._keys = _copied(named(given, _DEFAULTS, "study key"))
+        self._keys = keys = _copied(given)
         self._folder, self._name, importer = folder, name, Importer(folder)
-        keys = _DEFAULTS | self._keys
         for required in ("n", "models"):
             if keys[required] is None:
                 raise InputError(f"a study needs the key {required}")
@@ -96,42 +162,33 @@ class Study:
             "title": convert(keys["title"], str, "title"),
             "seed": convert(keys["seed"], Annotated[int, Meta(ge=0, le=2**63 - 1)], "seed"),
             "reps": _bounded(keys["reps"], "reps", 1, MAX_REPS),
-            "information": choose(keys["information"], INFORMATIONS, "information"),
+            "information": choose(
+                keys["information"] or "own", ("own", *INFORMATIONS), "information"
+            ),
             "criterion_lags": convert(keys["criterion_lags"], Lags | None, "criterion_lags"),
             "precision": convert(keys["precision"], Probability | None, "precision"),
             "summary_only": convert(keys["summary_only"], bool, "summary_only"),
         }
-        self._errors = resolve_distributions(keys["errors"], importer)
-        self._estimators = resolve_estimators(
-            keys["estimators"], importer, keys["mean"], keys["order"]
+        errors = resolve_distributions(keys["errors"], importer)
+        models = resolve_models(keys["models"], -1.0 if convention == "box-jenkins" else 1.0)
+        model_entries = [entry for entry, _ in models]
+        estimators = resolve_estimators(keys, importer, model_entries)
+        self._live = Live(
+            {entry.label: live for entry, live in models},
+            {entry.label: live for entry, live in errors},
+            {entry.label: live for entry, live in estimators},
         )
-        self._models = resolve_models(keys["models"], -1.0 if convention == "box-jenkins" else 1.0)
         self._design = Design(
             n=sizes,
             convention=convention,
-            models=[entry for entry, _ in self._models.values()],
-            errors=[entry for entry, _ in self._errors.values()],
-            estimators=[entry for entry, _ in self._estimators.values()],
+            models=model_entries,
+            errors=[entry for entry, _ in errors],
+            estimators=[entry for entry, _ in estimators],
             **settings,
         )
-        self._check_grid()
-
-    def _check_grid(self) -> None:
-        design, shortest = self._design, min(self._design.n)
-        _bounded(design.cell_count, "the number of cells", 1, MAX_CELLS)
-        _bounded(len(design.estimators), "the number of estimators", 1, MAX_ESTIMATORS)
-        if (design.criterion_lags or 0) >= shortest:
-            raise InputError(f"criterion_lags must be less than n = {shortest}")
-        for label, (entry, estimator) in self._estimators.items():
-            for p, q in {entry.order or model.order for model in design.models}:
-                with blaming(f'estimator "{label}"'):
-                    estimator.check(Order(p, 0, q), shortest, entry.mean)
-        slowest = next(
-            (errors for _, errors in self._errors.values() if errors.name != "normal"), None
-        )
-        for _, model in self._models.values():
-            if slowest and len(model.ar):
-                burn_in(model, slowest)
+        _bounded(self._design.cell_count, "the number of cells", 1, MAX_CELLS)
+        _bounded(len(estimators), "the number of estimators", 1, MAX_ESTIMATORS)
+        check_grid(self._design, self._live)
 
     def __repr__(self) -> str:
         design = self._design
@@ -139,6 +196,13 @@ class Study:
             f"<Study {design.title!r}: {design.cell_count:,} cells × {len(design.estimators)} "
             f"estimators × {design.reps:,} replications>"
         )
+
+
+_DEFAULTS = {name: key.default for name, key in options_of(Study.__init__).items()}
+
+
+def _spelled(keys: Mapping[str, Any]) -> dict[str, Any]:
+    return named(keys, _DEFAULTS, "study key")
 
 
 def as_study(source: Study | str | Path, **changes: Any) -> Study:

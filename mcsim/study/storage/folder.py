@@ -3,14 +3,15 @@
 import shutil
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from mcsim._checks import InputError
 from mcsim.study.pieces import Coverage
-from mcsim.study.storage.manifest import MANIFEST, read_manifest
-from mcsim.study.storage.parts import PART_NAME, Part, read_part
+from mcsim.study.storage.manifest import MANIFEST, Manifest, read_manifest
+from mcsim.study.storage.parts import PART_NAME, Part, open_parquet, read_part
+from mcsim.study.storage.resuming import Definitions
 
 TABLES = ("summary", "comparisons", "costs")
 REPORT, REPORT_SIGNATURE = "report.html", '<meta name="generator" content="mcsim">'
@@ -23,6 +24,13 @@ def is_report(path: Path) -> bool:
         return False
     with path.open("rb") as stream:
         return REPORT_SIGNATURE.encode() in stream.read(400)
+
+
+class Holdings(NamedTuple):
+    parts: list[Part]
+    coverage: Coverage
+    unsound: dict[Path, str]
+    """Parts that are not counted, and why."""
 
 
 class Folder:
@@ -43,26 +51,32 @@ class Folder:
     def remember(self, part: Part) -> None:
         self._verified[part.path] = part
 
-    def scan(self, run: str) -> tuple[list[Part], list[Path], Coverage]:
-        """The sound parts, those that are damaged or repeat others' rows, and what is held."""
-        sound, damaged, coverage = [], [], Coverage()
+    def scan(self, manifest: Manifest) -> Holdings:
+        held, definitions = Holdings([], Coverage(), {}), Definitions(manifest.study)
         for path in self.part_paths():
-            part = self._verified.get(path) or read_part(path)
-            if part and part.contents.run != run:
-                raise InputError(f"{path} belongs to another run; move it out of the folder")
-            if part is None or any(map(coverage.overlaps, part.contents.pieces)):
-                damaged.append(path)
+            try:
+                part = self._verified.get(path) or read_part(path)
+            except FileNotFoundError:  # another run has just set it aside
                 continue
-            self.remember(part)
-            sound.append(part)
-            for piece in part.contents.pieces:
-                coverage.add(piece)
-        return sound, damaged, coverage
+            if part is None:
+                held.unsound[path] = "is damaged"
+            elif part.contents.run != manifest.id:
+                raise InputError(f"{path} belongs to another run; move it out of the folder")
+            elif not all(map(definitions.hold_for, part.contents.pieces)):
+                held.unsound[path] = "is of a study that has been replaced"
+            elif any(map(held.coverage.overlaps, part.contents.pieces)):
+                held.unsound[path] = "repeats rows of another part"
+            else:
+                self.remember(part)
+                held.parts.append(part)
+                for piece in part.contents.pieces:
+                    held.coverage.add(piece)
+        return held
 
     def read_table(self, name: str) -> pa.Table | None:
         """None if it is missing or damaged."""
         try:
-            with pq.ParquetFile(self.table_path(name), page_checksum_verification=True) as file:
+            with open_parquet(self.table_path(name), page_checksum_verification=True) as file:
                 return file.read(use_threads=False)
         except (OSError, pa.ArrowException):
             return None

@@ -1,37 +1,38 @@
-"""From stored parts to a study's sums and medians.
-
-Rows are summed in batches of a fixed length, so the result is the same to the bit however they
-were cut into pieces and parts.
-"""
+"""A study's totals, from the digests of what was just computed and from the parts for the rest."""
 
 import collections
 import contextlib
-import itertools
-from collections.abc import Iterator
+import math
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
 import pyarrow as pa
 
-from mcsim.study.design import Cell, Design
-from mcsim.study.measures.medians import Medians, median
-from mcsim.study.measures.sums import Sums, Totals, sum_up
-from mcsim.study.measures.terms import truths_of
-from mcsim.study.pieces import NO_FIT, Columns, Piece
-from mcsim.study.storage.columns import to_columns, to_sums
+from mcsim.study.design import Cell, Design, Outputs
+from mcsim.study.measures.digest import Digest, digest
+from mcsim.study.measures.quantiles import MARGIN, ExcerptTooShort
+from mcsim.study.measures.sums import Totals, leaf_length, node_length
+from mcsim.study.measures.tally import Tally
+from mcsim.study.measures.terms import Terms
+from mcsim.study.pieces import NO_FIT, Columns, Interval, Piece, aligned, gaps, insert
 from mcsim.study.storage.parts import Part, open_part
+from mcsim.study.storage.rows import to_columns
+from mcsim.study.storage.sums import to_digests
 
-_BATCH = 1 << 12
-# Absolute errors kept at once for the medians, unless one cell needs more.
-_HELD_ERRORS = 1 << 22
+# Rows are read back in batches of so many replications, and so many values.
+_BATCH_REPS, _BATCH_VALUES = 1 << 12, 1 << 21
 
 
 class _Stored(NamedTuple):
     piece: Piece
     part: Part
     row_group: int
+
+
+_Share = tuple[list[Cell], list[_Stored]]
 
 
 def _read(stored: list[_Stored], columns: list[str] | None) -> Iterator[pa.Table]:
@@ -45,94 +46,188 @@ def _read(stored: list[_Stored], columns: list[str] | None) -> Iterator[pa.Table
             yield file.read_row_group(row_group, wanted, use_threads=False)
 
 
-def _empty_columns(design: Design, reps: int) -> Columns:
-    shape = len(design.estimators), len(design.models), reps
-    columns: Columns = {name: np.full(shape, np.nan) for name in design.output_names}
-    return columns | {"status": np.full(shape, NO_FIT, np.int8)}
+def _empty_columns(procedures: dict[str, Outputs], shape: tuple[int, int]) -> Columns:
+    columns: Columns = {(label, "status"): np.full(shape, NO_FIT, np.int8) for label in procedures}
+    for label, outputs in procedures.items():
+        columns |= {(label, name): np.full(shape, np.nan) for name in outputs.names}
+    return columns
 
 
-def _copy_overlap(design: Design, piece: Piece, source: Columns, first: int, out: Columns) -> None:
-    """Copy what a piece holds of the batch that starts at replication `first`."""
-    estimators = [entry.label for entry in design.estimators]
-    models = {entry.label: index for index, entry in enumerate(design.models)}
+def _copy_overlap(
+    piece: Piece, source: Columns, models: dict[str, int], batch: Interval, out: Columns
+) -> None:
     shared = [index for index, label in enumerate(piece.models) if label in models]
-    places: Any = np.ix_(
-        [estimators.index(label) for label in piece.estimators],
-        [models[piece.models[index]] for index in shared],
-    )
-    low, high = max(first, piece.start), min(first + _BATCH, piece.stop)
+    places = [models[piece.models[index]] for index in shared]
+    first, low, high = batch[0], max(batch[0], piece.start), min(batch[1], piece.stop)
     ours, theirs = slice(low - first, high - first), slice(low - piece.start, high - piece.start)
-    for name, values in source.items():
-        out[name][*places, ours] = values[:, shared, theirs]
+    for key in source.keys() & out.keys():
+        out[key][places, ours] = source[key][shared, theirs]
 
 
-def _batches(design: Design, stored: list[_Stored]) -> Iterator[tuple[int, Columns]]:
-    """Each batch's first replication and its columns, from pieces in the order of their starts."""
-    reach = max(item.piece.stop for item in stored)
-    filling: dict[int, Columns] = {}
-    tables = _read(stored, ["status", *design.output_names])
-    for (piece, _, _), table in zip(stored, tables, strict=True):
-        for first in sorted(filling):
-            if first + _BATCH <= piece.start:
-                yield first, filling.pop(first)
+def _batches(
+    design: Design, stored: list[_Stored], wanted: Iterable[Interval]
+) -> Iterator[tuple[Interval, Columns]]:
+    """The columns of these replications in nodes of the tree, from pieces in order of start."""
+    procedures, leaf = design.procedures_for(design.models[0]), leaf_length(design, design.n[0])
+    models = {entry.label: index for index, entry in enumerate(design.models)}
+    names = {"status", *(name for outputs in procedures.values() for name in outputs.names)}
+    coming = collections.deque(
+        batch for gap in wanted for batch in aligned(*gap, leaf, _BATCH_REPS)
+    )
+    filling: dict[Interval, Columns] = {}
+    for (piece, _, _), table in zip(stored, _read(stored, sorted(names)), strict=True):
+        for batch in [batch for batch in filling if batch[1] <= piece.start]:
+            yield batch, filling.pop(batch)
+        while coming and coming[0][0] < piece.stop:
+            start, stop = coming.popleft()
+            if stop > piece.start:
+                filling[start, stop] = _empty_columns(procedures, (len(models), stop - start))
         columns = to_columns(table, piece)
-        for first in range(piece.start - piece.start % _BATCH, piece.stop, _BATCH):
-            if first not in filling:
-                filling[first] = _empty_columns(design, min(_BATCH, reach - first))
-            _copy_overlap(design, piece, columns, first, filling[first])
-    yield from sorted(filling.items())
+        for batch, out in filling.items():
+            if batch[0] < piece.stop:
+                _copy_overlap(piece, columns, models, batch, out)
+    yield from filling.items()
 
 
-def _digest(design: Design, stored: list[_Stored]) -> tuple[list[Cell], Sums, Medians]:
-    """For a design of one distribution, one n, and models of one family."""
-    cells, reach, sums = design.cells, max(item.piece.stop for item in stored), None
-    estimates = {
-        (position, name): np.full((len(cells), reach), np.nan)
-        for position, entry in enumerate(design.estimators)
-        for name in design.outputs(entry, design.models[0]).parameters
-    }
-    for first, columns in _batches(design, stored):
-        sums = sum_up(columns, design).after(sums)
-        for (position, name), held in estimates.items():
-            held[:, first : first + _BATCH] = columns[name][position]
-    medians = Medians()
-    for (position, name), held in estimates.items():
-        held -= truths_of(design, name)[:, None]
-        for cell, errors in zip(cells, np.abs(held, out=held), strict=True):
-            medians[cell, design.estimators[position].label, name] = median(errors)
-    assert sums is not None
-    return cells, sums, medians
+class Gatherer:
+    """Is given each new piece's digests, and settles each cell when it has no more to come."""
+
+    def __init__(self, design: Design) -> None:
+        self.design, self.totals = design, Totals(design.cells)
+        self._open = design.procedures_by_cell()
+        self._tallies: dict[Cell, Tally] = {}
+        self._counted: dict[tuple[Cell, tuple[str, ...]], list[Interval]] = collections.defaultdict(
+            list
+        )
+
+    def _tally(self, cell: Cell, margin: float = MARGIN) -> Tally:
+        if cell not in self._tallies:
+            terms, leaf = Terms.of(self._open[cell]), leaf_length(self.design, cell.n)
+            self._tallies[cell] = Tally(terms, leaf, margin)
+        return self._tallies[cell]
+
+    def _is_node(self, piece: Piece) -> bool:
+        """Whether its sums are those that reading all the rows back would give."""
+        length = node_length(piece.start, piece.stop, leaf_length(self.design, piece.n))
+        is_whole = length and piece.stop == min(piece.start + length, self.design.reps)
+        return bool(is_whole) and piece.procedures == tuple(self._open[piece.cells[0]])
+
+    def _count(self, cell: Cell, piece: Piece, digest: Digest) -> None:
+        self._tally(cell).add(piece.start, piece.stop, digest)
+        insert(self._counted[cell, piece.procedures], piece.start, piece.stop)
+
+    def add(self, piece: Piece, digests: list[Digest]) -> None:
+        if self.design.summary_only or self._is_node(piece):
+            for cell, each in zip(piece.cells, digests, strict=True):
+                self._count(cell, piece, each)
+
+    def settle_if_whole(self, cell: Cell, reps: int) -> None:
+        """For a cell that ends at `reps`. It frees the tally's memory, unless rows must be read."""
+        if cell in self._open and self._counted.get((cell, tuple(self._open[cell]))) == [(0, reps)]:
+            with contextlib.suppress(ExcerptTooShort):
+                self._settle(cell)
+
+    def _settle(self, cell: Cell) -> None:
+        tally = self._tally(cell)
+        self.totals.set_quantiles(cell, tally.terms.levels, tally.quantiles())
+        for keys, records in tally.records().items():
+            self.totals.add([cell], keys, records[None])
+        del self._open[cell], self._tallies[cell]
+
+    def _narrowed(self, cells: list[Cell]) -> Design:
+        design, labels = self.design, {cell.model for cell in cells}
+        errors = [entry for entry in design.errors if entry.label == cells[0].errors]
+        models = [entry for entry in design.models if entry.label in labels]
+        return msgspec.structs.replace(design, errors=errors, n=[cells[0].n], models=models)
+
+    def _read_rows(self, cells: list[Cell], stored: list[_Stored], margin: float = MARGIN) -> None:
+        """For cells of one family, in the design's order, that have counted the same rows."""
+        design, procedures = self._narrowed(cells), self._open[cells[0]]
+        reach = max(item.piece.stop for item in stored)
+        wanted = gaps(self._counted.get((cells[0], tuple(procedures)), ()), reach)
+        for cell in cells:
+            self._counted[cell, tuple(procedures)] = [(0, reach)]
+        needed = [
+            item
+            for item in stored
+            if any(start < item.piece.stop and item.piece.start < stop for start, stop in wanted)
+        ]
+        for batch, columns in _batches(design, needed, wanted):
+            for cell, each in zip(
+                cells,
+                digest(columns, design, procedures, leaf_length(design, design.n[0]), margin),
+                strict=True,
+            ):
+                self._tally(cell, margin).add(*batch, each)
+
+    def _uncounted(self, piece: Piece, cells: list[Cell]) -> list[Cell]:
+        def is_counted(cell: Cell) -> bool:
+            counted = self._counted.get((cell, piece.procedures), ())
+            return any(start <= piece.start < stop for start, stop in counted)
+
+        return [cell for cell in cells if cell.model in piece.models and not is_counted(cell)]
+
+    def _read_sums(self, cells: list[Cell], stored: list[_Stored]) -> None:
+        needed = [item for item in stored if self._uncounted(item.piece, cells)]
+        for (piece, _, _), table in zip(needed, _read(needed, None), strict=True):
+            digests = dict(zip(piece.cells, to_digests(table, piece), strict=True))
+            for cell in self._uncounted(piece, cells):
+                self._count(cell, piece, digests[cell])
+
+    def _shares(self, parts: list[Part], cells: Iterable[Cell]) -> Iterator[_Share]:
+        """So many cells as can be read together at a time, with their pieces."""
+        holders = collections.defaultdict(list)
+        for part in parts:
+            for row_group, piece in enumerate(part.contents.pieces):
+                item = _Stored(piece, part, row_group)
+                for cell in piece.cells:
+                    holders[cell].append(item)
+        families = {model.label: model.family for model in self.design.models}
+        alike = collections.defaultdict(list)
+        for cell in cells:
+            if cell in holders and cell in self._open:
+                counted = tuple(self._counted.get((cell, tuple(self._open[cell])), ()))
+                reach = max(item.piece.stop for item in holders[cell])
+                alike[cell.errors, cell.n, families[cell.model], counted, reach].append(cell)
+        for (*_, reach), together in alike.items():
+            width = sum(len(outputs.names) + 1 for outputs in self._open[together[0]].values())
+            at_once = max(_BATCH_VALUES // (min(reach, _BATCH_REPS) * width), 1)
+            for first in range(0, len(together), at_once):
+                some = together[first : first + at_once]
+                stored = {id(item): item for cell in some for item in holders[cell]}
+                yield some, sorted(stored.values(), key=lambda item: item.piece.start)
+
+    def _caught_up(self, parts: list[Part], cells: Iterable[Cell], jobs: int) -> Iterator[_Share]:
+        """Reads what the cells' tallies lack, and yields them as they become whole."""
+
+        def read(share: _Share) -> _Share:
+            (self._read_sums if self.design.summary_only else self._read_rows)(*share)
+            return share
+
+        with ThreadPoolExecutor(jobs) as pool:
+            yield from pool.map(read, list(self._shares(parts, cells)))
+
+    def so_far(self, parts: list[Part], cells: list[Cell], jobs: int) -> Totals:
+        """The sums of open cells whose replications are all there, up to the end of some leaf."""
+        totals = Totals(cells)
+        for some, _ in self._caught_up(parts, cells, jobs):
+            for cell in some:
+                for keys, records in self._tally(cell).records().items():
+                    totals.add([cell], keys, records[None])
+        return totals
+
+    def finish(self, parts: list[Part], jobs: int = 1) -> Totals:
+        """Settle every cell. No piece may be added after this."""
+        for cells, stored in self._caught_up(parts, list(self._open), jobs):
+            for cell in cells:
+                try:
+                    self._settle(cell)
+                except ExcerptTooShort:
+                    del self._tallies[cell], self._counted[cell, tuple(self._open[cell])]
+                    self._read_rows([cell], stored, margin=math.inf)
+                    self._settle(cell)
+        return self.totals
 
 
-def _divide(design: Design, stored: list[_Stored]) -> Iterator[tuple[Design, list[_Stored]]]:
-    """Designs of as many cells as can be digested at once, each with the pieces that it needs."""
-    holders = collections.defaultdict(list)
-    for index, item in enumerate(stored):
-        for cell in item.piece.cells:
-            holders[cell].append(index)
-    reach = max((item.piece.stop for item in stored), default=1)
-    at_once = max(_HELD_ERRORS // (reach * len(design.estimators) * len(design.parameters)), 1)
-    for errors, n, family in itertools.product(design.errors, design.n, design.families):
-        models = [model for model in family if Cell(errors.label, n, model.label) in holders]
-        for first in range(0, len(models), at_once):
-            some = models[first : first + at_once]
-            narrowed = msgspec.structs.replace(design, errors=[errors], n=[n], models=some)
-            needed = sorted({index for cell in narrowed.cells for index in holders[cell]})
-            yield narrowed, [stored[index] for index in needed]
-
-
-def gather(design: Design, parts: list[Part], jobs: int = 1) -> tuple[Totals, Medians]:
-    stored = [
-        _Stored(piece, part, i) for part in parts for i, piece in enumerate(part.contents.pieces)
-    ]
-    stored.sort(key=lambda item: (item.piece.errors, item.piece.n, item.piece.start))
-    totals, medians = Totals(design.cells), Medians()
-    if design.summary_only:
-        for item, table in zip(stored, _read(stored, None), strict=True):
-            totals.add(item.piece.cells, to_sums(table, item.piece))
-        return totals, medians
-    with ThreadPoolExecutor(jobs) as pool:
-        for cells, sums, more in pool.map(lambda share: _digest(*share), _divide(design, stored)):
-            totals.add(cells, sums)
-            medians |= more
-    return totals, medians
+def gather(design: Design, parts: list[Part], jobs: int = 1) -> Totals:
+    return Gatherer(design).finish(parts, jobs)

@@ -1,7 +1,6 @@
-"""The manifest of a results folder, and whether a study may add to what it describes."""
+"""The manifest of a results folder."""
 
 import platform
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +12,10 @@ import pyarrow as pa
 from mcsim._checks import InputError
 from mcsim._version import __version__
 from mcsim.study.design import Design
-from mcsim.study.pieces import Coverage
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "_manifest.json"
-_FIXED_KEYS = ("seed", "convention", "information", "criterion_lags", "summary_only")
+_INCONSISTENT_IN_FORMAT_1 = ("moments-innovations", "newton-printed", "iterative-printed")
 
 
 class Manifest(msgspec.Struct, frozen=True):
@@ -37,6 +35,16 @@ def library_versions() -> dict[str, str]:
     return versions | {"python": platform.python_version()}
 
 
+def _migrate_from_format_1(study: dict[str, Any]) -> None:
+    """Spell out what it left implied: a user's function gave coefficients alone, and the mean had
+    no standard error."""
+    for entry in study["estimators"]:
+        if not entry.get("call"):
+            mean = [] if entry["mean"] == "zero" else ["mean"]
+            entry["gives"] = ["iterations", *mean, "sigma2", "status"]
+            entry["consistent"] = entry["name"] not in _INCONSISTENT_IN_FORMAT_1
+
+
 def read_manifest(folder: Path) -> Manifest | None:
     """None if there is none."""
     try:
@@ -44,9 +52,11 @@ def read_manifest(folder: Path) -> Manifest | None:
     except (FileNotFoundError, NotADirectoryError):
         return None
     try:
-        version = msgspec.json.decode(data)["format_version"]
-        if version <= FORMAT_VERSION:
-            return msgspec.json.decode(data, type=Manifest)
+        fields = msgspec.json.decode(data)
+        if (version := fields["format_version"]) <= FORMAT_VERSION:
+            if version == 1:
+                _migrate_from_format_1(fields["study"])
+            return msgspec.convert(fields, Manifest)
     except (msgspec.DecodeError, LookupError, TypeError, UnicodeDecodeError) as error:
         raise InputError(
             f"{folder / MANIFEST} is damaged, or mcsim did not write it ({error})"
@@ -55,49 +65,3 @@ def read_manifest(folder: Path) -> Manifest | None:
         f"{folder} has format version {version}, and mcsim {__version__} reads up to version "
         f"{FORMAT_VERSION}; a newer mcsim wrote it, so upgrade"
     )
-
-
-def _changes(kind: str, old: Any, new: Any) -> Iterator[str]:
-    before, after = (msgspec.to_builtins(entry) for entry in (old, new))
-    for entry in (before, after):
-        entry.pop("call", None)  # a function may move, if it does the same
-        entry |= {f"option {key}": value for key, value in entry.pop("options", {}).items()}
-    for key, value in before.items():
-        now = after.get(key)
-        # Moments follow from the rest, and rounding may differ between machines.
-        if now != value and not (kind == "distribution" and key in ("mean", "variance")):
-            change = (
-                "has changed"
-                if key in ("code", "option values")
-                else f"was {value!r} and is now {now!r}"
-            )
-            yield f'the {key} of {kind} "{old.label}" {change}'
-
-
-def conflicts(stored: Manifest, design: Design, coverage: Coverage) -> Iterator[str]:
-    """Each way in which this study would mix with, or drop, results that the folder holds."""
-    held, old = list(coverage.held), stored.study
-    if not held:
-        return
-    for key in _FIXED_KEYS:
-        if getattr(old, key) != getattr(design, key):
-            yield f"{key} was {getattr(old, key)!r} and is now {getattr(design, key)!r}"
-    uses_scipy = any(entry.name.startswith("scipy.") for entry in old.errors)
-    for library in ("numpy", *["scipy"] * uses_scipy):
-        if (then := stored.versions[library]) != (now := library_versions()[library]):
-            yield f"the random streams came from {library} {then}, and this is {library} {now}"
-    for kind, labels, before, after in (
-        ("model", {cell.model for cell, _ in held}, old.models, design.models),
-        ("distribution", {cell.errors for cell, _ in held}, old.errors, design.errors),
-        ("estimator", {label for _, label in held}, old.estimators, design.estimators),
-    ):
-        current = {entry.label: entry for entry in after}
-        for entry in (entry for entry in before if entry.label in labels):
-            if entry.label in current:
-                yield from _changes(kind, entry, current[entry.label])
-            else:
-                yield f'the study no longer has the {kind} "{entry.label}" (or not by that label)'
-    for n in sorted({cell.n for cell, _ in held} - set(design.n)):
-        yield f"the study no longer has n = {n}"
-    if (reach := max(coverage.reach(*key) for key in held)) > design.reps:
-        yield f"it holds {reach:,} replications, more than reps = {design.reps:,}"

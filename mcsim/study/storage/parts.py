@@ -8,6 +8,7 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import msgspec
 import pyarrow as pa
@@ -30,7 +31,23 @@ class Contents(msgspec.Struct):
 class Part:
     path: Path
     contents: Contents
-    columns: list[str]
+    columns: dict[str, bool]
+    """Their names, and whether each may be null."""
+
+
+def temporary_in(scratch: Path) -> Path:
+    return scratch / f"{os.urandom(8).hex()}.tmp"
+
+
+def columns_of(schema: pa.Schema) -> dict[str, bool]:
+    return {field.name: field.nullable for field in schema}
+
+
+@contextlib.contextmanager
+def open_parquet(path: Path, **options: Any) -> Iterator[pq.ParquetFile]:
+    """Given a name, pyarrow would take one such as run:12 for a URI."""
+    with pa.OSFile(os.fspath(path)) as source, pq.ParquetFile(source, **options) as file:
+        yield file
 
 
 def pieces_of(parts: list[Part]) -> list[Piece]:
@@ -58,64 +75,73 @@ def read_part(path: Path) -> Part | None:
             return None
     except ValueError:
         return None
-    footer = pq.read_metadata(path)
-    contents = msgspec.json.decode(footer.metadata[_CONTENTS_KEY.encode()], type=Contents)
-    return Part(path, contents, footer.schema.names)
+    with open_parquet(path) as file:
+        listing = file.metadata.metadata[_CONTENTS_KEY.encode()]
+        return Part(
+            path, msgspec.json.decode(listing, type=Contents), columns_of(file.schema_arrow)
+        )
 
 
-@contextlib.contextmanager
-def open_part(part: Part) -> Iterator[pq.ParquetFile]:
+def open_part(part: Part) -> contextlib.AbstractContextManager[pq.ParquetFile]:
     text = [name for name in ("status",) if name in part.columns]
-    with pq.ParquetFile(part.path, read_dictionary=text, pre_buffer=False) as file:
-        yield file
+    return open_parquet(part.path, read_dictionary=text, pre_buffer=False)
+
+
+def _encodings(schema: pa.Schema) -> dict[str, Any]:
+    """Random doubles do not compress, and trying doubles the time."""
+    whole = [f.name for f in schema if pa.types.is_integer(f.type)]
+    whole += [f"{f.name}.list.element" for f in schema if pa.types.is_list(f.type)]
+    repeats = [
+        f.name for f in schema if f.name.startswith("true_") or pa.types.is_dictionary(f.type)
+    ]
+    return {
+        "compression": "none",
+        "use_dictionary": repeats,
+        "column_encoding": dict.fromkeys(whole, "DELTA_BINARY_PACKED"),
+    }
 
 
 class PartWriter:
-    """Writes in a scratch folder, so that no reader ever meets half a file."""
+    """Writes in a scratch folder, so that no reader ever meets half a file.
+
+    As a context manager, it leaves no file unless it is sealed.
+    """
 
     def __init__(self, scratch: Path, schema: pa.Schema, run: str) -> None:
-        self._path, self._contents = scratch / f"{os.urandom(8).hex()}.tmp", Contents(run, [])
-        self._names, self.size = schema.names, 0
-        # Random doubles do not compress, and trying doubles the time.
-        counts = {f.name: "DELTA_BINARY_PACKED" for f in schema if pa.types.is_integer(f.type)}
-        repeats = [
-            f.name for f in schema if f.name.startswith("true_") or pa.types.is_dictionary(f.type)
-        ]
+        self._part = Part(temporary_in(scratch), Contents(run, []), columns_of(schema))
+        self._sink, self._is_sealed = pa.OSFile(os.fspath(self._part.path), "wb"), False
         self._writer = pq.ParquetWriter(
-            self._path,
+            self._sink,
             schema,
-            compression="none",
-            use_dictionary=repeats,
-            column_encoding=counts,
             write_statistics=False,
             store_schema=False,  # so that labels read back as plain strings
             write_batch_size=1 << 14,
+            **_encodings(schema),
         )
+
+    def __enter__(self) -> "PartWriter":
+        return self
 
     def add(self, piece: Piece, table: pa.Table) -> None:
         self._writer.write_table(table, row_group_size=len(table))
-        self._contents.pieces.append(piece)
-        self.size = self._path.stat().st_size
+        self._part.contents.pieces.append(piece)
 
-    def publish(self, path: Path) -> Part | None:
-        """None, and no file, if the writing was cut off within a piece."""
-        contents = msgspec.json.encode(self._contents)
-        self._writer.add_key_value_metadata(
-            {_CONTENTS_KEY: contents, _CHECKSUM_KEY: _MARK + _BLANK}
-        )
+    def seal(self) -> Part:
+        listing = msgspec.json.encode(self._part.contents)
+        self._writer.add_key_value_metadata({_CONTENTS_KEY: listing, _CHECKSUM_KEY: _MARK + _BLANK})
         self._writer.close()
-        if not 0 < len(self._contents.pieces) == pq.read_metadata(self._path).num_row_groups:
-            self._path.unlink()
-            return None
-        place, _, checksum = _checksum(self._path)
-        with self._path.open("r+b") as stream:
+        self._sink.close()
+        place, _, checksum = _checksum(self._part.path)
+        with self._part.path.open("r+b") as stream:
             stream.seek(place)
             stream.write(checksum)
-        self._path.replace(path)
-        return Part(path, self._contents, self._names)
+        self._is_sealed = True
+        return self._part
 
-    def discard(self) -> None:
-        with contextlib.suppress(OSError, pa.ArrowException):
-            self._writer.close()
-        self._writer.is_open = False
-        self._path.unlink(missing_ok=True)
+    def __exit__(self, *error: object) -> None:
+        if not self._is_sealed:
+            for opened in (self._writer, self._sink):
+                with contextlib.suppress(OSError, pa.ArrowException):
+                    opened.close()
+            self._writer.is_open = False
+            self._part.path.unlink(missing_ok=True)

@@ -9,13 +9,12 @@ from typing import Any
 
 import msgspec
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from mcsim._checks import InputError
 from mcsim.study.design import Cell
 from mcsim.study.storage.folder import TABLES, Folder
 from mcsim.study.storage.manifest import MANIFEST, read_manifest
-from mcsim.study.storage.parts import Part, pieces_of
+from mcsim.study.storage.parts import Part, open_parquet, pieces_of
 
 
 class StoredResults:
@@ -40,10 +39,10 @@ class StoredResults:
 
     @cached_property
     def _parts(self) -> list[Part]:
-        parts, damaged, self._coverage = self._folder.scan(self._manifest.id)
-        for path in damaged:
+        parts, self._coverage, unsound = self._folder.scan(self._manifest)
+        for path, fault in unsound.items():
             warnings.warn(
-                f"{path} is damaged and is left out; run the study again to mend it.", stacklevel=4
+                f"{path} {fault} and is left out; run the study again to mend it.", stacklevel=4
             )
         return parts
 
@@ -53,9 +52,7 @@ class StoredResults:
         from mcsim.study.storage import gathering
 
         design, parts = self._design, self._parts
-        return stopping.is_finished(
-            design, self._coverage, lambda: gathering.gather(design, parts)[0]
-        )
+        return stopping.is_finished(design, self._coverage, lambda: gathering.gather(design, parts))
 
     @cached_property
     def finished(self) -> bool:
@@ -68,7 +65,7 @@ class StoredResults:
         from mcsim.study.storage.gathering import gather
 
         design, parts = self._design, self._parts
-        return summarise(design, pieces_of(parts), *gather(design, parts))
+        return summarise(design, pieces_of(parts), gather(design, parts))
 
     def _table(self, name: str) -> pa.Table:
         return (self._stored or self._tables)[name].replace_schema_metadata()
@@ -106,7 +103,7 @@ class StoredResults:
                 "mend them"
             )
         for part in self._parts:
-            with pq.ParquetFile(part.path) as file:
+            with open_parquet(part.path) as file:
                 for index, piece in enumerate(part.contents.pieces):
                     if piece.start < reps and (cell is None or cell in piece.cells):
                         yield file.read_row_group(index)

@@ -1,8 +1,12 @@
-"""Writing to a results folder, safely beside other shards and across crashes."""
+"""Writing to a results folder, safely across crashes and beside other shards, with no lock.
+
+Every file appears whole, by a rename. Parts have names of their own, and whatever else two shards
+may both write is the same for both. A run that finds the manifest changed under it stops.
+"""
 
 import contextlib
+import dataclasses
 import os
-import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,19 +17,26 @@ import pyarrow.parquet as pq
 
 from mcsim._checks import InputError
 from mcsim.study.design import Design
-from mcsim.study.pieces import Coverage, Piece, Shard
-from mcsim.study.storage.columns import fill_out, schema_of
-from mcsim.study.storage.folder import REPORT, TABLES, WRITER_KEY, Folder, is_report
-from mcsim.study.storage.locks import Locks
+from mcsim.study.pieces import Coverage, Shard
+from mcsim.study.storage import resuming, rows
+from mcsim.study.storage.folder import REPORT, TABLES, WRITER_KEY, Folder, Holdings, is_report
 from mcsim.study.storage.manifest import (
     FORMAT_VERSION,
     MANIFEST,
     Manifest,
-    conflicts,
     library_versions,
     read_manifest,
 )
-from mcsim.study.storage.parts import PART_NAME, Part, PartWriter
+from mcsim.study.storage.parts import (
+    PART_NAME,
+    Part,
+    PartWriter,
+    columns_of,
+    open_parquet,
+    temporary_in,
+)
+from mcsim.study.storage.presence import present
+from mcsim.study.storage.sums import SUMS_SCHEMA
 
 _MOST_CONFLICTS = 8
 
@@ -33,71 +44,101 @@ _MOST_CONFLICTS = 8
 class Store(Folder):
     """One run's hold on a folder."""
 
+    design: Design
+    """The study as the folder has it."""
+    schema: pa.Schema
     manifest: Manifest
     coverage: Coverage
-
-    def __init__(self, path: Path, design: Design, shard: Shard) -> None:
-        super().__init__(path)
-        self.design, self.schema = design, schema_of(design)
-        self.locks = Locks(path, shard)
-        self._scratch = self.locks.scratch
-        self._writer: PartWriter | None = None
-        self._began = self._opened = time.monotonic()
-        self._written = self._number = 0
+    scratch: Path
+    """Where this run writes a file before it is whole."""
 
     @contextlib.contextmanager
-    def claimed(self, *, overwrite: bool) -> Iterator[None]:
-        """Check the study against the folder and repair it. On any exit, keep what is finished."""
-        self.refuse_strangers(self.design.summary_only, overwrite=overwrite)
-        with contextlib.ExitStack() as stack:
-            with self.locks.exclusive():
-                self._prepare(overwrite, alone=stack.enter_context(self.locks.joined()))
-            stack.callback(self.flush)
+    def claimed(
+        self, design: Design, shard: Shard, *, overwrite: bool, keep_information: bool
+    ) -> Iterator[None]:
+        """Check the study against the folder, and repair the folder."""
+        self.refuse_strangers(design.summary_only, overwrite=overwrite)
+        self._seen: object = None
+        with present(self.path, shard) as (self.scratch, is_alone):
+            stored = self._start_afresh(design) if overwrite else self._found_or_made(design)
+            self.design = resuming.inherit(design, stored.study, keep_information=keep_information)
+            if not is_alone and not _is_same(stored.study, self.design):
+                raise InputError(
+                    f"other shards are writing to {self.path}, so its study cannot change now"
+                )
+            self._take_over(stored)
             yield
 
-    def _prepare(self, overwrite: bool, *, alone: bool) -> None:
+    def _start_afresh(self, design: Design) -> Manifest:
+        if stored := read_manifest(self.path):
+            self._write_manifest(stored, finished=False)
+        self._withdraw_tables()
+        for path in self.part_paths():
+            path.unlink(missing_ok=True)
+        return self._write_manifest(_new_manifest(design), finished=False)
+
+    def _found_or_made(self, design: Design) -> Manifest:
+        """Of shards that start together in a new folder, one makes the manifest for all."""
+        if not (self.path / MANIFEST).exists():
+            draft = self._drafted(_new_manifest(design))
+            try:
+                (self.path / MANIFEST).hardlink_to(draft)
+            except FileExistsError:
+                pass
+            except OSError:  # a file system with no links
+                with (
+                    contextlib.suppress(FileExistsError),
+                    (self.path / MANIFEST).open("xb") as stream,
+                ):
+                    stream.write(draft.read_bytes())
         stored = read_manifest(self.path)
-        if not alone and (overwrite or not stored or stored.study != self.design):
-            raise InputError(
-                f"other shards are writing to {self.path}, so its study cannot change now"
-            )
-        if overwrite:
-            self._withdraw_tables()
-            for path in self.part_paths():
-                path.unlink()
-            stored = None
-        run = stored.id if stored else os.urandom(8).hex()
-        parts, damaged, self.coverage = self.scan(run)
-        if stored and (found := list(conflicts(stored, self.design, self.coverage))):
+        assert stored is not None
+        return stored
+
+    def _take_over(self, stored: Manifest) -> None:
+        design, held = self.design, self.scan(stored)
+        if found := list(resuming.conflicts(stored, design, held.coverage)):
             listing = "".join(f"\n  - {conflict}" for conflict in found[:_MOST_CONFLICTS])
             raise InputError(
                 f"{self.path} holds results that this study cannot add to:{listing}\n"
                 "Choose another folder with --out, or replace those results with --overwrite."
             )
-        self.manifest = (
-            stored
-            if stored and stored.study == self.design
-            else Manifest(FORMAT_VERSION, run, False, library_versions(), self.design)
-        )
-        if self.manifest is not stored or damaged:
-            self.mark_unfinished()
-        self.parts_folder(self.design.summary_only).mkdir(exist_ok=True)
-        for path in damaged:
-            self._set_aside(path, "its replications are computed again")
-        for part in parts:
-            if part.columns != self.schema.names:
-                self._widen(part)
-        numbers = (PART_NAME.fullmatch(part.path.name) for part in parts)
+        self.manifest, self.coverage = stored, held.coverage
+        self.schema = SUMS_SCHEMA if design.summary_only else rows.estimates_schema(design)
+        if not _is_same(stored.study, design) or not held.parts:
+            self.manifest = Manifest(FORMAT_VERSION, stored.id, False, library_versions(), design)
+        if not _is_same(stored.study, design) or stored.versions != self.manifest.versions:
+            self._mark_unfinished()
+        self.parts_folder(design.summary_only).mkdir(exist_ok=True)
+        self._set_unsound_aside(held)
+        self._narrow = [part for part in held.parts if part.columns != columns_of(self.schema)]
+        if not self.manifest.finished:
+            self._reopen()
+        numbers = (PART_NAME.fullmatch(part.path.name) for part in held.parts)
         self._number = max((int(match[1]) + 1 for match in numbers if match), default=0)
         self.warn_of_strangers()
 
-    def _set_aside(self, path: Path, remedy: str) -> None:
+    def _reopen(self) -> None:
+        """Make ready to be added to. A finished folder is left as it is until then."""
+        if self.manifest.finished or self.manifest.format_version < FORMAT_VERSION:
+            self._mark_unfinished()
+        while self._narrow:
+            self._widen(self._narrow.pop())
+
+    def _set_unsound_aside(self, held: Holdings) -> None:
+        if held.unsound:
+            self._mark_unfinished()
+        for path, fault in held.unsound.items():
+            self._set_aside(path, fault, "what it alone held is computed again")
+
+    def _set_aside(self, path: Path, fault: str, remedy: str) -> None:
         aside = self.path / "_damaged" / f"{path.name}.{os.urandom(4).hex()}"
         aside.parent.mkdir(exist_ok=True)
-        path.replace(aside)
-        warnings.warn(
-            f"{path} is damaged; it is moved to {aside.parent}, and {remedy}.", stacklevel=2
-        )
+        with contextlib.suppress(FileNotFoundError):
+            path.replace(aside)
+            warnings.warn(
+                f"{path} {fault}; it is moved to {aside.parent}, and {remedy}.", stacklevel=2
+            )
 
     def _withdraw_tables(self) -> None:
         if is_report(self.path / REPORT):
@@ -105,74 +146,97 @@ class Store(Folder):
         for name in TABLES:
             if (path := self.table_path(name)).exists():
                 if self.read_table(name) is None:
-                    self._set_aside(path, "it is made again")
+                    self._set_aside(path, "is damaged", "it is made again")
                 path.unlink(missing_ok=True)
 
     def _widen(self, part: Part) -> None:
         """Give an older part the study's present columns, so that all parts read as one table."""
-        writer = PartWriter(self._scratch, self.schema, self.manifest.id)
         labels = [
-            f.name
-            for f in self.schema
-            if f.type == self.schema.field("model").type and f.name in part.columns
+            f.name for f in self.schema if pa.types.is_dictionary(f.type) and f.name in part.columns
         ]
-        with pq.ParquetFile(part.path, read_dictionary=labels) as file:
-            for index, piece in enumerate(part.contents.pieces):
-                table = file.read_row_group(index)
-                columns = {name: table[name] for name in table.column_names}
-                writer.add(piece, fill_out(columns, self.schema, len(table)))
-        if widened := writer.publish(part.path):
-            self.remember(widened)
+        with PartWriter(self.scratch, self.schema, self.manifest.id) as writer:
+            with open_parquet(part.path, read_dictionary=labels) as file:
+                for index, piece in enumerate(part.contents.pieces):
+                    writer.add(
+                        piece,
+                        rows.widened(piece, file.read_row_group(index), self.design, self.schema),
+                    )
+            self._publish(writer.seal(), part.path)
 
-    def _write_manifest(self, *, finished: bool) -> None:
-        self.manifest = msgspec.structs.replace(self.manifest, finished=finished)
-        temporary = self._scratch / "manifest.tmp"
-        with temporary.open("wb") as stream:
-            stream.write(msgspec.json.format(msgspec.json.encode(self.manifest)) + b"\n")
+    def _publish(self, part: Part, path: Path) -> None:
+        part.path.replace(path)
+        self.remember(dataclasses.replace(part, path=path))
+
+    def _drafted(self, manifest: Manifest) -> Path:
+        draft = temporary_in(self.scratch)
+        with draft.open("wb") as stream:
+            stream.write(msgspec.json.format(msgspec.json.encode(manifest)) + b"\n")
             stream.flush()
             os.fsync(stream.fileno())  # the one file that cannot be computed again
-        temporary.replace(self.path / MANIFEST)
+        return draft
 
-    def mark_unfinished(self) -> None:
+    def _write_manifest(self, manifest: Manifest, *, finished: bool) -> Manifest:
+        manifest = msgspec.structs.replace(
+            manifest, format_version=FORMAT_VERSION, finished=finished
+        )
+        self._drafted(manifest).replace(self.path / MANIFEST)
+        return manifest
+
+    def _mark_unfinished(self) -> None:
         """The tables and the report go, since they would describe less than is there."""
-        self._write_manifest(finished=False)
+        self.manifest = self._write_manifest(self.manifest, finished=False)
         self._withdraw_tables()
+
+    def _refresh_manifest(self) -> None:
+        status = (self.path / MANIFEST).stat()
+        if self._seen != (signature := (status.st_ino, status.st_mtime_ns, status.st_size)):
+            found = read_manifest(self.path)
+            if not found or found.id != self.manifest.id or not _is_same(found.study, self.design):
+                raise InputError(
+                    f"another run has changed the study in {self.path}, so this one stops"
+                )
+            self.manifest, self._seen = found, signature
+
+    def commit(self, part: Part) -> Path:
+        """Make a sealed part from the scratch folder one of the results."""
+        self._refresh_manifest()
+        self._reopen()
+        name = f"part-{self._number:06d}-{os.urandom(4).hex()}.parquet"
+        self._publish(part, path := self.parts_folder(self.design.summary_only) / name)
+        self._number += 1
+        for piece in part.contents.pieces:
+            self.coverage.add(piece)
+        return path
+
+    def survey(self) -> Holdings:
+        """What all the runs have stored by now."""
+        self._refresh_manifest()
+        held = self.scan(self.manifest)
+        self._set_unsound_aside(held)
+        self.coverage = held.coverage
+        return held
+
+    @property
+    def has_tables(self) -> bool:
+        return self.manifest.finished and all(self.read_table(name) is not None for name in TABLES)
 
     def finish(self, tables: dict[str, pa.Table]) -> None:
-        self._withdraw_tables()
+        self._refresh_manifest()
         for name, table in tables.items():
-            temporary = self._scratch / f"{name}.tmp"
-            marked = table.replace_schema_metadata({WRITER_KEY: str(FORMAT_VERSION)})
-            pq.write_table(marked, temporary, write_page_checksum=True)
-            temporary.replace(self.table_path(name))
-        self._write_manifest(finished=True)
+            draft, path = temporary_in(self.scratch), self.table_path(name)
+            if path.exists() and self.read_table(name) is None:
+                self._set_aside(path, "is damaged", "it is made again")
+            with pa.OSFile(os.fspath(draft), "wb") as sink:
+                marked = table.replace_schema_metadata({WRITER_KEY: str(FORMAT_VERSION)})
+                pq.write_table(marked, sink, write_page_checksum=True)
+            draft.replace(path)
+        self.manifest = self._write_manifest(self.manifest, finished=True)
 
-    def add(self, piece: Piece, table: pa.Table) -> None:
-        """Parts grow as a run goes on: a crash loses little, and a long run leaves few files."""
-        if self._writer is None:
-            self._writer = PartWriter(self._scratch, self.schema, self.manifest.id)
-            self._opened = time.monotonic()
-        try:
-            self._writer.add(piece, table)
-        except OSError:
-            self._writer.discard()
-            self._writer = None
-            raise
-        self.coverage.add(piece)
-        now = time.monotonic()
-        large = self._writer.size > min(max(self._written // 8, 2**23), 2**27)
-        if large or now - self._opened > min(max((now - self._began) / 8, 1.0), 60.0):
-            self.flush()
 
-    def flush(self) -> None:
-        writer, self._writer = self._writer, None
-        if writer is None:
-            return
-        name = f"part-{self._number:06d}-{os.urandom(4).hex()}.parquet"
-        self._number, self._written = self._number + 1, self._written + writer.size
-        try:
-            if part := writer.publish(self.parts_folder(self.design.summary_only) / name):
-                self.remember(part)
-        except OSError:
-            writer.discard()
-            raise
+def _new_manifest(design: Design) -> Manifest:
+    return Manifest(FORMAT_VERSION, os.urandom(8).hex(), False, library_versions(), design)
+
+
+def _is_same(first: Design, second: Design) -> bool:
+    """As JSON has them, where NaN is null and a tuple is a list."""
+    return msgspec.json.encode(first, order="sorted") == msgspec.json.encode(second, order="sorted")

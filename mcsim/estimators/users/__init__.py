@@ -1,0 +1,1 @@
+"""Users' own functions: calling them, reading their answers, and trying them before any work."""

@@ -1,0 +1,100 @@
+"""Which runs are at work in a results folder.
+
+No result depends on this. Each run has a scratch folder of its own, and holds a lock in it where
+the file system allows. A lock that is held shows that a run is alive, so that a clashing one can
+be refused. One that is free shows nothing, since on a cluster it may be local to a node.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import platform
+import re
+import shutil
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from mcsim._checks import InputError
+from mcsim.study.pieces import Shard
+
+_NAME = re.compile(r"shard-(\d+)-of-(\d+)\.(\w+)\.(\d+)\.\w+")
+_ABANDONED_SECONDS = 24 * 3600  # a live run writes to its scratch folder every minute or so
+
+
+def _is_taken(descriptor: int, *, keep: bool) -> bool:
+    """Whether another holds the lock. It never waits, and where there are no locks nobody does."""
+    if sys.platform == "win32":
+        return False
+    import fcntl
+
+    try:
+        fcntl.flock(descriptor, (fcntl.LOCK_EX if keep else fcntl.LOCK_SH) | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return True
+    except OSError:
+        pass
+    return False
+
+
+@functools.cache
+def _host() -> str:
+    """Tells apart the places where a process id means something: machines, and containers."""
+    marks = [platform.node()]
+    with contextlib.suppress(OSError):
+        marks.append(Path("/proc/sys/kernel/random/boot_id").read_text())
+        marks.append(str(Path("/proc/self/ns/pid").readlink()))
+    return hashlib.sha256(repr(marks).encode()).hexdigest()[:8]
+
+
+def _has_ended(process: int) -> bool:
+    if sys.platform == "win32":  # where there is no harmless signal
+        return False
+    try:
+        os.kill(process, 0)
+    except OSError as error:
+        return isinstance(error, ProcessLookupError)
+    return False
+
+
+def _is_locked(scratch: Path) -> bool:
+    try:
+        with (scratch / "lock").open("rb") as stream:
+            return _is_taken(stream.fileno(), keep=False)
+    except OSError:
+        return False
+
+
+def _live_shards(work: Path) -> Iterator[Shard]:
+    """Those that are surely alive. It clears up after those that are surely dead."""
+    for scratch in work.glob("shard-*/"):
+        name = _NAME.fullmatch(scratch.name)
+        if name and _is_locked(scratch):
+            yield Shard(int(name[1]), int(name[2]))
+            continue
+        with contextlib.suppress(OSError):
+            is_old = time.time() - scratch.stat().st_mtime > _ABANDONED_SECONDS
+            if is_old or (name and name[3] == _host() and _has_ended(int(name[4]))):
+                shutil.rmtree(scratch)
+
+
+@contextlib.contextmanager
+def present(folder: Path, shard: Shard) -> Iterator[tuple[Path, bool]]:
+    """Yields this run's scratch folder, and whether no other run is known to be there."""
+    work = folder / "_work"
+    others = list(_live_shards(work))
+    if any(other == shard or other.total != shard.total for other in others):
+        raise InputError(
+            f"another run is writing to {folder}; wait for it, or choose another folder"
+        )
+    name = f"shard-{shard.number}-of-{shard.total}.{_host()}.{os.getpid()}.{os.urandom(4).hex()}"
+    scratch = work / name
+    scratch.mkdir(parents=True)
+    try:
+        with (scratch / "lock").open("wb") as lock:
+            _is_taken(lock.fileno(), keep=True)
+            yield scratch, not others
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)

@@ -1,0 +1,127 @@
+"""Whether a study may add to what a folder holds, and what it takes over from it."""
+
+import hashlib
+from collections.abc import Iterator
+from typing import Any
+
+import msgspec
+
+from mcsim.study.design import Design, ErrorsEntry, EstimatorEntry
+from mcsim.study.pieces import Coverage, Piece
+from mcsim.study.storage.manifest import Manifest, library_versions
+
+_FIXED_KEYS = ("seed", "convention", "information", "criterion_lags", "summary_only")
+_LISTS = {"models": "model", "errors": "distribution", "estimators": "estimator"}
+# Fields that change no number. A function may move, if it does the same.
+_INCIDENTAL = ("call", "left_out", "consistent")
+# Fields that follow from the rest, though not alike on every machine or in every release.
+_DERIVED: dict[type, tuple[str, ...]] = {
+    ErrorsEntry: ("mean", "variance"),
+    EstimatorEntry: ("gives", "has_se"),
+}
+
+
+def _settings(entry: Any) -> dict[str, Any]:
+    fields = msgspec.to_builtins(entry)
+    fields |= {f"option {key}": value for key, value in fields.pop("options", {}).items()}
+    ignored = _INCIDENTAL + _DERIVED.get(type(entry), ())
+    return {key: value for key, value in fields.items() if key not in ignored}
+
+
+def _changes(kind: str, old: Any, new: Any) -> Iterator[str]:
+    if old == new:
+        return
+    after = _settings(new)
+    for key, value in _settings(old).items():
+        now = after.get(key)
+        if msgspec.json.decode(msgspec.json.encode(now)) != msgspec.json.decode(
+            msgspec.json.encode(value)
+        ):
+            is_long = key in ("code", "option values")
+            change = "has changed" if is_long else f"was {value!r} and is now {now!r}"
+            yield f'the {key} of {kind} "{old.label}" {change}'
+
+
+def inherit(design: Design, stored: Design, *, keep_information: bool) -> Design:
+    """The study with the stored form of each entry that has not changed, so that a folder keeps
+    the rules that it was made with."""
+
+    def kept(kind: str, old: Any, new: Any) -> Any:
+        if old is None or any(_changes(kind, old, new)):
+            return new
+        incidental = {key: getattr(new, key) for key in _INCIDENTAL if hasattr(new, key)}
+        return msgspec.structs.replace(old, **incidental)
+
+    changes: dict[str, Any] = {"information": stored.information} if keep_information else {}
+    for field, kind in _LISTS.items():
+        before = {entry.label: entry for entry in getattr(stored, field)}
+        changes[field] = [kept(kind, before.get(new.label), new) for new in getattr(design, field)]
+    return msgspec.structs.replace(design, **changes)
+
+
+def conflicts(stored: Manifest, design: Design, coverage: Coverage) -> Iterator[str]:
+    """Each way in which this study would mix with, or drop, results that the folder holds."""
+    held, old = list(coverage.held), stored.study
+    if not held:
+        return
+    for key in _FIXED_KEYS:
+        if getattr(old, key) != getattr(design, key):
+            yield f"{key} was {getattr(old, key)!r} and is now {getattr(design, key)!r}"
+    uses_scipy = any(entry.name.startswith("scipy.") for entry in old.errors)
+    for library in ("numpy", "scipy") if uses_scipy else ("numpy",):
+        if (then := stored.versions[library]) != (now := library_versions()[library]):
+            yield f"the random streams came from {library} {then}, and this is {library} {now}"
+    used = {
+        "models": {cell.model for cell, _ in held},
+        "errors": {cell.errors for cell, _ in held},
+        "estimators": {label for _, label in held},
+    }
+    for field, kind in _LISTS.items():
+        current = {entry.label: entry for entry in getattr(design, field)}
+        for entry in (entry for entry in getattr(old, field) if entry.label in used[field]):
+            if entry.label in current:
+                yield from _changes(kind, entry, current[entry.label])
+            else:
+                yield f'the study no longer has the {kind} "{entry.label}" (or not by that label)'
+    for n in sorted({cell.n for cell, _ in held} - set(design.n)):
+        yield f"the study no longer has n = {n}"
+    if (reach := max(coverage.reach(*key) for key in held)) > design.reps:
+        yield f"it holds {reach:,} replications, more than reps = {design.reps:,}"
+
+
+def _hash(thing: Any) -> str:
+    return hashlib.sha256(msgspec.json.encode(thing, order="sorted")).hexdigest()[:16]
+
+
+def _stated(entry: Any) -> dict[str, Any]:
+    """Without the defaults, so that a field which a later release adds changes no hash."""
+    defaults = dict(
+        zip(reversed(entry.__struct_fields__), reversed(entry.__struct_defaults__), strict=False)
+    )
+    return {
+        key: value
+        for key, value in msgspec.structs.asdict(entry).items()
+        if key not in _INCIDENTAL and (key not in defaults or value != defaults[key])
+    }
+
+
+class Definitions:
+    """Hashes what a piece's numbers rest on. Then, with no lock, a piece of a study that has since
+    been replaced is never taken for one of the present study."""
+
+    def __init__(self, design: Design) -> None:
+        self._design, self._fixed = design, [getattr(design, key) for key in _FIXED_KEYS]
+        self._hashes = {
+            field: {entry.label: _hash(_stated(entry)) for entry in getattr(design, field)}
+            for field in _LISTS
+        }
+
+    def of(self, piece: Piece) -> str:
+        labels = {"models": piece.models, "errors": [piece.errors], "estimators": piece.procedures}
+        return _hash(
+            [self._fixed, [self._hashes[f].get(label) for f in _LISTS for label in labels[f]]]
+        )
+
+    def hold_for(self, piece: Piece) -> bool:
+        is_inside = piece.n in self._design.n and piece.stop <= self._design.reps
+        return is_inside and piece.definition in ("", self.of(piece))
