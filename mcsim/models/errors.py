@@ -14,15 +14,13 @@ from mcsim._checks import (
     bind_options,
     choose,
     convert,
-    named,
     require_signature,
     storable,
 )
 from mcsim._spelling import nearest
 from mcsim.kernels.layout import Array
 from mcsim.models.distributions import ALIASES, DISTRIBUTIONS, Law, Shape
-
-_SCIPY = "scipy."
+from mcsim.models.scipy_laws import scipy_law, scipy_table
 
 
 @dataclass(frozen=True)
@@ -92,7 +90,7 @@ def resolve_errors(entry: Any) -> Errors:
     try:
         name = choose(name, [*DISTRIBUTIONS, *ALIASES], "distribution")
     except InputError as unknown:
-        name, options, law = _scipy_law(name.removeprefix(_SCIPY), table, unknown)
+        name, options, law = scipy_law(name, table, unknown)
         return Errors(name, options, standardize, law)
     name = ALIASES.get(name, name)
     for key in table:
@@ -108,11 +106,8 @@ _SETTINGS = ("name", "call", "standardize")
 def _as_table(entry: Any) -> dict[str, Any]:
     if isinstance(entry, str):
         return {"name": entry}
-    if hasattr(entry, "dist") and hasattr(entry, "kwds"):
-        shapes = dict(zip(_scipy_parameters(entry.dist), entry.args, strict=False))
-        return {"name": _SCIPY + entry.dist.name, **shapes, **entry.kwds}
-    if hasattr(entry, "rvs") and hasattr(entry, "shapes"):
-        return {"name": _SCIPY + entry.name}
+    if table := scipy_table(entry):
+        return table
     if callable(entry):
         return {"call": entry}
     raise InputError(f"a distribution is a name, a table or a function, not {entry!r}")
@@ -142,36 +137,3 @@ def _own_law(
     if not np.array_equal(first, again):
         raise InputError("the distribution's function must draw from the rng that it is given")
     return Law(draw, mean, variance)
-
-
-def _scipy_parameters(family: Any) -> list[str]:
-    shapes = (family.shapes or "").replace(",", " ").split()
-    return [*shapes, "loc", *(["scale"] if hasattr(family, "pdf") else [])]
-
-
-def _scipy_law(
-    name: str, given: dict[str, Any], unknown: InputError
-) -> tuple[str, dict[str, Any], Law]:
-    from scipy import stats
-
-    family = getattr(stats, name, None)
-    if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
-        raise InputError(f"{unknown} Any name in scipy.stats will do too.") from None
-    parameters = {parameter.lower(): parameter for parameter in _scipy_parameters(family)}
-    given = {"loc": 0.0, "scale": 1.0} | named(given, parameters, f"{name} option")
-    if missing := [parameter for parameter in parameters if parameter not in given]:
-        raise InputError(f"{name} needs the option {missing[0]}")
-    options = {key: convert(given[key], float, f"{name} option {key}") for key in parameters}
-    frozen = family(
-        **{
-            parameters[key]: int(value) if value.is_integer() else value
-            for key, value in options.items()
-        }
-    )
-    if np.isnan(frozen.support()).any():
-        raise InputError(f"{name} is not defined for {options}")
-    mean, variance = (float(m) if np.isfinite(m) else None for m in frozen.stats("mv"))
-    if variance == 0:
-        raise InputError(f"{name} is constant for {options}")
-    law = Law(lambda rng, shape: frozen.rvs(shape, random_state=rng).astype(float), mean, variance)
-    return _SCIPY + name, options, law
