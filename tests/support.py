@@ -1,3 +1,4 @@
+import time
 from pathlib import Path
 
 import pandas as pd
@@ -38,3 +39,28 @@ def parts(folder):
 def snapshot(folder):
     files = (path for path in Path(folder).rglob("*") if path.is_file() and path.suffix != ".lock")
     return {path: path.read_bytes() for path in files}
+
+
+def assert_same_results(results, reference):
+    assert results.finished
+    assert_same(estimates(results.path), estimates(reference.path))
+    assert results.summary == reference.summary
+    assert results.comparisons == reference.comparisons
+
+
+def wait_until(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def wait_for_a_part(folder, process):
+    wait_until(lambda: any(Path(folder).glob("estimates/*")) or process.poll() is not None)
+    assert process.poll() is None, process.stderr.read()
+
+
+def ending(process):
+    """Its exit code and what it said."""
+    err = process.communicate(timeout=90)[1]
+    return process.returncode, err

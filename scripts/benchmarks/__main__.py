@@ -20,6 +20,7 @@ PARTS = {
         speed.single,
         speed.sphere,
         speed.scaling,
+        speed.workers,
         speed.million,
         profile_study.profile,
         profile_study.peak,

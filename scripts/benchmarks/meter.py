@@ -1,12 +1,43 @@
-"""Runs a command, then prints its exit status, seconds and peak memory.
+"""Runs mcsim with these arguments, then prints the seconds that it took, the processor seconds of
+its main thread and of all its threads and workers, and their peak memory together, in MB."""
 
-A child starts with its parent's peak memory, so the parent has to be as small as this.
-"""
-
-import os
+import contextlib
+import resource
+import subprocess
 import sys
 import time
+from pathlib import Path
 
-start = time.perf_counter()
-_, status, usage = os.wait4(os.spawnv(os.P_NOWAIT, sys.argv[1], sys.argv[1:]), 0)
-print(status, time.perf_counter() - start, usage.ru_maxrss)
+_RUN = """
+import sys, time
+from mcsim.cli.main import start
+code = start()
+print(time.thread_time())
+sys.exit(code)
+"""
+
+
+def megabytes(process: int) -> float:
+    """Of a process and those that it started, counting shared pages once. It needs Linux."""
+    with contextlib.suppress(OSError, IndexError):
+        folder = Path(f"/proc/{process}")
+        own = int((folder / "smaps_rollup").read_text().split("Pss:")[1].split()[0]) / 1e3
+        lists = (path.read_text().split() for path in folder.glob("task/*/children"))
+        return own + sum(megabytes(int(child)) for children in lists for child in children)
+    return 0.0
+
+
+began, peak = time.perf_counter(), 0.0
+run = subprocess.Popen(
+    [sys.executable, "-c", _RUN, *sys.argv[1:]], stdout=subprocess.PIPE, text=True
+)
+while True:
+    try:
+        printed = run.communicate(timeout=0.2)[0]
+        break
+    except subprocess.TimeoutExpired:
+        peak = max(peak, megabytes(run.pid))
+seconds, used = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN)
+peak = max(peak, used.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3))
+print(seconds, printed.splitlines()[-1], used.ru_utime + used.ru_stime, peak)
+sys.exit(run.returncode)

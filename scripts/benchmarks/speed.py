@@ -116,22 +116,11 @@ def sphere(peers: dict[str, Peer]) -> None:
 
 
 def scaling(peers: dict[str, Peer]) -> None:
-    """Time and memory against replications, n, workers and cells."""
+    """Time and memory against replications, n and cells."""
     for reps in (10_000, 50_000, 100_000):
         used = whole_process("ma1-comparison", "--reps", reps, "--jobs", 2, tries=2)
         print(
             f"Main study, {reps:,} replications: {used.seconds:.1f} s, peak {used.megabytes:.0f} MB"
-        )
-    for kept in ([], ["--summary-only"]):
-        one, two = (
-            whole_process(
-                "ma1-comparison", "--reps", 300_000, *kept, "--jobs", jobs, tries=2
-            ).seconds
-            for jobs in (1, 2)
-        )
-        print(
-            f"300,000 replications{', summary only' * bool(kept)}: two jobs are {one / two:.2f}× "
-            "one"
         )
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "study.toml")
@@ -152,6 +141,23 @@ def scaling(peers: dict[str, Peer]) -> None:
         x = mcsim.ARMA([0.5], [0.4]).simulate(n, rng=0)
         seconds = best_seconds(lambda x=x: mcsim.fit(x, (1, 0, 1)), 2)
         print(f"One ARMA(1,1) by ml at n = {n:,}: {seconds:.3f} s")
+
+
+def workers(peers: dict[str, Peer]) -> None:
+    """The main study at 100,000 replications: what a second job gains, and the serial share."""
+    for kept in ([], ["--summary-only"]):
+        study = "ma1-comparison", "--reps", 100_000, *kept
+        runs = [
+            [whole_process(*study, "--jobs", jobs, tries=1) for jobs in (1, 2)] for _ in range(3)
+        ]
+        one, two = map(min, zip(*runs, strict=True))
+        print(
+            f"{'Summary only' if kept else 'With rows'}: {one.seconds:.1f} s on one job and "
+            f"{two.seconds:.1f} s on two, {one.seconds / two.seconds:.2f}×. The main thread has "
+            f"{two.main_thread:.2f} of {two.processor:.1f} processor seconds, "
+            f"{two.main_thread / two.processor:.1%}. Peak {two.megabytes:.0f} MB, "
+            f"{two.files} files."
+        )
 
 
 def million(peers: dict[str, Peer]) -> None:

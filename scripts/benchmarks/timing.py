@@ -43,6 +43,9 @@ def side_by_side(peers: dict[str, Peer], x: np.ndarray, p: int, q: int) -> dict[
 
 class Usage(NamedTuple):
     seconds: float
+    main_thread: float
+    """Its processor seconds."""
+    processor: float
     megabytes: float
     files: int
 
@@ -52,14 +55,11 @@ def whole_process(*arguments: object, tries: int = 3) -> Usage:
     runs = []
     for _ in range(tries):
         with tempfile.TemporaryDirectory() as folder:
-            command = [sys.executable, "-m", "mcsim", "run", *map(str, arguments), "--out", folder]
             meter = Path(__file__).with_name("meter.py")
-            done = subprocess.run(
-                [sys.executable, meter, *command], capture_output=True, text=True, check=True
-            )
-            status, seconds, peak = map(float, done.stdout.splitlines()[-1].split())
-            if status:
+            command = [sys.executable, meter, "run", *map(str, arguments), "--out", folder]
+            done = subprocess.run(command, capture_output=True, text=True)
+            if done.returncode:
                 raise RuntimeError(done.stderr)
             files = sum(len(names) for _, _, names in os.walk(folder))
-        runs.append(Usage(seconds, peak / (1e6 if sys.platform == "darwin" else 1e3), files))
+        runs.append(Usage(*map(float, done.stdout.split()), files))
     return min(runs)

@@ -1,65 +1,25 @@
 """The same estimates to the bit, however a study is run."""
 
-import signal
-import subprocess
-import sys
-import time
 from pathlib import Path
 
 import pyarrow.parquet as pq
 import pytest
-from support import assert_same, estimates, parts, study
+from support import assert_same, assert_same_results, estimates, parts, study
 
 import mcsim
+from mcsim.study.measures import digest
+from mcsim.study.storage import gathering
 
 VARIED = {
     "models": [{"ma": [[-0.5, 0.3]]}, {"ma": [0.4, 0.2]}],
     "estimators": ["ml", {"name": "sphere", "draws": 50}],
     "reps": 2100,
 }
-SLOW_STUDY = """
-reps = 30_000
-n = [20, 30]
-models = [{ ma = [0.5] }]
-estimators = ["ml", { name = "slow", call = "slow:first" }]
-"""
-SLOW_MODULE = """
-import os, time
-def first(x, order):
-    time.sleep(float(os.environ.get("PAUSE", 0)))
-    return x[:, :1]
-"""
 
 
 @pytest.fixture(scope="module")
 def reference(tmp_path_factory):
     return mcsim.run(study(**VARIED), tmp_path_factory.mktemp("reference"), jobs=1)
-
-
-@pytest.fixture
-def slow(monkeypatch):
-    """A study file that is slow where PAUSE is set, and its results."""
-    Path("slow.toml").write_text(SLOW_STUDY)
-    Path("slow.py").write_text(SLOW_MODULE)
-    return mcsim.run("slow.toml", "whole")
-
-
-def assert_same_results(results, reference):
-    assert results.finished
-    assert_same(estimates(results.path), estimates(reference.path))
-    assert results.summary == reference.summary
-    assert results.comparisons == reference.comparisons
-
-
-def start(*arguments):
-    command = [sys.executable, "-m", "mcsim", "run", *arguments]
-    return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
-
-
-def wait_for_a_part(folder, process):
-    while not list(Path(folder).glob("estimates/*")):
-        assert process.poll() is None, process.stderr.read()
-        time.sleep(0.02)
 
 
 @pytest.mark.parametrize("backend", ["threads", "processes"])
@@ -72,16 +32,6 @@ def test_shards_one_after_another(reference):
     assert not mcsim.run(study(**VARIED), "out", shard=(1, 3)).finished
     assert not Path("out/summary.parquet").exists()
     assert_same_results(mcsim.run(study(**VARIED), "out", shard="2/3"), reference)
-
-
-def test_shards_at_once(slow, monkeypatch):
-    monkeypatch.setenv("PAUSE", "0.03")
-    shards = [
-        start("slow.toml", "--out", "out", "--shard", f"{i}/3", "--jobs", "1") for i in (1, 2, 3)
-    ]
-    for shard in shards:
-        assert (shard.communicate()[1], shard.returncode)[1] == 0
-    assert_same_results(mcsim.load("out"), slow)
 
 
 def test_a_cell_inside_a_wider_grid(reference):
@@ -112,70 +62,6 @@ def test_777_replications_extended_to_150_001():
         mcsim.run(small, "grown", reps=150_001), mcsim.run(small, "whole", reps=150_001)
     )
     assert all(path.read_bytes() == data for path, data in first.items())
-
-
-@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
-def test_a_run_that_is_stopped_and_resumed(slow, cli, monkeypatch, stop):
-    monkeypatch.setenv("PAUSE", "0.2")
-    process = start("slow.toml", "--out", "out")
-    wait_for_a_part("out", process)
-    assert "another run is writing" in cli("run", "slow.toml", "--out", "out")[2]
-    process.send_signal(stop)
-    assert "Traceback" not in process.communicate()[1]
-
-    with pytest.warns(UserWarning, match="unfinished"):
-        partial = mcsim.load("out")
-    rows = estimates("out")
-    assert 0 < len(rows) < 120_000
-    assert sum(
-        row["reps"] for row in partial.summary.to_pylist() if row["parameter"] == "ma1"
-    ) == len(rows)
-    assert f"unfinished: it holds {len(rows):,} of 120,000" in cli("table", "out")[1]
-    monkeypatch.delenv("PAUSE")
-    kept = parts("out")
-    assert_same_results(mcsim.run("slow.toml", "out"), slow)
-    assert set(kept) < set(parts("out"))
-    assert not list(Path("out").rglob("*.tmp"))
-
-
-def test_a_dask_cluster_that_loses_a_worker(slow, monkeypatch, tmp_path_factory):
-    monkeypatch.setenv("PAUSE", "0.1")
-    elsewhere = tmp_path_factory.mktemp("cluster")  # where the user's module is not
-    dask = [sys.executable, "-m", "dask"]
-    local = [
-        "--host",
-        "127.0.0.1",
-        "--no-dashboard",
-        "--dashboard-address",
-        "127.0.0.1:0",
-        "--scheduler-file",
-        "address.json",
-    ]
-    quiet = {"cwd": elsewhere, "stderr": subprocess.DEVNULL}
-    cluster = [subprocess.Popen([*dask, "scheduler", "--port", "0", *local], **quiet)]
-    cluster += [
-        subprocess.Popen([*dask, "worker", "--nthreads", "1", "--no-nanny", *local], **quiet)
-        for _ in range(2)
-    ]
-    try:
-        from distributed import Client
-
-        with Client(scheduler_file=elsewhere / "address.json", timeout=60) as client:
-            client.wait_for_workers(2, timeout=60)
-            address = client.scheduler.address
-        monkeypatch.setenv("PAUSE", "not a number")  # so that nothing can be computed here
-
-        def kill_one(share):
-            if share > 0.2:
-                cluster[1].kill()
-
-        results = mcsim.run("slow.toml", "out", scheduler=address, progress=kill_one)
-        assert cluster[1].wait(5) == -signal.SIGKILL
-    finally:
-        for process in cluster:
-            process.kill()
-            process.wait()
-    assert_same_results(results, slow)
 
 
 @pytest.mark.parametrize("summary_only", [False, True])
@@ -224,3 +110,38 @@ def test_summary_only_resumes():
         mcsim.run(design, "out", progress=stop_halfway)
     assert pq.read_table("out/sums").num_rows
     assert mcsim.run(design, "out").summary == mcsim.run(design, "whole", jobs=1).summary
+
+
+@pytest.mark.parametrize("summary_only", [False, True])
+@pytest.mark.parametrize("precision", [None, 0.015])
+def test_what_was_just_computed_is_not_read_back(monkeypatch, summary_only, precision):
+    read, real = [], gathering._read
+
+    def counting(stored, columns):
+        read.extend(item.piece for item in stored)
+        return real(stored, columns)
+
+    monkeypatch.setattr(gathering, "_read", counting)
+    design = study(reps=2048, summary_only=summary_only, precision=precision)
+    mcsim.run(design, "out")
+    assert read == []
+    results = mcsim.run(design, "out", reps=21_000)
+    assert max(piece.stop for piece in read) == 2048
+    Path("out/summary.parquet").unlink()
+    with pytest.warns(UserWarning, match="afresh"):
+        assert mcsim.load("out").summary == results.summary
+
+
+def test_summary_only_has_the_same_bits_for_any_workers_and_shards():
+    design = study(reps=70_000, n=[10], summary_only=True)
+    whole = mcsim.run(design, "whole", jobs=1)
+    assert mcsim.run(design, "two", jobs=2).summary == whole.summary
+    shards = [mcsim.run(design, "shards", shard=(number, 5)) for number in (2, 5, 1, 4, 3)]
+    assert (shards[-1].summary, shards[-1].comparisons) == (whole.summary, whole.comparisons)
+
+
+def test_medians_are_exact_even_where_too_little_was_kept(monkeypatch):
+    design = study(reps=9000, n=[100])
+    expected = mcsim.run(design, "usual").summary
+    monkeypatch.setattr(digest.digest, "__defaults__", (0.01,))
+    assert mcsim.run(design, "narrow").summary == expected

@@ -116,11 +116,10 @@ class _Run:
             self.pace.learn(piece)
             self.gatherer.add(piece, digests)
             self.done += piece.fits * piece.n
-            for cell in piece.cells:
-                if self.refiner and cell not in self.refiner.open:
-                    self.gatherer.settle_if_whole(cell, piece.stop)
-                elif not self.design.precision:
-                    self.gatherer.settle_if_whole(cell, self.design.reps)
+        ends = {cell: piece.stop for piece, _, _ in kept.computed for cell in piece.cells}
+        for cell, stop in ends.items():
+            has_stopped = self.refiner and cell not in self.refiner.open
+            self.gatherer.settle_if_whole(cell, stop if has_stopped else self.design.reps)
 
     def _compute(self, targets: Mapping[Cell, int]) -> None:
         self.assigned = self.done

@@ -1,0 +1,141 @@
+"""Runs that are stopped, and runs that share a folder, on file systems with and without locks."""
+
+import os
+import shutil
+import signal
+from pathlib import Path
+
+import pytest
+from support import (
+    assert_same_results,
+    ending,
+    estimates,
+    parts,
+    study,
+    wait_for_a_part,
+    wait_until,
+)
+
+import mcsim
+
+FLOCK = "import errno, fcntl\ndef flock(*_):\n    {}\nfcntl.flock = flock\n"
+ELSEWHERE = "import platform\nplatform.node = lambda: 'another-node'\n"
+FILE_SYSTEMS = {
+    "no locks": FLOCK.format("raise OSError(errno.ENOSYS, 'Function not implemented')"),
+    "out of locks": FLOCK.format("raise OSError(errno.ENOLCK, 'No locks available')"),
+    "local locks": FLOCK.format("pass"),
+}
+
+
+def is_alive(process):
+    try:
+        os.kill(process, 0)
+        return ") Z" not in Path(f"/proc/{process}/stat").read_text()
+    except OSError:
+        return False
+
+
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+def test_a_run_that_is_stopped_and_resumed(slow, cli, run_slow, stop):
+    process = run_slow(PAUSE="0.2")
+    wait_for_a_part("out", process)
+    assert "another run is writing" in cli("run", "slow.toml", "--out", "out")[2]
+    process.send_signal(stop)
+    assert "Traceback" not in ending(process)[1]
+
+    with pytest.warns(UserWarning, match="unfinished"):
+        partial = mcsim.load("out")
+    rows = estimates("out")
+    assert 0 < len(rows) < 120_000
+    assert sum(
+        row["reps"] for row in partial.summary.to_pylist() if row["parameter"] == "ma1"
+    ) == len(rows)
+    assert f"unfinished: it holds {len(rows):,} of 120,000" in cli("table", "out")[1]
+    kept = parts("out")
+    assert_same_results(mcsim.run("slow.toml", "out"), slow)
+    assert set(kept) < set(parts("out"))
+    assert not list(Path("out/_work").iterdir())
+
+
+@pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGKILL])
+def test_no_worker_outlives_a_run_that_is_ended(slow, run_slow, stop):
+    process = run_slow(
+        "--backend", "processes", "--jobs", "2", PAUSE="0.3", WITNESS=str(Path.cwd())
+    )
+    wait_for_a_part("out", process)
+    workers = [int(path.name[4:]) for path in Path().glob("pid-*")]
+    assert process.pid not in workers
+    assert any(map(is_alive, workers))
+    before = len(parts("out"))
+    process.send_signal(stop)
+    code, err = ending(process)
+    wait_until(lambda: not any(map(is_alive, workers)), 10)
+    if stop == signal.SIGTERM:
+        assert (code, "Traceback" in err, "What was finished is kept" in err) == (143, False, True)
+        assert len(parts("out")) > before  # the pieces that were under way
+    assert_same_results(mcsim.run("slow.toml", "out"), slow)
+
+
+def test_a_worker_process_that_dies_ends_the_run(slow, run_slow):
+    code, err = ending(run_slow("--backend", "processes", CRASH="1"))
+    assert (code, "a worker died" in err, "Traceback" in err) == (1, True, False)
+
+
+@pytest.mark.parametrize("system", ["with locks", "no locks", "local locks"])
+def test_shards_at_once(slow, run_slow, system):
+    first = FILE_SYSTEMS.get(system, "")
+    shards = [
+        run_slow("--shard", f"{i}/3", "--jobs", "1", first=first, PAUSE="0.05") for i in (1, 2)
+    ]
+    wait_for_a_part("out", shards[0])
+    shards.append(run_slow("--shard", "3/3", first=first + ELSEWHERE))
+    for code, err in map(ending, shards):
+        assert (code, "Warning" in err) == (0, False), err
+    assert_same_results(mcsim.load("out"), slow)
+
+
+@pytest.mark.parametrize("system", ["no locks", "out of locks"])
+def test_a_killed_run_resumes_from_another_node(slow, run_slow, system):
+    process = run_slow(first=FILE_SYSTEMS[system], PAUSE="0.2")
+    wait_for_a_part("out", process)
+    process.kill()
+    Path("out/_work/folder.lock").touch()  # as the first release left it
+    assert ending(run_slow(first=FILE_SYSTEMS[system] + ELSEWHERE))[0] == 0
+    assert_same_results(mcsim.load("out"), slow)
+
+
+def test_twin_runs_that_cannot_see_each_other_count_no_row_twice(slow, run_slow):
+    twins = [
+        run_slow("--jobs", "1", first=FILE_SYSTEMS["no locks"], PAUSE="0.03") for _ in range(2)
+    ]
+    for code, err in map(ending, twins):
+        assert code == 0, err
+    assert any(Path("out/_damaged").iterdir())
+    assert_same_results(mcsim.load("out"), slow)
+
+
+def test_a_run_stops_when_another_replaces_its_study(slow, run_slow):
+    process = run_slow(first=FILE_SYSTEMS["no locks"], PAUSE="0.3")
+    wait_for_a_part("out", process)
+    other = mcsim.run("slow.toml", "other", seed=5, reps=100)
+    shutil.copy(other.path / "_manifest.json", "out/next.json")
+    Path("out/next.json").replace("out/_manifest.json")
+    code, err = ending(process)
+    assert (code, "another run has changed the study" in err) == (2, True)
+
+
+def test_a_part_that_slips_in_from_a_rival_extension_is_not_counted():
+    def extended(folder, effort):
+        rival = {"name": "ml", "effort": effort, "start": "zero", "label": "new"}
+        return mcsim.run(study(estimators=["ml", "iterative", rival], reps=50), folder)
+
+    mcsim.run(study(reps=50), "out")
+    shutil.copytree("out", "rival")
+    shared, expected = {path.name for path in parts("out")}, extended("out", 0).summary
+    for path in parts("out"):
+        if path.name not in shared:
+            path.unlink()
+    for path in parts(extended("rival", 1).path):
+        shutil.copy(path, "out/estimates")
+    with pytest.warns(UserWarning, match="a study that has been replaced"):
+        assert extended("out", 0).summary == expected
