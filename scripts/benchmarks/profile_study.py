@@ -5,7 +5,8 @@ import pstats
 import subprocess
 import sys
 import tempfile
-from concurrent.futures import Executor
+from collections.abc import Callable
+from concurrent.futures import Future
 from unittest import mock
 
 import numpy as np
@@ -20,6 +21,7 @@ from mcsim.kernels.lanes import WIDTH
 from mcsim.kernels.layout import to_lanes
 from mcsim.kernels.ma1 import least_squares, likelihood
 from mcsim.kernels.optimising.optimiser import ITERATIONS
+from mcsim.study.running.pools import Threads
 
 _STAGES = {
     "drawing": ("errors.py", "draw_centred"),
@@ -28,8 +30,8 @@ _STAGES = {
     "nls": ("nls.py", "nls"),
     "newton": ("newton.py", "newton"),
     "iterative": ("iterative.py", "iterative"),
-    "writing Parquet": ("runner.py", "_keep"),
-    "reading it back, and the summaries": ("runner.py", "_conclude"),
+    "writing Parquet": ("parts.py", "add"),
+    "sums and medians": ("digest.py", "digest"),
 }
 
 
@@ -42,11 +44,11 @@ print(sum(t[3] for (path, _, name), t in pstats.Stats(profiler).stats.items()
 """
 
 
-class _Serial(Executor):
-    """So that the profiler sees the summaries."""
-
-    def __init__(self, jobs: int) -> None:
-        self.map = map
+def _at_once(pool: Threads, work: Callable[[], object]) -> Future[object]:
+    """So that the profiler sees the workers."""
+    future: Future[object] = Future()
+    future.set_result(work())
+    return future
 
 
 def profile(peers: dict[str, Peer]) -> None:
@@ -60,7 +62,7 @@ def profile(peers: dict[str, Peer]) -> None:
     for _ in range(4):
         with (
             tempfile.TemporaryDirectory() as folder,
-            mock.patch("mcsim.study.storage.gathering.ThreadPoolExecutor", _Serial),
+            mock.patch.object(Threads, "submit", _at_once),
             cProfile.Profile() as profiler,
         ):
             repr(mcsim.run("ma1-comparison", folder, jobs=1))

@@ -12,7 +12,7 @@ from mcsim._checks import InputError
 from mcsim.study.design import Cell, Design
 from mcsim.study.measures import stopping
 from mcsim.study.measures.summary import summarise
-from mcsim.study.pieces import Shard
+from mcsim.study.pieces import Piece, Shard
 from mcsim.study.running.dispatch import Dispatcher, Terminated, opened_pool, raising_on_sigterm
 from mcsim.study.running.outlook import bytes_a_fit
 from mcsim.study.running.pace import Pace
@@ -52,16 +52,16 @@ class _Run:
         # In observations fitted.
         self.done = self.assigned = self.total = 0.0
 
-    def _is_full(self, some: list[Assignment], following: Assignment) -> bool:
+    def _share_of_a_part(self, piece: Piece) -> float:
         """Parts shrink again near the end, so that the workers finish together."""
-        pieces = [each.piece for each in (*some, following)]
-        return (
-            not all(map(self.pace.knows, pieces))
-            or sum(map(self.pace.seconds, pieces)) > self.pace.seconds_a_part()
-            or sum(piece.fits * piece.n for piece in pieces)
-            > (self.total - self.assigned) / (2 * self.pool.size)
-            or (sum(piece.fits for piece in pieces) > _FITS_A_PART and not self.design.summary_only)
+        if not self.pace.knows(piece):
+            return 1.0
+        by_time = self.pace.seconds(piece) / self.pace.seconds_a_part()
+        by_work_left = (
+            2 * self.pool.size * piece.fits * piece.n / max(self.total - self.assigned, 1)
         )
+        by_size = 0.0 if self.design.summary_only else piece.fits / _FITS_A_PART
+        return max(by_time, by_work_left, by_size)
 
     def _task(self, some: list[Assignment]) -> Task:
         self.assigned += sum(each.piece.fits * each.piece.n for each in some)
@@ -69,14 +69,16 @@ class _Run:
         return Task(some, self.store.schema, self.store.manifest.id, scratch)
 
     def _tasks(self, assignments: Iterable[Assignment]) -> Iterator[Task]:
-        some: list[Assignment] = []
+        some, filled = list[Assignment](), 0.0
         for assignment in assignments:
             if self.refiner and self.refiner.open.keys().isdisjoint(assignment.piece.cells):
                 continue
-            if some and self._is_full(some, assignment):
+            share = self._share_of_a_part(assignment.piece)
+            if some and filled + share > 1:
                 yield self._task(some)
-                some = []
+                some, filled = [], 0.0
             some.append(assignment)
+            filled += share
         if some:
             yield self._task(some)
 

@@ -1,5 +1,6 @@
 """The manifest of a results folder."""
 
+import functools
 import platform
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,7 @@ class Manifest(msgspec.Struct, frozen=True):
     study: Design
 
 
+@functools.cache
 def library_versions() -> dict[str, str]:
     import importlib.metadata
 
