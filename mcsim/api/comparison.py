@@ -10,19 +10,19 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from mcsim._checks import InputError
 from mcsim._text import joined
 from mcsim.api.results import Results, run
+from mcsim.models.simulation import MAX_BURN_IN, run_in
 from mcsim.report.tables.grid import Entry
 from mcsim.report.tables.text import paragraph
 from mcsim.series.description import equation
 from mcsim.series.fitting import fit, fit_by_each
+from mcsim.series.intervals import confidence_intervals
 from mcsim.series.result import Fit
 from mcsim.series.values import one_series
-from mcsim.study import arrow
 from mcsim.study.spec.study import Study
 
 # One of each family. The first is the fit that stands in for the truth.
@@ -38,6 +38,10 @@ _RIVALS = (
     "durbin",
     "wilson",
 )
+_INTERVAL_NOTE = (
+    "The bias and standard error are those at the fitted model. The interval spans the values "
+    "that a bootstrap likelihood-ratio test does not reject."
+)
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,7 @@ class Bootstrap:
     se: float
     lower: float
     upper: float
-    """With `lower`, the 95% percentile interval."""
+    """With `lower`, a 95% confidence interval, by inverting a bootstrap test."""
 
 
 @dataclass(frozen=True)
@@ -64,12 +68,13 @@ class Comparison:
     results : Results
         The study of series like it.
     relative_errors : dict
-        Each estimator's MAE over the best, averaged over the coefficients; the lowest first.
+        Each estimator's MAE relative to the best, which is first and has 1. Coefficients count
+        equally, however large their errors.
     best : list of str
         The most accurate, then those that it does not clearly beat on any coefficient.
     bootstrap : dict
         For each coefficient of the fit: its `estimate`, `bias`, `bias_se` and `se`, and the ends
-        `lower` and `upper` of a 95% interval.
+        `lower` and `upper` of a 95% confidence interval that allows for roots near the unit circle.
 
     Examples
     --------
@@ -101,25 +106,60 @@ class Comparison:
             *(f"{name:18}{ratio:26.3f}" for name, ratio in self.relative_errors.items()),
             "",
             "Bootstrap of the ml estimates:",
-            "        estimate      bias (MC s.e.)  std. error     95% percentile interval",
+            "        estimate      bias (MC s.e.)  std. error     95% confidence interval",
         ]
         for name, row in self.bootstrap.items():
             bias = "{} ({})".format(*Entry(row.bias, row.bias_se).texts())
             interval = f"{row.lower:.3f} to {row.upper:.3f}"
             lines.append(f"{name:6}{row.estimate:10.4f}{bias:>20}{row.se:12.3f}{interval:>28}")
+        lines.append(paragraph(_INTERVAL_NOTE))
         return "\n".join([*lines, "", self.results.table("mae")])
 
 
-def _bootstrap(results: Results, names: list[str]) -> dict[str, Bootstrap]:
+def _bootstrap(found: Fit, results: Results, jobs: int | None) -> dict[str, Bootstrap]:
+    design = results._design
+    intervals = confidence_intervals(found, design.reps, design.seed, jobs)
     rows = {row["parameter"]: row for row in results._view.rows if row["estimator"] == "ml"}
-    estimates = results.estimates
-    of_ml = np.array(estimates["estimator"].to_pylist()) == "ml"
-    found = {}
-    for name in names:
-        row, draws = rows[name], arrow.to_numpy(estimates[name].combine_chunks())[of_ml]
-        lower, upper = np.nanquantile(draws, (0.025, 0.975)).tolist()
-        found[name] = Bootstrap(row["truth"], row["bias"], row["bias_se"], row["sd"], lower, upper)
-    return found
+    by_name = {}
+    for name, interval in zip(found.order.names, intervals, strict=True):
+        row = rows[name]
+        by_name[name] = Bootstrap(row["truth"], row["bias"], row["bias_se"], row["sd"], *interval)
+    return by_name
+
+
+def _standings(results: Results, names: list[str]) -> tuple[dict[str, float], list[str]]:
+    """Each estimator's error relative to the best; and the best, with those tied with it."""
+    view = results._view
+    contests = [contest for contest in view.contests if contest.parameter in names]
+    shares = collections.defaultdict(list)
+    for ranking in (view.ranking(contest, "mae") for contest in contests):
+        for row in ranking:
+            shares[row["estimator"]].append(max(row["mae"], 1e-12) / max(ranking[0]["mae"], 1e-12))
+    averages = {name: statistics.fmean(values) for name, values in shares.items()}
+    first, *others = sorted(averages, key=averages.__getitem__)
+    # The best on average need not be the best on every coefficient.
+    ratios = {name: averages[name] / averages[first] for name in (first, *others)}
+
+    def is_beaten(name: str) -> bool:
+        cells = (view.contests[contest] for contest in contests)
+        return any(view.margin(rows[first], rows[name], "mae").is_win for rows in cells)
+
+    return ratios, [first, *(name for name in others if not is_beaten(name))]
+
+
+def _require_comparable(found: Fit) -> None:
+    p, d, q = found.order
+    if not found.order.size:
+        raise InputError(
+            f"the model is {found.order}, which has no coefficients to compare estimators on. "
+            f"Give one that has, such as order=(1, {d}, 0)"
+        )
+    if not found.model.is_stationary or run_in(found.ar) > MAX_BURN_IN:
+        raise InputError(
+            f"the fitted {found.order} has an AR root all but on the unit circle, so series like "
+            "it cannot be simulated. If the series has a trend or a unit root, difference it: "
+            f"order=({p}, {d + 1}, {q})"
+        )
 
 
 def compare(
@@ -170,11 +210,7 @@ def compare(
     """
     series = one_series(x, "compare")
     found = fit(series, order, mean=mean)
-    if not found.order.size:
-        raise InputError(
-            f"the model is {found.order}, which has no coefficients to compare estimators on; give "
-            "an order"
-        )
+    _require_comparable(found)
     if isinstance(reps, int) and 0 < reps < 20:
         raise InputError(f"reps = {reps} is too few for a bootstrap; the least is 20")
     if estimators is None:
@@ -210,21 +246,5 @@ def compare(
         )
         out = Path("results", f"compare-{hashlib.sha256(identity.encode()).hexdigest()[:8]}")
     results = run(study, out, jobs=jobs, overwrite=overwrite, progress=progress)
-
-    view = results._view
-    contests = [contest for contest in view.contests if contest.parameter in found.order.names]
-    shares = collections.defaultdict(list)
-    for ranking in (view.ranking(contest, "mae") for contest in contests):
-        for row in ranking:
-            shares[row["estimator"]].append(max(row["mae"], 1e-12) / max(ranking[0]["mae"], 1e-12))
-    ratios = {name: statistics.fmean(values) for name, values in shares.items()}
-    ratios = dict(sorted(ratios.items(), key=lambda item: item[1]))
-    first = next(iter(ratios))
-    cells = [view.contests[contest] for contest in contests]
-    best = [
-        name
-        for name in ratios
-        if name == first
-        or not any(view.margin(rows[first], rows[name], "mae").is_win for rows in cells)
-    ]
-    return Comparison(found, results, ratios, best, _bootstrap(results, found.order.names))
+    ratios, best = _standings(results, found.order.names)
+    return Comparison(found, results, ratios, best, _bootstrap(found, results, jobs))

@@ -1,9 +1,11 @@
 """fit and compare."""
 
+import contextlib
 import json
 import re
 import tomllib
 from argparse import Namespace
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +21,21 @@ from mcsim.series.reading.sheets import Hints
 from mcsim.series.selection import CRITERIA, Selection
 
 _PLOT_FORMATS = (".png", ".pdf", ".svg")
+
+
+@contextlib.contextmanager
+def _naming_flags() -> Iterator[None]:
+    """Errors name the way out as Python arguments. Here the user has flags."""
+
+    def as_flag(argument: re.Match[str]) -> str:
+        value = re.sub(r'[()" ]', "", argument[2])
+        return f"--{argument[1]} {value.upper() if argument[1] == 'order' else value}"
+
+    try:
+        yield
+    except InputError as error:
+        message = re.sub(r'\b(order|mean)=(\([\w, ]+\)|"\w+")', as_flag, str(error))
+        raise InputError(message) from error.__cause__
 
 
 def _order(text: str | None) -> Order | None:
@@ -59,6 +76,7 @@ def _check_plot(path: Path, given: Namespace) -> None:
         raise InputError(f"{path} exists already; replace it with --overwrite")
 
 
+@_naming_flags()
 def fit_command(given: Namespace) -> None:
     method = choose(given.method, [*METHODS, "all"], "method")
     options = dict(map(_option, given.option))
@@ -99,6 +117,7 @@ def fit_command(given: Namespace) -> None:
         say(f"Wrote {given.plot}.")
 
 
+@_naming_flags()
 def compare_command(given: Namespace) -> None:
     series, order, selection = _read(given, Estimator.create("ml"))
     options = {

@@ -5,14 +5,17 @@ from typing import Annotated
 import numpy as np
 from msgspec import Meta
 
+from mcsim.estimators import inference
+from mcsim.estimators.admissible import made_admissible, rows_not_stationary, some_of
 from mcsim.estimators.base import Estimates, IterationLimit, Order, Sample, Start, Tolerance
-from mcsim.estimators.search.global_search import climb, search
-from mcsim.estimators.search.local_search import starting_points, to_estimates
+from mcsim.estimators.search.global_search import climb, maximise
+from mcsim.estimators.search.local_search import to_estimates
 from mcsim.estimators.search.starts import starting_values
 from mcsim.kernels.lanes import WIDTH
 from mcsim.kernels.layout import Array, empty_lanes, from_lanes, to_lanes
 from mcsim.kernels.ma1.likelihood import maximise_ma1, search_grid
 from mcsim.kernels.optimising.optimiser import ITERATIONS, POINT, STATUS, VALUE
+from mcsim.kernels.status import BOUNDARY
 
 _PLATEAU_DENSITY = 4
 _NEAR_CIRCLE = 1e-4
@@ -38,13 +41,13 @@ def ml(
         if start != "preliminary":  # the search needs none, but a bad one is an error
             starting_values(start, sample, order)
         return global_ma1(sample, effort, tol, max_iter, printed=False)
-    if effort and order.q:
-        outcomes = search(sample, order, start, effort, tol, max_iter)
-    else:
-        points = starting_points(start, sample, order)
-        outcomes = climb(sample, order, np.arange(sample.count), points, tol, 0.0, max_iter)
+    outcomes = maximise(sample, order, start, effort, tol, max_iter)
     _snap_to_circle(sample, order, outcomes, max(_NEAR_CIRCLE, 10 * tol))
-    return to_estimates(outcomes, order, sample.n)
+    found = to_estimates(outcomes, order, sample.n)
+    if not order.q and order.p > 1:
+        for row in rows_not_stationary(found.coefficients):
+            _take_best_storable(sample, order, outcomes[row, POINT:], found, row)
+    return found
 
 
 def _snap_to_circle(sample: Sample, order: Order, outcomes: Array, near: float) -> None:
@@ -60,18 +63,37 @@ def _snap_to_circle(sample: Sample, order: Order, outcomes: Array, near: float) 
     outcomes[rows[harmless]] = snapped[harmless]
 
 
+def _take_best_storable(
+    sample: Sample, order: Order, point: Array, found: Estimates, row: int
+) -> None:
+    """Replace an autoregression that is not stationary once it is rounded to doubles.
+
+    Pulling a large cluster of roots off the unit circle can lose most of the likelihood. The first
+    few reflections are nearly the best model of a lower order, and may lose less.
+    """
+    copies = some_of(sample, np.full(order.p, row))
+    shortened = np.tril(np.tile(point, (order.p, 1)))
+    outcomes = climb(copies, order, np.arange(order.p), shortened, 0.0, 0.0, 0)
+    rivals = made_admissible(copies, order, to_estimates(outcomes, order, sample.n))
+    loglik, sigma2 = inference.profile(copies, order, rivals.coefficients, rivals.mean)
+    best = np.nan_to_num(loglik, nan=-np.inf).argmax()
+    assert found.sigma2 is not None
+    found.coefficients[row], found.mean[row] = rivals.coefficients[best], rivals.mean[best]
+    found.sigma2[row], found.status[row] = sigma2[best], BOUNDARY
+
+
 def global_ma1(
     sample: Sample, density: int, tol: float, max_iter: int, *, printed: bool
 ) -> Estimates:
     """Scan and polish; then again on a denser grid for the few series with a flat top."""
 
-    def maximise(blocks: Array, count: int, density: int) -> Array:
+    def scan(blocks: Array, count: int, density: int) -> Array:
         fits = empty_lanes(len(blocks), 5)
         maximise_ma1(blocks, search_grid(sample.n, density, printed), printed, tol, max_iter, fits)
         return from_lanes(fits, count)
 
-    fits = maximise(sample.blocks, sample.count, density)
+    fits = scan(sample.blocks, sample.count, density)
     if len(flat := np.flatnonzero(fits[:, 4])):
         blocks = to_lanes(sample.blocks[flat // WIDTH, :, flat % WIDTH])
-        fits[flat] = maximise(blocks, len(flat), _PLATEAU_DENSITY * density)
+        fits[flat] = scan(blocks, len(flat), _PLATEAU_DENSITY * density)
     return Estimates.of_ma1(fits)

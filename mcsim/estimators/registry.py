@@ -9,6 +9,7 @@ import numpy as np
 from mcsim._checks import InputError, bind_options, choose, plain
 from mcsim._text import own_information
 from mcsim.estimators import printed
+from mcsim.estimators.admissible import made_admissible
 from mcsim.estimators.backcast import backcast
 from mcsim.estimators.base import Estimates, Order, Sample
 from mcsim.estimators.burg import burg
@@ -164,7 +165,7 @@ class Estimator:
             return answers.estimate(
                 self.call, self.name, sample, order._replace(d=0), self.information
             )
-        found = self.standardised(sample, order)
+        found = made_admissible(sample, order, self.standardised(sample, order))
         unusable = np.isnan(sample.scale)
         failed = unusable | (found.status == FAILED) | ~np.isfinite(found.coefficients).all(axis=1)
         status, iterations = np.empty(sample.count, np.int8), np.empty(sample.count, np.int32)

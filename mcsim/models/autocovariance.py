@@ -49,18 +49,29 @@ def _equations(ar: Any, count: int) -> Any:
     return matrix
 
 
-def _solve_precisely(ar: Array, forcing: Array) -> Array:
-    """The first p + 1 equations in 80 digits. With clustered roots, 16 can leave none right."""
+as_decimals = np.vectorize(decimal.Decimal, [object])
+
+
+def _solve_precisely(ar: Any, forcing: Any) -> Any:
+    """The first p + 1 or more equations in 80 digits. With clustered roots, 16 can leave none."""
     with decimal.localcontext(prec=80):
-        precise = np.vectorize(decimal.Decimal, [object])
-        rows = np.column_stack([_equations(precise(ar), len(forcing)), precise(forcing)])
+        rows = np.column_stack([_equations(as_decimals(ar), len(forcing)), as_decimals(forcing)])
         for k in range(len(rows)):
             pivot = k + int(np.argmax(np.abs(rows[k:, k])))
             rows[[k, pivot]] = rows[[pivot, k]]
             scaled = rows[k] / decimal.Decimal(rows[k, k])
             rows -= np.outer(rows[:, k], scaled)
             rows[k] = scaled
-        return rows[:, -1].astype(np.float64)
+        return rows[:, -1]
+
+
+def in_decimals(ar: Any, theta: Any) -> Any:
+    """Lags 0…max(p, q) for φ and (1, θ) given as decimals, with no step in double precision."""
+    psi = theta.copy()
+    for j in range(1, len(psi)):
+        psi[j] += sum(phi * psi[j - i] for i, phi in enumerate(ar[:j], 1))
+    lags = range(max(len(ar) + 1, len(theta)))
+    return _solve_precisely(ar, [sum(theta[k:] * psi[: len(theta[k:])]) for k in lags])
 
 
 def _is_ill_conditioned(ar: Array) -> bool:

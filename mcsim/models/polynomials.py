@@ -5,12 +5,13 @@ import decimal
 import numpy as np
 from numpy.typing import NDArray
 
-from mcsim.kernels.algebra import ladder, roots
+from mcsim.kernels.algebra import ladder, roots, stability
 from mcsim.kernels.arma import model_moments
 from mcsim.kernels.layout import Array, empty_lanes, from_lanes, to_lanes
 
 # A root this close to the unit circle is on it, as far as double precision can tell.
 CIRCLE_TOLERANCE = 1e-9
+STABLE_LIMIT = 1 - CIRCLE_TOLERANCE
 
 
 def flip_ar(coefficients: Array, p: int) -> Array:
@@ -23,18 +24,41 @@ def inverse_roots(polynomial: Array) -> NDArray[np.complex128]:
     return np.roots(np.append(1.0, polynomial)).astype(np.complex128)
 
 
-def is_stable(polynomial: Array) -> bool:
+def is_stable(polynomial: Array, radius: float = 1.0, limit: float = STABLE_LIMIT) -> bool:
     """Whether every root is outside the unit circle, by the Schur-Cohn test in 80 digits.
 
     Computed roots will not do: a cluster of k is found only to the k-th root of the precision.
+    The inverse roots are first divided by `radius`, and the reflections must be within ±limit.
     """
     with decimal.localcontext(prec=80):
-        c = [decimal.Decimal(value) for value in polynomial.tolist()]
+        scale = decimal.Decimal(radius)
+        reach = decimal.Decimal(limit) - decimal.Decimal("1e-40")  # a tie may be rounded down
+        c = [decimal.Decimal(v) / scale**lag for lag, v in enumerate(polynomial.tolist(), 1)]
         while c:
-            if abs(k := c.pop()) >= 1 - CIRCLE_TOLERANCE:
+            if abs(k := c.pop()) >= reach:
                 return False
             c = [(near - k * far) / (1 - k * k) for near, far in zip(c, reversed(c), strict=True)]
     return True
+
+
+def root_verdicts(polynomials: Array, radius: float, limit: float = 1.0) -> Array:
+    """`is_stable` for each row, as far as doubles can tell: WITHIN, BEYOND or UNSURE."""
+    if not polynomials.size:
+        return np.full(len(polynomials), float(stability.WITHIN))
+    blocks = to_lanes(polynomials)
+    verdicts = empty_lanes(len(blocks), 1)
+    stability.judge_roots(blocks, radius, limit, verdicts)
+    return verdicts.ravel()[: len(polynomials)]
+
+
+def are_within(polynomials: Array, radius: float, limit: float = 1.0) -> NDArray[np.bool_]:
+    """`is_stable` for each row, quickly where that is sure. A row that is not finite is not."""
+    verdicts = root_verdicts(polynomials, radius, limit)
+    within = verdicts == stability.WITHIN
+    unsure = np.flatnonzero(verdicts == stability.UNSURE)
+    for row in unsure[np.isfinite(polynomials[unsure]).all(axis=1)]:
+        within[row] = is_stable(polynomials[row], radius, limit)
+    return within
 
 
 def to_reflections(models: Array, p: int, limit: float) -> Array:

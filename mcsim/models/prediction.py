@@ -5,14 +5,20 @@ After Brockwell and Davis, "Time Series: Theory and Methods", §5.2 and §5.3.
 
 from __future__ import annotations
 
+import contextlib
+import decimal
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mcsim._checks import InputError, real_array
 from mcsim.kernels.layout import Array
-from mcsim.models.autocovariance import by_linear_system
+from mcsim.models.autocovariance import as_decimals, by_linear_system, in_decimals
+
+# Beyond this variance, rounding it would spoil the innovations' own, which is about 1.
+_LARGEST_VARIANCE = 1e10
 
 
 @dataclass(frozen=True)
@@ -78,6 +84,36 @@ def durbin_levinson(acov: ArrayLike) -> DurbinLevinson:
     return DurbinLevinson(ar, pacf, variances)
 
 
+def _covariance_band(ar: Any, theta: Any, gamma: Any, count: int) -> Any:
+    """band[j, t] = Cov(W_t, W_{t+j}), from φ, (1, θ) and γ₀…γ_m in doubles or in decimals."""
+    m, q = len(gamma) - 1, len(theta) - 1
+    band = np.zeros((m + 1, count), gamma.dtype)
+    band[: q + 1] = np.correlate(theta, theta, "full")[q:, None]
+    for t in range(min(m, count)):
+        for lag in range(m + 1):
+            if t + lag < m:  # both values are X's own
+                band[lag, t] = gamma[lag]
+            elif lag <= q:  # the later one is filtered
+                band[lag, t] = gamma[lag] - ar @ gamma[abs(lag - np.arange(1, len(ar) + 1))]
+    return band
+
+
+def _factorised_precisely(ar: Array, theta: Array, count: int) -> tuple[Array, Array]:
+    """As `_innovations_band`, in 80 digits, for several roots near the unit circle."""
+    with decimal.localcontext(prec=80):
+        precise = as_decimals(ar), as_decimals(theta)
+        band = _covariance_band(*precise, in_decimals(*precise), count)
+        variances = np.empty(count)
+        for t in range(count):
+            column = band[:, t].copy()
+            if column[0] <= 0:
+                raise InputError("the model's roots are too near the unit circle to predict from")
+            variances[t], band[:, t] = column[0], column / column[0]
+            for lag in range(1, min(len(band), count - t)):
+                band[:-lag, t + lag] -= band[lag, t] * column[lag:]
+        return band.astype(np.float64), variances
+
+
 def _innovations_band(ar: Array, ma: Array, count: int) -> tuple[Array, Array]:
     """The algorithm on W_t = X_t for t ≤ max(p, q) and φ(B) X_t after, whose covariance is banded.
 
@@ -85,21 +121,13 @@ def _innovations_band(ar: Array, ma: Array, count: int) -> tuple[Array, Array]:
     """
     from scipy.linalg import cholesky_banded
 
-    m, theta = max(len(ar), len(ma)), np.append(1.0, ma)
-    gamma = by_linear_system(ar, ma, m)
-    band = np.zeros((m + 1, count))
-    band[: len(theta)] = np.correlate(theta, theta, "full")[len(ma) :, None]
-    for t in range(min(m, count)):
-        for lag in range(m + 1):
-            if t + lag < m:  # both values are X's own
-                band[lag, t] = gamma[lag]
-            elif lag <= len(ma):  # the later one is filtered
-                band[lag, t] = gamma[lag] - ar @ gamma[abs(lag - np.arange(1, len(ar) + 1))]
-    try:
-        factor = cholesky_banded(band, lower=True)
-    except np.linalg.LinAlgError:
-        raise InputError("the model's roots are too near the unit circle to predict from") from None
-    return factor / factor[0], factor[0] ** 2
+    theta, gamma = np.append(1.0, ma), by_linear_system(ar, ma, max(len(ar), len(ma)))
+    with contextlib.suppress(np.linalg.LinAlgError):
+        factor = cholesky_banded(_covariance_band(ar, theta, gamma, count), lower=True)
+        # No prediction can have a smaller error than the shock itself, but for rounding.
+        if gamma[0] < _LARGEST_VARIANCE and factor[0].min() > 1 - 1e-6:
+            return factor / factor[0], factor[0] ** 2
+    return _factorised_precisely(ar, theta, count)
 
 
 def innovations(ar: Array, ma: Array, steps: int) -> Innovations:
@@ -125,20 +153,25 @@ def predict(ar: Array, ma: Array, x: Array, horizon: int, d: int = 0) -> Predict
     for lag in range(1, p + 1):
         filter_band[lag, : m - lag] = 0.0
 
-    def respond(shocks: Array, first: int) -> Array:
+    def moving_average(shocks: Array, first: int) -> Array:
         w = shocks.copy()
         for lag in range(1, min(m + 1, len(w))):
             w[lag:] += band[lag, first:-lag] * shocks[:-lag]
-        return dtbtrs(filter_band[:, first:], w, uplo="L")[0]
+        return w
 
     shocks = np.zeros(n + horizon)
     if n:
         w = np.concatenate([x[:m], np.convolve(x, np.append(1.0, -ar))[m:n]])
         shocks[:n] = dtbtrs(band[:, :n], w, uplo="L")[0]
-    values = np.concatenate([x - shocks[:n], respond(shocks, 0)[n:]])
+    # Forecasts go on from x itself: rebuilt from its shocks, it would drift near a unit root.
+    path = np.append(x, moving_average(shocks, 0)[n:])
+    for t in range(max(n, m), n + horizon):
+        path[t] += ar[::-1] @ path[t - p : t]
+    values = np.concatenate([x - shocks[:n], path[n:]])
     errors = np.append(variances[:n], np.zeros(horizon))
     for t in range(n, n + horizon):
-        response = respond(np.eye(1, n + horizon - t)[0], t)
+        impulse = moving_average(np.eye(1, n + horizon - t)[0], t)
+        response = dtbtrs(filter_band[:, t:], impulse, uplo="L")[0]
         for _ in range(d):
             response = response.cumsum()
         errors[t:] += variances[t] * response**2

@@ -31,13 +31,18 @@ class Model(Protocol):
     def mean(self) -> float: ...
 
 
+def run_in(ar: Array) -> int:
+    """The steps after which the start's weight is negligible."""
+    return decay_time(ar, _FORGOTTEN)
+
+
 def burn_in(model: Model, errors: Errors) -> int:
     """The steps to run before the sample.
 
     The start has the stationary mean and covariance already, which for normal errors is all there
     is. Other errors run until the start's weight is negligible, so that the shape is right too.
     """
-    steps = 0 if errors.is_normal else decay_time(model.ar, _FORGOTTEN)
+    steps = 0 if errors.is_normal else run_in(model.ar)
     if steps > MAX_BURN_IN:
         raise InputError(
             f"{model} is too near a unit root to reach its stationary state with {errors.name} "

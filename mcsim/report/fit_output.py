@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from mcsim._checks import plain
+from mcsim.models.arma import ARMA
 from mcsim.report.tables.text import paragraph
 from mcsim.series.description import figure
 from mcsim.series.fitted import Forecast
@@ -42,12 +43,14 @@ def side_by_side(fits: dict[str, Fit], refusals: dict[str, str]) -> str:
 
 
 def forecast_table(forecast: Forecast) -> str:
-    places = max(2 - math.floor(math.log10(forecast.se[0])), 0)
+    style = ".12g"  # for an exact forecast
+    if forecast.se[0]:
+        style = f".{max(2 - math.floor(math.log10(forecast.se[0])), 0)}f"
     level = f"{100 * forecast.level:g}%"
     rows = [["ahead", "forecast", "std. error", f"lower {level}", f"upper {level}"]]
     steps = zip(forecast.mean, forecast.se, forecast.lower, forecast.upper, strict=True)
     for step, values in enumerate(steps, 1):
-        rows.append([str(step), *(f"{value:.{places}f}" for value in values)])
+        rows.append([str(step), *(format(value, style) for value in values)])
     gap = 3
     return "\n".join(line[gap:] for line in _right_aligned(rows, gap))
 
@@ -73,13 +76,14 @@ def _root(root: complex) -> dict[str, float]:
 def record(
     fit: Fit, forecast: Forecast | None, selection: Selection | None, others: dict[str, Fit]
 ) -> dict[str, Any]:
-    model = fit.model
+    model = ARMA() if fit._is_exact else fit.model
     found = _estimates(fit)
     found["warnings"] = fit.warnings
     found["ar_roots"] = [_root(root) for root in model.ar_roots]
     found["ma_roots"] = [_root(root) for root in model.ma_roots]
     if model.is_stationary:
-        found |= {"se": vars(fit.se), "ljung_box": vars(fit.ljung_box())}
+        test = None if fit._is_exact else vars(fit.ljung_box())
+        found |= {"se": vars(fit.se), "ljung_box": test}
     if forecast:
         found["forecast"] = vars(forecast)
     if selection:

@@ -114,6 +114,9 @@ def _checks(fit: Fitted) -> list[str]:
 
 
 def describe(fit: Fitted) -> str:
+    if fit._is_exact:
+        exact = f"The fit is exact: every difference is {fit.mean:.15g}, and sigma2 is 0."
+        return "\n".join([*_heading(fit), "", exact])
     if not 0 < fit.sigma2 < math.inf:
         return f"{fit.order} by {fit.method}: ar = {fit.ar}, ma = {fit.ma}, sigma2 = {fit.sigma2}"
     sections = [_heading(fit), [equation(fit)], _estimate_table(fit), _checks(fit)]

@@ -1,6 +1,9 @@
 """Estimating a given order, for one series or for many, a batch at a time."""
 
+import contextlib
 import functools
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +14,9 @@ from mcsim.estimators.registry import Estimator
 from mcsim.estimators.users.answers import check_rows
 from mcsim.kernels.lanes import WIDEST, WIDTH
 from mcsim.kernels.layout import Array, blocks_for, empty_lanes
-from mcsim.kernels.status import FAILED
+from mcsim.kernels.status import FAILED, OK
 from mcsim.series.result import Fit
-from mcsim.series.values import difference, require_usable
+from mcsim.series.values import difference, fits_exactly, require_usable
 
 # A batch stays in the processor's cache, and bounds the memory of a search.
 _BATCH_VALUES, _BATCH_SERIES = 1 << 18, 1 << 13
@@ -26,16 +29,49 @@ def _batch_size(rows: Array, order: Order, jobs: int) -> int:
     return max(min(_BATCH_VALUES // n, by_search, by_jobs) // WIDEST, 1) * WIDEST
 
 
+@contextlib.contextmanager
+def _advising_on_length(uncounted: int = 0) -> Iterator[None]:
+    """Add the way out to a complaint of too few observations, and any that differencing took."""
+    try:
+        yield
+    except InputError as error:
+        if not str(error).startswith("too few observations"):
+            raise
+        lost = f" once differencing has taken {uncounted}" if uncounted else ""
+        raise InputError(
+            f"{error}{lost}. Give a longer series or a smaller order=(p, d, q)"
+        ) from None
+
+
+def _with_exact_fits(found: Estimates, rows: Array, order: Order, mean: str) -> Estimates:
+    """Methods fail on a constant, yet it is a model without coefficients, and with σ² = 0."""
+    exact = fits_exactly(rows, order, mean)
+    if not exact.any():
+        return found
+    means = found.mean.copy()
+    means[exact] = 0.0 if mean == "zero" else np.diff(rows[exact], order.d).mean(axis=1)
+    assert found.sigma2 is not None  # a model without coefficients always has one
+    return replace(
+        found,
+        mean=means,
+        status=np.where(exact, OK, found.status),
+        sigma2=np.where(exact, 0.0, found.sigma2),
+        standardised_sigma2=np.where(exact, 0.0, found.standardised_sigma2),
+    )
+
+
 def estimate(
     values: Array, order: Order, estimator: Estimator, mean: str | None, jobs: int = 1, rng: Any = 0
 ) -> Fit:
     """`values` is (n,) or (reps, n)."""
     mean = ("zero" if order.d else "estimate") if mean is None else choose(mean, MEANS, "mean")
-    estimator.check(order, values.shape[-1], mean)
+    with _advising_on_length():
+        estimator.check(order, values.shape[-1], mean)
     is_single = values.ndim == 1
     if is_single:
         values = values.copy()
-        require_usable(values, order.d)
+        if not fits_exactly(values[None], order, mean)[0]:
+            require_usable(values, order.d)
     rows = np.atleast_2d(values)
     if estimator.call and not is_single:
         check_rows(
@@ -51,7 +87,9 @@ def estimate(
         batch = slice(first, first + size)
         steps = difference(rows[batch], order.d)
         sample = Sample.of_rows(steps, mean, lambda: seeds()[batch], room[first // WIDTH :])
-        return sample, estimator(sample, order)
+        with _advising_on_length(order.d):
+            found = estimator(sample, order)
+        return sample, _with_exact_fits(found, rows[batch], order, mean)
 
     firsts = range(0, len(rows), size)
     if jobs == 1:

@@ -87,6 +87,16 @@ class Fitted:
 
         return self._each(filled)
 
+    def _exact_rows(self, found: Estimates) -> Any:
+        """Where the series is a polynomial in time, and the model leaves no error at all."""
+        if self.order.size:
+            return np.zeros(len(found.mean), bool)
+        return found.standardised_sigma2 == 0
+
+    @property
+    def _is_exact(self) -> bool:
+        return self._series is not None and bool(self._exact_rows(self._batches[0][1])[0])
+
     def _sigma2(self, sample: Sample, found: Estimates) -> Array:
         if found.sigma2 is not None:
             return found.sigma2
@@ -124,7 +134,8 @@ class Fitted:
                 with np.errstate(all="ignore"):
                     ratio = best / found.standardised_sigma2
                     loss = 0.5 * self.n * np.nan_to_num(ratio - 1 - np.log(ratio), posinf=np.inf)
-            return np.where(np.isnan(found.mean), np.nan, peak - loss)
+            loglik = np.where(np.isnan(found.mean), np.nan, peak - loss)
+            return np.where(self._exact_rows(found), np.inf, loglik)
 
         return self._each(at_estimate)
 
@@ -185,16 +196,21 @@ class Fitted:
         def spread(sample: Sample, found: Estimates) -> Array:
             if kind != "bootstrap":
                 return inference.standard_errors(sample, self.order, found, kind, with_mean=True)
-            if self._series is not None and self.status != "boundary" and self._forgets():
+            if self._can_bootstrap():
                 return self._bootstrap()
             return np.full((sample.count, size + 1), np.nan)
 
-        errors = self._each(spread)
+        def zero_if_exact(sample: Sample, found: Estimates) -> Array:
+            return np.where(self._exact_rows(found)[:, None], 0.0, spread(sample, found))
+
+        errors = self._each(zero_if_exact)
         mean = errors[..., size] * (math.nan if self._mean_rule == "zero" else 1.0)
         return StandardErrors(errors[..., :p], errors[..., p:size], mean, kind)
 
-    def _forgets(self) -> bool:
-        """Whether the model is far enough from a unit root to simulate quickly."""
+    def _can_bootstrap(self) -> bool:
+        """It takes one series with noise, and far enough from a unit root to simulate quickly."""
+        if self._series is None or self._is_exact or self.status == "boundary":
+            return False
         return bool(np.abs(self.model.ar_roots).min(initial=np.inf) > 1.0001)
 
     def _bootstrap(self) -> Array:
@@ -232,6 +248,8 @@ class Fitted:
     @cached_property
     def residuals(self) -> Array:
         """One-step prediction errors, each scaled to have the variance σ²."""
+        if self._is_exact:
+            return np.zeros(self.n)
         steps = np.diff(self.series, self.order.d)
         predicted = self.model.predict(steps, 0)
         return (steps - predicted.values) * np.sqrt(self.sigma2 / predicted.variances)
@@ -249,6 +267,8 @@ class Fitted:
         Test
             With `statistic`, `pvalue` and `lags`.
         """
+        if self._is_exact:
+            raise InputError("the model fits exactly, so there are no residuals to test")
         return ljung_box(self.residuals, lags, self.order.size)
 
     def forecast(self, horizon: int, level: float = 0.95) -> Forecast:
@@ -270,7 +290,7 @@ class Fitted:
         if not 1 <= horizon <= MAX_HORIZON:
             raise InputError(f"the horizon must be from 1 to {MAX_HORIZON:,}, not {horizon}")
         series, d = self.series, self.order.d
-        if not self.model.is_stationary:
+        if not self._is_exact and not self.model.is_stationary:
             raise InputError("the estimates are not stationary, so give no forecast")
         unit = prediction.predict(self.ar, self.ma, np.diff(series, d) - self.mean, horizon, d)
         mean = unit.values[self.n :] + self.mean
@@ -283,4 +303,6 @@ class Fitted:
     @cached_property
     def warnings(self) -> list[str]:
         """Reasons to doubt the fit of one series."""
+        if self._is_exact:
+            return ["The model fits exactly, so its forecasts allow for no error."]
         return diagnostics.doubts(self.model, self.status, np.diff(self.series, self.order.d))

@@ -72,6 +72,8 @@ def fit(
     """
     estimator, values = Estimator.create(method, options), as_series(x)
     if order is None:
+        if values.ndim > 1:
+            raise InputError("an order is chosen only for one series. Give a batch order=(p, d, q)")
         chosen = select_order(values, mean=mean)._best_for(estimator)
         if method == "ml" and not options:
             return chosen

@@ -18,6 +18,7 @@ from mcsim.series.estimation import estimate
 from mcsim.series.result import Fit
 from mcsim.series.values import difference, one_series, require_usable
 from mcsim.statistics.base import Test
+from mcsim.statistics.dickey_fuller import MIN_LENGTH
 
 CRITERIA = ("bic", "aic", "aicc")
 _MAX_D = 2
@@ -76,11 +77,23 @@ class Selection:
         return "\n".join(lines)
 
 
+def _too_few_to_choose(n: int) -> InputError:
+    example = (1, 0, 0) if n > 3 else (0, 0, 0)
+    return InputError(
+        f"too few observations to choose an order: there are {n}, and it can take "
+        f"{MIN_LENGTH + _MAX_D}. Fit a given one, such as order={example}"
+    )
+
+
 def _unit_root_tests(series: Array) -> list[Test]:
-    tests = [dickey_fuller(series)]
-    while tests[-1].pvalue > LEVEL and len(tests) <= _MAX_D:
-        require_usable(series, len(tests))
-        tests.append(dickey_fuller(difference(series, len(tests))))
+    tests = []
+    for d in range(_MAX_D + 1):
+        require_usable(series, d)
+        if len(series) - d < MIN_LENGTH:
+            raise _too_few_to_choose(len(series))
+        tests.append(dickey_fuller(difference(series, d)))
+        if tests[-1].pvalue <= LEVEL:
+            break
     return tests
 
 
@@ -103,7 +116,7 @@ def _is_notch(found: Fit) -> bool:
 
     The global search finds one at the periodogram's deepest dip, which is nearly always chance.
     """
-    if found.status != "boundary" or not (found.order.p and found.order.q):
+    if found.status == "ok" or not (found.order.p and found.order.q):
         return False
     roots = inverse_roots(found.ma)
     return bool(np.any((np.abs(roots) > 0.999) & (np.abs(roots - 1) > 1e-3)))
@@ -153,12 +166,11 @@ def select_order(
     tests = _unit_root_tests(series) if d is None else []
     differences = len(tests) - 1 if d is None else d
     largest = Order.parse((max_p, differences, max_q))
+    require_usable(series, largest.d)
     fits: dict[tuple[int, int], Fit] = {}
     for p, q in itertools.product(range(largest.p + 1), range(largest.q + 1)):
         if _OBSERVATIONS_A_COEFFICIENT * (p + q) <= len(series) - largest.d:
             nested = [fits[key] for key in ((p - 1, q), (p, q - 1)) if key in fits]
             fits[p, q] = _at_least_as_likely(series, Order(p, largest.d, q), mean, nested)
-    if not fits:
-        raise InputError(f"too few observations for d = {largest.d}: there are {len(series)}")
     ranked = sorted(fits.values(), key=lambda f: (_is_notch(f), getattr(f, criterion)))
     return Selection(ranked, criterion, tests)

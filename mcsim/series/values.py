@@ -3,8 +3,10 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mcsim._checks import MAX_LENGTH, InputError, real_array
+from mcsim.estimators.base import Order
 from mcsim.kernels.layout import Array
 
 
@@ -43,12 +45,28 @@ def difference(rows: Array, d: int) -> Array:
         return np.where(np.ptp(steps, axis=-1, keepdims=True) <= 2 * noise, steps[..., :1], steps)
 
 
+def _is_constant(rows: Array) -> Any:
+    return np.isfinite(rows[..., 0]) & (rows.min(axis=-1) == rows.max(axis=-1))
+
+
+def fits_exactly(rows: Array, order: Order, mean: str) -> NDArray[np.bool_]:
+    """Which rows are polynomials in time that differencing, and any mean, leave nothing of."""
+    if order.size or not order.d:
+        return np.zeros(len(rows), bool)
+    degree = order.d - (mean == "zero")
+    return _is_constant(difference(rows, degree)) & ~_is_constant(rows)
+
+
 def require_usable(series: Array, d: int) -> None:
     if len(bad := np.flatnonzero(~np.isfinite(series))):
         kind = "NaN (a missing value)" if np.isnan(series[bad[0]]) else "infinity"
         raise InputError(f"the series holds {kind} at index {bad[0]}")
     if len(series) < d + 2:
         raise InputError(f"too few observations: there are {len(series)}")
-    steps = difference(series, d)
-    if steps.min() == steps.max():
-        raise InputError(f"the series is constant{' after differencing' if d else ''}")
+    if _is_constant(series):
+        raise InputError("the series is constant")
+    if _is_constant(difference(series, d)):
+        raise InputError(
+            "the series is constant after differencing, so it has no noise to fit. With "
+            f'order=(0, {d}, 0) and mean="estimate" it is forecast exactly'
+        )

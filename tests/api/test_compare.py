@@ -22,3 +22,30 @@ def test_compare_prefers_lad_only_for_heavy_tails(cli):
     code, out, _ = cli("compare", "normal.txt", "--order", "1,0,0", "--out", "command")
     assert (code, out) == (0, repr(light))
     assert mcsim.load("command").summary == light.results.summary
+
+
+def test_the_best_reads_exactly_one_though_it_loses_on_a_coefficient():
+    found = mcsim.compare(mcsim.ARMA([0.7], [0.3]).simulate(60, rng=0), (1, 0, 1), reps=200)
+    mae = found.results.summary.to_pandas().pivot(index="estimator", columns="parameter").mae
+    mae = mae[["ar1", "ma1"]]
+    assert mae.idxmin().nunique() == 2
+    shares = (mae / mae.min()).mean(axis=1)
+    assert found.relative_errors == pytest.approx((shares / shares.min()).to_dict())
+    assert found.relative_errors[found.best[0]] == 1
+
+
+def test_the_interval_reaches_above_a_biased_estimate_and_is_labelled():
+    x = mcsim.ARMA([0.98]).simulate(50, rng=0)
+    found, again = (mcsim.compare(x, (1, 0, 0), estimators=["ml"], jobs=jobs) for jobs in (1, 2))
+    assert found.bootstrap == again.bootstrap
+    row = found.bootstrap["ar1"]
+    assert row.lower < row.estimate < 0.98 < row.upper <= 1
+    assert "95% confidence interval" in repr(found)
+
+
+def test_a_trend_is_sent_to_differencing(cli):
+    np.savetxt("trend.txt", x := np.arange(1000) + np.random.default_rng(0).normal(0, 0.1, 1000))
+    with pytest.raises(mcsim.InputError, match=r"difference it: order=\(1, 1, 0\)"):
+        mcsim.compare(x, (1, 0, 0))
+    code, _, err = cli("compare", "trend.txt", "--order", "1,0,0")
+    assert (code, "difference it: --order 1,1,0" in err) == (2, True)

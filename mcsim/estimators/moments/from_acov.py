@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcsim._checks import InputError, bind_options, choose, convert, real_array
+from mcsim.estimators.admissible import status_by_roots
 from mcsim.estimators.base import Estimates, Lags, Order
 from mcsim.estimators.moments.estimator import fit_autocovariances
 from mcsim.estimators.moments.solvers import SOLVERS
@@ -83,7 +84,8 @@ def _result(found: Estimates, p: int, single: bool, error: Array, h: Any = None)
     failed = ~np.isfinite(found.sigma2)
     coefficients = np.where(failed[:, None], np.nan, found.coefficients)
     iterations = np.broadcast_to(found.iterations, failed.shape).astype(np.int64)
-    status = np.array(STATUS_NAMES)[np.where(failed, FAILED, found.status).astype(np.intp)]
+    codes = status_by_roots(coefficients, p, np.where(failed, FAILED, found.status))
+    status = np.array(STATUS_NAMES)[codes.astype(np.intp)]
     ar, ma = coefficients[:, :p], coefficients[:, p:]
     numbers = {"sigma2": found.sigma2, "iterations": iterations, "status": status, "error": error}
     if h is not None:

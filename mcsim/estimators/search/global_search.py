@@ -13,7 +13,7 @@ have one. Random starts seldom find these. So the search builds them:
 Up to ARMA(1, 1) the real factors trace the whole profile likelihood of θ, and step 3 is enough.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,23 +36,43 @@ _PROFILE_MARGIN, _NOTCH_MARGIN = 1.0, 6.0
 _SCATTERED_A_COEFFICIENT, _REAL_CLIMBS, _COMPLEX_CLIMBS = 2, 3, 10
 
 
+class Hold(NamedTuple):
+    """A penalty of ½ weight × gap² that draws one coefficient of the polynomials to a target."""
+
+    coefficient: int
+    targets: Any
+    weight: float
+
+
+_FREE = Hold(0, 0.0, 0.0)
+
+
 def climb(
-    sample: Sample, order: Order, series: Any, points: Array, tol: float, gain: float, max_iter: int
+    sample: Sample,
+    order: Order,
+    series: Any,
+    points: Array,
+    tol: float,
+    gain: float,
+    max_iter: int,
+    hold: Hold = _FREE,
 ) -> Array:
     """The outcome of a local search from each point, on the series of the same row."""
-    jobs, outcomes = make_jobs(series, points)
+    jobs, outcomes = make_jobs(series, points, hold.targets)
     if len(jobs):
+        model = order.p, order.q, sample.fit_mean, hold.coefficient, hold.weight
         rule, work = (tol, gain / sample.n, max_iter), empty_lanes(sample.n)
-        maximise_likelihood(
-            sample.blocks, jobs, order.p, order.q, sample.fit_mean, *rule, work, outcomes
-        )
+        maximise_likelihood(sample.blocks, jobs, *model, *rule, work, outcomes)
     return outcomes
 
 
-def search(
+def maximise(
     sample: Sample, order: Order, start: Start, effort: int, tol: float, max_iter: int
 ) -> Array:
     """One outcome for each series, whose iterations are those of all the climbs."""
+    if not (effort and order.q):
+        points = starting_points(start, sample, order)
+        return climb(sample, order, np.arange(sample.count), points, tol, 0.0, max_iter)
     run = _Search(sample, effort, tol, max_iter)
     if _is_swept(order):
         outcomes = run.explore(order, start, 0.0)

@@ -12,15 +12,21 @@ def _objective(
     reflections: Block,
     model: Block,
     setting: Lanes,
-    context: tuple[int, bool],
+    context: tuple[int, bool, int, float],
     slopes: tuple[Block, Block],
     hessian: Blocks,
 ) -> tuple[Lanes, Lanes, Lanes]:
-    p, fit_mean = context
+    p, fit_mean, held, weight = context
     for j in range(p):
         r = reflections[j]
         slopes[1][j] = ((j + 1.0) / len(x)) * r / ((1.0 - r) * (1.0 + r))
-    return deviance((x, model[:p], model[p:], reflections), splat(0.0), fit_mean, slopes[0], True)
+    problem = x, model[:p], model[p:], reflections
+    value, squares, mean = deviance(problem, splat(0.0), fit_mean, slopes[0], True)
+    if weight > 0.0:
+        gap = model[held] - setting
+        value += 0.5 * weight * gap * gap
+        slopes[0][held] += weight * gap
+    return value, squares, mean
 
 
 @kernel
@@ -30,12 +36,18 @@ def maximise_likelihood(
     p: int,
     q: int,
     fit_mean: bool,
+    held: int,
+    weight: float,
     step_tol: float,
     fall_tol: float,
     max_iter: int,
     work: Block,
     outcomes: Table,
 ) -> None:
-    """See `optimiser` for jobs and outcomes. The mean is concentrated out, so has no start."""
+    """See `optimiser` for jobs and outcomes. The mean is concentrated out, so has no start.
+
+    A positive `weight` penalises the gap between coefficient number `held` and the job's setting.
+    """
     rule = p, q, step_tol, fall_tol, max_iter
-    minimise(_objective, (p, fit_mean), QUASI_NEWTON, series, jobs, rule, work, outcomes)
+    context = p, fit_mean, held, weight
+    minimise(_objective, context, QUASI_NEWTON, series, jobs, rule, work, outcomes)

@@ -52,7 +52,10 @@ def fitted(fit: Fit, horizon: int = 0, *, level: float = 0.95, title: str = "") 
     heading = f"{fit.order} by {fit.method}"
     _label_panel(axes["series"], f"{title}: {heading}" if title else heading, "observation")
 
-    _draw_acf(axes["acf"], fit)
+    if fit._is_exact:  # there is no noise to have autocorrelations
+        axes["acf"].set_axis_off()
+    else:
+        _draw_acf(axes["acf"], fit)
 
     axes["residuals"].plot(time[fit.order.d :], fit.residuals, linewidth=0.8, **look)
     _draw_noise_band(axes["residuals"], 1.96 * np.sqrt(fit.sigma2))

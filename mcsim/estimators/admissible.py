@@ -1,0 +1,112 @@
+"""Holding a built-in method's answer to the roots of the coefficients that it returns.
+
+A method judges its status in its own terms, such as reflection coefficients. But a root can be on
+the unit circle while no reflection is at its limit. And with several roots near the circle,
+rounding the coefficients to doubles can push one across it. So the stored coefficients decide.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mcsim.estimators import inference
+from mcsim.estimators.base import Estimates, Order, Sample
+from mcsim.kernels.algebra.stability import WITHIN
+from mcsim.kernels.lanes import WIDTH
+from mcsim.kernels.layout import Array, to_lanes
+from mcsim.kernels.status import BOUNDARY, FAILED, OK
+from mcsim.models.polynomials import STABLE_LIMIT, are_within, inverse_roots, root_verdicts
+
+# A root this near the unit circle is on it. Rounding alone splits a double root by about 1e-8.
+ON_CIRCLE = 1e-6
+# The shares by which to pull roots inwards, the least first. The last leaves white noise.
+_PULLS = np.append(0.0, np.geomspace(1e-9, 1.0, 46))
+
+
+def status_by_roots(coefficients: Array, p: int, status: Any) -> Any:
+    """`status`, with BOUNDARY for OK wherever a root is not clear of the unit circle."""
+    if coefficients.shape[1] == 1:
+        is_near = np.abs(coefficients[:, 0]) >= 1 - ON_CIRCLE
+    else:
+        is_clear = are_within(-coefficients[:, :p], 1 - ON_CIRCLE)
+        is_near = ~(is_clear & are_within(coefficients[:, p:], 1 - ON_CIRCLE))
+    is_near &= status == OK
+    return np.where(is_near, BOUNDARY, status) if is_near.any() else status
+
+
+def made_admissible(sample: Sample, order: Order, found: Estimates) -> Estimates:
+    """The estimates, in the sample's units, with a finite likelihood and a true status."""
+    # Rounding cannot move a lone θ across ±1, and `newton-printed` is meant to stray beyond.
+    if order.size and not order.is_ma1 and len(rows := _doubtful_rows(order, found)):
+        found = _pulled_inside(sample, order, found, rows)
+    status = status_by_roots(found.coefficients, order.p, found.status)
+    return found if status is found.status else replace(found, status=status)
+
+
+def _roots_are_within(polynomials: Array, radius: float, limit: float) -> Any:
+    """Truly, and as `ARMA` computes and prints them, which for a cluster can be far from truly."""
+    within = are_within(polynomials, radius, limit)
+    for row in np.flatnonzero(within):
+        within[row] = np.abs(inverse_roots(polynomials[row])).max(initial=0.0) < radius
+    return within
+
+
+def _are_stationary(ar: Array) -> Any:
+    return _roots_are_within(-ar, 1.0, STABLE_LIMIT)
+
+
+def _are_surely_stationary(ar: Array) -> Any:
+    return root_verdicts(-ar, 1.0, STABLE_LIMIT) == WITHIN
+
+
+def rows_not_stationary(ar: Array) -> Any:
+    doubtful = np.flatnonzero(~_are_surely_stationary(ar) & np.isfinite(ar).all(axis=1))
+    return doubtful[~_are_stationary(ar[doubtful])]
+
+
+def _are_invertible(ma: Array) -> Any:
+    return _roots_are_within(ma, 1 + ON_CIRCLE, 1.0)
+
+
+def _doubtful_rows(order: Order, found: Estimates) -> Any:
+    ar, ma = found.coefficients[:, : order.p], found.coefficients[:, order.p :]
+    is_sound = _are_surely_stationary(ar) & (root_verdicts(ma, 1 + ON_CIRCLE) == WITHIN)
+    if found.sigma2 is not None:
+        is_sound &= found.sigma2 > 0
+    rows = np.flatnonzero(~is_sound & (found.status != FAILED))
+    return rows[np.isfinite(found.coefficients[rows]).all(axis=1)]
+
+
+def some_of(sample: Sample, rows: Any) -> Sample:
+    """These series, with the sample's units taken as their own."""
+    blocks = to_lanes(sample.blocks[rows // WIDTH, :, rows % WIDTH])
+    return Sample(blocks, len(rows), np.zeros(len(rows)), np.ones(len(rows)), sample.fit_mean)
+
+
+def _pulled_inside(sample: Sample, order: Order, found: Estimates, rows: Any) -> Estimates:
+    """Shrink the inverse roots of these rows by the least that makes each model admissible."""
+    p, count = order.p, sample.count
+    coefficients, status = found.coefficients.copy(), np.full(count, found.status)
+    sigma2 = np.full(count, np.nan if found.sigma2 is None else found.sigma2)
+    means = np.full(count, found.mean)
+    for pull in _PULLS:
+        ar, ma = coefficients[rows, :p], coefficients[rows, p:]
+        ar *= (1 - pull) ** np.arange(1, p + 1)
+        ma[~_are_invertible(ma)] *= (1 - pull) ** np.arange(1, order.q + 1)
+        models = np.hstack([ar, ma])
+        _, variances = inference.profile(some_of(sample, rows), order, models, means[rows])
+        is_admissible = _are_stationary(ar) & _are_invertible(ma) & (variances > 0)
+
+        # The method's σ² belongs to the model before it was moved, and one of 0 has no likelihood.
+        needs_sigma2 = is_admissible & ((pull > 0) | ~(sigma2[rows] > 0))
+        sigma2[rows[needs_sigma2]] = variances[needs_sigma2]
+        settled, rows = rows[is_admissible], rows[~is_admissible]
+        if pull:
+            coefficients[settled] = models[is_admissible]
+            status[settled[status[settled] == OK]] = BOUNDARY
+        if not len(rows):
+            break
+    status[rows] = FAILED
+    own_sigma2 = None if found.sigma2 is None else sigma2
+    return replace(found, coefficients=coefficients, sigma2=own_sigma2, status=status)
