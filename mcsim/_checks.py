@@ -46,7 +46,10 @@ def blaming(field: str) -> Iterator[None]:
 
 def choose(name: object, choices: Iterable[str], what: str) -> str:
     """The choice that `name` spells, in any letter case and with - or _."""
-    by_key = {choice.replace("_", "-"): choice for choice in choices}
+    choices = list(choices)
+    if isinstance(name, str) and name in choices:
+        return name
+    by_key = {choice.lower().replace("_", "-"): choice for choice in choices}
     key = str(name).strip().lower().replace("_", "-")
     if key in by_key:
         return by_key[key]

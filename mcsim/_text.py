@@ -52,8 +52,3 @@ def coefficient_names(p: int, q: int) -> list[str]:
 
 def joined(items: Sequence[str], word: str = "and") -> str:
     return f"{', '.join(items[:-1])} {word} {items[-1]}" if len(items) > 1 else items[0]
-
-
-def own_information(method: str) -> str:
-    """The source of an efficient method's standard errors, unless another is asked for."""
-    return "observed" if method == "ml" else "expected"

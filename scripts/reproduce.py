@@ -5,11 +5,12 @@ import shutil
 import tempfile
 from pathlib import Path
 
+from matplotlib.figure import Figure
+
 import mcsim
 from mcsim.study.spec.files import bundled_studies
 
 REFERENCE = Path(__file__).parent.parent / "results" / "reference"
-KEPT = ("_manifest.json", "summary.parquet", "comparisons.parquet", "costs.parquet")
 # Each table is a measure and a parameter; None is every coefficient.
 TABLES = {
     "ma1-as-published": [("mape", None), ("mean", None)],
@@ -25,20 +26,51 @@ TABLES = {
 USUAL_TABLES = [("mape", None), ("median_ape", None), ("bias", None), ("boundary", None)]
 
 
+# For a study of statistics: each table's statistic and output, and the plot.
+STATISTICS = {
+    "unit-root": ([("dickey-fuller", "reject05"), ("no lags", "statistic")], "power"),
+    "order-selection": ([("order", "correct"), ("order", "cost")], "orders"),
+    "ljung-box": ([("ljung-box", "reject05")], "pvalues"),
+}
+
+
+def _of_estimators(results: mcsim.Results, name: str) -> tuple[dict[str, str], dict[str, Figure]]:
+    chosen = TABLES.get(name, USUAL_TABLES)
+    tables = {
+        f"{measure}-{parameter}" if parameter else measure: results.table(
+            measure, "markdown", parameter=parameter
+        )
+        for measure, parameter in chosen
+    }
+    return tables, {
+        "accuracy": mcsim.plots.accuracy(results, *chosen[0]),
+        "cost": mcsim.plots.cost(results),
+    }
+
+
+def _of_statistics(results: mcsim.Results, name: str) -> tuple[dict[str, str], dict[str, Figure]]:
+    chosen, plot = STATISTICS[name]
+    tables = {
+        output: results.table(format="markdown", statistic=label, output=output)
+        for label, output in chosen
+    }
+    return tables, {plot: getattr(mcsim.plots, plot)(results)}
+
+
 def reproduce(name: str) -> None:
-    folder, tables = REFERENCE / name, TABLES.get(name, USUAL_TABLES)
+    folder = REFERENCE / name
     with tempfile.TemporaryDirectory() as scratch:
         results = mcsim.run(name, scratch)
         folder.mkdir(parents=True, exist_ok=True)
-        for file in KEPT:
-            shutil.copyfile(results.path / file, folder / file)
-        for measure, parameter in tables:
-            text = results.table(measure, "markdown", parameter=parameter)
-            stem = f"{measure}-{parameter}" if parameter else measure
+        for path in (results.path / "_manifest.json", *results.path.glob("*.parquet")):
+            shutil.copyfile(path, folder / path.name)
+        tables, figures = (_of_statistics if name in STATISTICS else _of_estimators)(results, name)
+        tables["finding"] = "\n".join(results.finding) + "\n"
+        for stem, text in tables.items():
             (folder / f"{stem}.md").write_text(text, encoding="utf-8")
-        mcsim.plots.accuracy(results, *tables[0]).savefig(folder / "accuracy.png", dpi=110)
-        mcsim.plots.cost(results).savefig(folder / "cost.png", dpi=110)
-    print(f"{name}: {results.finding[0]}", flush=True)
+        for stem, figure in figures.items():
+            figure.savefig(folder / f"{stem}.png", dpi=100)
+    print(f"{name}:", *results.finding, sep="\n  ", flush=True)
 
 
 if __name__ == "__main__":

@@ -2,6 +2,9 @@ import os
 import subprocess
 import sys
 
+# As the command does. BLAS threads only wait for cores that other tests are using.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import pytest
 from hypothesis import settings
 

@@ -1,3 +1,4 @@
+import tempfile
 import time
 from pathlib import Path
 
@@ -64,3 +65,28 @@ def ending(process):
     """Its exit code and what it said."""
     err = process.communicate(timeout=90)[1]
     return process.returncode, err
+
+
+def series_of(design):
+    """Each cell's series, as rows in the order of their replications."""
+
+    def columns(x):
+        return {str(t): x[:, t] for t in range(x.shape[1])}
+
+    found = {}
+    for n in design._design.n:
+        with tempfile.TemporaryDirectory() as folder:
+            only = design.replace(n=n, estimators=[], statistics=[columns], summary_only=False)
+            rows = mcsim.run(only, folder).outputs.to_pandas().astype({"output": int})
+        for (errors, model), cell in rows.groupby(["errors", "model"]):
+            found[errors, n, model] = cell.pivot(
+                index="replication", columns="output", values="value"
+            ).to_numpy()
+    return found
+
+
+def outputs(results):
+    """A column for each output, in a fixed order."""
+    keys = ["statistic", "estimator", "errors", "n", "model", "replication"]
+    rows = results.outputs.to_pandas().fillna({"estimator": ""})
+    return rows.pivot(index=keys, columns="output", values="value")

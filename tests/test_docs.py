@@ -14,6 +14,7 @@ from support import ROOT
 import mcsim
 from mcsim.estimators import registry
 from mcsim.models.distributions import DISTRIBUTIONS
+from mcsim.statistics.registry import STATISTICS
 from mcsim.study.measures.registry import MEASURES
 from mcsim.study.spec.files import bundled_studies
 
@@ -87,7 +88,7 @@ def test_help_describes_each_parameter_and_has_a_short_signature(name):
 
 def test_the_manual_names_all_that_is_built_in():
     manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
-    for name in [*registry.METHODS, *DISTRIBUTIONS, *MEASURES, *bundled_studies()]:
+    for name in [*registry.METHODS, *DISTRIBUTIONS, *STATISTICS, *MEASURES, *bundled_studies()]:
         assert f"`{name}`" in manual, name
 
 

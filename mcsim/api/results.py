@@ -9,12 +9,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mcsim._checks import choose
+from mcsim._checks import InputError, choose
 from mcsim.report.finding import finding
+from mcsim.report.statistics import groups
 from mcsim.report.tables.formats import FORMATS
 from mcsim.report.tables.grid import Grid
 from mcsim.report.tables.measures import measure_grid
 from mcsim.report.tables.pairs import paired_grid
+from mcsim.report.tables.statistics import statistic_grid
 from mcsim.report.view import View
 from mcsim.study.storage.folder import REPORT
 from mcsim.study.storage.stored import StoredResults
@@ -32,6 +34,8 @@ class Results(StoredResults):
     ----------
     summary, comparisons, costs, estimates : pyarrow.Table
         The measures, the paired differences, the time of a fit, and every replication.
+    statistics, outputs : pyarrow.Table
+        The summary of each statistic's outputs, and every replication of those.
     finding : list of str
     finished : bool
     study, versions : dict
@@ -54,41 +58,58 @@ class Results(StoredResults):
 
     def table(
         self,
-        measure: str = "mape",
+        measure: str | None = None,
         format: str = "text",
         *,
         parameter: str | None = None,
         rows: str | Sequence[str] | None = None,
         columns: str | Sequence[str] | None = None,
+        statistic: str | None = None,
+        output: str | None = None,
     ) -> str:
         """The table of one measure.
 
         Parameters
         ----------
-        measure : str
-            Such as "mape", "rmse", "bias" or "coverage"; ``mcsim list`` has them all.
+        measure : str, optional
+            Such as "mape" (the default), "rmse" or "coverage"; ``mcsim list`` has them all. For a
+            statistic, any of "mean", "sd" and "q01" to "q99", with commas between.
         format : {"text", "markdown", "latex", "csv", "html"}
         parameter : str, optional
             Such as "ma1" or "sigma2". By default, every coefficient.
         rows, columns : str or list of str, optional
             Among model, errors, n, estimator and parameter. What is in neither gets a table of
             its own.
+        statistic, output : str, optional
+            A statistic's label, or the name that several share; and which of its outputs.
         """
-        return _formatted(measure_grid(self._view, measure, parameter, rows, columns), format)
+        if statistic or output or not self._design.estimators:
+            if parameter:
+                raise InputError("a statistic has outputs, and no parameters")
+            return _formatted(
+                statistic_grid(self._view, statistic, output, measure, rows, columns), format
+            )
+        return _formatted(
+            measure_grid(self._view, measure or "mape", parameter, rows, columns), format
+        )
 
-    def paired_table(self, format: str = "text", *, parameter: str | None = None) -> str:
+    def paired_table(
+        self, format: str = "text", *, parameter: str | None = None, statistic: str | None = None
+    ) -> str:
         """Each pair of estimators: the difference in error, and the replications won and lost.
 
         Parameters
         ----------
         format, parameter
             As for `table`.
+        statistic : str, optional
+            That of a forecast, to compare squared forecast errors instead.
         """
-        return _formatted(paired_grid(self._view, parameter), format)
+        return _formatted(paired_grid(self._view, parameter, statistic), format)
 
     @property
     def finding(self) -> list[str]:
-        """A headline, and up to three more sentences: who wins, where, and by how much."""
+        """A few sentences: who wins, where and by how much; and one on each statistic."""
         return finding(self._view)
 
     def report(self, out: str | Path | None = None) -> Path:
@@ -105,19 +126,27 @@ class Results(StoredResults):
         write_report(self._view, path)
         return path
 
-    def _main_grid(self) -> Grid:
-        view = self._view
-        if len(view.fits) * len(view.main_parameters) > _MOST_ROWS_SHOWN:
+    def _main_grids(self) -> list[Grid]:
+        view, grids = self._view, []
+        main = [row for row in view.rows if row["parameter"] in view.main_parameters]
+        by_statistic = [(group, group.of(group.main_output)) for group in groups(view)]
+        if len(main) + sum(len(rows) for _, rows in by_statistic) > _MOST_ROWS_SHOWN:
             notes = [*view.trouble_notes(), "The tables are long; mcsim table prints them."]
-            return Grid(view.design.title, "", [], [], [], [], notes, view.progress_note())
-        if view.design.criterion_lags:
-            return measure_grid(view, "criterion")
-        mapes = (row["mape"] for row in view.rows if row["parameter"] in view.main_parameters)
-        return measure_grid(view, "mape" if any(mape is not None for mape in mapes) else "mae")
+            return [Grid(view.design.title, "", [], [], [], [], notes, view.progress_note())]
+        # A lone estimator beside statistics is there to be tested.
+        if len(view.design.estimators) > 1 or not by_statistic:
+            usual = next(
+                (name for name in ("mape", "mae") if any(row[name] is not None for row in main)),
+                "mean",
+            )
+            grids.append(measure_grid(view, "criterion" if view.design.criterion_lags else usual))
+        return grids + [statistic_grid(view, group) for group, _ in by_statistic]
 
     def _overview(self, format: str) -> str:
-        grid = self._main_grid()
-        return _formatted(replace(grid, notes=[*grid.notes, "", " ".join(self.finding)]), format)
+        first, *others = self._main_grids()
+        grids = [first, *(replace(grid, title="", caution="") for grid in others)]
+        grids[-1] = replace(grids[-1], notes=[*grids[-1].notes, "", " ".join(self.finding)])
+        return "\n".join(_formatted(grid, format).lstrip("\n") for grid in grids)
 
     def __repr__(self) -> str:
         return self._overview("text")

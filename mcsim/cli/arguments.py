@@ -148,6 +148,10 @@ def build_parser() -> argparse.ArgumentParser:
         "--rows", metavar="A,B", help="among model, errors, n, estimator and parameter"
     )
     table.add_argument("--columns", metavar="A,B", help="likewise")
+    table.add_argument(
+        "--statistic", metavar="LABEL", help="a statistic, in place of the estimates"
+    )
+    table.add_argument("--output", metavar="NAME", help="which of its outputs, such as reject05")
     table.add_argument("--paired", action="store_true", help="compare the estimators in pairs")
 
     report = command("report", "write an HTML report of results")
@@ -183,6 +187,6 @@ def build_parser() -> argparse.ArgumentParser:
     _add_running(compare, "results/compare-HASH")
     compare.add_argument("--estimators", metavar="A,B", help="default: one of each family")
 
-    command("list", "list the studies, estimators, distributions and measures")
+    command("list", "list the studies, estimators, distributions, statistics and measures")
     command("init", "write a commented study to edit").add_argument("file", metavar="FILE")
     return parser

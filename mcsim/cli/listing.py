@@ -8,6 +8,8 @@ from typing import Any
 from mcsim._checks import options_of
 from mcsim.estimators.registry import METHODS
 from mcsim.models.distributions import DISTRIBUTIONS
+from mcsim.models.errors import DEPENDENT
+from mcsim.statistics.registry import STATISTICS
 from mcsim.study.measures.registry import MEASURES
 from mcsim.study.spec.files import bundled_studies, read_keys
 
@@ -25,8 +27,9 @@ def list_command(given: Namespace) -> None:
     sections = {
         "Studies": {name: [read_keys(path)["title"]] for name, path in bundled_studies().items()},
         "Estimators": {name: _describe(m.function, f"[{m.orders}]") for name, m in METHODS.items()},
-        "Distributions": {name: _describe(law) for name, law in DISTRIBUTIONS.items()}
+        "Distributions": {name: _describe(law) for name, law in (DISTRIBUTIONS | DEPENDENT).items()}
         | {"(others)": ["Any distribution of scipy.stats, by its name and parameters."]},
+        "Statistics": {name: _describe(each.function) for name, each in STATISTICS.items()},
         "Measures": {name: [measure.meaning] for name, measure in MEASURES.items()},
     }
     blocks = []

@@ -44,15 +44,23 @@ def run_command(given: Namespace) -> None:
 def table_command(given: Namespace) -> None:
     results = mcsim.load(given.folder)
     if not given.paired:
-        options = {key: getattr(given, key) for key in ("parameter", "rows", "columns")}
-        print(results.table(given.measure or "mape", given.format, **options), end="")
-    elif given.measure or given.rows or given.columns:
+        options = {
+            key: getattr(given, key)
+            for key in ("parameter", "rows", "columns", "statistic", "output")
+        }
+        print(results.table(given.measure, given.format, **options), end="")
+    elif given.measure or given.rows or given.columns or given.output:
         raise InputError(
-            "--paired compares absolute errors in a fixed layout, so takes no --measure, --rows "
+            "--paired compares errors in a fixed layout, so takes no --measure, --output, --rows "
             "or --columns"
         )
     else:
-        print(results.paired_table(given.format, parameter=given.parameter), end="")
+        print(
+            results.paired_table(
+                given.format, parameter=given.parameter, statistic=given.statistic
+            ),
+            end="",
+        )
 
 
 def report_command(given: Namespace) -> None:

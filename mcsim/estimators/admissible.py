@@ -13,8 +13,7 @@ import numpy as np
 from mcsim.estimators import inference
 from mcsim.estimators.base import Estimates, Order, Sample
 from mcsim.kernels.algebra.stability import WITHIN
-from mcsim.kernels.lanes import WIDTH
-from mcsim.kernels.layout import Array, to_lanes
+from mcsim.kernels.layout import Array
 from mcsim.kernels.status import BOUNDARY, FAILED, OK
 from mcsim.models.polynomials import STABLE_LIMIT, are_within, inverse_roots, root_verdicts
 
@@ -80,8 +79,7 @@ def _doubtful_rows(order: Order, found: Estimates) -> Any:
 
 def some_of(sample: Sample, rows: Any) -> Sample:
     """These series, with the sample's units taken as their own."""
-    blocks = to_lanes(sample.blocks[rows // WIDTH, :, rows % WIDTH])
-    return Sample(blocks, len(rows), np.zeros(len(rows)), np.ones(len(rows)), sample.fit_mean)
+    return replace(sample.subset(rows), centre=np.zeros(len(rows)), scale=np.ones(len(rows)))
 
 
 def _pulled_inside(sample: Sample, order: Order, found: Estimates, rows: Any) -> Estimates:

@@ -5,7 +5,7 @@ parameters are its options, and their annotations are what a user's values are c
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from mcsim._text import coefficient_names
 from mcsim.kernels import layout
 from mcsim.kernels.algebra import recursions
 from mcsim.kernels.lanes import MAX_ORDER, WIDTH
-from mcsim.kernels.layout import CENTRE, SCALE, Array, blocks_for, empty_lanes, from_lanes
+from mcsim.kernels.layout import CENTRE, SCALE, Array, blocks_for, empty_lanes, from_lanes, to_lanes
 from mcsim.kernels.status import BOUNDARY, OK
 from mcsim.models.polynomials import confine, flip_ar
 
@@ -117,6 +117,10 @@ class Sample:
         """Without its hold on the caller's data, so that it can be kept and pickled."""
         return Sample(self.blocks, self.count, self.centre, self.scale, self.fit_mean)
 
+    def subset(self, rows: Any) -> "Sample":
+        blocks = to_lanes(self.blocks[rows // WIDTH, :, rows % WIDTH])
+        return Sample(blocks, len(rows), self.centre[rows], self.scale[rows], self.fit_mean)
+
     @property
     def n(self) -> int:
         return self.blocks.shape[1]
@@ -158,9 +162,25 @@ class Estimates:
     standardised_sigma2: Any = None
     """Kept once the rest are in the data's units, where σ² can overflow."""
     se: Array | None = None
-    """From a user's function: those of the coefficients, and then the mean's."""
+    """From a method that has its own: those of the coefficients, and then the mean's."""
     given: frozenset[str] | None = None
     """The names that a user's function returned, if it fitted any series."""
+
+    def subset(self, rows: Any) -> "Estimates":
+        """Of estimates that have full arrays."""
+        arrays: dict[str, Any] = {
+            name: v[rows] for name, v in vars(self).items() if isinstance(v, np.ndarray)
+        }
+        return replace(self, messages={}, **arrays)
+
+    def overlaid(self, rows: Any, other: "Estimates") -> "Estimates":
+        """With the other's in place of these rows."""
+        arrays: dict[str, Any] = {
+            name: v.copy() for name, v in vars(self).items() if isinstance(v, np.ndarray)
+        }
+        for name, values in arrays.items():
+            values[rows] = getattr(other, name)
+        return replace(self, **arrays)
 
     @classmethod
     def of_ma1(cls, fits: Array) -> "Estimates":
@@ -174,3 +194,11 @@ class Estimates:
         ma, not_invertible, _ = confine(fits[:, p:-1])
         status = np.where(explosive | not_invertible, BOUNDARY, OK)
         return cls(flip_ar(np.hstack([ar, ma]), p), fits[:, -1], status=status)
+
+
+class Estimated(NamedTuple):
+    """A sample, and what an estimator made of it, in the data's units."""
+
+    sample: Sample
+    order: Order
+    found: Estimates

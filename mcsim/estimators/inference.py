@@ -52,6 +52,17 @@ def profile(sample: Sample, order: Order, coefficients: Array, mean: Array) -> t
     return -n * (deviance + np.log(sample.scale) + constant), sigma2
 
 
+def loglik(sample: Sample, order: Order, found: Estimates) -> Array:
+    """At the method's own σ², or the best if it has none; −inf if it is not stationary."""
+    peak, best = profile(sample, order, found.coefficients, found.mean)
+    loss: Array | float = 0.0
+    if found.sigma2 is not None:
+        with np.errstate(all="ignore"):
+            ratio = best / found.standardised_sigma2
+            loss = 0.5 * sample.n * np.nan_to_num(ratio - 1 - np.log(ratio), posinf=np.inf)
+    return np.where(np.isnan(found.mean), np.nan, peak - loss)
+
+
 def standard_errors(
     sample: Sample, order: Order, found: Estimates, information: str, *, with_mean: bool
 ) -> Array:

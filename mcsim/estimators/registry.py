@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcsim._checks import InputError, bind_options, choose, plain
-from mcsim._text import own_information
 from mcsim.estimators import printed
 from mcsim.estimators.admissible import made_admissible
 from mcsim.estimators.backcast import backcast
@@ -22,6 +21,7 @@ from mcsim.estimators.ml import ml
 from mcsim.estimators.moments.estimator import by_solver
 from mcsim.estimators.newton import newton
 from mcsim.estimators.nls import nls
+from mcsim.estimators.ols import ols
 from mcsim.estimators.search.starts import START_NAMES
 from mcsim.estimators.tovstik import tovstik
 from mcsim.estimators.users import answers
@@ -48,13 +48,18 @@ class Method(NamedTuple):
     """Whether its estimate of the level of white noise is other than the sample mean."""
     consistent: bool = True
     """Whether it tends to the truth. One that does not is never named the best."""
+    own_se: str = ""
+    """What its standard errors are from, if it gives them itself or they are not the expected
+    information's."""
+    is_constrained: bool = True
+    """Whether its estimates are kept stationary and invertible."""
 
     def suits(self, order: Order) -> bool:
         return _SUITS[self.orders](order)
 
 
 METHODS = {
-    "ml": Method(ml, efficient=True),
+    "ml": Method(ml, efficient=True, own_se="observed"),
     "nls": Method(nls, efficient=True),
     "newton": Method(newton, efficient=True),
     "backcast": Method(backcast, efficient=True),
@@ -62,6 +67,7 @@ METHODS = {
     "hannan-rissanen": Method(hannan_rissanen),
     "innovations": Method(innovations),
     "tovstik": Method(tovstik),
+    "ols": Method(ols, "AR", own_se="regression", is_constrained=False),
     "yule-walker": Method(yule_walker, "AR", efficient=True),
     "burg": Method(burg, "AR", efficient=True),
     "durbin": Method(durbin, "MA", efficient=True),
@@ -108,8 +114,12 @@ class Estimator:
         return self.call is None and METHODS[self.name].efficient
 
     @property
-    def own_information(self) -> str:
-        return own_information(self.name)
+    def own_se(self) -> str:
+        """The source of a built-in method's standard errors, unless another is asked for: the
+        "observed" or "expected" information, one of its own, or nothing."""
+        return (
+            "" if self.call else METHODS[self.name].own_se or ("expected" if self.efficient else "")
+        )
 
     @property
     def _start(self) -> str | None:
@@ -165,7 +175,9 @@ class Estimator:
             return answers.estimate(
                 self.call, self.name, sample, order._replace(d=0), self.information
             )
-        found = made_admissible(sample, order, self.standardised(sample, order))
+        found = self.standardised(sample, order)
+        if self.call or METHODS[self.name].is_constrained:
+            found = made_admissible(sample, order, found)
         unusable = np.isnan(sample.scale)
         failed = unusable | (found.status == FAILED) | ~np.isfinite(found.coefficients).all(axis=1)
         status, iterations = np.empty(sample.count, np.int8), np.empty(sample.count, np.int32)
@@ -178,6 +190,9 @@ class Estimator:
         with np.errstate(over="ignore"):
             sigma2 = None if found.sigma2 is None else found.sigma2 * scale * scale
         mean = sample.centre + found.mean * scale
+        se = found.se
+        if se is not None:
+            se = np.where(failed[:, None], np.nan, np.column_stack([se[:, :-1], se[:, -1] * scale]))
         return Estimates(
-            coefficients, sigma2, iterations, status, mean, found.messages, found.sigma2
+            coefficients, sigma2, iterations, status, mean, found.messages, found.sigma2, se
         )

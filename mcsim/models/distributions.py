@@ -20,6 +20,8 @@ class Law(NamedTuple):
     draw: Callable[[Generator, Shape], Array]
     mean: float | None
     variance: float | None
+    garch: tuple[float, float] | None = None
+    """α and β, if the draws are only the shocks of a GARCH(1,1)."""
 
 
 def normal() -> Law:

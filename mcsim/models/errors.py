@@ -3,15 +3,17 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from msgspec import Meta
 from numpy.random import Generator
 
 from mcsim._checks import (
     InputError,
     Positive,
     bind_options,
+    blaming,
     choose,
     convert,
     require_signature,
@@ -21,6 +23,9 @@ from mcsim._spelling import nearest
 from mcsim.kernels.layout import Array
 from mcsim.models.distributions import ALIASES, DISTRIBUTIONS, Law, Shape
 from mcsim.models.scipy_laws import scipy_law, scipy_table
+
+Weight = Annotated[float, Meta(ge=0)]
+_MOST_PERSISTENT = 0.99999
 
 
 @dataclass(frozen=True)
@@ -88,7 +93,7 @@ def resolve_errors(entry: Any) -> Errors:
         raise InputError("a distribution needs a name")
     name = str(settings["name"]).strip().lower()
     try:
-        name = choose(name, [*DISTRIBUTIONS, *ALIASES], "distribution")
+        name = choose(name, [*DISTRIBUTIONS, *DEPENDENT, *ALIASES], "distribution")
     except InputError as unknown:
         name, options, law = scipy_law(name, table, unknown)
         return Errors(name, options, standardize, law)
@@ -96,10 +101,47 @@ def resolve_errors(entry: Any) -> Errors:
     for key in table:
         if nearest(key.lower(), ["standardize"]):
             choose(key, _SETTINGS, f"{name} option")
+    if name in DEPENDENT:
+        options = bind_options(DEPENDENT[name], table, name)
+        return Errors(
+            name, options | _spelled_out(options["shocks"]), standardize, DEPENDENT[name](**options)
+        )
     options = bind_options(DISTRIBUTIONS[name], table, name)
     return Errors(name, options, standardize, DISTRIBUTIONS[name](**options))
 
 
+def _spelled_out(shocks: Any) -> dict[str, Any]:
+    """So that the stream's key does not depend on how they were written."""
+    resolved = resolve_errors(shocks)
+    return {"shocks": {"name": resolved.name} | resolved.options}
+
+
+def garch(*, alpha: Weight, beta: Weight = 0.0, shocks: Any = "normal") -> Law:
+    """GARCH(1,1) with unit variance: uncorrelated, but not independent."""
+    if alpha + beta >= 1:
+        raise InputError(
+            f"garch has no variance to standardise by: alpha + beta = {alpha + beta:g} must "
+            "be below 1"
+        )
+    if alpha + beta > _MOST_PERSISTENT:
+        raise InputError(
+            "garch would take too long to forget its start: alpha + beta is past the limit of "
+            f"{_MOST_PERSISTENT}"
+        )
+    with blaming("garch shocks"):
+        inner = resolve_errors(shocks)
+    if inner.call or inner.law.garch or not inner.standardize:
+        raise InputError(
+            "garch takes for its shocks a standardised distribution that is built in or SciPy's"
+        )
+    if inner.variance is None:
+        raise InputError(
+            f"garch has no variance to standardise by, since its {inner.name} shocks have none"
+        )
+    return Law(inner.draw_centred, 0.0, 1.0, (alpha, beta))
+
+
+DEPENDENT: dict[str, Callable[..., Law]] = {"garch": garch}
 _SETTINGS = ("name", "call", "standardize")
 
 

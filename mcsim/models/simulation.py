@@ -1,8 +1,10 @@
 """Series that start in the stationary state, from shocks that several models can share."""
 
+import collections
+import itertools
 import math
 from collections.abc import Iterator
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.random import PCG64, Generator, SeedSequence
@@ -16,6 +18,9 @@ from mcsim.models.errors import Errors
 
 MAX_BURN_IN = 2_000_000
 _FORGOTTEN = 1e-6
+# Places in a stream. The sample's errors are at 0, and their past follows.
+_FUTURE, _OUTLIERS, OWN_PROCESS = 1 << 20, 2 << 20, 4 << 20
+_FUTURE_ERA = 16
 
 
 class Model(Protocol):
@@ -36,6 +41,10 @@ def run_in(ar: Array) -> int:
     return decay_time(ar, _FORGOTTEN)
 
 
+def volatility_run_in(errors: Errors) -> int:
+    return run_in(np.array([sum(errors.law.garch)])) if errors.law.garch else 0
+
+
 def burn_in(model: Model, errors: Errors) -> int:
     """The steps to run before the sample.
 
@@ -51,31 +60,50 @@ def burn_in(model: Model, errors: Errors) -> int:
     return steps
 
 
-class Shocks:
-    """The errors of `reps` series of length n, and of their endless past.
+def _dealt(draws: Array) -> Array:
+    """Independent draws need no transposing: they are dealt out to the lanes as they come."""
+    if len(draws) % WIDEST:
+        return to_lanes(draws)
+    dealt = draws.reshape(-1, draws.shape[1], WIDEST // WIDTH, WIDTH).swapaxes(1, 2)
+    return np.ascontiguousarray(dealt).reshape(-1, draws.shape[1], WIDTH)
 
-    The past is drawn an era at a time, each from its own place in the stream. So a model that
-    looks further back changes no shock that another model sees.
+
+class Shocks:
+    """The errors of `reps` series of length n, and of their endless past and future.
+
+    Those are drawn an era at a time, each from its own place in the stream. So a model that looks
+    further back or ahead changes no shock that another model sees.
     """
 
     def __init__(self, errors: Errors, key: SeedSequence, reps: int, n: int) -> None:
         self.errors, self.reps, self.n = errors, reps, n
         self._origin = PCG64(key)
         self._kept: dict[int, Array] = {}
+        self.memo: dict[Any, Any] = {}
+        """For what a process works out once for the whole stream."""
 
-    def _era(self, index: int, length: int) -> Array:
-        if index in self._kept:
-            return self._kept[index]
-        rng = Generator(self._origin.jumped(index + 1))
-        draws = self.errors.draw_centred(rng, (self.reps, length))
-        if self.errors.call or self.reps % WIDEST:
-            shocks = to_lanes(draws)
-        else:  # independent draws need no transposing: deal them out as they come
-            dealt = draws.reshape(-1, length, WIDEST // WIDTH, WIDTH).swapaxes(1, 2)
-            shocks = np.ascontiguousarray(dealt).reshape(-1, length, WIDTH)
-        if index < 8:  # the distant past is large, and few models need it
-            self._kept[index] = shocks
+    def generator(self, place: int) -> Generator:
+        return Generator(self._origin.jumped(place + 1))
+
+    def _era(self, place: int, length: int) -> Array:
+        if place in self._kept:
+            return self._kept[place]
+        if place >= _OUTLIERS:
+            shocks = _dealt(self.generator(place).random((self.reps, length)))
+        else:
+            draws = self.errors.draw_centred(self.generator(place), (self.reps, length))
+            shocks = to_lanes(draws) if self.errors.call else _dealt(draws)
+        if place % _FUTURE < 8:  # the distant past is large, and few models need it
+            self._kept[place] = shocks
         return shocks
+
+    def _onwards(self, place: int, length: int, blocks: slice) -> Array:
+        """The sample's era at this place, and as much of the future as makes up the length."""
+        eras, ahead = [self._era(place, self.n)[blocks]], length - self.n
+        for index in range(-(-ahead // _FUTURE_ERA)):
+            era = self._era(place + _FUTURE + index, _FUTURE_ERA)
+            eras.append(era[blocks, : ahead - index * _FUTURE_ERA])
+        return np.concatenate(eras, axis=1) if ahead else eras[0]
 
     def _past(self, memory: int, steps: int) -> Iterator[Array]:
         """At least `steps` shocks before the sample, after `memory` more, oldest first."""
@@ -93,25 +121,51 @@ class Shocks:
         yield oldest
         yield from eras
 
+    def path(self, blocks: slice, memory: int, steps: int, length: int) -> Iterator[Array]:
+        """The errors of some blocks in order of time: `_past`, and lastly `length` from time 1."""
+        garch = self.errors.law.garch
+        past = (
+            era[blocks] for era in self._past(memory, max(steps, volatility_run_in(self.errors)))
+        )
+        variances = np.ones((blocks.stop - blocks.start, WIDTH))
+        for era in itertools.chain(past, [self._onwards(0, length, blocks)]):
+            if garch:
+                shocks, era = era, np.empty_like(era)
+                simulation.run_garch(shocks, *garch, variances, era)
+            yield era
+
+    def uniforms(self, blocks: slice, length: int) -> Array:
+        """One for each observation, independent of the errors."""
+        return self._onwards(_OUTLIERS, length, blocks)
+
     def seeds(self) -> Array:
         """One random double for each series, for estimators that draw."""
         return Generator(self._origin).random(self.reps)
 
-    def series(self, model: Model, out: Array, first: int = 0) -> None:
-        """Fill (blocks, n, WIDTH) with this model's series, from block number `first` on."""
+    def series(self, model: Model, out: Array, first: int = 0, *, from_rest: bool = False) -> None:
+        """Fill (blocks, n or more, WIDTH) with the model's series, from block number `first` on."""
         memory, blocks = max(len(model.ar), len(model.ma)), slice(first, first + len(out))
-        scale = math.sqrt(model.sigma2)
+        scale, length = math.sqrt(model.sigma2), out.shape[1]
         ar, ma = (np.repeat(c[:, None], WIDTH, axis=1) for c in (-model.ar, model.ma))
-        past = self._past(memory, burn_in(model, self.errors))
-        opening = next(past)[blocks].copy()
+        work = empty_lanes(memory + max(length, 512))
+        if from_rest:
+            (shocks,) = collections.deque(self.path(blocks, 0, 0, length), maxlen=1)
+            states = np.zeros((len(out), memory, WIDTH))
+            simulation.run_model(
+                shocks + self.errors.mean, ar, ma, scale, model.mean, states, work, out
+            )
+            return
+        eras = self.path(blocks, memory, burn_in(model, self.errors), length)
+        opening, shocks = next(eras).copy(), next(eras)
         if len(ar):
             simulation.start_stationary(ar, opening)
         states = np.ascontiguousarray(opening[:, opening.shape[1] - memory :])
-        work = empty_lanes(memory + max(self.n, 512))
-        for era in past:
-            simulation.run_model(era[blocks], ar, ma, 1.0, 0.0, states, work, out[:0])
-        shocks, level = self._era(0, self.n)[blocks], series_mean(model, self.errors)
-        simulation.run_model(shocks, ar, ma, scale, level, states, work, out)
+        for following in eras:
+            simulation.run_model(shocks, ar, ma, 1.0, 0.0, states, work, out[:0])
+            shocks = following
+        simulation.run_model(
+            shocks, ar, ma, scale, series_mean(model, self.errors), states, work, out
+        )
 
 
 def series_mean(model: Model, errors: Errors) -> float:

@@ -18,10 +18,12 @@ from mcsim._checks import InputError
 from mcsim.report import plots
 from mcsim.report.finding import finding
 from mcsim.report.rerun import to_toml
+from mcsim.report.statistics import groups
 from mcsim.report.tables.grid import Grid
 from mcsim.report.tables.html import html_tables
 from mcsim.report.tables.measures import measure_grid
 from mcsim.report.tables.pairs import paired_grid
+from mcsim.report.tables.statistics import statistic_grid
 from mcsim.report.view import View
 from mcsim.study.storage.folder import REPORT_SIGNATURE, is_report
 
@@ -86,6 +88,20 @@ _COST = _Plot(
 )
 
 
+_POWER = _Plot(
+    plots.power,
+    "Along the sweep",
+    "Bands are 95% Monte Carlo intervals. At most 12 panels of 8 lines are shown.",
+)
+_PVALUES = _Plot(
+    plots.pvalues,
+    "P-values",
+    "How often the test rejects at each level. Where its null hypothesis holds, a test of the "
+    "right size lies on the dotted line.",
+)
+_ORDERS = _Plot(plots.orders, "Orders chosen", "At most 8 panels of 12 bars are shown.")
+
+
 def _row_count(grid: Grid) -> int:
     return sum(len(panel.rows) for panel in grid.panels)
 
@@ -115,7 +131,18 @@ def _section(view: View, title: str, grid: Grid) -> _Section:
     return _Section(title, Markup(html_tables(short)), notes)
 
 
-def _sections(view: View) -> Iterator[_Section]:
+def _statistic_sections(view: View) -> Iterator[_Section]:
+    for group in groups(view):
+        for output in dict.fromkeys([group.main_output, *group.outputs]) if group.rows else ():
+            grid = statistic_grid(view, group, output)
+            yield _section(view, f"{group.name}: {grid.quantity}", grid)
+        if group.entries[0].contested and len(view.levels["estimator"]) > 1:
+            yield _section(
+                view, f"{group.name}: paired comparisons", paired_grid(view, statistic=group.name)
+            )
+
+
+def _estimator_sections(view: View) -> Iterator[_Section]:
     main_measure = view.error_measure(view.main_parameters)
     for name in (main_measure, *_FURTHER_MEASURES):
         if name == main_measure or any(row[name] for row in view.rows):
@@ -145,7 +172,19 @@ def _picture(view: View, plot: _Plot, title: str, **options: str) -> _Picture | 
     return _Picture(title, plot.caption, wide, narrow)
 
 
-def _pictures(view: View) -> Iterator[_Picture | str]:
+def _statistic_pictures(view: View) -> Iterator[_Picture | str]:
+    for group in groups(view):
+        wanted = [_POWER] if len(group.of(group.main_output)) > 1 else []
+        if not view.design.summary_only:
+            wanted += [_PVALUES] if "pvalue" in group.outputs else []
+            wanted += (
+                [_ORDERS] if group.entries[0].name == "order" and not group.entries[0].call else []
+            )
+        for plot in wanted:
+            yield _picture(view, plot, f"{plot.title}: {group.name}", statistic=group.name)
+
+
+def _estimator_pictures(view: View) -> Iterator[_Picture | str]:
     """Each plot, or why it is not there."""
     parameters = view.main_parameters
     firsts = [name for name in parameters if name in ("ar1", "ma1")] or parameters[:1]
@@ -172,13 +211,24 @@ def render(view: View) -> str:
     source = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
     template = environment.from_string(source)
     headline, *details = finding(view)
-    pictures = list(_pictures(view)) if view.rows else []
+    sections, pictures = list(_statistic_sections(view)), list(_statistic_pictures(view))
+    if view.rows and len(view.levels["estimator"]) > 1:
+        sections, pictures = (
+            [*_estimator_sections(view), *sections],
+            [*_estimator_pictures(view), *pictures],
+        )
+    elif view.rows:  # a lone estimator beside statistics is there to be tested
+        sections, pictures = (
+            [*sections, *_estimator_sections(view)],
+            [*pictures, *_estimator_pictures(view)],
+        )
     return template.render(
         signature=Markup(REPORT_SIGNATURE),
         view=view,
+        factors=view.levels | {"statistic": [entry.label for entry in view.design.statistics]},
         headline=headline,
         details=details,
-        sections=list(_sections(view)) if view.rows else [],
+        sections=sections,
         pictures=[item for item in pictures if isinstance(item, _Picture)],
         remarks=[item for item in pictures if isinstance(item, str)],
         toml=to_toml(view.design),

@@ -4,7 +4,8 @@ import json
 import re
 from typing import Any
 
-from mcsim.study.design import Design, ErrorsEntry, EstimatorEntry
+from mcsim.study.design import Design
+from mcsim.study.entries import ErrorsEntry, EstimatorEntry, ModelEntry, StatisticEntry
 
 
 def _toml(value: Any) -> str:
@@ -20,7 +21,19 @@ def _toml(value: Any) -> str:
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
-def _entry(entry: ErrorsEntry | EstimatorEntry, **settings: Any) -> dict[str, Any]:
+def _model(entry: ModelEntry) -> dict[str, Any]:
+    if entry.call:
+        return {
+            "name": entry.label,
+            "call": entry.call,
+            "truth": entry.truth or None,
+        } | entry.options
+    usual = ModelEntry("", [], [], 1.0)
+    keys = "label", "ar", "ma", "sigma2", "d", "mean", "trend", "start", "outliers"
+    return {key: getattr(entry, key) for key in keys if getattr(entry, key) != getattr(usual, key)}
+
+
+def _entry(entry: ErrorsEntry | EstimatorEntry | StatisticEntry, **settings: Any) -> dict[str, Any]:
     label = None if entry.label == entry.name else entry.label
     return {"name": entry.name, "label": label, "call": entry.call} | entry.options | settings
 
@@ -41,21 +54,22 @@ def to_toml(design: Design) -> str:
         f"{key} = {_toml(value)}" for key in keys if (value := getattr(design, key)) is not None
     ]
     lists = {
-        "models": [
-            {"label": m.label, "ar": m.ar or None, "ma": m.ma or None, "sigma2": m.sigma2}
-            for m in design.models
-        ],
+        "models": [_model(entry) for entry in design.models],
         "errors": [_entry(e, standardize=None if e.standardize else False) for e in design.errors],
         "estimators": [
             _entry(
                 e,
                 batch=None if e.batch else False,
                 mean=e.mean,
-                order=e.order and [e.order[0], 0, e.order[1]],
+                order=e.order and [e.order[0], e.d, e.order[1]],
             )
             for e in design.estimators
         ],
     }
+    if design.statistics:
+        lists["statistics"] = [
+            _entry(e, batch=None if e.batch else False) for e in design.statistics
+        ]
     for key, entries in lists.items():
         lines += [f"{key} = [", *(f"    {_toml(entry)}," for entry in entries), "]"]
     return "\n".join(lines) + "\n"

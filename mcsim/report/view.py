@@ -1,12 +1,13 @@
 """A study's summary, indexed for display, with the notes that go under its tables."""
 
 import collections
+from functools import cached_property
 from typing import Any
 
 from mcsim._checks import InputError, choose
-from mcsim._text import joined, own_information
+from mcsim._text import joined
 from mcsim.study.design import is_coefficient
-from mcsim.study.measures.ranking import Standings, contest_of
+from mcsim.study.measures.ranking import Forecasts, Row, Standings, contest_of
 from mcsim.study.measures.registry import MEASURES
 from mcsim.study.storage.stored import StoredResults
 
@@ -26,7 +27,7 @@ def measure_named(name: str) -> str:
 
 class View(Standings):
     def __init__(self, results: StoredResults) -> None:
-        super().__init__(results._design, results.summary, results.comparisons)
+        super().__init__(results._design, results.summary.to_pylist(), results.comparisons)
         self.results = results
         self._blank_what_was_not_measured()
         present = {contest.parameter for contest in self.contests}
@@ -46,6 +47,21 @@ class View(Standings):
                 if source not in gives[row["estimator"]]:
                     row |= dict.fromkeys(names)
 
+    @cached_property
+    def statistics(self) -> list[Row]:
+        return self.results.statistics.to_pylist() if self.design.statistics else []
+
+    @cached_property
+    def forecasts(self) -> Forecasts:
+        return Forecasts(self.design, self.statistics, self.results.comparisons)
+
+    @cached_property
+    def _done(self) -> list[int]:
+        """The replications of each cell and procedure."""
+        keys = ("errors", "n", "model", "statistic", "estimator")
+        of_statistics = {tuple(map(row.get, keys)): row["reps"] for row in self.statistics}
+        return [*(row["reps"] for row in self.fits), *of_statistics.values()]
+
     @property
     def main_parameters(self) -> list[str]:
         """The coefficients, if the study has any."""
@@ -53,6 +69,8 @@ class View(Standings):
         return [name for name in parameters if is_coefficient(name)] or parameters
 
     def parameter_named(self, name: str | None) -> str:
+        if not self.design.estimators:
+            raise InputError("the study has no estimators")
         if not self.rows:
             raise InputError(f"{self.results.path} holds no results yet")
         return choose(name or self.main_parameters[0], self.levels["parameter"], "parameter")
@@ -66,10 +84,7 @@ class View(Standings):
         """Empty for a finished run."""
         if self.results.finished:
             return ""
-        done, bound = (
-            sum(row["reps"] for row in self.fits),
-            "at most " if self.design.precision else "",
-        )
+        done, bound = (sum(self._done), "at most " if self.design.precision else "")
         return (
             f"This run is unfinished: it holds {done:,} of {bound}{self.design.fits:,} fits. "
             "Run the "
@@ -82,7 +97,7 @@ class View(Standings):
         return "MA coefficients have the plus sign: X[t] = ... + a[t] + ma1 a[t-1]."
 
     def replications_note(self) -> str:
-        counts = sorted({row["reps"] for row in self.fits} or {0})
+        counts = sorted(set(self._done) or {0})
         span = f"{counts[0]:,}" if len(counts) == 1 else f"{counts[0]:,} to {counts[-1]:,}"
         note = f"{span} replications a cell, seed {self.design.seed}."
         if not (precision := self.design.precision):
@@ -102,11 +117,15 @@ class View(Standings):
         return f"{note} {cells} the precision {precision:g}."
 
     def coverage_note(self) -> str:
-        own = self.design.information == "own"
         sources: dict[str, list[str]] = {}
         for entry in (entry for entry in self.design.estimators if entry.has_se):
-            information = own_information(entry.name) if own else self.design.information
-            source = "the function itself" if entry.call else f"the {information} information"
+            if entry.call:
+                source = "the function itself"
+            elif entry.own_se in ("", "observed", "expected"):
+                information = self.design.information
+                source = f"the {entry.own_se if information == 'own' else information} information"
+            else:
+                source = f"the {entry.own_se}"
             sources.setdefault(source, []).append(entry.label)
         listing = "; ".join(f"{source} for {joined(labels)}" for source, labels in sources.items())
         if not listing:
@@ -133,7 +152,8 @@ class View(Standings):
 
     def trouble_notes(self) -> list[str]:
         """Failed, unconverged and boundary fits, and what users' functions raised."""
-        entries = self.design.estimators
+        if not (entries := self.design.estimators):
+            return []
         notes = [
             self._status_note("failed", "Failed fits (left out of the measures)")
             or "No fit failed.",

@@ -12,6 +12,7 @@ from mcsim.series.fitted import Fitted
 _SOURCES = {
     "observed": "the observed information",
     "expected": "the expected information",
+    "regression": "the regression",
     "given": "the function",
     "bootstrap": "a bootstrap of the residuals",
 }

@@ -5,18 +5,30 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mcsim._checks import convert
+from mcsim.estimators.base import Sample
 from mcsim.kernels.layout import Array
 from mcsim.models.arma import ARMA
 from mcsim.series.values import one_series
 from mcsim.statistics.base import Test
-from mcsim.statistics.dickey_fuller import MIN_LENGTH, unit_root_test
+from mcsim.statistics.dickey_fuller import (
+    LEVEL,
+    MIN_LENGTH,
+    Criterion,
+    LagCount,
+    Terms,
+    mean_rule,
+    pvalues,
+    t_ratios,
+)
 
-LEVEL = 0.05
 _NEAR_CANCELLING = 0.1
 
 
-def dickey_fuller(x: ArrayLike, lags: int | None = None, criterion: str = "bic") -> Test:
-    """The augmented Dickey-Fuller test with a constant. A small p-value rejects a unit root.
+def dickey_fuller(
+    x: ArrayLike, lags: int | None = None, criterion: str = "bic", terms: str = "constant"
+) -> Test:
+    """The augmented Dickey-Fuller test. A small p-value rejects a unit root.
 
     Parameters
     ----------
@@ -26,6 +38,8 @@ def dickey_fuller(x: ArrayLike, lags: int | None = None, criterion: str = "bic")
         The lagged differences in the regression. By default they are chosen, up to 12 (n / 100)^¼.
     criterion : {"bic", "aic"}
         What chooses them.
+    terms : {"constant", "none", "trend"}
+        What else the regression holds. A trend comes with a constant.
 
     Returns
     -------
@@ -40,7 +54,11 @@ def dickey_fuller(x: ArrayLike, lags: int | None = None, criterion: str = "bic")
     >>> [mcsim.dickey_fuller(x).pvalue < 0.05 for x in (noise, noise.cumsum())]
     [True, False]
     """
-    return unit_root_test(one_series(x, "dickey_fuller"), lags, criterion)
+    terms, lags = convert(terms, Terms, "terms"), convert(lags, LagCount | None, "lags")
+    criterion = convert(criterion, Criterion, "criterion") if lags is None else "bic"
+    sample = Sample.of_rows(one_series(x, "dickey_fuller")[None], mean_rule(terms))
+    tau, chosen = t_ratios(sample, lags, terms, criterion)
+    return Test(float(tau[0]), float(pvalues(tau, terms)[0]), int(chosen[0]))
 
 
 def doubts(model: ARMA, status: str, series: Array) -> list[str]:

@@ -13,7 +13,8 @@ import numpy as np
 
 from mcsim._checks import InputError, Probability, choose, convert
 from mcsim.estimators import inference
-from mcsim.estimators.base import Estimates, Order, Sample
+from mcsim.estimators.base import Estimated, Estimates, Order, Sample
+from mcsim.estimators.prediction import residuals
 from mcsim.estimators.registry import Estimator
 from mcsim.kernels.layout import Array
 from mcsim.kernels.status import STATUS_NAMES
@@ -21,7 +22,8 @@ from mcsim.models import prediction
 from mcsim.models.arma import ARMA
 from mcsim.series import diagnostics
 from mcsim.statistics.base import Test
-from mcsim.statistics.ljung_box import ljung_box
+from mcsim.statistics.ljung_box import test_of_one
+from mcsim.statistics.order import penalty
 
 MAX_HORIZON = 10_000
 _BOOTSTRAP_REPS = 1000
@@ -33,7 +35,7 @@ class StandardErrors:
     ma: Array
     mean: Any
     kind: str
-    """The "observed" or "expected" information, "bootstrap", or "given" by a user's function."""
+    """One of "observed", "expected", "bootstrap", "regression", or "given" by a function."""
 
 
 @dataclass(frozen=True)
@@ -128,36 +130,29 @@ class Fitted:
         """The exact Gaussian log-likelihood at the estimates; −inf if they are not stationary."""
 
         def at_estimate(sample: Sample, found: Estimates) -> Array:
-            peak, best = inference.profile(sample, self.order, found.coefficients, found.mean)
-            loss: Array | float = 0.0
-            if found.sigma2 is not None:  # the method's σ² need not be the best one
-                with np.errstate(all="ignore"):
-                    ratio = best / found.standardised_sigma2
-                    loss = 0.5 * self.n * np.nan_to_num(ratio - 1 - np.log(ratio), posinf=np.inf)
-            loglik = np.where(np.isnan(found.mean), np.nan, peak - loss)
-            return np.where(self._exact_rows(found), np.inf, loglik)
+            return np.where(
+                self._exact_rows(found), np.inf, inference.loglik(sample, self.order, found)
+            )
 
         return self._each(at_estimate)
 
-    @property
-    def _parameters(self) -> int:
-        return self.order.size + (self._mean_rule != "zero") + 1
+    def _criterion(self, name: str) -> Any:
+        return penalty(name, self.order, self._mean_rule, self.n) - 2 * self.loglik
 
     @property
     def aic(self) -> Any:
         """Like `aicc` and `bic`, it counts σ² and a mean that is not fixed at zero."""
-        return 2 * self._parameters - 2 * self.loglik
+        return self._criterion("aic")
 
     @property
     def aicc(self) -> Any:
         """The AIC, corrected for a short series."""
-        k = self._parameters
-        return self.aic + (2 * k * (k + 1) / (self.n - k - 1) if self.n > k + 1 else math.inf)
+        return self._criterion("aicc")
 
     @property
     def bic(self) -> Any:
         """Schwarz's criterion."""
-        return math.log(self.n) * self._parameters - 2 * self.loglik
+        return self._criterion("bic")
 
     @cached_property
     def se(self) -> StandardErrors:
@@ -166,7 +161,7 @@ class Fitted:
 
     @property
     def _default_information(self) -> str:
-        return self._estimator.own_information if self._estimator.efficient else "bootstrap"
+        return self._estimator.own_se if self._estimator.efficient else "bootstrap"
 
     def standard_errors(self, information: str | None = None) -> StandardErrors:
         """The standard errors of the coefficients and the mean.
@@ -185,7 +180,12 @@ class Fitted:
         """
         p, size = self.order.p, self.order.size
         if not information and (given := self._if_given(lambda found: found.se)) is not None:
-            return StandardErrors(given[..., :p], given[..., p:size], given[..., size], "given")
+            mean = given[..., size] * (
+                math.nan if self._mean_rule == "zero" and not self._estimator.call else 1.0
+            )
+            return StandardErrors(
+                given[..., :p], given[..., p:size], mean, self._estimator.own_se or "given"
+            )
         kinds = [*inference.INFORMATIONS, "bootstrap"]
         kind = choose(information or self._default_information, kinds, "information")
         if kind != "bootstrap" and not self._estimator.efficient:
@@ -247,9 +247,20 @@ class Fitted:
 
     @cached_property
     def residuals(self) -> Array:
-        """One-step prediction errors, each scaled to have the variance σ²."""
+        """One-step prediction errors, each scaled to have the variance σ².
+
+        Where the estimates are not stationary, the first p values are taken as given, with 0.
+        """
+
+        def in_lanes(sample: Sample, found: Estimates) -> Array:
+            return (
+                sample.read(residuals(Estimated(sample, self.order, found))) * sample.scale[:, None]
+            )
+
         if self._is_exact:
             return np.zeros(self.n)
+        if self._series is None or not self.model.is_stationary:
+            return self._each(in_lanes)
         steps = np.diff(self.series, self.order.d)
         predicted = self.model.predict(steps, 0)
         return (steps - predicted.values) * np.sqrt(self.sigma2 / predicted.variances)
@@ -269,7 +280,7 @@ class Fitted:
         """
         if self._is_exact:
             raise InputError("the model fits exactly, so there are no residuals to test")
-        return ljung_box(self.residuals, lags, self.order.size)
+        return test_of_one(self.residuals, lags, self.order.size)
 
     def forecast(self, horizon: int, level: float = 0.95) -> Forecast:
         """Exact finite-sample forecasts on the original scale, taking the estimates as known.

@@ -1,11 +1,9 @@
 """The result of `fit`."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from mcsim.estimators.base import Order
 from mcsim.series.description import describe, describe_batch
 from mcsim.series.fitted import Fitted
 
@@ -33,7 +31,9 @@ class Fit(Fitted):
         The observations after differencing.
     messages : dict
         What a user's function raised, by row.
-    series, model, residuals, warnings
+    residuals : ndarray
+        The one-step prediction errors, scaled to have the variance σ².
+    series, model, warnings
         For one series only, as are `forecast` and `ljung_box`.
 
     Examples
@@ -46,14 +46,6 @@ class Fit(Fitted):
     (3,)
     """
 
-    def _padded(self, order: Order) -> "Fit":
-        """The same model as one of a larger order."""
-        (sample, found), p = self._batches[0], self.order.p
-        coefficients = np.zeros((1, order.size))
-        coefficients[0, :p], coefficients[0, order.p : order.p + self.order.q] = self.ar, self.ma
-        batch = sample, replace(found, coefficients=coefficients)
-        return Fit([batch], order, self._estimator, self._mean_rule, self._series)
-
     def _as_answer(self, information: str | None) -> dict[str, Any]:
         """What a study takes from a fit that a user's function returns: all that it would have of
         the same method by name."""
@@ -62,7 +54,7 @@ class Fit(Fitted):
             given = {name for _, found in self._batches for name in found.given or ()}
         else:
             given = {"sigma2", "status", "iterations"}
-            given |= {"se"} if self._estimator.efficient else set()
+            given |= {"se"} if self._estimator.own_se else set()
             given |= {"mean", "se_mean"} if self._mean_rule != "zero" else set()
         if "se" in given:
             se = self.standard_errors(information if self._estimator.efficient else None)

@@ -1,28 +1,24 @@
-"""Choosing an order: d by the Dickey-Fuller test, then p and q by an information criterion."""
+"""The order of a user's series."""
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from mcsim._checks import InputError, choose
 from mcsim.estimators.base import Order
 from mcsim.estimators.registry import Estimator
 from mcsim.kernels.layout import Array
-from mcsim.models.polynomials import inverse_roots
-from mcsim.series.diagnostics import LEVEL, dickey_fuller
+from mcsim.series.diagnostics import dickey_fuller
 from mcsim.series.estimation import estimate
 from mcsim.series.result import Fit
 from mcsim.series.values import difference, one_series, require_usable
 from mcsim.statistics.base import Test
-from mcsim.statistics.dickey_fuller import MIN_LENGTH
+from mcsim.statistics.dickey_fuller import LEVEL, MIN_LENGTH
+from mcsim.statistics.order import MOST_CHOSEN_DIFFERENCES, candidates, ranking
 
 CRITERIA = ("bic", "aic", "aicc")
-_MAX_D = 2
-_OBSERVATIONS_A_COEFFICIENT = 5
 
 
 @dataclass(frozen=True)
@@ -81,13 +77,13 @@ def _too_few_to_choose(n: int) -> InputError:
     example = (1, 0, 0) if n > 3 else (0, 0, 0)
     return InputError(
         f"too few observations to choose an order: there are {n}, and it can take "
-        f"{MIN_LENGTH + _MAX_D}. Fit a given one, such as order={example}"
+        f"{MIN_LENGTH + MOST_CHOSEN_DIFFERENCES}. Fit a given one, such as order={example}"
     )
 
 
 def _unit_root_tests(series: Array) -> list[Test]:
     tests = []
-    for d in range(_MAX_D + 1):
+    for d in range(MOST_CHOSEN_DIFFERENCES + 1):
         require_usable(series, d)
         if len(series) - d < MIN_LENGTH:
             raise _too_few_to_choose(len(series))
@@ -95,31 +91,6 @@ def _unit_root_tests(series: Array) -> list[Test]:
         if tests[-1].pvalue <= LEVEL:
             break
     return tests
-
-
-def _at_least_as_likely(series: Array, order: Order, mean: str | None, nested: list[Fit]) -> Fit:
-    """The fit at this order, restarted from any smaller model that turns out more likely."""
-    found = estimate(series, order, Estimator.create("ml"), mean)
-    for smaller in nested:
-        if smaller.loglik > found.loglik:
-            padded = smaller._padded(order)
-            restarted = Estimator.create("ml", {"start": np.append(padded.ar, padded.ma)})
-            again = estimate(series, order, restarted, mean)
-            found = max(found, again, key=lambda f: f.loglik)
-            if smaller.loglik > found.loglik:
-                found = padded
-    return found
-
-
-def _is_notch(found: Fit) -> bool:
-    """Whether a mixed model cuts a notch in the spectrum, other than to undo a difference.
-
-    The global search finds one at the periodogram's deepest dip, which is nearly always chance.
-    """
-    if found.status == "ok" or not (found.order.p and found.order.q):
-        return False
-    roots = inverse_roots(found.ma)
-    return bool(np.any((np.abs(roots) > 0.999) & (np.abs(roots - 1) > 1e-3)))
 
 
 def select_order(
@@ -167,10 +138,14 @@ def select_order(
     differences = len(tests) - 1 if d is None else d
     largest = Order.parse((max_p, differences, max_q))
     require_usable(series, largest.d)
-    fits: dict[tuple[int, int], Fit] = {}
-    for p, q in itertools.product(range(largest.p + 1), range(largest.q + 1)):
-        if _OBSERVATIONS_A_COEFFICIENT * (p + q) <= len(series) - largest.d:
-            nested = [fits[key] for key in ((p - 1, q), (p, q - 1)) if key in fits]
-            fits[p, q] = _at_least_as_likely(series, Order(p, largest.d, q), mean, nested)
-    ranked = sorted(fits.values(), key=lambda f: (_is_notch(f), getattr(f, criterion)))
-    return Selection(ranked, criterion, tests)
+    # White noise settles the rule for the mean, and refuses a series that is too short for any fit.
+    noise = estimate(series, largest._replace(p=0, q=0), Estimator.create("ml"), mean)
+    (sample, _), rule = noise._batches[0], noise._mean_rule
+    found = candidates(sample, largest)
+    fits = [
+        Fit([(sample, each.found)], each.order, noise._estimator, rule, noise._series)
+        for each in found
+    ]
+    return Selection(
+        [fits[index] for index in ranking(found, criterion, rule, sample.n)[0]], criterion, tests
+    )

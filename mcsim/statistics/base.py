@@ -1,6 +1,47 @@
-"""What statistics return."""
+"""What every statistic takes and returns.
 
+A statistic is a function `(series, *, options…) -> Values`, or `(series, fits, *, options…)` if it
+is of an estimator's fit. Its keyword-only parameters are its options. NaN is a failure.
+"""
+
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from typing import NamedTuple, Protocol, TypeVar
+
+from mcsim.estimators.base import Estimated, Sample
+from mcsim.kernels.layout import Array
+
+_Kept = TypeVar("_Kept")
+
+# By name, a number for each series.
+Values = dict[str, Array]
+
+
+class Series(Protocol):
+    """A batch of simulated series."""
+
+    n: int
+    d: int
+    """The differences that the process is written with."""
+
+    def sample(self, mean: str, d: int = 0) -> Sample:
+        """Their d-th differences, as an estimator with this rule for the mean sees them."""
+
+    def future(self, horizon: int, d: int) -> Array:
+        """Rows of the d-th differences that come next."""
+
+    def true_orders(self, d: int) -> Array | None:
+        """Rows of the p and q of the d-th differences; NaN if those are no stationary ARMA, and
+        None if the process does not say."""
+
+    def kept(self, key: Hashable, compute: Callable[[], _Kept]) -> _Kept:
+        """What several statistics need is computed once."""
+
+
+class Fits(NamedTuple):
+    own: Estimated
+    every: Callable[[], list[Estimated]]
+    """Those of all the study's estimators."""
 
 
 @dataclass(frozen=True)

@@ -1,57 +1,105 @@
-"""The augmented Dickey-Fuller test for a unit root."""
+"""The augmented Dickey-Fuller test for a unit root.
+
+The p-values are those of MacKinnon, "Approximate asymptotic distribution functions for unit-root
+and cointegration tests", with the coefficients that statsmodels tabulates.
+"""
 
 import math
-from statistics import NormalDist
+from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from msgspec import Meta
 
-from mcsim._checks import InputError, Whole, choose, convert
-from mcsim.kernels.layout import Array
-from mcsim.statistics.base import Test
+from mcsim._checks import InputError
+from mcsim.estimators.base import Sample
+from mcsim.kernels.algebra.regression import ROWS_AT_ONCE
+from mcsim.kernels.arma import autoregression
+from mcsim.kernels.layout import Array, empty_lanes
+from mcsim.statistics.base import Series, Values
 
 MIN_LENGTH = 10
-_MAX_LAGS = 40
+LEVEL = 0.05  # at which a unit root is rejected when d is chosen
+_MOST_CHOSEN = 40
+
+Terms = Literal["none", "constant", "trend"]
+Criterion = Literal["bic", "aic"]
+LagCount = Annotated[int, Meta(ge=0, le=1000)]
 
 
-def _triangle(x: Array, lags: int) -> tuple[Array, int]:
-    """R of the regression of Δx_t on a constant, x_{t−1} and `lags` of Δx, and its row count."""
-    steps = sliding_window_view(np.diff(x), lags + 1)[:, ::-1]
-    columns = np.column_stack([np.ones(len(steps)), x[lags:-1], steps[:, 1:], steps[:, 0]])
-    return np.asarray(np.linalg.qr(columns, mode="r")), len(steps)
+class _Surface(NamedTuple):
+    """The p-value is Φ of a polynomial in τ, one below `joint` and another above it."""
+
+    lowest: float
+    joint: float
+    highest: float
+    below: tuple[float, ...]
+    above: tuple[float, ...]
 
 
-def _chosen_lags(x: Array, criterion: str) -> int:
-    n = len(x)
-    most = min(math.ceil(12 * (n / 100) ** 0.25), n // 2 - 2, _MAX_LAGS)
-    triangle, rows = _triangle(x, most)
-    penalty = 2 if choose(criterion, ("aic", "bic"), "criterion") == "aic" else math.log(rows)
-    squares = np.cumsum(triangle[::-1, -1] ** 2)[::-1][2:]  # of each nested regression
-    return int(np.argmin(rows * np.log(squares + 1e-20) + penalty * np.arange(len(squares))))
+_SURFACES = {
+    "none": _Surface(
+        -19.04, -1.04, math.inf, (0.032496, 1.2378, 0.6344), (0.033066, -0.06999, 0.93557, 0.4797)
+    ),
+    "constant": _Surface(
+        -18.83, -1.61, 2.74, (0.038269, 1.4412, 2.1659), (-0.010368, -0.12745, 0.93202, 1.7339)
+    ),
+    "trend": _Surface(
+        -16.18, -2.89, 0.7, (0.049588, 1.6047, 3.2512), (-0.060285, -0.37956, 0.61654, 2.5261)
+    ),
+}
 
 
-def _t_ratio(x: Array, lags: int) -> float:
-    triangle, rows = _triangle(x, lags)
-    weights = np.linalg.pinv(triangle[:-1, :-1], rcond=1e-12)[1]
-    noise = max(abs(triangle[-1, -1]), 1e-10) / math.sqrt(rows - lags - 2)
-    tau = float(weights @ triangle[:-1, -1] / (noise * np.linalg.norm(weights)))
-    return tau if math.isfinite(tau) else 0.0
+def pvalues(tau: Array, terms: str) -> Array:
+    from scipy.special import ndtr
+
+    surface = _SURFACES[terms]
+    z = np.where(
+        tau <= surface.joint, np.polyval(surface.below, tau), np.polyval(surface.above, tau)
+    )
+    return np.where(tau < surface.lowest, 0.0, np.where(tau > surface.highest, 1.0, ndtr(z)))
 
 
-def _pvalue(tau: float) -> float:
-    if tau < -18.83:
-        return 0.0
-    if tau > 2.74:
-        return 1.0
-    surface = (0.038269, 1.4412, 2.1659) if tau <= -1.61 else (-0.010368, -0.12745, 0.93202, 1.7339)
-    return NormalDist().cdf(float(np.polyval(surface, tau)))
+def mean_rule(terms: str) -> str:
+    """A constant takes up the mean anyway, and rounding is least with it gone."""
+    return "zero" if terms == "none" else "sample"
 
 
-def unit_root_test(series: Array, lags: int | None, criterion: str) -> Test:
-    n, x = len(series), (series - series.mean()) / np.ptp(series)
-    if n < max(MIN_LENGTH, 2 * convert(lags or 0, Whole, "lags") + 4):
-        raise InputError(f"too few observations for the Dickey-Fuller test: there are {n}")
-    with np.errstate(divide="ignore", invalid="ignore"):  # a series may be exactly linear
-        lags = _chosen_lags(x, criterion) if lags is None else lags
-        tau = _t_ratio(x, lags)
-    return Test(tau, _pvalue(tau), lags)
+def t_ratios(sample: Sample, lags: int | None, terms: str, criterion: str) -> tuple[Array, Array]:
+    """Each series' statistic, and its lags."""
+    n, count = sample.n, list(_SURFACES).index(terms)
+    if n < (needed := max(MIN_LENGTH, 2 * (lags or 0) + count + 3)):
+        raise InputError(
+            f"too few observations for the Dickey-Fuller test: it needs {needed}, and there are {n}"
+        )
+    most, penalty = lags, 0.0
+    if most is None:
+        most = min(
+            math.ceil(12 * (n / 100) ** 0.25),
+            n // 2 - count - 1,
+            (n - count - 3) // 2,
+            _MOST_CHOSEN,
+        )
+        penalty = 2.0 if criterion == "aic" else math.log(n - 1 - most)
+    size, tests = count + most + 2, sample.output(2)
+    work = empty_lanes(size, size), empty_lanes(size, ROWS_AT_ONCE)
+    autoregression.dickey_fuller(sample.blocks, count, penalty, *work, tests)
+    tau, chosen = sample.read(tests).T
+    return np.where(np.isnan(sample.scale), np.nan, tau), chosen
+
+
+def dickey_fuller_of(
+    sample: Sample, lags: int | None = None, terms: str = "constant", criterion: str = "bic"
+) -> Values:
+    tau, _ = t_ratios(sample, lags, terms, criterion)
+    return {"statistic": tau, "pvalue": pvalues(tau, terms)}
+
+
+def dickey_fuller(
+    series: Series,
+    *,
+    lags: LagCount | None = None,
+    terms: Terms = "constant",
+    criterion: Criterion = "bic",
+) -> Values:
+    """The augmented Dickey-Fuller test for a unit root; by default it chooses its lags."""
+    return dickey_fuller_of(series.sample(mean_rule(terms)), lags, terms, criterion)

@@ -1,10 +1,14 @@
 """Ljung and Box's test for autocorrelation."""
 
+from typing import Literal
+
 import numpy as np
 
-from mcsim._checks import Count, InputError, convert
+from mcsim._checks import Count, InputError, Whole, convert
+from mcsim.estimators.base import Sample
+from mcsim.estimators.prediction import residuals
 from mcsim.kernels.layout import Array
-from mcsim.statistics.base import Test
+from mcsim.statistics.base import Fits, Series, Test, Values
 
 
 def sample_acf(x: Array, lags: int) -> Array:
@@ -14,17 +18,50 @@ def sample_acf(x: Array, lags: int) -> Array:
     return sums / sums[0]
 
 
-def ljung_box(residuals: Array, lags: int | None, fitted: int) -> Test:
+def _checked_lags(lags: int | None, removed: int, n: int) -> int:
+    if lags is None:
+        lags = min(max(min(10, n // 5), removed + 3), n - 1)
+    lags = convert(lags, Count, "lags")
+    if not removed < lags < n:
+        raise InputError(
+            f"the Ljung-Box test needs more lags than the {removed} degrees of freedom removed, "
+            f"and fewer than n = {n}"
+        )
+    return lags
+
+
+def _test(acf: Array, n: int, removed: int) -> tuple[Array, Array]:
+    """From autocorrelations at lags 1, 2, …, along the last axis."""
     from scipy.special import chdtrc
 
-    n = len(residuals)
-    if lags is None:
-        lags = min(max(min(10, n // 5), fitted + 3), n - 1)
-    lags = convert(lags, Count, "lags")
-    if not fitted < lags < n:
-        raise InputError(
-            f"the Ljung-Box test needs more lags than p + q = {fitted} and fewer than n = {n}"
+    lags = acf.shape[-1]
+    statistic = n * (n + 2) * sum(acf[..., k] ** 2 / (n - 1 - k) for k in range(lags))
+    return np.asarray(statistic), chdtrc(lags - removed, statistic)
+
+
+def test_of_one(residuals: Array, lags: int | None, removed: int) -> Test:
+    lags = _checked_lags(lags, removed, len(residuals))
+    statistic, pvalue = _test(sample_acf(residuals, lags)[1:], len(residuals), removed)
+    return Test(float(statistic), float(pvalue), lags)
+
+
+def ljung_box(
+    series: Series,
+    fits: Fits | None = None,
+    *,
+    lags: Count | None = None,
+    fitdf: Whole | None = None,
+    of: Literal["residuals", "series"] = "residuals",
+) -> Values:
+    """Tests each fit's residuals for autocorrelation, with fitdf (p + q) degrees removed."""
+    if fits:
+        sample = series.kept(
+            ("residuals", id(fits.own)), lambda: Sample.of_lanes(residuals(fits.own), "sample")
         )
-    squares = sample_acf(residuals, lags)[1:] ** 2
-    statistic = n * (n + 2) * np.sum(squares / (n - np.arange(1, lags + 1)))
-    return Test(float(statistic), float(chdtrc(lags - fitted, statistic)), lags)
+        removed = fits.own.order.size if fitdf is None else fitdf
+    else:
+        sample, removed = series.sample("sample"), fitdf or 0
+    acov = sample.read(sample.acov(_checked_lags(lags, removed, sample.n)))
+    variance = np.where(np.isnan(sample.scale), np.nan, acov[:, 0])
+    statistic, pvalue = _test(acov[:, 1:] / variance[:, None], sample.n, removed)
+    return {"statistic": statistic, "pvalue": pvalue}

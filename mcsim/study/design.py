@@ -1,13 +1,16 @@
 """A study resolved to plain data, as the manifest records it. Nothing here runs a user's code."""
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import msgspec
 
 from mcsim._text import coefficient_names
+from mcsim.study.entries import ErrorsEntry, EstimatorEntry, ModelEntry, StatisticEntry
 
 CONVENTIONS = ("plus", "box-jenkins")
+ESTIMATES, OUTPUTS, JOINT_OUTPUTS = "estimates", "outputs", "joint outputs"
+STARTS_AT_TRUTH = "starts at the truth"
 _OTHERS = ("mean", "sigma2")  # the parameters that are not coefficients
 _LONGEST_STREAM, _SHORTEST_STREAM, _STREAM_VALUES = 1024, 16, 1 << 20
 
@@ -21,18 +24,23 @@ def stream_length(n: int) -> int:
 class Outputs(NamedTuple):
     """The named numbers that a procedure gives for each series, besides its status."""
 
-    parameters: tuple[str, ...]
-    """Those that have a truth."""
-    with_se: tuple[str, ...]
+    parameters: tuple[str, ...] = ()
+    """Those that estimate something."""
+    with_se: tuple[str, ...] = ()
     """The parameters that come with a standard error, under the name `se_of(parameter)`."""
-    averaged: tuple[str, ...]
-    """Those that describe the fit as a whole."""
-    statuses: tuple[str, ...]
+    averaged: tuple[str, ...] = ()
+    """Those of which only the mean is wanted."""
+    statuses: tuple[str, ...] = ("failed",)
     """The statuses besides "ok" that it can report."""
+    has_truth: bool = False
+    described: tuple[str, ...] = ()
+    """Those whose moments and quantiles are wanted."""
+    contest: str = ""
+    """Procedures that share one are compared on their output "error"."""
 
     @property
     def names(self) -> tuple[str, ...]:
-        return (*self.parameters, *map(se_of, self.with_se), *self.averaged)
+        return (*self.parameters, *map(se_of, self.with_se), *self.averaged, *self.described)
 
 
 def se_of(parameter: str) -> str:
@@ -54,56 +62,26 @@ class Cell(NamedTuple):
     model: str
 
 
-class ModelEntry(msgspec.Struct, frozen=True):
-    label: str
-    ar: list[float]
-    ma: list[float]
-    """With the study's sign."""
-    sigma2: float
+class Procedure(NamedTuple):
+    """An estimator, a statistic of the series, or a statistic of one estimator's fit."""
+
+    statistic: StatisticEntry | None
+    estimator: EstimatorEntry | None
 
     @property
-    def order(self) -> tuple[int, int]:
-        return len(self.ar), len(self.ma)
+    def label(self) -> str:
+        return procedure_label(*(entry.label if entry else None for entry in self))
 
     @property
-    def family(self) -> str:
-        return "ARMA({},{})".format(*self.order)
-
-    def coefficient(self, name: str) -> float:
-        """Zero beyond the model's own order."""
-        values, lag = self.ar if name.startswith("ar") else self.ma, int(name[2:])
-        return values[lag - 1] if lag <= len(values) else 0.0
+    def shelf(self) -> str:
+        """Procedures on different shelves are stored and summed apart."""
+        return (
+            ESTIMATES if not self.statistic else JOINT_OUTPUTS if self.statistic.joint else OUTPUTS
+        )
 
 
-class ErrorsEntry(msgspec.Struct, frozen=True):
-    label: str
-    name: str
-    options: dict[str, Any]
-    standardize: bool
-    mean: float | None
-    variance: float | None
-    """Like the mean, after any standardising, and None if it does not exist or is not known."""
-    call: str | None = None
-    code: str | None = None
-    """A fingerprint of a user's function."""
-
-
-class EstimatorEntry(msgspec.Struct, frozen=True):
-    label: str
-    name: str
-    options: dict[str, Any]
-    mean: str
-    order: tuple[int, int] | None
-    """The fitted (p, q); None for each model's own."""
-    has_se: bool
-    call: str | None = None
-    code: str | None = None
-    batch: bool = True
-    gives: tuple[str, ...] = ()
-    """Which it gives of "iterations", "mean", "se_mean", "sigma2" and "status"."""
-    consistent: bool = True
-    left_out: tuple[str, ...] = ()
-    """The families of models that it does not suit."""
+def procedure_label(statistic: str | None, estimator: str | None) -> str:
+    return f"{statistic}|{estimator or ''}" if statistic else estimator or ""
 
 
 class Design(msgspec.Struct, frozen=True):
@@ -119,6 +97,7 @@ class Design(msgspec.Struct, frozen=True):
     criterion_lags: int | None
     precision: float | None
     summary_only: bool
+    statistics: list[StatisticEntry] = []
 
     @property
     def ma_sign(self) -> float:
@@ -127,7 +106,8 @@ class Design(msgspec.Struct, frozen=True):
 
     @property
     def has_user_code(self) -> bool:
-        return any(e.call for e in self.errors) or any(e.call for e in self.estimators)
+        lists = self.errors, self.estimators, self.statistics, self.models
+        return any(entry.call for entries in lists for entry in entries)
 
     @property
     def cells(self) -> list[Cell]:
@@ -140,8 +120,8 @@ class Design(msgspec.Struct, frozen=True):
 
     @property
     def fits(self) -> int:
-        """With a precision, the most that there can be."""
-        pairs = sum(len(family) * len(self.estimators_for(family[0])) for family in self.families)
+        """Of every procedure. With a precision, the most that there can be."""
+        pairs = sum(len(family) * len(self.procedures(family[0])) for family in self.families)
         return pairs * len(self.errors) * len(self.n) * self.reps
 
     @property
@@ -155,48 +135,59 @@ class Design(msgspec.Struct, frozen=True):
     def estimators_for(self, model: ModelEntry) -> list[EstimatorEntry]:
         return [entry for entry in self.estimators if model.family not in entry.left_out]
 
-    def handicap(self, entry: EstimatorEntry, model: ModelEntry) -> str:
-        """Why an estimator's error says too little for it to be named the best; or nothing."""
-        names = coefficient_names(*(entry.order or model.order))
-        start = None if entry.call else entry.options.get("start")
-        truth = [model.coefficient(name) for name in names]
-        if start == "truth" or (truth and (start if isinstance(start, list) else [start]) == truth):
-            return "starts at the truth"
-        if not entry.consistent:
-            return "is not consistent"
-        if any(
-            model.coefficient(name) for name in set(coefficient_names(*model.order)) - set(names)
-        ):
-            return "fits too small an order"
-        return ""
+    def procedures(self, model: ModelEntry | None = None) -> dict[str, Procedure]:
+        """By label: all of them, or those for the models of this one's family."""
+        estimators = self.estimators_for(model) if model else self.estimators
+        found = [Procedure(None, estimator) for estimator in estimators]
+        for entry in self.statistics:
+            found += [
+                Procedure(entry, of) for of in (estimators if entry.per_estimator else [None])
+            ]
+        return {procedure.label: procedure for procedure in found}
 
-    def procedures_for(self, model: ModelEntry) -> dict[str, Outputs]:
-        """By label, all that is computed for the models of this one's family."""
-        return {entry.label: self.outputs(entry, model) for entry in self.estimators_for(model)}
+    @property
+    def shelves(self) -> list[str]:
+        return list(dict.fromkeys(procedure.shelf for procedure in self.procedures().values()))
 
-    def procedures_by_cell(self) -> dict[Cell, dict[str, Outputs]]:
-        """For each cell that has any."""
-        by_family = {family[0].family: self.procedures_for(family[0]) for family in self.families}
-        by_model = [(model.label, by_family[model.family]) for model in self.models]
+    def outputs_for(self, model: ModelEntry, shelf: str | None = None) -> dict[str, Outputs]:
+        """By procedure."""
+        procedures = self.procedures(model).items()
         return {
-            Cell(errors.label, n, model): procedures
-            for errors, n, (model, procedures) in itertools.product(self.errors, self.n, by_model)
-            if procedures
+            label: self.outputs(each, model)
+            for label, each in procedures
+            if shelf in (None, each.shelf)
         }
 
-    def outputs(self, entry: EstimatorEntry, model: ModelEntry) -> Outputs:
-        coefficients = tuple(coefficient_names(*(entry.order or model.order)))
+    def outputs_by_cell(self, shelf: str | None = None) -> dict[Cell, dict[str, Outputs]]:
+        """For each cell that has any."""
+        by_family = {
+            family[0].family: self.outputs_for(family[0], shelf) for family in self.families
+        }
+        by_model = [(model.label, by_family[model.family]) for model in self.models]
+        return {
+            Cell(errors.label, n, model): outputs
+            for errors, n, (model, outputs) in itertools.product(self.errors, self.n, by_model)
+            if outputs
+        }
+
+    def outputs(self, procedure: Procedure, model: ModelEntry) -> Outputs:
+        statistic, entry = procedure
+        if statistic:
+            contest = statistic.label if statistic.contested else ""
+            return Outputs(described=statistic.outputs.get(model.family, ()), contest=contest)
+        assert entry is not None
+        coefficients = tuple(entry.coefficients_for(model))
         parameters = coefficients + tuple(name for name in _OTHERS if name in entry.gives)
         with_se = coefficients if entry.has_se else ()
         with_se += tuple(name for name in _OTHERS if se_of(name) in entry.gives)
         averaged = tuple(name for name in self.averaged if name in (*entry.gives, "criterion"))
         statuses = ("failed", "boundary", "max_iter") if "status" in entry.gives else ("failed",)
-        return Outputs(parameters, with_se, averaged, statuses)
+        return Outputs(parameters, with_se, averaged, statuses, entry.has_truth_in(model))
 
     @property
     def coefficients(self) -> list[str]:
         """Of the smallest order that holds every true and fitted one."""
-        orders = [model.order for model in self.models]
+        orders = [model.order[::2] for model in self.models]
         orders += [entry.order for entry in self.estimators if entry.order]
         return coefficient_names(*map(max, zip(*orders, strict=True)))
 
@@ -217,9 +208,37 @@ class Design(msgspec.Struct, frozen=True):
         return [*self.parameters, *map(se_of, with_se), *self.averaged]
 
     def truth(self, model: ModelEntry, errors: ErrorsEntry, parameter: str) -> float | None:
+        """For an estimator that has one."""
         if parameter == "sigma2":
-            return None if errors.variance is None else model.sigma2 * errors.variance
-        if parameter == "mean":
-            gain = (1 + self.ma_sign * sum(model.ma)) / (1 - sum(model.ar))
-            return None if errors.mean is None else model.sigma2**0.5 * errors.mean * gain
-        return model.coefficient(parameter)
+            return model.true_variance(errors)
+        return (
+            model.true_mean(errors, self.ma_sign)
+            if parameter == "mean"
+            else model.coefficient(parameter)
+        )
+
+
+def handicap(entry: EstimatorEntry, model: ModelEntry) -> str:
+    """Why an estimator's error says too little for it to be named the best; or nothing."""
+    names, start = entry.coefficients_for(model), None if entry.call else entry.options.get("start")
+    truth = [model.coefficient(name) for name in names]
+    if start == "truth" or (truth and (start if isinstance(start, list) else [start]) == truth):
+        return STARTS_AT_TRUTH
+    if not entry.consistent:
+        return "is not consistent"
+    unfitted = set(coefficient_names(*model.order[::2])) - set(names)
+    is_short = entry.has_truth_in(model) and any(map(model.coefficient, unfitted))
+    return "fits too small an order" if is_short else ""
+
+
+def null_holds(procedure: Procedure, model: ModelEntry) -> bool | None:
+    """Whether a test's null hypothesis is true of a model; None if that is not known."""
+    statistic, estimator = procedure
+    if not (statistic and statistic.null) or model.call:
+        return None
+    if statistic.null == "unit root":
+        return bool(model.d) or model.least_order(1) is not None
+    p, d, q = estimator.order_for(model) if estimator else (0, 0, 0)
+    least = model.least_order(d)
+    is_plain = not model.outliers and not (model.trend and not d)
+    return is_plain and least is not None and least[0] <= p and least[1] <= q

@@ -9,6 +9,7 @@ import optimum
 import peers
 import profile_study
 import speed
+import tests_and_orders
 
 from mcsim.kernels.target import TARGET
 
@@ -19,6 +20,7 @@ PARTS = {
         speed.arma,
         speed.single,
         speed.sphere,
+        tests_and_orders.statistics,
         speed.scaling,
         speed.workers,
         speed.million,
@@ -28,7 +30,7 @@ PARTS = {
     )
 }
 
-listing = "\n".join(f"  {name:10}{part.__doc__}" for name, part in PARTS.items())
+listing = "\n".join(f"  {name:12}{part.__doc__}" for name, part in PARTS.items())
 parser = argparse.ArgumentParser(
     "scripts/benchmark",
     description=__doc__,

@@ -68,9 +68,10 @@ def test_one_thread_does_all_the_work_and_the_client_none(slow, cluster, run_slo
     assert [path.name for path in Path().glob("pid-*")] == [f"pid-{worker.pid}"]
     assert_same_results(mcsim.load("out"), slow)
     for summary_only in (False, True):
-        design = study(reps=5000, precision=0.02, summary_only=summary_only)
+        design = study(reps=5000, precision=0.02, summary_only=summary_only, statistics="loglik")
         there = mcsim.run(design, f"there-{summary_only}", scheduler=cluster.address)
-        assert there.summary == mcsim.run(design, f"here-{summary_only}").summary
+        local = mcsim.run(design, f"here-{summary_only}")
+        assert (there.summary, there.statistics) == (local.summary, local.statistics)
 
 
 @pytest.mark.parametrize(("count", "message"), [(1, "has had no workers"), (2, "workers")])

@@ -115,7 +115,7 @@ def test_a_file_may_be_saved_in_any_common_way(data, recwarn):
         ("box-jenkins", "boxjenkins", 'Did you mean "box-jenkins"?'),
         ("seed = 3", "seed = 3 4", "line 2"),
         ("seed = 3", "seed = -3", "seed"),
-        ("seed = 3", "order = [1, 1, 1]", "d must be 0"),
+        ("seed = 3", "order = [1, 6, 1]", "past the limit"),
         ("seed = 3", "#" * 9_000_000, "limit of 8 MB"),
         ("n = [20]", "", "needs the key n"),
         ('"nls", presample = "zero"', '"burg"', "only AR models"),

@@ -17,7 +17,7 @@ _KEYS = ("coefficients", "se", "sigma2", "mean", "status", "iterations")
 
 
 def _is_rich(answer: Any) -> bool:
-    return isinstance(answer, Mapping) or hasattr(answer, "_as_answer")
+    return isinstance(answer, Mapping) or hasattr(answer, "_as_answer") or hasattr(answer, "pvalue")
 
 
 def _numbers(answer: Any, count: int, widths: tuple[int, ...], expected: str) -> Array:
@@ -80,7 +80,7 @@ def _read(answer: Any, count: int, size: int, information: str | None) -> dict[s
     return values
 
 
-def _one_by_one(replies: Iterator[Reply]) -> Iterator[Reply]:
+def one_by_one(replies: Iterator[Reply]) -> Iterator[Reply]:
     """A list of a `Fit` or a mapping for each series is taken apart."""
     for reply in replies:
         rows, answer, _ = reply
@@ -116,7 +116,7 @@ def _collect(
         "coefficients": np.full((count, order.size), np.nan),
         "status": np.full(count, float(FAILED)),
     }
-    for rows, answer, error in _one_by_one(user.replies(series, bind)):
+    for rows, answer, error in one_by_one(user.replies(series, bind)):
         if error and series.wanted[rows[0]]:
             messages[int(rows[0])] = error
         if error or (answer is None and not user.batch):

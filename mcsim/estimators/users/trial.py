@@ -91,7 +91,9 @@ def check(user: UserFunction, evaluate: Evaluate, rows: Array) -> bool:
         raise InputError(f"{error}.{advice(user, evaluate, rows)}") from error.__cause__
     states.clear()
     again = evaluate(watched, whole(some))
-    repeats = np.allclose(first, again, rtol=1e-9, atol=1e-12, equal_nan=True)
+    repeats = first.shape == again.shape and np.allclose(
+        first, again, rtol=1e-9, atol=1e-12, equal_nan=True
+    )
     if not repeats or _global_state() != before:
         return False
     if user.batch and len(rows) >= SERIES_NEEDED:
@@ -121,7 +123,8 @@ def _require_own_answers(
     moved = evaluate(others)
     with np.errstate(invalid="ignore", over="ignore"):
         spread = np.fmax.reduce(first) - np.fmin.reduce(first)
-    if states == drawn and _differ(first[ours], moved[theirs], spread):
+    is_comparable = states == drawn and moved.shape[1] == first.shape[1]
+    if is_comparable and _differ(first[ours], moved[theirs], spread):
         raise InputError(
             "its answer for a series changes with the other series in the batch, or with its place "
             "among them. Each row of x is a series: work along axis 1, draw only from a parameter "

@@ -4,7 +4,7 @@ from mcsim.kernels.algebra.elementary import copy
 from mcsim.kernels.algebra.ladder import climb, step_down
 from mcsim.kernels.algebra.recursions import divide, multiply
 from mcsim.kernels.compiler import kernel
-from mcsim.kernels.lanes import Block, Blocks, splat, sqrt, vector
+from mcsim.kernels.lanes import Block, Blocks, splat, sqrt, vector, where
 
 
 @kernel
@@ -49,3 +49,34 @@ def run_model(
             multiply(w, w, ma)
             for t in range(len(series[block])):
                 series[block][t] = level + scale * w[memory + t]
+
+
+@kernel
+def run_garch(shocks: Blocks, alpha: float, beta: float, variances: Block, errors: Blocks) -> None:
+    """a_t = √h_t z_t, where h_{t+1} = 1 − α − β + α a_t² + β h_t. `variances` holds each h."""
+    for block in range(len(shocks)):
+        z, variance = shocks[block], variances[block]
+        for t in range(len(z)):
+            errors[block][t] = sqrt(variance) * z[t]
+            variance = (1.0 - alpha - beta) + (alpha * z[t] * z[t] + beta) * variance
+        variances[block] = variance
+
+
+@kernel
+def integrate(series: Blocks, d: int, trend: float) -> None:
+    """Take cumulative sums d times, and then add trend·t, with t from 1."""
+    for block in range(len(series)):
+        x = series[block]
+        for _ in range(d):
+            for t in range(1, len(x)):
+                x[t] += x[t - 1]
+        for t in range(len(x)):
+            x[t] += trend * (t + 1)
+
+
+@kernel
+def add_outliers(uniforms: Blocks, probability: float, size: float, series: Blocks) -> None:
+    for block in range(len(series)):
+        x, u = series[block], uniforms[block]
+        for t in range(len(x)):
+            x[t] += where(u[t] < probability, where(u[t] < 0.5 * probability, -size, size), 0.0)

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from mcsim._text import joined
 from mcsim.report.finding.evidence import Evidence
 from mcsim.report.finding.places import where
+from mcsim.report.finding.statistics import sentences as statistics_sentences
 from mcsim.report.view import View
 from mcsim.study.measures.ranking import Contest, fails_often
 from mcsim.study.measures.registry import NEGLIGIBLE_LEAD
@@ -229,4 +230,8 @@ class _Writer:
 
 
 def finding(view: View) -> list[str]:
-    return [f"{sentence}." for sentence in _Writer(view).sentences() if sentence]
+    """Statistics come first, unless estimators compete for accuracy."""
+    writer, of_statistics = _Writer(view), list(statistics_sentences(view))
+    if of_statistics and not writer.facts.ranked:
+        return [f"{sentence}." for sentence in of_statistics]
+    return [f"{sentence}." for sentence in (*writer.sentences(), *of_statistics) if sentence]

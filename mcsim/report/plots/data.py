@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from mcsim._checks import InputError
 from mcsim.report.view import View, measure_named
 from mcsim.study.design import Cell
-from mcsim.study.measures.ranking import Contest
+from mcsim.study.measures.ranking import Contest, Row
 from mcsim.study.measures.registry import MEASURES
 from mcsim.study.storage.stored import StoredResults
 
@@ -48,7 +48,7 @@ def models_with(view: View, parameter: str) -> list[str]:
 
 def first_replications(view: View, contest: Contest, most: int) -> dict[str, pa.Table]:
     """By estimator, the first replications of a cell that did not fail."""
-    tables = list(view.results._estimates(Cell(*contest[:3]), most))
+    tables = list(view.results._rows("estimates", Cell(*contest[:3]), most))
     if not tables:
         return {}
     table = pa.concat_tables(tables, promote_options="default")
@@ -70,3 +70,39 @@ def level_chosen(view: View, factor: str, given: Any, default: Any) -> Any:
     if given is not None and given not in view.levels[factor]:
         raise InputError(f"the study has no {factor} {given!r}; it has {view.levels[factor][:20]}")
     return default if given is None else given
+
+
+def differences(settings: dict[str, dict[str, float]]) -> dict[str, str]:
+    """For each label, those of its settings that are not the same for all."""
+    every = list(settings.values())
+    varying = {
+        key for each in every for key in each if any(other.get(key) != each[key] for other in every)
+    }
+    return {
+        label: ", ".join(f"{key}={value:g}" for key, value in each.items() if key in varying)
+        for label, each in settings.items()
+    }
+
+
+def told_apart(rows: list[Row], factors: list[str]) -> list[str]:
+    """A name for each row, from those of the factors that vary."""
+    forms = {"n": "n = {:,}", "errors": "{} errors"}
+    varying = [factor for factor in factors if len({row[factor] for row in rows}) > 1]
+    return ["; ".join(forms.get(f, "{}").format(row[f]) for f in varying if row[f]) for row in rows]
+
+
+def output_values(view: View, row: Row, output: str, most: int) -> Any:
+    """The first replications of one output, for the cell and procedure of a row of statistics."""
+    is_of = (
+        pc.field("estimator") == row["estimator"]
+        if row["estimator"]
+        else pc.field("estimator").is_null()
+    )
+    wanted = is_of & (pc.field("statistic") == row["statistic"]) & (pc.field("output") == output)
+    wanted &= (pc.field("model") == row["model"]) & (pc.field("replication") < most)
+    tables = view.results._rows("outputs", Cell(row["errors"], row["n"], row["model"]), most)
+    return (
+        pa.concat_tables([table.filter(wanted) for table in tables])
+        .sort_by("replication")["value"]
+        .to_numpy()
+    )

@@ -40,7 +40,10 @@ def label(text: object, width: int = 60, lines: int = 3) -> str:
 
 def style(view: View, estimator: str, **changes: Any) -> dict[str, Any]:
     """An estimator looks the same in every plot. Dashes show lines that lie on one another."""
-    index = view.levels["estimator"].index(estimator)
+    return nth_style(view.levels["estimator"].index(estimator), **changes)
+
+
+def nth_style(index: int, **changes: Any) -> dict[str, Any]:
     return {
         "color": COLOURS[index % len(COLOURS)],
         "marker": _MARKERS[index % len(_MARKERS)],
@@ -157,3 +160,13 @@ def finish(figure: Figure, x: str, y: str, handles: Sequence[Artist] = ()) -> Fi
 def key(view: View, **changes: Any) -> list[Artist]:
     names = view.levels["estimator"]
     return [Line2D([], [], label=name, **style(view, name, **changes)) for name in names]
+
+
+def key_of(lines: Sequence[str], dotted: str = "", **changes: Any) -> list[Artist]:
+    """For lines in their `nth_style`, and perhaps a dotted one to compare them with."""
+    handles: list[Artist] = [
+        Line2D([], [], label=name, **nth_style(i, **changes))
+        for i, name in enumerate(lines)
+        if name
+    ]
+    return handles + ([Line2D([], [], color=GREY, linestyle=":", label=dotted)] if dotted else [])

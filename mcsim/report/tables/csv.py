@@ -4,9 +4,17 @@ import csv
 import io
 
 from mcsim._text import printable
-from mcsim.report.tables.grid import BARRED, BEST, TIED, UNRANKED, Entry, Grid
+from mcsim.report.tables.grid import ABOVE, BARRED, BELOW, BEST, TIED, UNRANKED, Entry, Grid
 
-_RANKS = {BEST: "best", TIED: "tie", UNRANKED: "unranked", BARRED: "may not win", "": ""}
+_RANKS = {
+    BEST: "best",
+    TIED: "tie",
+    UNRANKED: "unranked",
+    BARRED: "may not win",
+    ABOVE: "above nominal",
+    BELOW: "below nominal",
+    "": "",
+}
 
 
 def _escape(text: str) -> str:

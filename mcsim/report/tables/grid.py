@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 BEST, TIED, UNRANKED, BARRED = "*", "=", "?", "†"
+ABOVE, BELOW = "↑", "↓"
 _CAPTION_FORMS = {"errors": "{} errors", "n": "n = {}"}
 
 Labels = tuple[str, ...]

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from mcsim._text import printable
 from mcsim.report.tables.bands import COLUMNS_A_PAGE, Band, page_bands, row_texts, spans
-from mcsim.report.tables.grid import BARRED, BEST, Entry, Grid, Labels, Panel
+from mcsim.report.tables.grid import ABOVE, BARRED, BELOW, BEST, Entry, Grid, Labels, Panel
 
 _ROWS_A_PAGE = 36
 # LaTeX holds only so many floats that it has yet to place.
@@ -16,9 +16,12 @@ _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
     "<": "$<$", ">": "$>$", "|": "$|$", "[": "{[}", "]": "{]}", "*": "{*}", "`": r"\`{}",
     "−": "$-$", "±": r"$\pm$", "×": r"$\times$", "≤": r"$\le$", "≥": r"$\ge$", "–": "--",
-    "—": "---", "†": r"\dag{}", "²": "$^2$", "ß": r"\ss{}", "ø": r"\o{}", "ł": r"\l{}",
+    "—": "---", "†": r"\dag{}",
+    "↑": r"$\uparrow$", "↓": r"$\downarrow$",
+    "²": "$^2$", "ß": r"\ss{}", "ø": r"\o{}", "ł": r"\l{}",
     "’": "'", "“": "``", "”": "''",
 }  # fmt: skip
+_MARKS = {BARRED: r"\dagger", ABOVE: r"\uparrow", BELOW: r"\downarrow"}
 _ACCENTS = dict(
     zip("\u0300\u0301\u0302\u0303\u0306\u0308\u030a\u030c\u0327", "`'^~u\"rvc", strict=True)
 )
@@ -47,7 +50,7 @@ def _entry(entry: Entry) -> str:
     if entry.mark == BEST:
         text = rf"\textbf{{{text}}}"
     if entry.mark:
-        mark = r"\dagger" if entry.mark == BARRED else entry.mark
+        mark = _MARKS.get(entry.mark, entry.mark)
         text += rf"$^{{{mark}}}$"
     if se:
         text += rf"\,{{\tiny({se})}}"

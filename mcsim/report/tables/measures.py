@@ -3,7 +3,7 @@
 from mcsim.report.tables.arrangement import Chosen, Layout, Levels, Placed, arrange, choose_layout
 from mcsim.report.tables.grid import BARRED, BEST, TIED, UNRANKED, Entry, Grid
 from mcsim.report.view import View, measure_named
-from mcsim.study.measures.ranking import Row, contest_of
+from mcsim.study.measures.ranking import Row, Standings, contest_of
 from mcsim.study.measures.registry import MEASURES, MOST_FAILED, NEGLIGIBLE_LEAD
 
 _MOST_MODELS_ACROSS = 8
@@ -31,8 +31,8 @@ def _layout(levels: Levels, rows: Chosen, columns: Chosen) -> Layout:
     return choose_layout(levels, rows, columns, default_rows=down, default_columns=across)
 
 
-def _mark(view: View, row: Row, measure: str) -> str:
-    if not MEASURES[measure].ranked or row[measure] is None or len(view.levels["estimator"]) < 2:
+def mark_of(view: Standings, row: Row, measure: str) -> str:
+    if not MEASURES[measure].ranked or row[measure] is None or len(view.design.estimators) < 2:
         return ""
     if view.handicap(row):
         return BARRED
@@ -51,11 +51,11 @@ def failures(row: Row) -> str:
 
 def _entry(view: View, row: Row, measure: str) -> Entry:
     remark = "" if measure.endswith("_share") else failures(row)
-    mark = _mark(view, row, measure)
+    mark = mark_of(view, row, measure)
     return Entry(row[measure], row[f"{measure}_se"], mark, MEASURES[measure].percent, remark)
 
 
-def _legend(view: View, entries: list[Placed]) -> str:
+def legend(view: Standings, entries: list[Placed]) -> str:
     marks, sentences = (
         {entry.mark for _, entry in entries},
         ["Monte Carlo standard errors are in parentheses."],
@@ -82,7 +82,7 @@ def _legend(view: View, entries: list[Placed]) -> str:
 
 
 def _own_notes(view: View, measure: str, entries: list[Placed]) -> list[str]:
-    notes = [_legend(view, entries)]
+    notes = [legend(view, entries)]
     if measure == "coverage":
         notes.append(view.coverage_note())
     if any(entry.value is None for _, entry in entries):

@@ -1,13 +1,14 @@
 """The table of paired comparisons, and which of them are ties."""
 
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 import pyarrow as pa
 
 from mcsim.kernels.layout import Array
 from mcsim.kernels.sums import ABOVE, BELOW, COUNT, M2, M3, M4, MEAN
-from mcsim.study.design import Design
+from mcsim.study.design import Design, procedure_label
 from mcsim.study.measures.registry import MOST_FAILED, WIDEST_TIE, critical_value
 from mcsim.study.measures.slices import Chosen, Slice, mean_and_se, stack, truths, with_se
 from mcsim.study.measures.sums import Totals, merge
@@ -36,12 +37,11 @@ def _pair(totals: Totals, first: str, second: str, parameter: str) -> Slice:
 def _is_doubtful(totals: Totals, pair: Slice) -> Chosen:
     """Where a test that separates nothing shows too little evidence, and not a tie."""
     labels = pair["estimator"], pair["versus"]
-    failing = [totals[Key("failed", label)][:, MEAN] > MOST_FAILED for label in labels]
-    errors = [totals[Key("absolute", label, pair["parameter"])][:, MEAN] for label in labels]
-    return (
-        failing[0]
-        | failing[1]
-        | (np.abs(pair["mae_difference"]) > WIDEST_TIE * np.maximum(*errors))
+    errors = np.stack([totals[Key("absolute", label, pair["parameter"])] for label in labels])
+    tried = np.stack([totals[Key("failed", label)][:, COUNT] for label in labels])
+    is_failing = (tried - errors[..., COUNT] > MOST_FAILED * tried).any(axis=0)
+    return is_failing | (
+        np.abs(pair["mae_difference"]) > WIDEST_TIE * errors[..., MEAN].max(axis=0)
     )
 
 
@@ -64,15 +64,31 @@ def _ties(totals: Totals, pair: Slice, truth: Array, comparisons: int) -> Slice:
     return ties
 
 
+def _contest(
+    totals: Totals, procedures: dict[str, str], name: str, truth: Array, shown: str
+) -> Iterator[tuple[Chosen, Slice]]:
+    """Each pair's slice. `procedures` has their labels by estimator, and `name` is their output."""
+    couples = list(itertools.combinations(procedures, 2)) or [("", "")]  # which has no rows
+    pairs = [_pair(totals, procedures.get(a, ""), procedures.get(b, ""), name) for a, b in couples]
+    chosen = [(pair["reps"] > 0) & ~np.isnan(truth) for pair in pairs]
+    comparisons = int(np.sum(chosen))
+    for cells, pair, (first, second) in zip(chosen, pairs, couples, strict=True):
+        labels = {"parameter": shown, "estimator": first, "versus": second}
+        yield cells, pair | _ties(totals, pair, truth, comparisons) | labels
+
+
 def comparisons_table(design: Design, totals: Totals) -> pa.Table:
+    """Forecasts are compared as a parameter is, under their statistic's label."""
     labels = [entry.label for entry in design.estimators]
-    couples = list(itertools.combinations(labels, 2)) or [("", "")]  # which has no rows
     slices: list[tuple[Chosen, Slice]] = []
-    for parameter in design.parameters:
-        truth = truths(design, parameter)
-        pairs = [_pair(totals, *couple, parameter) for couple in couples]
-        chosen = [(pair["reps"] > 0) & ~np.isnan(truth) for pair in pairs]
-        comparisons = int(np.sum(chosen))
-        for cells, pair in zip(chosen, pairs, strict=True):
-            slices.append((cells, pair | _ties(totals, pair, truth, comparisons)))
+    for name in design.parameters:
+        slices += _contest(
+            totals, {label: label for label in labels}, name, truths(design, name), name
+        )
+    for entry in design.statistics:
+        if entry.contested:
+            procedures = {label: procedure_label(entry.label, label) for label in labels}
+            slices += _contest(
+                totals, procedures, "error", np.zeros(design.cell_count), entry.label
+            )
     return stack(design, slices)

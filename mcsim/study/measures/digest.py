@@ -7,7 +7,7 @@ import numpy as np
 
 from mcsim.kernels.layout import Array, blocks_for, empty_lanes
 from mcsim.kernels.status import FAILED
-from mcsim.kernels.sums import ABSOLUTE, RECORD_SIZE
+from mcsim.kernels.sums import RECORD_SIZE
 from mcsim.study.design import Design, Outputs
 from mcsim.study.measures.quantiles import MARGIN, Excerpt
 from mcsim.study.measures.sketch import Sketch
@@ -53,8 +53,8 @@ def _sorted_terms(runs: Array, terms: Terms, design: Design) -> Array:
     ordered = np.empty((flat.shape[1], len(terms.ranked), flat.shape[2]))
     for out, term in zip(ordered.swapaxes(0, 1), terms.ranked, strict=True):
         values = flat[terms.sources.index(term.first)]
-        if term.formula == ABSOLUTE:
-            np.subtract(values, truths_of(design, term.key.parameter)[:, None], out=out)
+        if term.truth_of:
+            np.subtract(values, truths_of(design, term.truth_of)[:, None], out=out)
             np.abs(out, out=out)
         else:
             out[...] = values
@@ -84,7 +84,7 @@ def digest(
     records = describe(runs.reshape(-1, *runs.shape[2:]), terms.recipes(design), leaf)
     by_model = records.reshape(len(design.models), len(terms.keys), RECORD_SIZE)
     ordered = _sorted_terms(runs, terms, design)
-    if design.summary_only:
+    if design.summary_only or not terms.ranked:
         sketches = [dict(zip(terms.levels, map(Sketch.of, rows), strict=True)) for rows in ordered]
         return [Digest(terms.keys, r, None, s) for r, s in zip(by_model, sketches, strict=True)]
     excerpts = _excerpts(ordered, terms, margin)

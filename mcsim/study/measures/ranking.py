@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from mcsim.study.design import Design
+from mcsim.study.design import STARTS_AT_TRUTH, Design, handicap
 from mcsim.study.measures.registry import (
     MEASURES,
     MOST_FAILED,
@@ -70,9 +70,9 @@ def _lead(ours: float, theirs: float) -> float:
 
 
 class Standings:
-    def __init__(self, design: Design, summary: pa.Table, comparisons: pa.Table) -> None:
+    def __init__(self, design: Design, rows: list[Row], comparisons: pa.Table) -> None:
         self.design, self._comparisons = design, comparisons
-        self.rows: list[Row] = summary.to_pylist()
+        self.rows = rows
         self.contests: dict[Contest, dict[str, Row]] = {}
         for row in self.rows:
             self.contests.setdefault(contest_of(row), {})[row["estimator"]] = row
@@ -97,7 +97,7 @@ class Standings:
     def _handicaps(self) -> dict[tuple[str, str], str]:
         design = self.design
         pairs = ((entry, model) for entry in design.estimators for model in design.models)
-        return {(entry.label, model.label): design.handicap(entry, model) for entry, model in pairs}
+        return {(entry.label, model.label): handicap(entry, model) for entry, model in pairs}
 
     def handicap(self, row: Mapping[str, Any]) -> str:
         """Why this estimator may not win here, whatever its error; empty if it may."""
@@ -190,3 +190,20 @@ class Standings:
         if (contest, measure) not in self._verdicts:
             self._verdicts[contest, measure] = self._judge(contest, measure)
         return self._verdicts[contest, measure]
+
+
+class Forecasts(Standings):
+    """Estimators ranked by their forecasts' "rmse". A contest's parameter is the statistic."""
+
+    def __init__(self, design: Design, statistics: list[Row], comparisons: pa.Table) -> None:
+        contested, rows = {entry.label for entry in design.statistics if entry.contested}, []
+        for row in statistics:
+            if row["statistic"] in contested and row["output"] == "squared_error":
+                rmse = None if row["mean"] is None else math.sqrt(row["mean"])
+                se = row["mean_se"] / (2 * rmse) if rmse and row["mean_se"] else None
+                rows.append(row | {"parameter": row["statistic"], "rmse": rmse, "rmse_se": se})
+        super().__init__(design, rows, comparisons)
+
+    def handicap(self, row: Mapping[str, Any]) -> str:
+        """A wrong model may still be the best to forecast with."""
+        return STARTS_AT_TRUTH if super().handicap(row) == STARTS_AT_TRUTH else ""

@@ -11,6 +11,10 @@ FAMILY_LEVEL = 0.05
 NEGLIGIBLE_LEAD, WIDEST_TIE = 0.01, 0.2
 # An estimator that fails more often is measured on series of its own choosing, and is not ranked.
 MOST_FAILED = 0.05
+# Those of each output of a statistic.
+QUANTILES = {"q01": 0.01, "q05": 0.05, "q10": 0.1, "q50": 0.5, "q90": 0.9, "q95": 0.95, "q99": 0.99}
+# The indicators that a p-value gives, with their levels.
+REJECTIONS = {"reject01": 0.01, "reject05": 0.05, "reject10": 0.10}
 
 
 class Measure(NamedTuple):

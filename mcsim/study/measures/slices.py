@@ -7,9 +7,9 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from mcsim.kernels.layout import Array
-from mcsim.kernels.sums import COUNT, M2, MEAN
+from mcsim.kernels.sums import COUNT, M2, M4, MEAN
 from mcsim.study import arrow
-from mcsim.study.design import Design
+from mcsim.study.design import Cell, Design
 
 COUNTS = ("reps", "failed", "boundary", "max_iter")
 
@@ -17,11 +17,20 @@ COUNTS = ("reps", "failed", "boundary", "max_iter")
 Slice = dict[str, Any]
 # Which cells have a row in the table.
 Chosen = NDArray[np.bool_]
+# The first thing that a user's function raised, by cell and procedure.
+Messages = dict[tuple[Cell, str], str]
 
 
 def mean_and_se(record: Array) -> tuple[Array, Array]:
     count = np.where(record[:, COUNT] > 0, record[:, COUNT], np.nan)
     return record[:, MEAN] + 0 * count, np.sqrt(record[:, M2] / (count - 1) / count)
+
+
+def sd_and_se(record: Array) -> tuple[Array, Array]:
+    count = np.where(record[:, COUNT] > 0, record[:, COUNT], np.nan)
+    sd, m2, m4 = np.sqrt(record[:, M2] / (count - 1)), record[:, M2] / count, record[:, M4] / count
+    variance_se = np.sqrt(np.maximum(m4 - m2**2, 0) / (count - 1))
+    return sd, np.where(sd > 0, variance_se / (2 * sd), variance_se)
 
 
 def with_se(name: str, value: Array, se: Array) -> Slice:

@@ -15,14 +15,14 @@ _MOST_STREAMS_AHEAD = 32
 def reaches(design: Design, coverage: Coverage) -> dict[Cell, int]:
     return {
         cell: max(coverage.reach(cell, label) for label in procedures)
-        for cell, procedures in design.procedures_by_cell().items()
+        for cell, procedures in design.outputs_by_cell().items()
     }
 
 
 def least_targets(design: Design, coverage: Coverage) -> dict[Cell, int]:
     """`reps`; with a precision, the whole streams that a cell has begun, and at least one."""
     if not design.precision:
-        return dict.fromkeys(design.procedures_by_cell(), design.reps)
+        return dict.fromkeys(design.outputs_by_cell(), design.reps)
     targets = {}
     for cell, reach in reaches(design, coverage).items():
         stream = stream_length(cell.n)
@@ -34,7 +34,7 @@ def has_gaps(design: Design, coverage: Coverage) -> bool:
     targets = least_targets(design, coverage)
     return any(
         coverage.missing(cell, label, targets[cell])
-        for cell, procedures in design.procedures_by_cell().items()
+        for cell, procedures in design.outputs_by_cell().items()
         for label in procedures
     )
 

@@ -7,25 +7,29 @@ import pyarrow as pa
 
 from mcsim.kernels.layout import Array
 from mcsim.kernels.sums import ABOVE, COUNT, M2, M3, M4
-from mcsim.study.design import Cell, Design, EstimatorEntry, Outputs
+from mcsim.study.design import Cell, Design, Outputs, Procedure
+from mcsim.study.entries import EstimatorEntry
 from mcsim.study.measures.bounds import asymptotic_sd
 from mcsim.study.measures.comparisons import comparisons_table
 from mcsim.study.measures.registry import MEASURES
 from mcsim.study.measures.slices import (
     Chosen,
+    Messages,
     Slice,
     mean_and_se,
     over_cells,
+    sd_and_se,
     stack,
     truths,
     with_se,
 )
+from mcsim.study.measures.statistics import statistics_table
 from mcsim.study.measures.sums import Totals
 from mcsim.study.measures.terms import STATUS_TERMS, Key
 from mcsim.study.pieces import Piece
 
-# The first thing that a user's function raised, by cell and estimator.
-_Messages = dict[tuple[Cell, str], str]
+# It has no rows, but gives an empty table its columns.
+_NO_ESTIMATOR = EstimatorEntry("", "", {}, "zero", None, False)
 
 
 def _size(truth: Array) -> Array:
@@ -36,14 +40,13 @@ def _accuracy(error: Array, absolute: Array, truth: Array) -> Slice:
     """From the records of the errors and their sizes, which are from 0 where the truth is NaN."""
     count, (bias, bias_se) = error[:, COUNT], mean_and_se(error)
     m2, m3, m4 = (error[:, field] / count for field in (M2, M3, M4))
-    sd, rmse = np.sqrt(error[:, M2] / (count - 1)) + 0 * bias, np.sqrt(m2 + bias**2)
-    variance_se = np.sqrt(np.maximum(m4 - m2**2, 0) / (count - 1))
+    rmse = np.sqrt(m2 + bias**2)
     mse_se = np.sqrt(np.maximum(m4 - m2**2 + 4 * bias * (m3 + bias * m2), 0) / (count - 1))
     (mae, mae_se), known = mean_and_se(absolute), 1 + 0 * truth
     return (
         with_se("mean", bias + np.nan_to_num(truth), bias_se)
         | with_se("bias", bias * known, bias_se)
-        | with_se("sd", sd, np.where(sd > 0, variance_se / (2 * sd), variance_se))
+        | with_se("sd", *sd_and_se(error))
         | with_se("rmse", rmse * known, np.where(rmse > 0, mse_se / (2 * rmse), mse_se))
         | with_se("mae", mae * known, mae_se)
         | with_se("mape", mae / _size(truth), mae_se / _size(truth))
@@ -79,14 +82,15 @@ def _whole_fits(totals: Totals, label: str, outputs: Outputs) -> tuple[Slice, Sl
 
 
 def _estimator_slices(
-    design: Design, entry: EstimatorEntry, totals: Totals, messages: _Messages
+    design: Design, entry: EstimatorEntry, totals: Totals, messages: Messages
 ) -> Iterator[tuple[Chosen, Slice]]:
     cells, label, bounds = design.cells, entry.label, asymptotic_sd(design, entry)
-    outputs = [design.outputs(entry, model) for model in design.models]
+    outputs = [design.outputs(Procedure(None, entry), model) for model in design.models]
     counts, whole = _whole_fits(totals, label, outputs[0])
     whole["message"] = [messages.get((cell, label)) for cell in cells]
+    has_truth = over_cells(design, [each.has_truth for each in outputs])
     for name in design.parameters:
-        truth = truths(design, name)
+        truth = np.where(has_truth, truths(design, name), np.nan)
         row: Slice = {"estimator": label, "parameter": name, "convention": design.convention}
         row |= {"truth": truth} | counts
         row |= _accuracy(
@@ -101,15 +105,16 @@ def _estimator_slices(
         yield is_estimated & (counts["reps"] > 0), row | whole
 
 
-def _costs_table(design: Design, pieces: list[Piece]) -> pa.Table:
+def _costs_table(design: Design, entries: list[EstimatorEntry], pieces: list[Piece]) -> pa.Table:
     places = {cell: place for place, cell in enumerate(design.cells)}
-    seconds = {entry.label: np.zeros(len(places)) for entry in design.estimators}
+    seconds = {entry.label: np.zeros(len(places)) for entry in entries}
     reps = {label: np.zeros(len(places)) for label in seconds}
     for piece in pieces:
         cells, count = [places[cell] for cell in piece.cells], piece.stop - piece.start
         for label, each in zip(piece.procedures, piece.seconds, strict=True):
-            seconds[label][cells] += each * count
-            reps[label][cells] += count
+            if label in seconds:
+                seconds[label][cells] += each * count
+                reps[label][cells] += count
     slices = [
         (reps[label] > 0, {"estimator": label, "seconds": seconds[label] / reps[label]})
         for label in seconds
@@ -119,18 +124,19 @@ def _costs_table(design: Design, pieces: list[Piece]) -> pa.Table:
 
 def summarise(design: Design, pieces: list[Piece], totals: Totals) -> dict[str, pa.Table]:
     pieces = sorted(pieces, key=lambda piece: piece.start)
-    messages = _Messages()
+    messages = Messages()
     for piece in pieces:
         for model, label, text in piece.messages:
             messages.setdefault((Cell(piece.errors, piece.n, model), label), text)
+    entries = design.estimators or [_NO_ESTIMATOR]
     with np.errstate(all="ignore"):  # what cannot be measured is NaN, and is stored as null
         slices = [
-            each
-            for entry in design.estimators
-            for each in _estimator_slices(design, entry, totals, messages)
+            each for entry in entries for each in _estimator_slices(design, entry, totals, messages)
         ]
         return {
             "summary": stack(design, slices),
             "comparisons": comparisons_table(design, totals),
-            "costs": _costs_table(design, pieces),
-        }
+            "costs": _costs_table(design, entries, pieces),
+        } | (
+            {"statistics": statistics_table(design, totals, messages)} if design.statistics else {}
+        )

@@ -11,6 +11,7 @@ from mcsim.kernels import sums
 from mcsim.kernels.layout import Array
 from mcsim.kernels.status import BOUNDARY, FAILED, MAX_ITER
 from mcsim.study.design import Design, Outputs, is_scale, se_of
+from mcsim.study.measures.registry import QUANTILES
 from mcsim.study.pieces import Source
 
 # Estimates this close agree to solver tolerance.
@@ -33,7 +34,8 @@ class _Term(NamedTuple):
     first: Source
     second: Source | None = None
     centre: float = 0.0
-    """That of a parameter is its truth."""
+    truth_of: str = ""
+    """The parameter whose truth is the centre instead."""
     levels: tuple[float, ...] = ()
 
 
@@ -42,22 +44,45 @@ def _own_terms(label: str, outputs: Outputs) -> Iterator[_Term]:
         yield _Term(Key(term, label), sums.EQUALS, (label, "status"), centre=STATUS_TERMS[term])
     for name in outputs.averaged:
         yield _Term(Key(name, label), sums.ERROR, (label, name))
+    for name in outputs.described:
+        yield _Term(
+            Key("output", label, name), sums.ERROR, (label, name), levels=tuple(QUANTILES.values())
+        )
+    if outputs.contest:
+        yield _Term(Key("absolute", label, "error"), sums.ABSOLUTE, (label, "error"))
     for name in outputs.parameters:
-        estimate = label, name
-        yield _Term(Key("error", label, name), sums.ERROR, estimate)
-        yield _Term(Key("absolute", label, name), sums.ABSOLUTE, estimate, levels=(0.5,))
+        estimate, truth_of = (label, name), name if outputs.has_truth else ""
+        yield _Term(Key("error", label, name), sums.ERROR, estimate, truth_of=truth_of)
+        if not outputs.has_truth:
+            continue
+        yield _Term(
+            Key("absolute", label, name), sums.ABSOLUTE, estimate, truth_of=name, levels=(0.5,)
+        )
         if name in outputs.with_se:
-            se = label, se_of(name)
-            yield _Term(Key("covered", label, name), sums.COVERED, estimate, se)
+            yield _Term(
+                Key("covered", label, name),
+                sums.COVERED,
+                estimate,
+                (label, se_of(name)),
+                truth_of=name,
+            )
 
 
 def _paired_terms(procedures: tuple[tuple[str, Outputs], ...]) -> Iterator[_Term]:
     for (first, ours), (second, theirs) in itertools.combinations(procedures, 2):
-        for name in ours.parameters:
-            if name in theirs.parameters:
-                pair = (first, name), (second, name)
-                yield _Term(Key("absolute", first, name, second), sums.ABSOLUTE_GAP, *pair)
-                yield _Term(Key("squared", first, name, second), sums.SQUARED_GAP, *pair)
+        # What the two are compared on, and the parameter that is its truth.
+        shared = {"error": ""} if ours.contest and ours.contest == theirs.contest else {}
+        if ours.has_truth and theirs.has_truth:
+            shared |= {name: name for name in ours.parameters if name in theirs.parameters}
+        for name, truth_of in shared.items():
+            for term, formula in (("absolute", sums.ABSOLUTE_GAP), ("squared", sums.SQUARED_GAP)):
+                yield _Term(
+                    Key(term, first, name, second),
+                    formula,
+                    (first, name),
+                    (second, name),
+                    truth_of=truth_of,
+                )
 
 
 def tolerance(parameter: str, truth: Array) -> Array:
@@ -87,7 +112,7 @@ class Terms:
         self._places = np.reshape([places[source] for source in used], (-1, 2))
         self._formulas = [term.formula for term in terms]
         self._centres = [term.centre for term in terms]
-        names = np.array([key.parameter for key in self.keys])
+        names = np.array([term.truth_of for term in terms])
         self._by_parameter = {name: names == name for name in set(names.tolist()) - {""}}
 
     @staticmethod

@@ -2,18 +2,23 @@
 
 import hashlib
 import json
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.random import SeedSequence
 
+from mcsim._text import coefficient_names
 from mcsim.estimators.base import Order, Sample
+from mcsim.estimators.users.calling import Input
 from mcsim.kernels.lanes import WIDEST, WIDTH
 from mcsim.kernels.layout import Array, empty_lanes, from_lanes
-from mcsim.models.arma import ARMA
 from mcsim.models.errors import Errors
 from mcsim.models.simulation import Shocks
-from mcsim.study.design import stream_length
+from mcsim.study.design import Design, stream_length
+from mcsim.study.spec.grid import Live
+
+_Kept = TypeVar("_Kept")
 
 
 def _stream_key(seed: int, errors: Errors, n: int, stream: int) -> SeedSequence:
@@ -23,60 +28,112 @@ def _stream_key(seed: int, errors: Errors, n: int, stream: int) -> SeedSequence:
 
 
 class Batch:
-    """Some replications of each of some models, padded at both ends to a multiple of `WIDEST`."""
+    """Some replications of each model of a design that has one distribution, one n and one family.
 
-    def __init__(
-        self, seed: int, models: list[ARMA], errors: Errors, n: int, replications: range
-    ) -> None:
-        self.models, self.n = models, n
-        start, stop, length = replications.start, replications.stop, stream_length(n)
+    They are padded at both ends to a multiple of `WIDEST`. As a context manager it lets go of its
+    series at the end, which would otherwise wait for the garbage collector.
+    """
+
+    def __init__(self, design: Design, live: Live, replications: range) -> None:
+        self.design, self.live = design, live
+        self.n, self.d = design.n[0], design.models[0].d
+        start, stop, length = replications.start, replications.stop, stream_length(self.n)
         self._blocks = range((start - start % WIDEST) // WIDTH, (stop + -stop % WIDEST) // WIDTH)
         self._lanes_a_model = len(self._blocks) * WIDTH
         self._wanted = slice(start % WIDEST, start % WIDEST + len(replications))
+        errors = live.errors[design.errors[0].label]
         self._shocks = {
-            stream: Shocks(errors, _stream_key(seed, errors, n, stream), length, n)
+            stream: Shocks(errors, _stream_key(design.seed, errors, self.n, stream), length, self.n)
             for stream in range(start // length, (stop - 1) // length + 1)
         }
+        self._kept: dict[Hashable, Any] = {}
+
+    def __enter__(self) -> "Batch":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._kept.clear()
+
+    def kept(self, key: Hashable, compute: Callable[[], _Kept]) -> _Kept:
+        if key not in self._kept:
+            self._kept[key] = compute()
+        return self._kept[key]
 
     def by_model(self, values: Any) -> Any:
         """(models, replications) from one value for each lane."""
-        return values.reshape(len(self.models), -1)[:, self._wanted]
+        return values.reshape(len(self.design.models), -1)[:, self._wanted]
 
     def place_of(self, lane: int) -> tuple[int, int]:
         """A lane's model and replication, as `by_model` counts them."""
         model, position = divmod(lane, self._lanes_a_model)
         return model, position - self._wanted.start
 
-    def _simulate(self) -> Array:
-        series = empty_lanes(len(self.models), len(self._blocks), self.n)
+    @property
+    def wanted(self) -> Any:
+        """For each lane, whether it is not padding."""
+        wanted = np.zeros((len(self.design.models), self._lanes_a_model), bool)
+        wanted[:, self._wanted] = True
+        return wanted.ravel()
+
+    def _simulate(self, d: int, horizon: int = 0) -> Array:
+        models, length = self.design.models, self.n + horizon
+        series = empty_lanes(len(models), len(self._blocks), length)
         first, per_stream = self._blocks.start, stream_length(self.n) // WIDTH
         for stream, shocks in self._shocks.items():
             low = max(stream * per_stream, first)
             high = min((stream + 1) * per_stream, self._blocks.stop)
-            for model, out in zip(self.models, series, strict=True):
-                shocks.series(model, out[low - first : high - first], low % per_stream)
-        return series.reshape(-1, self.n, WIDTH)
+            for model, out in zip(models, series, strict=True):
+                self.live.models[model.label].simulate(
+                    shocks, out[low - first : high - first], low % per_stream
+                )
+        with np.errstate(invalid="ignore", over="ignore"):
+            return np.diff(series.reshape(-1, length, WIDTH), d, axis=1)
 
-    def _rows(self) -> Array:
-        blocks = self._simulate()
+    def _rows(self, d: int) -> Array:
+        blocks = self._simulate(d)
         return np.ascontiguousarray(from_lanes(blocks, len(blocks) * WIDTH))
+
+    def future(self, horizon: int, d: int) -> Array:
+        def simulated() -> Array:
+            blocks = self._simulate(d, horizon)
+            return from_lanes(blocks[:, -horizon:], len(blocks) * WIDTH).copy()
+
+        return self.kept(("future", horizon, d), simulated)
 
     def _seeds(self) -> Array:
         seeds = np.concatenate([shocks.seeds() for shocks in self._shocks.values()])
         skipped = self._blocks.start * WIDTH % stream_length(self.n)
-        return np.tile(seeds[skipped : skipped + self._lanes_a_model], len(self.models))
+        return np.tile(seeds[skipped : skipped + self._lanes_a_model], len(self.design.models))
 
     def _truth(self, order: Order) -> Array:
-        truth = np.zeros((len(self.models), order.size))
-        for row, model in zip(truth, self.models, strict=True):
-            ar, ma = model.ar[: order.p], model.ma[: order.q]
-            row[: len(ar)], row[order.p : order.p + len(ma)] = ar, ma
-        return np.repeat(truth, self._lanes_a_model, axis=0)
+        names, signs = (
+            coefficient_names(order.p, order.q),
+            [1.0] * order.p + [self.design.ma_sign] * order.q,
+        )
+        truth = np.array(
+            [[model.coefficient(name) for name in names] for model in self.design.models]
+        )
+        return np.repeat(truth * signs + 0.0, self._lanes_a_model, axis=0)
 
-    def sample(self, mean: str) -> Sample:
-        """The series as an estimator with this rule for the mean sees them."""
-        sources = {"rows": self._rows, "seeds": self._seeds, "starts": {"truth": self._truth}}
-        sample = Sample.of_lanes(self._simulate(), mean, **sources)
-        scales = sample.scale.reshape(len(self.models), -1)
-        scales[:, : self._wanted.start] = scales[:, self._wanted.stop :] = np.nan  # the padding
-        return sample
+    def true_orders(self, d: int) -> Array | None:
+        models = self.design.models
+        orders = np.array([model.least_order(d) or (np.nan, np.nan) for model in models], float)
+        return np.repeat(orders, self._lanes_a_model, axis=0) if models[0].has_order else None
+
+    def sample(self, mean: str, d: int = 0) -> Sample:
+        def simulated() -> Sample:
+            sources = {
+                "rows": lambda: self._rows(d),
+                "seeds": self._seeds,
+                "starts": {"truth": self._truth},
+            }
+            sample = Sample.of_lanes(self._simulate(d), mean, **sources)
+            sample.scale[~self.wanted] = np.nan
+            return sample
+
+        return self.kept(("sample", mean, d), simulated)
+
+    def input(self) -> Input:
+        """The series as they are, for a user's function."""
+        rows = self.kept("rows", lambda: self._rows(0))
+        return Input(rows, self.wanted & np.isfinite(rows).all(axis=1), self._seeds)

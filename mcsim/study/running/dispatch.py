@@ -12,6 +12,7 @@ from typing import Any
 
 from mcsim._checks import InputError, choose
 from mcsim.estimators.registry import METHODS
+from mcsim.models.own_process import OwnProcess
 from mcsim.study.design import Design
 from mcsim.study.pieces import Shard
 from mcsim.study.running.pools import Pool, Processes, Threads
@@ -65,7 +66,8 @@ def _require_portable(live: Live) -> None:
     import cloudpickle
 
     try:
-        cloudpickle.dumps(live[1:])
+        own = [model for model in live.models.values() if isinstance(model, OwnProcess)]
+        cloudpickle.dumps([own, *live[1:]])
     except Exception as error:
         raise InputError(
             f"your function cannot be sent to other processes: {error}. Remove that object, "
@@ -127,8 +129,7 @@ class Dispatcher:
         """None if there is no result to give after about so long."""
         for future in self._pending:
             if future.done():
-                task, finished = self._pending.pop(future), self._pool.result(future)
-                return (task, finished) if finished else None
+                return self._pending.pop(future), self._pool.result(future)
             if self._in_order:
                 break
         with contextlib.suppress(queue.Empty):

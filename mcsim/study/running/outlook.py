@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.study.design import Design, ModelEntry, stream_length
+from mcsim.study.design import Design, stream_length
+from mcsim.study.entries import ModelEntry
 from mcsim.study.measures.terms import Terms
 from mcsim.study.pieces import Piece, Shard
 from mcsim.study.running.planning import Planner
@@ -41,14 +42,14 @@ def bytes_a_fit(design: Design) -> float:
     doubles = [
         np.mean([len(set(outputs.names) - {"iterations"}) for outputs in procedures.values()])
         for family in design.families
-        if (procedures := design.procedures_for(family[0]))
+        if (procedures := design.outputs_for(family[0]))
     ]
     return 8 * float(min(doubles)) + 1
 
 
 def _bytes_of_sums(planner: Planner) -> int:
     design, total = planner.design, 0
-    procedures = design.procedures_by_cell()
+    procedures = design.outputs_by_cell()
     for cuts in planner.cuts:
         terms = Terms.of(procedures[cuts.cells[0]])
         each = _BYTES_A_SUM * len(terms.keys) + _BYTES_A_SKETCH * len(terms.levels)
@@ -58,7 +59,7 @@ def _bytes_of_sums(planner: Planner) -> int:
 
 def _seconds_a_series(planner: Planner, n: int, model: ModelEntry) -> float:
     """For all the procedures, from a trial that grows until it can be timed."""
-    design, labels = planner.design, tuple(planner.design.procedures_for(model))
+    design, labels = planner.design, tuple(planner.design.procedures(model))
     reps = 4 if design.has_user_code else 16
     while labels:
         piece = Piece(design.errors[-1].label, n, (model.label,), labels, 0, reps)
@@ -104,7 +105,7 @@ def dry_run(study: Study | str | Path, *, jobs: int | None = None, **changes: An
         series_at_each_n = len(family) * len(design.errors) * design.reps
         seconds += float(np.interp(design.n, ends, trials).sum()) * series_at_each_n
     cells, fits = design.cell_count, design.fits
-    size = _BYTES_A_SUMMARY_ROW * cells * len(design.estimators) * len(design.parameters)
+    size = _BYTES_A_SUMMARY_ROW * cells * len(design.procedures()) * len(design.parameters)
     if design.summary_only:
         size += _bytes_of_sums(planner)
     else:

@@ -6,13 +6,14 @@ Within those, a slow piece is cut shorter, which changes no result.
 
 import collections
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import msgspec
 
 from mcsim.kernels.lanes import WIDEST
-from mcsim.study.design import Cell, Design, ModelEntry, stream_length
+from mcsim.study.design import Cell, Design, stream_length
+from mcsim.study.entries import ModelEntry
 from mcsim.study.measures.sums import leaf_length
 from mcsim.study.pieces import Coverage, Interval, Piece, Shard, aligned
 from mcsim.study.running.pace import Pace
@@ -47,18 +48,22 @@ class Cuts(NamedTuple):
 def _series_a_batch(design: Design, n: int, model: ModelEntry) -> int:
     """Fewer for slower estimators, so that progress is saved and shown often."""
     entries = design.estimators_for(model)
-    if any(entry.call for entry in entries):
+    if any(e.call for e in entries) or any(e.call for e in design.statistics):
         return 1
-    orders = {entry.order or model.order for entry in entries}
-    is_quick = orders == {(0, 1)} and all(entry.name in _QUICK for entry in entries)
+    orders = {entry.order_for(model)[::2] for entry in entries}
+    orders |= {
+        (e.options["max_p"], e.options["max_q"]) for e in design.statistics if "max_p" in e.options
+    }
+    is_quick = orders <= {(0, 1)} and all(entry.name in _QUICK for entry in entries)
     slowness = 1 if is_quick else 4 * max(*map(sum, orders), 1) ** 2
-    return min(_BATCH_VALUES // n, _BATCH_SERIES) // slowness
+    ahead = max((entry.options.get("horizon") or 0 for entry in design.statistics), default=0)
+    return min(_BATCH_VALUES // (n + ahead), _BATCH_SERIES) // slowness
 
 
 def _cut_family(
     design: Design, errors: str, n: int, family: list[ModelEntry], shards: int
 ) -> Iterator[Cuts]:
-    if not (procedures := list(design.procedures_for(family[0]))):
+    if not (procedures := list(design.procedures(family[0]))):
         return
     stream, series = stream_length(n), _series_a_batch(design, n, family[0])
     if shards > 1:
@@ -96,6 +101,7 @@ class Planner:
         self.design, self._live, self.shard = design, live, shard
         self.definitions = Definitions(design)
         self._models = {entry.label: entry for entry in design.models}
+        self._shelves = {label: each.shelf for label, each in design.procedures().items()}
         # The longest series first, so that the last pieces are short.
         grid = itertools.product(sorted(design.n, reverse=True), design.errors, design.families)
         self.cuts = [
@@ -141,21 +147,25 @@ class Planner:
     def defined(self, piece: Piece) -> Piece:
         return msgspec.structs.replace(piece, definition=self.definitions.of(piece))
 
-    def assignment(self, piece: Piece, batch: int) -> Assignment:
+    def narrowed(self, errors: str, n: int, models: Sequence[str]) -> tuple[Design, Live]:
         design = msgspec.structs.replace(
             self.design,
-            n=[piece.n],
-            models=[self._models[label] for label in piece.models],
-            errors=[entry for entry in self.design.errors if entry.label == piece.errors],
-            estimators=[
-                entry for entry in self.design.estimators if entry.label in piece.procedures
-            ],
+            n=[n],
+            models=[self._models[label] for label in models],
+            errors=[entry for entry in self.design.errors if entry.label == errors],
         )
-        live = Live(
-            {label: self._live.models[label] for label in piece.models},
-            {piece.errors: self._live.errors[piece.errors]},
-            {entry.label: self._live.estimators[entry.label] for entry in design.estimators},
+        processes = {label: self._live.models[label] for label in models}
+        return design, self._live._replace(
+            models=processes, errors={errors: self._live.errors[errors]}
         )
-        return Assignment(
-            self.defined(piece), design, live, batch, leaf_length(self.design, piece.n)
-        )
+
+    def assignment(self, piece: Piece, batch: int) -> Assignment:
+        labels = collections.defaultdict(list)
+        for label in piece.procedures:
+            labels[self._shelves[label]].append(label)
+        by_shelf = {
+            shelf: self.defined(msgspec.structs.replace(piece, procedures=tuple(own)))
+            for shelf, own in labels.items()
+        }
+        design, live = self.narrowed(piece.errors, piece.n, piece.models)
+        return Assignment(piece, by_shelf, design, live, batch, leaf_length(self.design, piece.n))

@@ -7,22 +7,31 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcsim._checks import blaming
+from mcsim._checks import InputError, blaming
 from mcsim.estimators import inference, tovstik
-from mcsim.estimators.base import Estimates, Order, Sample
+from mcsim.estimators.base import Estimated, Estimates, Order, Sample
 from mcsim.estimators.registry import Estimator
 from mcsim.estimators.users.answers import require_same_names
+from mcsim.estimators.users.calling import Indices
 from mcsim.kernels.layout import Array
+from mcsim.kernels.status import FAILED, OK
 from mcsim.models.polynomials import flip_ar
-from mcsim.study.design import Design, EstimatorEntry, ModelEntry, se_of
+from mcsim.series.result import Fit
+from mcsim.statistics.base import Fits, Values
+from mcsim.statistics.registry import STATISTICS
+from mcsim.statistics.users import UserStatistic
+from mcsim.study.design import Design, Outputs, Procedure, se_of
+from mcsim.study.entries import EstimatorEntry, StatisticEntry
+from mcsim.study.measures.registry import REJECTIONS
+from mcsim.study.running.batch import Batch
+from mcsim.study.spec.grid import Live
 
 
 class Numbers(NamedTuple):
     values: dict[str, Any]
-    """"status" and each output, with a value for every lane."""
+    """The status and each output, with a value for every lane."""
     messages: dict[int, str]
     """Why some lanes failed."""
-    seconds: float
 
 
 def _in_plus_sign(estimator: Estimator, order: Order, sign: float) -> Estimator:
@@ -39,45 +48,56 @@ def _criterion(sample: Sample, order: Order, found: Estimates, lags: int) -> Arr
     return tovstik.criterion(flip_ar(found.coefficients, order.p), order.p, acov / acov[:, :1])[0]
 
 
-def fitted_order(entry: EstimatorEntry, model: ModelEntry) -> Order:
-    p, q = entry.order or model.order
-    return Order(p, 0, q)
-
-
-def with_information(estimator: Estimator, design: Design) -> Estimator:
+def estimator_of(design: Design, live: Live, entry: EstimatorEntry) -> Estimator:
+    order = Order(*entry.order_for(design.models[0]))
+    estimator = _in_plus_sign(live.estimators[entry.label], order, design.ma_sign)
     return replace(
         estimator, information=None if design.information == "own" else design.information
     )
 
 
-def _standard_errors(
-    estimator: Estimator, sample: Sample, order: Order, found: Estimates, with_mean: bool
-) -> Array:
-    if estimator.call and order.size:
-        return np.full((sample.count, order.size + 1), np.nan) if found.se is None else found.se
-    information = estimator.information or estimator.own_information
-    return inference.standard_errors(sample, order, found, information, with_mean=with_mean)
+class _Timed(NamedTuple):
+    fit: Estimated
+    seconds: float
 
 
-def estimation(
-    design: Design,
-    entry: EstimatorEntry,
-    estimator: Estimator,
-    sample_with: Callable[[str], Sample],
-) -> Numbers:
-    model, sample = design.models[0], sample_with(entry.mean)
-    order, outputs = fitted_order(entry, model), design.outputs(entry, model)
-    estimator = with_information(_in_plus_sign(estimator, order, design.ma_sign), design)
-    # A user's function may work in other threads or processes, which only the wall clock sees.
-    clock = time.perf_counter if estimator.call else time.thread_time
-    began = clock()
-    found = estimator(sample, order)
-    seconds = clock() - began
+def _timed(batch: Batch, entry: EstimatorEntry) -> _Timed:
+    def estimate() -> _Timed:
+        order = Order(*entry.order_for(batch.design.models[0]))
+        sample, estimator = (
+            batch.sample(entry.mean, order.d),
+            estimator_of(batch.design, batch.live, entry),
+        )
+        began = clock_for(entry)()
+        found = estimator(sample, order)
+        return _Timed(Estimated(sample, order, found), clock_for(entry)() - began)
+
+    return batch.kept(("fit", entry.label), estimate)
+
+
+def clock_for(*entries: EstimatorEntry | StatisticEntry | None) -> Callable[[], float]:
+    """A user's function may work in other threads or processes, which only the wall clock sees."""
+    return time.perf_counter if any(entry and entry.call for entry in entries) else time.thread_time
+
+
+def _standard_errors(estimator: Estimator, fit: Estimated, with_mean: bool) -> Array:
+    if fit.found.se is not None:
+        return fit.found.se
+    if not fit.order.size or estimator.efficient:
+        information = estimator.information or (
+            estimator.own_se if estimator.efficient else "expected"
+        )
+        return inference.standard_errors(*fit, information, with_mean=with_mean)
+    return np.full((fit.sample.count, fit.order.size + 1), np.nan)
+
+
+def _estimation(batch: Batch, entry: EstimatorEntry, outputs: Outputs) -> Numbers:
+    design, fit = batch.design, _timed(batch, entry).fit
+    sample, order, found = fit
     if found.given is not None:
         with blaming(f'estimator "{entry.label}"'):
             declared = {"coefficients", *entry.gives} | ({"se"} if entry.has_se else set())
             require_same_names(frozenset(declared), found.given)
-
     # Where a user's function fitted no series at all, it gave nothing.
     values = {
         "iterations": np.zeros(sample.count, np.int32)
@@ -89,9 +109,86 @@ def estimation(
     for index, (name, column) in enumerate(zip(order.names, found.coefficients.T, strict=True)):
         values[name] = column if index < order.p or design.ma_sign > 0 else -column
     if outputs.with_se:
-        errors = _standard_errors(estimator, sample, order, found, "mean" in outputs.with_se)
+        errors = _standard_errors(
+            estimator_of(design, batch.live, entry), fit, "mean" in outputs.with_se
+        )
         values |= dict(zip(map(se_of, [*order.names, "mean"]), errors.T, strict=False))
     if design.criterion_lags:
-        values["criterion"] = _criterion(sample, order, found, design.criterion_lags)
-    named = {name: values[name] for name in outputs.names}
-    return Numbers(named | {"status": found.status}, found.messages, seconds)
+        values["criterion"] = _criterion(*fit, design.criterion_lags)
+    return Numbers(
+        {name: values[name] for name in outputs.names} | {"status": found.status}, found.messages
+    )
+
+
+def _own_statistic(batch: Batch, statistic: UserStatistic, entry: EstimatorEntry | None) -> Numbers:
+    series, fit = batch.input(), _timed(batch, entry).fit if entry else None
+
+    def fit_of(rows: Indices) -> Fit:
+        assert entry is not None
+        assert fit is not None
+        single = None if statistic.user.batch else series.rows[rows[0]].copy()
+        some = fit.sample.subset(rows), fit.found.subset(rows)
+        return Fit([some], fit.order, batch.live.estimators[entry.label], entry.mean, single)
+
+    if fit:
+        series = series._replace(wanted=series.wanted & (fit.found.status != FAILED))
+    return Numbers(*statistic.answers(statistic.user, series, fit_of))
+
+
+def _built_in_statistic(
+    batch: Batch, statistic: StatisticEntry, entry: EstimatorEntry | None
+) -> Values:
+    def every() -> list[Estimated]:
+        return [
+            _timed(batch, each).fit for each in batch.design.estimators_for(batch.design.models[0])
+        ]
+
+    fits = [Fits(_timed(batch, entry).fit, every)] if entry else []
+    return STATISTICS[statistic.name].function(batch, *fits, **statistic.options)
+
+
+def statistic_numbers(
+    batch: Batch, statistic: StatisticEntry, entry: EstimatorEntry | None
+) -> Numbers:
+    """Whatever outputs it gives, with NaN for what is not finite, and a test's rejections."""
+    with blaming(f'statistic "{statistic.label}"'):
+        if statistic.call:
+            values, messages = _own_statistic(batch, batch.live.statistics[statistic.label], entry)
+        else:
+            values, messages = _built_in_statistic(batch, statistic, entry), {}
+        values = {
+            name: np.where(np.isfinite(numbers), numbers, np.nan)
+            for name, numbers in values.items()
+        }
+        if "status" in values:
+            raise InputError('"status" is not free as the name of an output')
+        if (pvalue := values.get("pvalue")) is not None:
+            if np.any((pvalue < 0) | (pvalue > 1 + 1e-9)):
+                raise InputError("its pvalue is not between 0 and 1")
+            values |= {
+                name: np.where(np.isnan(pvalue), np.nan, pvalue <= level)
+                for name, level in REJECTIONS.items()
+            }
+    return Numbers(values, messages)
+
+
+def _statistic(
+    batch: Batch, statistic: StatisticEntry, entry: EstimatorEntry | None, outputs: Outputs
+) -> Numbers:
+    values, messages = statistic_numbers(batch, statistic, entry)
+    count = len(batch.wanted)
+    if values:
+        with blaming(f'statistic "{statistic.label}"'):
+            require_same_names(frozenset(outputs.names), frozenset(values))
+    named = {name: values.get(name, np.full(count, np.nan)) for name in outputs.names}
+    return Numbers(named | {"status": np.full(count, OK, np.int8)}, messages)
+
+
+def perform_on(batch: Batch, procedure: Procedure) -> tuple[Numbers, float]:
+    """Its numbers, and the seconds that it took. Those of an estimator are of the fitting alone."""
+    (statistic, entry), outputs = procedure, batch.design.outputs(procedure, batch.design.models[0])
+    if statistic:
+        began = clock_for(*procedure)()
+        return _statistic(batch, statistic, entry, outputs), clock_for(*procedure)() - began
+    assert entry is not None
+    return _estimation(batch, entry, outputs), _timed(batch, entry).seconds

@@ -3,13 +3,14 @@
 import contextlib
 import dataclasses
 import functools
+import itertools
 import logging
 import signal
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
 from mcsim._checks import InputError
-from mcsim.study.design import Cell, Design
+from mcsim.study.design import ESTIMATES, Cell, Design
 from mcsim.study.measures import stopping
 from mcsim.study.measures.summary import summarise
 from mcsim.study.pieces import Piece, Shard
@@ -21,7 +22,7 @@ from mcsim.study.running.pools import Pool, Threads, count_jobs
 from mcsim.study.running.rehearsal import rehearse
 from mcsim.study.running.worker import Assignment, Finished, Task, encode
 from mcsim.study.spec.study import Study
-from mcsim.study.storage.gathering import Gatherer
+from mcsim.study.storage.gathering import finish, gatherers
 from mcsim.study.storage.parts import pieces_of, temporary_in
 from mcsim.study.storage.writing import Store
 
@@ -46,7 +47,7 @@ class _Run:
     ) -> None:
         self.planner, self.store, self.pool, self.pace = planner, store, pool, pace
         self.design, self.jobs, self.progress = planner.design, jobs, progress
-        self.gatherer = Gatherer(self.design)
+        self.gatherers = gatherers(self.design)
         self.refiner: stopping.Refiner | None = None
         self.committed: set[Path] = set()
         # In observations fitted.
@@ -66,7 +67,7 @@ class _Run:
     def _task(self, some: list[Assignment]) -> Task:
         self.assigned += sum(each.piece.fits * each.piece.n for each in some)
         scratch = self.store.scratch.resolve() if self.pool.shares_disk else None
-        return Task(some, self.store.schema, self.store.manifest.id, scratch)
+        return Task(some, self.store.schemas, self.store.manifest.id, scratch)
 
     def _tasks(self, assignments: Iterable[Assignment]) -> Iterator[Task]:
         some, filled = list[Assignment](), 0.0
@@ -82,46 +83,44 @@ class _Run:
         if some:
             yield self._task(some)
 
-    def _refined(
-        self, task: Task, finished: Finished, refiner: stopping.Refiner
-    ) -> Finished | None:
+    def _refined(self, task: Task, finished: Finished, refiner: stopping.Refiner) -> Finished:
         """Without what was computed past the point where a cell became precise enough."""
         wanted, is_whole = [], True
-        for assignment, computed in zip(task.assignments, finished.computed, strict=False):
-            cells, start = computed.piece.cells, computed.piece.start
+        for assignment, shelves in zip(task.assignments, finished.computed, strict=False):
+            cells, start = assignment.piece.cells, assignment.piece.start
             kept = [index for index, cell in enumerate(cells) if refiner.open.get(cell) == start]
             is_whole &= len(kept) == len(cells)
             if kept:
-                computed = computed.of_models(kept)
-                refiner.add(computed.piece.cells, computed.piece.stop, computed.digests)
+                shelves = [computed.of_models(kept) for computed in shelves]
+                refiner.add(shelves[0].piece.cells, shelves[0].piece.stop, shelves[0].digests)
                 wanted.append(
                     (
                         assignment.design,
-                        computed._replace(piece=self.planner.defined(computed.piece)),
+                        [each._replace(piece=self.planner.defined(each.piece)) for each in shelves],
                     )
                 )
         if is_whole:
             return finished
-        if finished.data is None:
-            finished.part.path.unlink()
-        return encode(wanted, task, self.store.scratch) if wanted else None
+        for part in finished.parts if finished.data is None else ():
+            part.path.unlink()
+        return encode(wanted, task, self.store.scratch)
 
     def _keep(self, task: Task, finished: Finished) -> None:
-        if not (kept := self._refined(task, finished, self.refiner) if self.refiner else finished):
-            return
-        part = kept.part
-        if kept.data is not None:
-            part = dataclasses.replace(part, path=temporary_in(self.store.scratch))
-            part.path.write_bytes(kept.data)
-        self.committed.add(self.store.commit(part))
-        for piece, digests, _ in kept.computed:
+        kept = self._refined(task, finished, self.refiner) if self.refiner else finished
+        for index, part in enumerate(kept.parts):
+            if kept.data is not None:
+                part = dataclasses.replace(part, path=temporary_in(self.store.scratch))
+                part.path.write_bytes(kept.data[index])
+            self.committed.add(self.store.commit(part))
+        ends: dict[tuple[str, Cell], int] = {}
+        for shelf, piece, digests, _ in itertools.chain.from_iterable(kept.computed):
             self.pace.learn(piece)
-            self.gatherer.add(piece, digests)
+            self.gatherers[shelf].add(piece, digests)
             self.done += piece.fits * piece.n
-        ends = {cell: piece.stop for piece, _, _ in kept.computed for cell in piece.cells}
-        for cell, stop in ends.items():
+            ends |= {(shelf, cell): piece.stop for cell in piece.cells}
+        for (shelf, cell), stop in ends.items():
             has_stopped = self.refiner and cell not in self.refiner.open
-            self.gatherer.settle_if_whole(cell, stop if has_stopped else self.design.reps)
+            self.gatherers[shelf].settle_if_whole(cell, stop if has_stopped else self.design.reps)
 
     def _compute(self, targets: Mapping[Cell, int]) -> None:
         self.assigned = self.done
@@ -142,7 +141,9 @@ class _Run:
         cells = [
             cell for i, cuts in enumerate(planner.cuts) if planner.owns(i, 0) for cell in cuts.cells
         ]
-        totals = self.gatherer.so_far(store.scan(store.manifest).parts, cells, self.jobs)
+        totals = self.gatherers[ESTIMATES].so_far(
+            store.scan(store.manifest).parts, cells, self.jobs
+        )
         self.refiner = refiner = stopping.Refiner(design, cells, store.coverage, totals)
         while refiner.open:
             ahead = refiner.targets()
@@ -168,8 +169,8 @@ class _Run:
             parts, coverage, unsound = store.survey()
             if not unsound and self.committed <= {part.path for part in parts}:
                 break
-            self.gatherer, self.committed = Gatherer(design), set()
-        totals = functools.cache(lambda: self.gatherer.finish(parts, self.jobs))
+            self.gatherers, self.committed = gatherers(design), set()
+        totals = functools.cache(lambda: finish(self.gatherers, parts, self.jobs))
         if not store.has_tables and stopping.is_finished(design, coverage, totals):
             store.finish(summarise(design, pieces_of(parts), totals()))
 

@@ -1,6 +1,6 @@
-"""All that runs on a worker: it simulates, fits, sums and encodes its pieces into one part."""
+"""All that runs on a worker: it simulates, fits, sums and encodes its pieces into parts."""
 
-import functools
+import contextlib
 import tempfile
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -16,11 +16,10 @@ from mcsim.study.measures.tally import Tally
 from mcsim.study.measures.terms import Terms
 from mcsim.study.pieces import Piece, Rows, aligned
 from mcsim.study.running.batch import Batch
-from mcsim.study.running.procedures import estimation
+from mcsim.study.running.procedures import perform_on
 from mcsim.study.spec.grid import Live
 from mcsim.study.storage.parts import Part, PartWriter
-from mcsim.study.storage.rows import estimates_table
-from mcsim.study.storage.sums import sums_table
+from mcsim.study.storage.shelves import table_of
 
 STOP = "stop"  # a file of this name in the scratch folder ends each task after its present piece
 
@@ -29,8 +28,10 @@ class Assignment(NamedTuple):
     """A piece, with all that is needed to compute it."""
 
     piece: Piece
+    by_shelf: dict[str, Piece]
+    """The piece as it is stored."""
     design: Design
-    """Cut down to the piece's cells and procedures, in the piece's order."""
+    """Cut down to the piece's cells."""
     live: Live
     batch: int
     """The replications to hold in memory at once. A piece that keeps rows is one batch."""
@@ -40,16 +41,19 @@ class Assignment(NamedTuple):
 
 @dataclass(frozen=True)
 class Task:
-    """The pieces of one part."""
+    """The pieces of one part, or of one for each shelf."""
 
     assignments: list[Assignment]
-    schema: pa.Schema
+    schemas: dict[str, pa.Schema]
     run: str
     scratch: Path | None
     """None if the worker may not share the run's disk."""
 
 
 class Computed(NamedTuple):
+    """One shelf of a piece."""
+
+    shelf: str
     piece: Piece
     digests: list[Digest]
     rows: Rows | None
@@ -58,87 +62,101 @@ class Computed(NamedTuple):
         models = tuple(self.piece.models[index] for index in kept)
         notes = tuple(note for note in self.piece.messages if note[0] in models)
         piece = msgspec.structs.replace(self.piece, models=models, messages=notes)
-        return Computed(
-            piece, [self.digests[index] for index in kept], self.rows and self.rows.of_models(kept)
-        )
+        digests = [self.digests[index] for index in kept]
+        return Computed(self.shelf, piece, digests, self.rows and self.rows.of_models(kept))
 
 
 class Finished(NamedTuple):
-    computed: list[Computed]
-    part: Part
-    data: bytes | None = None
-    """The part's file, from a worker that has a disk of its own."""
+    computed: list[list[Computed]]
+    """For each assignment that was reached."""
+    parts: list[Part]
+    data: list[bytes] | None = None
+    """The parts' files, from a worker that has a disk of its own."""
 
 
 def _compute_batch(assignment: Assignment, replications: range, seconds: dict[str, float]) -> Rows:
     """Adds each procedure's time to `seconds`."""
-    piece, design, live, *_ = assignment
-    models, errors = list(live.models.values()), live.errors[piece.errors]
-    batch, rows = Batch(design.seed, models, errors, piece.n, replications), Rows({}, {})
-    sample_with = functools.cache(batch.sample)
-    for entry in design.estimators:
-        numbers = estimation(design, entry, live.estimators[entry.label], sample_with)
-        seconds[entry.label] += numbers.seconds
-        for name, values in numbers.values.items():
-            rows.columns[entry.label, name] = batch.by_model(values)
-        for lane, text in numbers.messages.items():
-            rows.messages[entry.label, *batch.place_of(lane)] = text
+    rows, procedures = Rows({}, {}), assignment.design.procedures()
+    with Batch(assignment.design, assignment.live, replications) as batch:
+        for label in assignment.piece.procedures:
+            numbers, taken = perform_on(batch, procedures[label])
+            seconds[label] += taken
+            for name, values in numbers.values.items():
+                rows.columns[label, name] = batch.by_model(values)
+            for lane, text in numbers.messages.items():
+                rows.messages[label, *batch.place_of(lane)] = text
     return rows
 
 
-def compute(assignment: Assignment) -> Computed:
-    piece, design, _, batch, leaf = assignment
-    procedures = design.procedures_for(design.models[0])
-    tallies = [Tally(Terms.of(procedures), leaf) for _ in piece.models]
-    seconds, notes = dict.fromkeys(piece.procedures, 0.0), dict[tuple[str, str], str]()
-    for start, stop in aligned(piece.start, piece.stop, leaf, batch):
+def compute(assignment: Assignment) -> list[Computed]:
+    whole, by_shelf, design, _, batch, leaf = assignment
+    every = design.outputs_for(design.models[0])
+    outputs = {
+        shelf: {label: every[label] for label in piece.procedures}
+        for shelf, piece in by_shelf.items()
+    }
+    tallies = {
+        shelf: [Tally(Terms.of(each), leaf) for _ in whole.models]
+        for shelf, each in outputs.items()
+    }
+    seconds, notes = dict.fromkeys(whole.procedures, 0.0), dict[tuple[str, str], str]()
+    for start, stop in aligned(whole.start, whole.stop, leaf, batch):
         rows = _compute_batch(assignment, range(start, stop), seconds)
         for (label, model, _), text in sorted(rows.messages.items()):
-            notes.setdefault((piece.models[model], label), text)
-        for tally, each in zip(
-            tallies, digest(rows.columns, design, procedures, leaf), strict=True
-        ):
-            tally.add(start, stop, each)
-    series = len(piece.models) * (piece.stop - piece.start)
-    piece = msgspec.structs.replace(
-        piece,
-        seconds=tuple(total / series for total in seconds.values()),
-        messages=tuple((*key, text) for key, text in notes.items()),
-    )
-    return Computed(
-        piece, [tally.digest() for tally in tallies], None if design.summary_only else rows
-    )
+            notes.setdefault((whole.models[model], label), text)
+        for shelf in by_shelf:
+            for tally, each in zip(
+                tallies[shelf], digest(rows.columns, design, outputs[shelf], leaf), strict=True
+            ):
+                tally.add(start, stop, each)
+
+    def annotated(piece: Piece) -> Piece:
+        series = len(piece.models) * (piece.stop - piece.start)
+        return msgspec.structs.replace(
+            piece,
+            seconds=tuple(seconds[label] / series for label in piece.procedures),
+            messages=tuple(
+                (*key, text) for key, text in notes.items() if key[1] in piece.procedures
+            ),
+        )
+
+    return [
+        Computed(
+            shelf,
+            annotated(piece),
+            [tally.digest() for tally in tallies[shelf]],
+            None if design.summary_only else rows,
+        )
+        for shelf, piece in by_shelf.items()
+    ]
 
 
-def encode(results: Iterable[tuple[Design, Computed]], task: Task, scratch: Path) -> Finished:
+def encode(results: Iterable[tuple[Design, list[Computed]]], task: Task, scratch: Path) -> Finished:
     """The rows are then let go, unless the run has yet to decide which of them to keep."""
-    kept = []
-    with PartWriter(scratch, task.schema, task.run) as writer:
-        for design, computed in results:
-            piece, digests, rows = computed
-            table = (
-                estimates_table(piece, rows, design, task.schema)
-                if rows
-                else sums_table(piece, digests)
+    kept, writers = [], dict[str, PartWriter]()
+    with contextlib.ExitStack() as stack:
+        for design, shelves in results:
+            for shelf, piece, digests, rows in shelves:
+                schema = task.schemas[shelf]
+                if shelf not in writers:
+                    writers[shelf] = stack.enter_context(PartWriter(scratch, schema, task.run))
+                writers[shelf].add(piece, table_of(design, shelf, schema, piece, rows, digests))
+            kept.append(
+                shelves if design.precision else [each._replace(rows=None) for each in shelves]
             )
-            writer.add(piece, table)
-            kept.append(computed if design.precision else computed._replace(rows=None))
-        return Finished(kept, writer.seal())
+        return Finished(kept, [writer.seal() for writer in writers.values()])
 
 
-def _until_stopped(task: Task) -> Iterator[tuple[Design, Computed]]:
+def _until_stopped(task: Task) -> Iterator[tuple[Design, list[Computed]]]:
     for assignment in task.assignments:
-        yield assignment.design, compute(assignment)
         if task.scratch and (task.scratch / STOP).exists():
             return
+        yield assignment.design, compute(assignment)
 
 
-def perform(task: Task) -> Finished | None:
-    """None if the run was stopped before the task began."""
-    if task.scratch and (task.scratch / STOP).exists():
-        return None
+def perform(task: Task) -> Finished:
     if task.scratch:
         return encode(_until_stopped(task), task, task.scratch)
     with tempfile.TemporaryDirectory() as folder:
         finished = encode(_until_stopped(task), task, Path(folder))
-        return finished._replace(data=finished.part.path.read_bytes())
+        return finished._replace(data=[part.path.read_bytes() for part in finished.parts])

@@ -1,10 +1,11 @@
 """A study's error distributions."""
 
+import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 from mcsim.models.errors import Errors, resolve_errors
-from mcsim.study.design import ErrorsEntry
+from mcsim.study.entries import ErrorsEntry
 from mcsim.study.spec import lists
 from mcsim.study.spec.fingerprint import fingerprint
 from mcsim.study.spec.user_code import Importer
@@ -17,9 +18,34 @@ def _default_label(errors: Errors, options: lists.Table) -> str:
 def _described(errors: Errors, label: str, call: Any) -> tuple[ErrorsEntry, Errors]:
     mean = None if errors.law.mean is None else errors.mean
     code = [errors.call, errors.arguments] if errors.arguments else errors.call
-    source = (lists.reference_to(call), fingerprint(code)) if errors.call else ()
-    settings = errors.name, errors.options, errors.standardize
-    return ErrorsEntry(label, *settings, mean, errors.variance, *source), errors
+    entry = ErrorsEntry(
+        label,
+        errors.name,
+        errors.options,
+        errors.standardize,
+        mean,
+        errors.variance,
+        call=lists.reference_to(call) if errors.call else None,
+        code=fingerprint(code) if errors.call else None,
+        independent=not errors.law.garch,
+    )
+    return entry, errors
+
+
+def _sweep(options: lists.Table) -> Iterator[tuple[lists.Table, lists.Table]]:
+    """The shocks of dependent errors are distributions themselves, and may be several."""
+    nested, options = lists.split(options, "shocks")
+    if not nested:
+        yield from lists.sweep(options)
+        return
+    items = nested["shocks"] if isinstance(nested["shocks"], list) else [nested["shocks"]]
+    choices: list[Any] = []
+    for item in items:
+        choices += (
+            [point for point, _ in lists.sweep(dict(item))] if isinstance(item, Mapping) else [item]
+        )
+    for (point, swept), shocks in itertools.product(lists.sweep(options), choices):
+        yield point | {"shocks": shocks}, swept | ({"shocks": shocks} if len(choices) > 1 else {})
 
 
 def _expand(item: Any, importer: Importer) -> Iterator[tuple[ErrorsEntry, Errors]]:
@@ -38,7 +64,7 @@ def _expand(item: Any, importer: Importer) -> Iterator[tuple[ErrorsEntry, Errors
         for key, value in fixed.items()
         if key not in ("name", "call") and isinstance(value, str | int | float)
     }
-    for point, swept in lists.sweep(options):
+    for point, swept in _sweep(options):
         errors = resolve_errors(fixed | point)
         shown = (
             _default_label(errors, point | brief) if label is None else lists.label_of(label, swept)

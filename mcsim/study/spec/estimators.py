@@ -1,10 +1,9 @@
 """A study's estimators."""
 
-import collections
 import logging
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import msgspec
 
@@ -12,7 +11,7 @@ from mcsim._checks import InputError, blaming, choose, storable
 from mcsim._text import joined
 from mcsim.estimators.base import MEANS, Order
 from mcsim.estimators.registry import METHODS, Estimator
-from mcsim.study.design import EstimatorEntry, ModelEntry
+from mcsim.study.entries import EstimatorEntry, ModelEntry
 from mcsim.study.spec import lists
 from mcsim.study.spec.fingerprint import fingerprint
 from mcsim.study.spec.user_code import Importer
@@ -20,36 +19,28 @@ from mcsim.study.spec.user_code import Importer
 _log = logging.getLogger("mcsim")
 
 
-class _Expanded(NamedTuple):
-    entry: EstimatorEntry
-    estimator: Estimator
-    label_on_a_clash: str
-
-
-def _fitted_order(value: Any) -> tuple[int, int] | None:
-    if value is None:
-        return None
-    order = Order.parse(value)
-    if order.d:
-        raise InputError(f"order = {value}: a study's series are stationary, so d must be 0")
-    return order.p, order.q
+def _fitted_order(value: Any) -> Order | None:
+    return None if value is None else Order.parse(value)
 
 
 def _built_in_gives(estimator: Estimator, mean: str) -> tuple[str, ...]:
-    of_mean = () if mean == "zero" else ("mean", "se_mean") if estimator.efficient else ("mean",)
+    of_mean = () if mean == "zero" else ("mean", "se_mean") if estimator.own_se else ("mean",)
     return tuple(sorted(("iterations", "sigma2", "status", *of_mean)))
 
 
 def _entry(estimator: Estimator, label: str, settings: lists.Table, call: Any) -> EstimatorEntry:
     """What a user's function gives is left to be found by a trial."""
     mean, user = choose(settings["mean"], MEANS, "mean"), estimator.call
+    order = _fitted_order(settings["order"])
     return EstimatorEntry(
         label=label,
         name=estimator.name,
         options=storable(estimator.options),
         mean=mean,
-        order=_fitted_order(settings["order"]),
-        has_se=estimator.efficient,
+        order=order and (order.p, order.q),
+        d=order.d if order else 0,
+        has_se=bool(estimator.own_se),
+        own_se=estimator.own_se,
         call=lists.reference_to(call) if user else None,
         code=fingerprint([user.function, user.options]) if user else None,
         batch=user.batch if user else True,
@@ -58,11 +49,10 @@ def _entry(estimator: Estimator, label: str, settings: lists.Table, call: Any) -
     )
 
 
-def _expand(item: Any, importer: Importer, defaults: lists.Table) -> Iterator[_Expanded]:
-    table = item if isinstance(item, Mapping) else {"call" if callable(item) else "name": item}
-    fixed, options = lists.split(table, "name", "label", "call")
-    if "name" not in fixed and "call" not in fixed:
-        raise InputError("an estimator needs a name")
+def _expand(
+    item: Any, importer: Importer, defaults: lists.Table
+) -> Iterator[tuple[EstimatorEntry, Estimator, str]]:
+    fixed, options = lists.as_table(item, "an estimator")
     call = importer.function(fixed["call"]) if "call" in fixed else None
     for point, swept in [(options, {})] if call else lists.sweep(options):
         own, rest = lists.split(point, *defaults)
@@ -71,19 +61,34 @@ def _expand(item: Any, importer: Importer, defaults: lists.Table) -> Iterator[_E
             estimator = replace(estimator, name=lists.label_of(fixed["name"], {}))
         label = lists.label_of(fixed["label"], swept) if "label" in fixed else None
         entry = _entry(estimator, label or estimator.name, defaults | own, fixed.get("call"))
-        yield _Expanded(entry, estimator, label or lists.label_of(estimator.name, point))
+        yield entry, estimator, label or lists.label_of(estimator.name, point)
 
 
 def _left_out(
     entry: EstimatorEntry, estimator: Estimator, models: list[ModelEntry]
 ) -> EstimatorEntry:
     """With the families that it does not suit. It must suit one."""
-    own_orders = {model.family: model.order for model in models}
-    orders = {family: Order.parse(entry.order or own) for family, own in own_orders.items()}
-    unsuited = tuple(family for family, order in orders.items() if not estimator.suits(order))
-    if len(unsuited) == len(orders):
-        with blaming(f'estimator "{entry.label}"'):
-            estimator.require_suited(orders[unsuited[0]])
+    examples = {model.family: model for model in models}
+    orders = {
+        name: Order(*entry.order_for(m))
+        for name, m in examples.items()
+        if entry.order or m.has_order
+    }
+    unsuited = tuple(
+        name for name in examples if name not in orders or not estimator.suits(orders[name])
+    )
+    with blaming(f'estimator "{entry.label}"'):
+        if not orders:
+            raise InputError(
+                "it has no order to fit: give the study an order, or the model a truth"
+            )
+        if len(unsuited) == len(examples):
+            estimator.require_suited(next(iter(orders.values())))
+        has_truths = all(
+            entry.has_truth_in(m) for name, m in examples.items() if name not in unsuited
+        )
+        if not entry.call and entry.options.get("start") == "truth" and not has_truths:
+            raise InputError("it starts at the truth, and for some model it has none")
     if unsuited:
         _log.info(
             f"{entry.label} does not suit the {joined(unsuited)} models, and is left out there."
@@ -97,12 +102,10 @@ def resolve_estimators(
     """`keys` are the study's, whose `mean` and `order` an estimator may override."""
     defaults = {"mean": choose(keys["mean"], MEANS, "mean"), "order": _fitted_order(keys["order"])}
     expanded = lists.expand(
-        keys["estimators"], "estimators", lambda item: _expand(item, importer, defaults)
+        keys["estimators"],
+        "estimators",
+        lambda item: _expand(item, importer, defaults),
+        may_be_empty=bool(keys["statistics"]),
     )
-    uses = collections.Counter(item.entry.label for item in expanded)
-    resolved = []
-    for entry, estimator, longer in expanded:
-        if uses[entry.label] > 1:
-            entry = msgspec.structs.replace(entry, label=longer)
-        resolved.append((_left_out(entry, estimator, models), estimator))
+    resolved = [(_left_out(entry, live, models), live) for entry, live in lists.unclashed(expanded)]
     return lists.distinct(resolved, "estimators")

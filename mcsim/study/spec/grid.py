@@ -1,49 +1,95 @@
 """What can be checked only once a study's models, errors and estimators are all known."""
 
+import itertools
 import warnings
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from mcsim._checks import InputError, blaming
 from mcsim._text import joined
 from mcsim.estimators.base import Order
 from mcsim.estimators.registry import Estimator
-from mcsim.models.arma import ARMA
 from mcsim.models.errors import Errors
-from mcsim.models.simulation import burn_in
+from mcsim.models.own_process import OwnProcess
+from mcsim.models.processes import Process
+from mcsim.statistics.users import UserStatistic
 from mcsim.study.design import Design
 
 
 class Live(NamedTuple):
     """The objects that a design's entries stand for, by label."""
 
-    models: dict[str, ARMA]
+    models: dict[str, Process]
     errors: dict[str, Errors]
     estimators: dict[str, Estimator]
+    statistics: dict[str, UserStatistic]
 
 
-def _warn_of_an_ignored_mean(design: Design, live: Live) -> None:
-    shifted = [label for label, errors in live.errors.items() if errors.is_off_centre()]
+def _cautions(design: Design, live: Live) -> Iterator[str]:
     ignoring = [entry.label for entry in design.estimators if entry.mean == "zero"]
+    ignoring += [
+        entry.label
+        for entry in design.statistics
+        if not entry.call and entry.options.get("mean") == "zero"
+    ]
+    shifted = [f"{label} errors" for label, errors in live.errors.items() if errors.is_off_centre()]
+    shifted += [f'the series of "{model.label}"' for model in design.models if model.has_a_mean]
     if shifted and ignoring:
-        warnings.warn(
-            f"{joined(shifted[:4])} errors have a mean other than zero, which "
-            f'{joined(ignoring[:4])} will mistake for autocorrelation, since mean = "zero". Centre '
-            'the errors, or set mean = "sample" or "estimate".',
-            stacklevel=5,
+        yield (
+            f"{joined(shifted[:3])} have a mean other than zero, which {joined(ignoring[:4])} will "
+            'mistake for autocorrelation, since mean = "zero". Set mean = "sample" or "estimate".'
+        )
+    for family in design.families:
+        in_levels = [
+            e.label
+            for e in design.estimators_for(family[0])
+            if not (e.call or e.order_for(family[0])[1])
+        ]
+        if in_levels and (trending := next((model for model in family if model.trend), None)):
+            yield (
+                f'"{trending.label}" has a trend, which {joined(in_levels[:4])} will mistake for '
+                "autocorrelation."
+            )
+    own = [
+        label
+        for label, model in live.models.items()
+        if isinstance(model, OwnProcess) and not model.takes_errors
+    ]
+    if own and not all(errors.is_normal for errors in live.errors.values()):
+        yield (
+            f'"{own[0]}" draws its own errors, and ignores the study\'s. Give it a parameter '
+            "errors to use them."
+        )
+
+
+def _check_procedures(design: Design, live: Live) -> None:
+    shortest, procedures = min(design.n), design.procedures()
+    if (design.criterion_lags or 0) >= shortest:
+        raise InputError(f"criterion_lags must be less than n = {shortest}")
+    labels = [entry.label for entry in design.estimators]
+    if any(procedures[label].statistic for label in labels):
+        raise InputError("an estimator's label may not be that of a statistic followed by |")
+    has_truth = False
+    for model in (family[0] for family in design.families):
+        for entry in design.estimators_for(model):
+            has_truth |= entry.has_truth_in(model)
+            with blaming(f'estimator "{entry.label}"'):
+                live.estimators[entry.label].check(
+                    Order(*entry.order_for(model)), shortest, entry.mean
+                )
+    if design.precision and not has_truth:
+        raise InputError(
+            "precision is that of the estimators' errors, and this study measures none"
         )
 
 
 def check_grid(design: Design, live: Live) -> None:
-    shortest = min(design.n)
-    if (design.criterion_lags or 0) >= shortest:
-        raise InputError(f"criterion_lags must be less than n = {shortest}")
-    for family in design.families:
-        for entry in design.estimators_for(family[0]):
-            p, q = entry.order or family[0].order
-            with blaming(f'estimator "{entry.label}"'):
-                live.estimators[entry.label].check(Order(p, 0, q), shortest, entry.mean)
-    if slowest := next((errors for errors in live.errors.values() if not errors.is_normal), None):
-        for model in live.models.values():
-            if len(model.ar):
-                burn_in(model, slowest)
-    _warn_of_an_ignored_mean(design, live)
+    _check_procedures(design, live)
+    # What a process can refuse in errors is that they are not normal, or not independent.
+    kinds = {
+        (errors.is_normal, errors.law.garch is None): errors for errors in live.errors.values()
+    }
+    for process, errors in itertools.product(live.models.values(), kinds.values()):
+        process.check(errors)
+    for caution in _cautions(design, live):
+        warnings.warn(caution, stacklevel=4)

@@ -1,21 +1,29 @@
-"""What the three lists share: expanding their items, and labelling the results."""
+"""What a study's lists share: expanding their items, and labelling the results."""
 
 import collections
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar
 
+import msgspec
+
 from mcsim._checks import InputError, blaming, convert
-from mcsim.study.design import ErrorsEntry, EstimatorEntry, ModelEntry
+from mcsim.study.entries import ErrorsEntry, EstimatorEntry, ModelEntry, StatisticEntry
 from mcsim.study.spec.sweeps import MAX_CELLS, product
 
 Table = dict[str, Any]
 
-_Entry = TypeVar("_Entry", ModelEntry, ErrorsEntry, EstimatorEntry)
+_Entry = TypeVar("_Entry", ModelEntry, ErrorsEntry, EstimatorEntry, StatisticEntry)
 _Item = TypeVar("_Item")
 _NOT_SWEPT = ("values", "start", "order")
 
 
-def expand(given: Any, field: str, expand_one: Callable[[Any], Iterator[_Item]]) -> list[_Item]:
+def expand(
+    given: Any,
+    field: str,
+    expand_one: Callable[[Any], Iterator[_Item]],
+    *,
+    may_be_empty: bool = False,
+) -> list[_Item]:
     """All that a list, or a single item, stands for."""
     expanded: list[_Item] = []
     for index, item in enumerate(given if isinstance(given, list) else [given]):
@@ -23,7 +31,7 @@ def expand(given: Any, field: str, expand_one: Callable[[Any], Iterator[_Item]])
             expanded += expand_one(item)
         if len(expanded) > MAX_CELLS:
             raise InputError(f"{field} sweeps past the limit of {MAX_CELLS:,} cells")
-    if not expanded:
+    if not expanded and not may_be_empty:
         raise InputError(f"{field} is empty")
     return expanded
 
@@ -33,6 +41,24 @@ def distinct(pairs: list[tuple[_Entry, _Item]], field: str) -> list[tuple[_Entry
         if count > 1:
             raise InputError(f'{field} has "{label}" twice; remove one, or give it another label')
     return pairs
+
+
+def unclashed(items: list[tuple[_Entry, _Item, str]]) -> list[tuple[_Entry, _Item]]:
+    """Each entry comes with a longer label, which it takes if its own is another's too."""
+    uses = collections.Counter(entry.label for entry, _, _ in items)
+    return [
+        (msgspec.structs.replace(entry, label=longer) if uses[entry.label] > 1 else entry, live)
+        for entry, live, longer in items
+    ]
+
+
+def as_table(item: Any, what: str) -> tuple[Table, Table]:
+    """An estimator's or a statistic's name, label and call, and its options."""
+    table = item if isinstance(item, Mapping) else {"call" if callable(item) else "name": item}
+    fixed, options = split(table, "name", "label", "call")
+    if "name" not in fixed and "call" not in fixed:
+        raise InputError(f"{what} needs a name")
+    return fixed, options
 
 
 def split(table: Mapping[str, Any], *keys: str) -> tuple[Table, Table]:
@@ -55,6 +81,9 @@ def sweep(options: Table) -> Iterator[tuple[Table, Table]]:
 def _shown(value: Any) -> str:
     if isinstance(value, list):
         return f"[{', '.join(map(_shown, value))}]"
+    if isinstance(value, Mapping):
+        fixed, options = split(value, "name")
+        return label_of(fixed.get("name", "?"), options)
     return str(value).lower().removesuffix(".0")
 
 

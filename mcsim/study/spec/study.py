@@ -17,6 +17,7 @@ from mcsim.study.spec.distributions import resolve_distributions
 from mcsim.study.spec.estimators import resolve_estimators
 from mcsim.study.spec.grid import Live, check_grid
 from mcsim.study.spec.models import resolve_models
+from mcsim.study.spec.statistics import resolve_statistics
 from mcsim.study.spec.sweeps import MAX_CELLS, alternatives
 from mcsim.study.spec.user_code import Importer
 
@@ -51,11 +52,14 @@ class Study:
     n : int, list or range
         The sample sizes. Required.
     models : dict, ARMA, or a list of them
-        Each has the keys ``ar``, ``ma``, ``sigma2`` and ``label``. Required.
+        Each has any of ``ar``, ``ma``, ``sigma2``, ``d``, ``mean``, ``trend``, ``start``,
+        ``outliers`` and ``label``, or else a ``call`` and its ``truth``. Required.
     errors : str, dict, function, SciPy distribution, or a list of them
         The error distributions. A dict has a ``name`` and its options.
     estimators : str, dict, function, or a list of them
         A dict has a ``name`` or a ``call``, its options, and perhaps a ``label``.
+    statistics : str, dict, function, or a list of them, optional
+        Tests, forecasts and the like, written as estimators are. Those may then be [].
     title : str
         Heads the tables and the report.
     seed : int
@@ -94,6 +98,7 @@ class Study:
         models: Any = None,
         errors: Any = "normal",
         estimators: Any = "ml",
+        statistics: Any = None,
         title: str = "A Monte Carlo study",
         seed: int = 0,
         reps: int = 1000,
@@ -170,13 +175,17 @@ class Study:
             "summary_only": convert(keys["summary_only"], bool, "summary_only"),
         }
         errors = resolve_distributions(keys["errors"], importer)
-        models = resolve_models(keys["models"], -1.0 if convention == "box-jenkins" else 1.0)
+        models = resolve_models(
+            keys["models"], -1.0 if convention == "box-jenkins" else 1.0, importer
+        )
         model_entries = [entry for entry, _ in models]
         estimators = resolve_estimators(keys, importer, model_entries)
+        statistics = resolve_statistics(keys, importer, has_estimators=bool(estimators))
         self._live = Live(
             {entry.label: live for entry, live in models},
             {entry.label: live for entry, live in errors},
             {entry.label: live for entry, live in estimators},
+            {entry.label: live for entry, live in statistics if live},
         )
         self._design = Design(
             n=sizes,
@@ -184,17 +193,21 @@ class Study:
             models=model_entries,
             errors=[entry for entry, _ in errors],
             estimators=[entry for entry, _ in estimators],
+            statistics=[entry for entry, _ in statistics],
             **settings,
         )
         _bounded(self._design.cell_count, "the number of cells", 1, MAX_CELLS)
-        _bounded(len(estimators), "the number of estimators", 1, MAX_ESTIMATORS)
+        _bounded(len(estimators), "the number of estimators", 0, MAX_ESTIMATORS)
+        _bounded(len(statistics), "the number of statistics", 0, MAX_ESTIMATORS)
         check_grid(self._design, self._live)
 
     def __repr__(self) -> str:
         design = self._design
+        procedures = f"{len(design.estimators)} estimators"
+        procedures += f" and {len(design.statistics)} statistics" if design.statistics else ""
         return (
-            f"<Study {design.title!r}: {design.cell_count:,} cells × {len(design.estimators)} "
-            f"estimators × {design.reps:,} replications>"
+            f"<Study {design.title!r}: {design.cell_count:,} cells × {procedures} × "
+            f"{design.reps:,} replications>"
         )
 
 

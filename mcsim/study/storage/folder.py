@@ -8,14 +8,19 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from mcsim._checks import InputError
+from mcsim.study.design import ESTIMATES, Design
 from mcsim.study.pieces import Coverage
 from mcsim.study.storage.manifest import MANIFEST, Manifest, read_manifest
 from mcsim.study.storage.parts import PART_NAME, Part, open_parquet, read_part
 from mcsim.study.storage.resuming import Definitions
 
-TABLES = ("summary", "comparisons", "costs")
+TABLES = ("summary", "comparisons", "costs", "statistics")
 REPORT, REPORT_SIGNATURE = "report.html", '<meta name="generator" content="mcsim">'
 WRITER_KEY = b"mcsim.format_version"
+
+
+def tables_of(design: Design) -> tuple[str, ...]:
+    return TABLES if design.statistics else TABLES[:-1]
 
 
 def is_report(path: Path) -> bool:
@@ -38,14 +43,20 @@ class Folder:
         self.path = path
         self._verified: dict[Path, Part] = {}
 
-    def parts_folder(self, summary_only: bool) -> Path:
-        return self.path / ("sums" if summary_only else "estimates")
+    def parts_folder(self, design: Design, shelf: str) -> Path:
+        return self.path / (
+            "sums" if design.summary_only else "estimates" if shelf == ESTIMATES else "outputs"
+        )
 
     def table_path(self, name: str) -> Path:
         return self.path / f"{name}.parquet"
 
     def part_paths(self) -> list[Path]:
-        paths = (path for kind in (False, True) for path in self.parts_folder(kind).glob("part-*"))
+        paths = (
+            path
+            for name in ("estimates", "outputs", "sums")
+            for path in self.path.glob(f"{name}/part-*")
+        )
         return sorted(path for path in paths if PART_NAME.fullmatch(path.name))
 
     def remember(self, part: Part) -> None:
@@ -85,17 +96,27 @@ class Folder:
         existing = next(path for path in (self.path, *self.path.resolve().parents) if path.exists())
         return shutil.disk_usage(existing).free
 
-    def refuse_strangers(self, summary_only: bool, *, overwrite: bool) -> None:
+    def refuse_strangers(self, design: Design, *, overwrite: bool) -> None:
         """Refuse a folder where a run would replace, or mix with, what mcsim did not write."""
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{self.path} is a file, not a folder")
         # Files are listed before the manifest is read, since another shard may be just starting.
-        tables = {name: self.read_table(name) for name in TABLES if self.table_path(name).exists()}
-        parts, others = self.part_paths(), list(self.parts_folder(summary_only).glob("*"))
-        known = read_manifest(self.path) is not None
+        tables = {
+            name: self.read_table(name)
+            for name in tables_of(design)
+            if self.table_path(name).exists()
+        }
+        parts = self.part_paths()
+        others = [
+            path for shelf in design.shelves for path in self.parts_folder(design, shelf).glob("*")
+        ]
+        manifest = read_manifest(self.path)
+        known, expected = manifest is not None, tables_of(manifest.study) if manifest else ()
         strangers = [] if known else [path for path in others if not PART_NAME.fullmatch(path.name)]
         for name, table in tables.items():
-            if not (known if table is None else WRITER_KEY in (table.schema.metadata or {})):
+            if not (
+                name in expected if table is None else WRITER_KEY in (table.schema.metadata or {})
+            ):
                 strangers.append(self.table_path(name))
         if strangers:
             raise InputError(
@@ -107,11 +128,12 @@ class Folder:
                 "with --out, or replace those results with --overwrite."
             )
 
-    def warn_of_strangers(self) -> None:
-        for path in self.parts_folder(False).glob("[!._]*"):
-            if not PART_NAME.fullmatch(path.name):
-                warnings.warn(
-                    f"{path} is not mcsim's. It is left alone and not counted, but other programs "
-                    "will read it as part of the estimates.",
-                    stacklevel=2,
-                )
+    def warn_of_strangers(self, design: Design) -> None:
+        for folder in {self.parts_folder(design, shelf) for shelf in design.shelves}:
+            for path in folder.glob("[!._]*"):
+                if not PART_NAME.fullmatch(path.name):
+                    warnings.warn(
+                        f"{path} is not mcsim's. It is left alone and not counted, but other "
+                        f"programs will read it as part of the {folder.name}.",
+                        stacklevel=2,
+                    )

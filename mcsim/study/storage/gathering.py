@@ -11,13 +11,14 @@ import msgspec
 import numpy as np
 import pyarrow as pa
 
-from mcsim.study.design import Cell, Design, Outputs
+from mcsim.study.design import ESTIMATES, Cell, Design, Outputs
 from mcsim.study.measures.digest import Digest, digest
 from mcsim.study.measures.quantiles import MARGIN, ExcerptTooShort
 from mcsim.study.measures.sums import Totals, leaf_length, node_length
 from mcsim.study.measures.tally import Tally
 from mcsim.study.measures.terms import Terms
 from mcsim.study.pieces import NO_FIT, Columns, Interval, Piece, aligned, gaps, insert
+from mcsim.study.storage.outputs import OUTPUTS_READ, outputs_to_columns
 from mcsim.study.storage.parts import Part, open_part
 from mcsim.study.storage.rows import to_columns
 from mcsim.study.storage.sums import to_digests
@@ -65,24 +66,27 @@ def _copy_overlap(
 
 
 def _batches(
-    design: Design, stored: list[_Stored], wanted: Iterable[Interval]
+    design: Design, shelf: str, stored: list[_Stored], wanted: Iterable[Interval]
 ) -> Iterator[tuple[Interval, Columns]]:
     """The columns of these replications in nodes of the tree, from pieces in order of start."""
-    procedures, leaf = design.procedures_for(design.models[0]), leaf_length(design, design.n[0])
+    procedures, leaf = design.outputs_for(design.models[0], shelf), leaf_length(design, design.n[0])
     models = {entry.label: index for index, entry in enumerate(design.models)}
     names = {"status", *(name for outputs in procedures.values() for name in outputs.names)}
+    read, decode = (
+        (sorted(names), to_columns) if shelf == ESTIMATES else (OUTPUTS_READ, outputs_to_columns)
+    )
     coming = collections.deque(
         batch for gap in wanted for batch in aligned(*gap, leaf, _BATCH_REPS)
     )
     filling: dict[Interval, Columns] = {}
-    for (piece, _, _), table in zip(stored, _read(stored, sorted(names)), strict=True):
+    for (piece, _, _), table in zip(stored, _read(stored, read), strict=True):
         for batch in [batch for batch in filling if batch[1] <= piece.start]:
             yield batch, filling.pop(batch)
         while coming and coming[0][0] < piece.stop:
             start, stop = coming.popleft()
             if stop > piece.start:
                 filling[start, stop] = _empty_columns(procedures, (len(models), stop - start))
-        columns = to_columns(table, piece)
+        columns = decode(table, piece)
         for batch, out in filling.items():
             if batch[0] < piece.stop:
                 _copy_overlap(piece, columns, models, batch, out)
@@ -90,11 +94,13 @@ def _batches(
 
 
 class Gatherer:
-    """Is given each new piece's digests, and settles each cell when it has no more to come."""
+    """Is given the digests of one shelf's new pieces, and settles each cell into the totals when
+    it has no more to come."""
 
-    def __init__(self, design: Design) -> None:
-        self.design, self.totals = design, Totals(design.cells)
-        self._open = design.procedures_by_cell()
+    def __init__(self, design: Design, shelf: str, totals: Totals) -> None:
+        self.design, self._shelf, self.totals = design, shelf, totals
+        self._open = design.outputs_by_cell(shelf)
+        self._labels = {label for label, each in design.procedures().items() if each.shelf == shelf}
         self._tallies: dict[Cell, Tally] = {}
         self._counted: dict[tuple[Cell, tuple[str, ...]], list[Interval]] = collections.defaultdict(
             list
@@ -152,7 +158,7 @@ class Gatherer:
             for item in stored
             if any(start < item.piece.stop and item.piece.start < stop for start, stop in wanted)
         ]
-        for batch, columns in _batches(design, needed, wanted):
+        for batch, columns in _batches(design, self._shelf, needed, wanted):
             for cell, each in zip(
                 cells,
                 digest(columns, design, procedures, leaf_length(design, design.n[0]), margin),
@@ -178,6 +184,8 @@ class Gatherer:
         """So many cells as can be read together at a time, with their pieces."""
         holders = collections.defaultdict(list)
         for part in parts:
+            if part.contents.pieces[0].procedures[0] not in self._labels:
+                continue
             for row_group, piece in enumerate(part.contents.pieces):
                 item = _Stored(piece, part, row_group)
                 for cell in piece.cells:
@@ -216,7 +224,7 @@ class Gatherer:
                     totals.add([cell], keys, records[None])
         return totals
 
-    def finish(self, parts: list[Part], jobs: int = 1) -> Totals:
+    def finish(self, parts: list[Part], jobs: int = 1) -> None:
         """Settle every cell. No piece may be added after this."""
         for cells, stored in self._caught_up(parts, list(self._open), jobs):
             for cell in cells:
@@ -226,8 +234,19 @@ class Gatherer:
                     del self._tallies[cell], self._counted[cell, tuple(self._open[cell])]
                     self._read_rows([cell], stored, margin=math.inf)
                     self._settle(cell)
-        return self.totals
 
 
-def gather(design: Design, parts: list[Part], jobs: int = 1) -> Totals:
-    return Gatherer(design).finish(parts, jobs)
+def gatherers(design: Design) -> dict[str, Gatherer]:
+    """One for each shelf, with the same totals."""
+    totals = Totals(design.cells)
+    return {shelf: Gatherer(design, shelf, totals) for shelf in design.shelves}
+
+
+def finish(by_shelf: dict[str, Gatherer], parts: list[Part], jobs: int = 1) -> Totals:
+    for gatherer in by_shelf.values():
+        gatherer.finish(parts, jobs)
+    return gatherer.totals
+
+
+def gather(design: Design, parts: list[Part]) -> Totals:
+    return finish(gatherers(design), parts)

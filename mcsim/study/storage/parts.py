@@ -83,7 +83,7 @@ def read_part(path: Path) -> Part | None:
 
 
 def open_part(part: Part) -> contextlib.AbstractContextManager[pq.ParquetFile]:
-    text = [name for name in ("status",) if name in part.columns]
+    text = [name for name in ("status", "statistic", "estimator", "output") if name in part.columns]
     return open_parquet(part.path, read_dictionary=text, pre_buffer=False)
 
 

@@ -1,19 +1,26 @@
 """Whether a study may add to what a folder holds, and what it takes over from it."""
 
+import functools
 import hashlib
 from collections.abc import Iterator
 from typing import Any
 
 import msgspec
 
-from mcsim.study.design import Design, ErrorsEntry, EstimatorEntry
+from mcsim.study.design import JOINT_OUTPUTS, Design
+from mcsim.study.entries import ErrorsEntry, EstimatorEntry
 from mcsim.study.pieces import Coverage, Piece
 from mcsim.study.storage.manifest import Manifest, library_versions
 
 _FIXED_KEYS = ("seed", "convention", "information", "criterion_lags", "summary_only")
-_LISTS = {"models": "model", "errors": "distribution", "estimators": "estimator"}
+_LISTS = {
+    "models": "model",
+    "errors": "distribution",
+    "estimators": "estimator",
+    "statistics": "statistic",
+}
 # Fields that change no number. A function may move, if it does the same.
-_INCIDENTAL = ("call", "left_out", "consistent")
+_INCIDENTAL = ("call", "left_out", "consistent", "own_se", "outputs")
 # Fields that follow from the rest, though not alike on every machine or in every release.
 _DERIVED: dict[type, tuple[str, ...]] = {
     ErrorsEntry: ("mean", "variance"),
@@ -31,6 +38,9 @@ def _settings(entry: Any) -> dict[str, Any]:
 def _changes(kind: str, old: Any, new: Any) -> Iterator[str]:
     if old == new:
         return
+    for family, names in getattr(old, "outputs", {}).items():
+        if set(new.outputs.get(family, names)) != set(names):
+            yield f'the outputs of {kind} "{old.label}" have changed'
     after = _settings(new)
     for key, value in _settings(old).items():
         now = after.get(key)
@@ -71,10 +81,13 @@ def conflicts(stored: Manifest, design: Design, coverage: Coverage) -> Iterator[
     for library in ("numpy", "scipy") if uses_scipy else ("numpy",):
         if (then := stored.versions[library]) != (now := library_versions()[library]):
             yield f"the random streams came from {library} {then}, and this is {library} {now}"
+    labels = {label for _, label in held}
+    procedures = [each for label, each in old.procedures().items() if label in labels]
     used = {
         "models": {cell.model for cell, _ in held},
         "errors": {cell.errors for cell, _ in held},
-        "estimators": {label for _, label in held},
+        "estimators": {each.estimator.label for each in procedures if each.estimator},
+        "statistics": {each.statistic.label for each in procedures if each.statistic},
     }
     for field, kind in _LISTS.items():
         current = {entry.label: entry for entry in getattr(design, field)}
@@ -93,15 +106,23 @@ def _hash(thing: Any) -> str:
     return hashlib.sha256(msgspec.json.encode(thing, order="sorted")).hexdigest()[:16]
 
 
+@functools.cache
+def _defaults(kind: Any) -> dict[str, Any]:
+    return {
+        field.name: field.default
+        if field.default_factory is msgspec.NODEFAULT
+        else field.default_factory()
+        for field in msgspec.structs.fields(kind)
+    }
+
+
 def _stated(entry: Any) -> dict[str, Any]:
     """Without the defaults, so that a field which a later release adds changes no hash."""
-    defaults = dict(
-        zip(reversed(entry.__struct_fields__), reversed(entry.__struct_defaults__), strict=False)
-    )
+    defaults = _defaults(entry.__class__)
     return {
         key: value
         for key, value in msgspec.structs.asdict(entry).items()
-        if key not in _INCIDENTAL and (key not in defaults or value != defaults[key])
+        if key not in _INCIDENTAL and value != defaults[key]
     }
 
 
@@ -111,16 +132,25 @@ class Definitions:
 
     def __init__(self, design: Design) -> None:
         self._design, self._fixed = design, [getattr(design, key) for key in _FIXED_KEYS]
-        self._hashes = {
-            field: {entry.label: _hash(_stated(entry)) for entry in getattr(design, field)}
-            for field in _LISTS
+        self._models = {entry.label: _hash(_stated(entry)) for entry in design.models}
+        self._errors = {entry.label: _hash(_stated(entry)) for entry in design.errors}
+        everyone = sorted(_hash(_stated(entry)) for entry in design.estimators)
+        self._procedures = {
+            label: _hash(
+                [
+                    [_stated(entry) for entry in each if entry],
+                    everyone if each.shelf == JOINT_OUTPUTS else [],
+                ]
+            )
+            for label, each in design.procedures().items()
         }
 
     def of(self, piece: Piece) -> str:
-        labels = {"models": piece.models, "errors": [piece.errors], "estimators": piece.procedures}
-        return _hash(
-            [self._fixed, [self._hashes[f].get(label) for f in _LISTS for label in labels[f]]]
+        models, procedures = (
+            map(self._models.get, piece.models),
+            map(self._procedures.get, piece.procedures),
         )
+        return _hash([self._fixed, self._errors.get(piece.errors), *models, *procedures])
 
     def hold_for(self, piece: Piece) -> bool:
         is_inside = piece.n in self._design.n and piece.stop <= self._design.reps

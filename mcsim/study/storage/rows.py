@@ -14,7 +14,11 @@ from mcsim.study.storage.schemas import CELL_FIELDS, cell_columns, fill_out, req
 
 def estimates_schema(design: Design) -> pa.Schema:
     fields = CELL_FIELDS + required(pa.int64(), "replication") + required(arrow.LABEL, "estimator")
-    fields += required(pa.float64(), *(f"true_{name}" for name in design.coefficients))
+    models = [family[0] for family in design.families]
+    lacks_truth = not all(
+        e.has_truth_in(model) for model in models for e in design.estimators_for(model)
+    )
+    fields += [pa.field(f"true_{name}", pa.float64(), lacks_truth) for name in design.coefficients]
     has_users = any(entry.call for entry in design.estimators)
     for name in design.output_names:
         is_count = name == "iterations"
@@ -51,6 +55,25 @@ def _output_column(piece: Piece, rows: Rows, name: str) -> pa.Array | None:
     return arrow.numbers(stacked, None if given.all() else _along(piece, 0, given))
 
 
+def _truth_columns(piece: Piece, design: Design, schema: pa.Schema) -> dict[str, pa.Array]:
+    by_label = {model.label: model for model in design.models}
+    models, entries = (
+        [by_label[label] for label in piece.models],
+        {e.label: e for e in design.estimators},
+    )
+    if not any(name.startswith("true_") for name in schema.names):
+        return {}
+    known = np.array([entries[label].has_truth_in(models[0]) for label in piece.procedures])
+    valid = None if known.all() else _along(piece, 0, known)
+    return {
+        name: arrow.numbers(
+            _along(piece, 1, np.array([model.coefficient(name[5:]) for model in models])), valid
+        )
+        for name in schema.names
+        if name.startswith("true_")
+    }
+
+
 def estimates_table(piece: Piece, rows: Rows, design: Design, schema: pa.Schema) -> pa.Table:
     """`design` has the piece's models, and perhaps others."""
     columns = cell_columns(piece, _along(piece, 1, np.arange(len(piece.models), dtype=np.int32)))
@@ -61,14 +84,11 @@ def estimates_table(piece: Piece, rows: Rows, design: Design, schema: pa.Schema)
     columns["estimator"] = arrow.labels(_along(piece, 0, procedures), piece.procedures)
     statuses = np.stack([rows.columns[label, "status"] for label in piece.procedures])
     columns["status"] = arrow.labels(statuses, STATUS_NAMES)
-    models = {model.label: model for model in design.models}
-    for name in design.coefficients:
-        truths = np.array([models[label].coefficient(name) for label in piece.models])
-        columns[f"true_{name}"] = arrow.numbers(_along(piece, 1, truths))
+    columns |= _truth_columns(piece, design, schema)
     for name in design.output_names:
         if (column := _output_column(piece, rows, name)) is not None:
             columns[name] = column
-    if rows.messages:
+    if any(label in piece.procedures for label, _, _ in rows.messages):
         columns["message"] = _messages_column(piece, rows)
     return fill_out(columns, schema, piece.fits)
 
@@ -76,6 +96,7 @@ def estimates_table(piece: Piece, rows: Rows, design: Design, schema: pa.Schema)
 def widened(piece: Piece, table: pa.Table, design: Design, schema: pa.Schema) -> pa.Table:
     """With the study's present columns. Format 1 has 0 for iterations that were not counted."""
     columns = {name: table[name] for name in table.column_names}
+    columns |= _truth_columns(piece, design, schema)
     uncounted = {entry.label for entry in design.estimators if "iterations" not in entry.gives}
     if "iterations" in columns and uncounted.intersection(piece.procedures):
         given = _along(piece, 0, np.array([label not in uncounted for label in piece.procedures]))

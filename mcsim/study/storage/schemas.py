@@ -24,16 +24,9 @@ def cell_columns(piece: Piece, model: np.ndarray) -> dict[str, pa.Array]:
 
 
 def fill_out(columns: dict[str, pa.Array], schema: pa.Schema, count: int) -> pa.Table:
-    """A true coefficient that is not there is zero, and anything else is null."""
-
-    def column(field: pa.Field) -> pa.Array:
-        if field.name in columns:
-            return columns[field.name]
-        if field.name.startswith("true_"):
-            return arrow.numbers(np.zeros(count))
-        return pa.nulls(count, field.type)
-
-    return pa.Table.from_arrays([column(field) for field in schema], schema=schema)
+    """With null for the columns that are not there."""
+    arrays = [columns[f.name] if f.name in columns else pa.nulls(count, f.type) for f in schema]
+    return pa.Table.from_arrays(arrays, schema=schema)
 
 
 def whole_column(table: pa.Table, name: str) -> np.ndarray:

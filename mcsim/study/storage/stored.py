@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from mcsim._checks import InputError
 from mcsim.study.design import Cell
-from mcsim.study.storage.folder import TABLES, Folder
+from mcsim.study.storage.folder import Folder, tables_of
 from mcsim.study.storage.manifest import MANIFEST, read_manifest
 from mcsim.study.storage.parts import Part, open_parquet, pieces_of
 
@@ -28,7 +28,9 @@ class StoredResults:
             raise InputError(f"{self.path} holds no mcsim results: {reason}")
         self._folder, self._manifest, self._design = Folder(self.path), manifest, manifest.study
         self._stored: dict[str, Any] = (
-            {name: self._folder.read_table(name) for name in TABLES} if manifest.finished else {}
+            {name: self._folder.read_table(name) for name in tables_of(manifest.study)}
+            if manifest.finished
+            else {}
         )
         if any(table is None for table in self._stored.values()):
             warnings.warn(
@@ -86,27 +88,47 @@ class StoredResults:
         return self._table("costs")
 
     @property
+    def statistics(self) -> pa.Table:
+        """A row for each cell, statistic, estimator and output."""
+        if not self._design.statistics:
+            from mcsim.study.measures.statistics import no_statistics
+
+            return no_statistics(self._design)
+        return self._table("statistics")
+
+    @property
     def estimates(self) -> pa.Table:
         """A row for each cell, replication and estimator. All of it is read into memory."""
-        tables = list(self._estimates())
-        if not tables:
-            raise InputError(f"{self.path} holds no estimates yet")
+        return self._whole("estimates")
+
+    @property
+    def outputs(self) -> pa.Table:
+        """A row for each replication of each row of `statistics`. All of it is read into memory."""
+        return self._whole("outputs")
+
+    def _whole(self, folder: str) -> pa.Table:
+        if not (tables := list(self._rows(folder))):
+            raise InputError(f"{self.path} holds no {folder}{'' if self.finished else ' yet'}")
         return pa.concat_tables(tables, promote_options="default").replace_schema_metadata()
 
-    def _estimates(self, cell: Cell | None = None, reps: float = math.inf) -> Iterator[pa.Table]:
+    def _rows(
+        self, folder: str, cell: Cell | None = None, reps: float = math.inf
+    ) -> Iterator[pa.Table]:
         """The pieces that hold any of a cell's first replications, or all the pieces."""
         if self._design.summary_only:
-            raise InputError(f"{self.path} is a summary-only run, which keeps no estimates")
+            raise InputError(f"{self.path} is a summary-only run, which keeps no {folder}")
         if self._stored and not self._is_whole:
             raise InputError(
-                f"some estimates in {self.path} are missing or damaged; run the study again to "
+                f"some {folder} in {self.path} are missing or damaged; run the study again to "
                 "mend them"
             )
         for part in self._parts:
-            with open_parquet(part.path) as file:
-                for index, piece in enumerate(part.contents.pieces):
-                    if piece.start < reps and (cell is None or cell in piece.cells):
-                        yield file.read_row_group(index)
+            pieces = enumerate(part.contents.pieces) if part.path.parent.name == folder else ()
+            if wanted := [
+                i for i, piece in pieces if piece.start < reps and (not cell or cell in piece.cells)
+            ]:
+                with open_parquet(part.path) as file:
+                    yield from map(file.read_row_group, wanted)
 
     @property
     def study(self) -> dict[str, Any]:

@@ -16,10 +16,18 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from mcsim._checks import InputError
-from mcsim.study.design import Design
+from mcsim.study.design import JOINT_OUTPUTS, Design
 from mcsim.study.pieces import Coverage, Shard
 from mcsim.study.storage import resuming, rows
-from mcsim.study.storage.folder import REPORT, TABLES, WRITER_KEY, Folder, Holdings, is_report
+from mcsim.study.storage.folder import (
+    REPORT,
+    TABLES,
+    WRITER_KEY,
+    Folder,
+    Holdings,
+    is_report,
+    tables_of,
+)
 from mcsim.study.storage.manifest import (
     FORMAT_VERSION,
     MANIFEST,
@@ -36,7 +44,7 @@ from mcsim.study.storage.parts import (
     temporary_in,
 )
 from mcsim.study.storage.presence import present
-from mcsim.study.storage.sums import SUMS_SCHEMA
+from mcsim.study.storage.shelves import schema_of
 
 _MOST_CONFLICTS = 8
 
@@ -46,7 +54,8 @@ class Store(Folder):
 
     design: Design
     """The study as the folder has it."""
-    schema: pa.Schema
+    schemas: dict[str, pa.Schema]
+    """By shelf."""
     manifest: Manifest
     coverage: Coverage
     scratch: Path
@@ -57,7 +66,8 @@ class Store(Folder):
         self, design: Design, shard: Shard, *, overwrite: bool, keep_information: bool
     ) -> Iterator[None]:
         """Check the study against the folder, and repair the folder."""
-        self.refuse_strangers(design.summary_only, overwrite=overwrite)
+        self.refuse_strangers(design, overwrite=overwrite)
+        self.design = design
         self._seen: object = None
         with present(self.path, shard) as (self.scratch, is_alone):
             stored = self._start_afresh(design) if overwrite else self._found_or_made(design)
@@ -104,19 +114,42 @@ class Store(Folder):
                 "Choose another folder with --out, or replace those results with --overwrite."
             )
         self.manifest, self.coverage = stored, held.coverage
-        self.schema = SUMS_SCHEMA if design.summary_only else rows.estimates_schema(design)
+        self.schemas = {shelf: schema_of(design, shelf) for shelf in design.shelves}
+        self._shelves = {label: each.shelf for label, each in design.procedures().items()}
         if not _is_same(stored.study, design) or not held.parts:
             self.manifest = Manifest(FORMAT_VERSION, stored.id, False, library_versions(), design)
         if not _is_same(stored.study, design) or stored.versions != self.manifest.versions:
             self._mark_unfinished()
-        self.parts_folder(design.summary_only).mkdir(exist_ok=True)
+        for shelf in design.shelves:
+            self.parts_folder(design, shelf).mkdir(exist_ok=True)
         self._set_unsound_aside(held)
-        self._narrow = [part for part in held.parts if part.columns != columns_of(self.schema)]
+        if self._drop_outdated(held.parts):
+            held = self.scan(self.manifest)
+            self.coverage = held.coverage
+        self._narrow = [
+            part
+            for part in held.parts
+            if part.columns != columns_of(self.schemas[self.shelf_of(part)])
+        ]
         if not self.manifest.finished:
             self._reopen()
         numbers = (PART_NAME.fullmatch(part.path.name) for part in held.parts)
         self._number = max((int(match[1]) + 1 for match in numbers if match), default=0)
-        self.warn_of_strangers()
+        self.warn_of_strangers(design)
+
+    def shelf_of(self, part: Part) -> str:
+        return self._shelves[part.contents.pieces[0].procedures[0]]
+
+    def _drop_outdated(self, parts: list[Part]) -> bool:
+        """Outputs that rest on all the estimators are computed again when there is another."""
+        definitions = resuming.Definitions(self.design)
+        joint = [part for part in parts if self.shelf_of(part) == JOINT_OUTPUTS]
+        outdated = [
+            part for part in joint if not all(map(definitions.hold_for, part.contents.pieces))
+        ]
+        for part in outdated:
+            part.path.unlink(missing_ok=True)
+        return bool(outdated)
 
     def _reopen(self) -> None:
         """Make ready to be added to. A finished folder is left as it is until then."""
@@ -145,21 +178,23 @@ class Store(Folder):
             (self.path / REPORT).unlink(missing_ok=True)
         for name in TABLES:
             if (path := self.table_path(name)).exists():
-                if self.read_table(name) is None:
+                table = self.read_table(name)
+                if table is None and name in tables_of(self.design):
                     self._set_aside(path, "is damaged", "it is made again")
-                path.unlink(missing_ok=True)
+                elif table is not None and WRITER_KEY in (table.schema.metadata or {}):
+                    path.unlink(missing_ok=True)
 
     def _widen(self, part: Part) -> None:
         """Give an older part the study's present columns, so that all parts read as one table."""
+        schema = self.schemas[self.shelf_of(part)]
         labels = [
-            f.name for f in self.schema if pa.types.is_dictionary(f.type) and f.name in part.columns
+            f.name for f in schema if pa.types.is_dictionary(f.type) and f.name in part.columns
         ]
-        with PartWriter(self.scratch, self.schema, self.manifest.id) as writer:
+        with PartWriter(self.scratch, schema, self.manifest.id) as writer:
             with open_parquet(part.path, read_dictionary=labels) as file:
                 for index, piece in enumerate(part.contents.pieces):
                     writer.add(
-                        piece,
-                        rows.widened(piece, file.read_row_group(index), self.design, self.schema),
+                        piece, rows.widened(piece, file.read_row_group(index), self.design, schema)
                     )
             self._publish(writer.seal(), part.path)
 
@@ -202,7 +237,7 @@ class Store(Folder):
         self._refresh_manifest()
         self._reopen()
         name = f"part-{self._number:06d}-{os.urandom(4).hex()}.parquet"
-        self._publish(part, path := self.parts_folder(self.design.summary_only) / name)
+        self._publish(part, path := self.parts_folder(self.design, self.shelf_of(part)) / name)
         self._number += 1
         for piece in part.contents.pieces:
             self.coverage.add(piece)
@@ -218,7 +253,9 @@ class Store(Folder):
 
     @property
     def has_tables(self) -> bool:
-        return self.manifest.finished and all(self.read_table(name) is not None for name in TABLES)
+        return self.manifest.finished and all(
+            self.read_table(name) is not None for name in tables_of(self.design)
+        )
 
     def finish(self, tables: dict[str, pa.Table]) -> None:
         self._refresh_manifest()

@@ -1,0 +1,95 @@
+"""A user's own statistic: a function from series, and perhaps their fit, to named numbers."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mcsim._checks import InputError, real_array
+from mcsim.estimators.users.answers import one_by_one, require_same_names
+from mcsim.estimators.users.calling import Indices, Input, UserFunction, parameters_of
+from mcsim.statistics.base import Values
+
+
+class Answers(NamedTuple):
+    values: Values
+    """Empty if no series gave any."""
+    messages: dict[int, str]
+
+
+def _named(answer: Any) -> Mapping[Any, Any]:
+    """A test's result from mcsim or SciPy will do, and so will a bare number."""
+    if isinstance(answer, Mapping):
+        return answer
+    if hasattr(answer, "pvalue"):
+        return {
+            name: getattr(answer, name) for name in ("statistic", "pvalue") if hasattr(answer, name)
+        }
+    return answer._asdict() if hasattr(answer, "_asdict") else {"value": answer}
+
+
+def _read(answer: Any, count: int) -> Values:
+    values = {}
+    for name, value in _named(answer).items():
+        numbers = real_array(
+            np.nan if value is None and count == 1 else value, f'its output "{name}"'
+        )
+        if numbers.size != count or np.squeeze(numbers).ndim > 1:
+            raise InputError(
+                f'its output "{name}" must be one number for each series, so of shape ({count},), '
+                f"but has shape {numbers.shape}"
+            )
+        values[str(name)] = numbers.ravel()
+    return values
+
+
+@dataclass(frozen=True)
+class UserStatistic:
+    user: UserFunction
+    takes_fit: bool
+    takes_series: bool
+
+    @classmethod
+    def create(cls, function: Callable[..., Any], options: Mapping[str, Any]) -> "UserStatistic":
+        parameters = parameters_of(function)
+        takes_fit, takes_series = (
+            "fit" in parameters and "fit" not in options,
+            parameters[:1] != ["fit"],
+        )
+        arguments = ["x"] if takes_series else ["fit", *({"x"} & set(parameters[1:2]))]
+        keywords = {"fit": None} if takes_fit and takes_series else {}
+        return cls(
+            UserFunction.create(function, options, *arguments, **keywords), takes_fit, takes_series
+        )
+
+    def answers(
+        self, user: UserFunction, series: Input, fit_of: Callable[[Indices], Any]
+    ) -> Answers:
+        """`user` is this statistic's function, or one that a trial has changed."""
+        after_fit = (
+            parameters_of(self.user.function)[1:2] == ["x"] if not self.takes_series else False
+        )
+
+        def bind(rows: Indices) -> Callable[..., Any]:
+            if not self.takes_fit:
+                return user.function
+            fit = fit_of(rows)
+            if self.takes_series:
+                return lambda x, /, **options: user.function(x, fit=fit, **options)
+            return lambda x, /, **options: user.function(
+                fit, *([x] if after_fit else []), **options
+            )
+
+        values, messages = Values(), {}
+        for rows, answer, error in one_by_one(user.replies(series, bind)):
+            if error and series.wanted[rows[0]]:
+                messages[int(rows[0])] = error
+            found = {} if error or answer is None else _read(answer, len(rows))
+            if not any(np.isfinite(numbers).any() for numbers in found.values()):
+                continue
+            values = values or {name: np.full(len(series.rows), np.nan) for name in found}
+            require_same_names(frozenset(values), frozenset(found))
+            for name, numbers in found.items():
+                values[name][rows] = np.where(series.wanted[rows], numbers, np.nan)
+        return Answers(values, messages)

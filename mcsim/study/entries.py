@@ -1,0 +1,157 @@
+"""A study's models, errors, estimators and statistics as plain data.
+
+A new field needs a default that means the old behaviour, so that stored runs still resume.
+"""
+
+import itertools
+from typing import Any
+
+import msgspec
+
+from mcsim._text import coefficient_names
+
+
+def _degree(coefficients: list[float]) -> int:
+    return max((lag for lag, value in enumerate(coefficients, 1) if abs(value) > 1e-12), default=0)
+
+
+class ErrorsEntry(msgspec.Struct, frozen=True):
+    label: str
+    name: str
+    options: dict[str, Any]
+    standardize: bool
+    mean: float | None
+    variance: float | None
+    """Like the mean, after any standardising, and None if it does not exist or is not known."""
+    call: str | None = None
+    code: str | None = None
+    """A fingerprint of a user's function."""
+    independent: bool = True
+
+
+class ModelEntry(msgspec.Struct, frozen=True):
+    label: str
+    ar: list[float]
+    ma: list[float]
+    """With the study's sign."""
+    sigma2: float
+    d: int = 0
+    mean: float = 0.0
+    trend: float = 0.0
+    start: str = "stationary"
+    outliers: dict[str, float] | None = None
+    stationary: bool = True
+    """Whether the AR part is."""
+    call: str | None = None
+    code: str | None = None
+    options: dict[str, Any] = {}
+    truth: dict[str, float] | None = None
+    """What a user says of their own process. `ar` and `ma` then follow from it."""
+
+    @property
+    def order(self) -> tuple[int, int, int]:
+        return len(self.ar), self.d, len(self.ma)
+
+    @property
+    def has_order(self) -> bool:
+        return not self.call or bool(self.ar or self.ma)
+
+    @property
+    def family(self) -> str:
+        p, d, q = self.order
+        return "other" if not self.has_order else f"ARIMA({p},{d},{q})" if d else f"ARMA({p},{q})"
+
+    @property
+    def has_a_mean(self) -> bool:
+        """Once differenced, and with centred errors."""
+        return bool(
+            (self.truth or {}).get("mean") or self.mean + (self.trend if self.d == 1 else 0)
+        )
+
+    @property
+    def settings(self) -> dict[str, float]:
+        """The numbers that a sweep may vary."""
+        numbers = dict(
+            zip(coefficient_names(len(self.ar), len(self.ma)), self.ar + self.ma, strict=True)
+        )
+        numbers |= {"sigma2": self.sigma2, "d": self.d, "mean": self.mean, "trend": self.trend}
+        numbers |= {f"outliers.{key}": value for key, value in (self.outliers or {}).items()}
+        return numbers | {key: v for key, v in self.options.items() if isinstance(v, int | float)}
+
+    def coefficient(self, name: str) -> float:
+        """Zero beyond the model's own order."""
+        values, lag = self.ar if name.startswith("ar") else self.ma, int(name[2:])
+        return values[lag - 1] if lag <= len(values) else 0.0
+
+    def least_order(self, d: int) -> tuple[int, int] | None:
+        """The p and q of its d-th differences; None if they are too few, or too many."""
+        polynomial = [1.0, *(-value for value in self.ar)]
+        for _ in range(d - self.d):
+            *polynomial, remainder = itertools.accumulate(polynomial)  # divided by 1 − B
+            if abs(remainder) > 1e-9:
+                return None
+        return (_degree(polynomial[1:]), _degree(self.ma)) if d >= self.d else None
+
+    def true_mean(self, errors: ErrorsEntry, ma_sign: float) -> float | None:
+        """Of the differenced series."""
+        if self.call:
+            return (self.truth or {}).get("mean")
+        if errors.mean is None or not self.stationary or (self.trend and not self.d):
+            return None
+        gain = (1 + ma_sign * sum(self.ma)) / (1 - sum(self.ar))
+        return (
+            self.mean + (self.trend if self.d == 1 else 0) + self.sigma2**0.5 * errors.mean * gain
+        )
+
+    def true_variance(self, errors: ErrorsEntry) -> float | None:
+        if self.call:
+            return (self.truth or {}).get("sigma2")
+        return None if errors.variance is None else self.sigma2 * errors.variance
+
+
+class EstimatorEntry(msgspec.Struct, frozen=True):
+    label: str
+    name: str
+    options: dict[str, Any]
+    mean: str
+    order: tuple[int, int] | None
+    """The fitted (p, q); None for each model's own, with its own d."""
+    has_se: bool
+    call: str | None = None
+    code: str | None = None
+    d: int = 0
+    batch: bool = True
+    gives: tuple[str, ...] = ()
+    """Which it gives of "iterations", "mean", "se_mean", "sigma2" and "status"."""
+    own_se: str = ""
+    consistent: bool = True
+    left_out: tuple[str, ...] = ()
+    """The families of models that it does not suit."""
+
+    def order_for(self, model: ModelEntry) -> tuple[int, int, int]:
+        return (self.order[0], self.d, self.order[1]) if self.order else model.order
+
+    def coefficients_for(self, model: ModelEntry) -> list[str]:
+        p, _, q = self.order_for(model)
+        return coefficient_names(p, q)
+
+    def has_truth_in(self, model: ModelEntry) -> bool:
+        """The parameters of other differences than the model's are not the model's."""
+        return model.has_order and self.order_for(model)[1] == model.d
+
+
+class StatisticEntry(msgspec.Struct, frozen=True):
+    label: str
+    name: str
+    options: dict[str, Any]
+    per_estimator: bool
+    joint: bool = False
+    """Whether its value for one estimator depends on which others the study has."""
+    contested: bool = False
+    """Whether estimators are compared on its output "error"."""
+    null: str = ""
+    call: str | None = None
+    code: str | None = None
+    batch: bool = True
+    outputs: dict[str, tuple[str, ...]] = {}
+    """Their names, by family of models, as a trial found them."""
