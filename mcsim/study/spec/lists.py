@@ -88,8 +88,11 @@ def _shown(value: Any) -> str:
 
 
 def listing(options: Mapping[str, Any]) -> str:
-    shown = (f"{key.lower()}={_shown(value)}" for key, value in options.items() if key != "values")
-    return ", ".join(shown)
+    """Keys are in lower case, unless only case tells two apart, as hypergeom's n from its N."""
+    folded = [key.lower() for key in options]
+    keys = folded if len(set(folded)) == len(folded) else list(options)
+    pairs = zip(keys, options.items(), strict=True)
+    return ", ".join(f"{key}={_shown(value)}" for key, (given, value) in pairs if given != "values")
 
 
 def label_of(name: Any, options: Mapping[str, Any]) -> str:
