@@ -19,6 +19,14 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.fixture(autouse=True)
+def on_stored_kernels(caplog):
+    """The fallback gives the same numbers, so would hide a broken build from every other test."""
+    yield
+    notes = [record.getMessage() for record in caplog.get_records("call")]
+    assert not [note for note in notes if note.startswith("Stored kernels cannot be used")]
+
+
 @pytest.fixture
 def cli(capsys):
     """Runs a command in this process, and gives its exit code, output and notes."""
@@ -40,7 +48,9 @@ def python():
 
     def run(code, **variables):
         command = [sys.executable, "-c", code]
-        done = subprocess.run(command, env=os.environ | variables, capture_output=True, text=True)
+        done = subprocess.run(
+            command, env=os.environ | variables, capture_output=True, text=True, timeout=600
+        )
         assert done.returncode == 0, done.stderr
         return done.stdout
 

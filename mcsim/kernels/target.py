@@ -25,11 +25,18 @@ class Target(NamedTuple):
         )
 
 
+def _host_features() -> str:
+    try:
+        return llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot tell on some platforms
+        return ""
+
+
 def _detect() -> Target:
     cpu = os.environ.get("NUMBA_CPU_NAME")
     features = os.environ.get("NUMBA_CPU_FEATURES")
     if features is None:
-        features = "" if cpu else llvm.get_host_cpu_features().flatten()
+        features = "" if cpu else _host_features()
     return Target(llvm.get_process_triple(), cpu or llvm.get_host_cpu_name(), features)
 
 

@@ -53,9 +53,9 @@ def test_elementary_functions_match_numpy(uncached):
         _functions(blocks[::2], out)
 
 
-def test_a_kernel_that_needs_numbas_runtime_is_refused(uncached):
+def test_a_kernel_that_needs_numbas_runtime_is_not_stored():
     with pytest.raises(TypeError, match="may not allocate"):
-        _allocating(empty_lanes(2))
+        _allocating.assembly()
 
 
 @pytest.mark.parametrize("count", [1, 15, 16, 17, 100])

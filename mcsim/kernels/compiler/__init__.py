@@ -3,6 +3,7 @@
 Numba's own cache misses a changed callee in another file, fails where no folder is writable, and
 needs Numba imported, which takes longer than most studies. So `build` keeps the object file,
 `cache` stores it under a hash of every source it came from, and `Kernel` loads it with llvmlite.
+Where any of that fails, `jit` runs the kernel through Numba instead.
 """
 
 from mcsim.kernels.compiler.loader import kernel

@@ -8,8 +8,7 @@ import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-import llvmlite
-
+from mcsim.kernels.compiler.settings import declared_settings, settings_are_as_declared
 from mcsim.kernels.target import TARGET
 
 _KERNELS = Path(__file__).parent.parent
@@ -38,7 +37,7 @@ def _source_hash(module: str) -> bytes:
 
 def cached(module: str, name: str, build: Callable[[], bytes]) -> bytes:
     """The stored code of a kernel, or else `build()`, stored in the first folder that takes it."""
-    key = hashlib.sha256(_source_hash(module) + repr((TARGET, llvmlite.__version__)).encode())
+    key = hashlib.sha256(_source_hash(module) + repr(TARGET).encode() + declared_settings())
     filename = f"{module.removeprefix('mcsim.kernels.')}.{name}.{key.hexdigest()[:20]}.kernel"
     for folder in _folders():
         with contextlib.suppress(OSError):
@@ -47,6 +46,8 @@ def cached(module: str, name: str, build: Callable[[], bytes]) -> bytes:
             if hashlib.sha256(code).digest() == digest:
                 return code
     code = build()
+    if not settings_are_as_declared():
+        return code
     for folder in _folders():
         with contextlib.suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)

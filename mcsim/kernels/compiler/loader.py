@@ -11,14 +11,27 @@ import llvmlite.binding as llvm
 import numpy as np
 
 from mcsim.kernels.compiler.cache import cached
-from mcsim.kernels.compiler.marks import ENTRY_SYMBOL, parameters_of, routine, view_layout
+from mcsim.kernels.compiler.marks import ENTRY_SYMBOL, Entry, parameters_of, routine, view_layout
+from mcsim.kernels.compiler.stack import stack_top
+from mcsim.kernels.compiler.symbols import resolve_symbols
 from mcsim.kernels.lanes import WIDTH
 from mcsim.kernels.target import TARGET
 
-# Numba's calling convention: status = f(&result, &exception, arguments).
-_Entry = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_char_p)
+_NativeEntry = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_int64, ctypes.c_int64, ctypes.c_char_p)
+_SPARE_BYTES = 16  # for a result and an exception, which no kernel has
 _loading = threading.Lock()
 _log = logging.getLogger("mcsim.compile")
+_fallback_announced = threading.Event()
+
+
+def _announce_fallback(error: Exception) -> None:
+    """Once, and not again in each worker."""
+    import multiprocessing
+
+    if not _fallback_announced.is_set() and multiprocessing.current_process().name == "MainProcess":
+        _fallback_announced.set()
+        reason = f"{type(error).__name__}: {error}".splitlines()[0]
+        _log.warning("Stored kernels cannot be used (%s), so Numba compiles them each run.", reason)
 
 
 class Kernel:
@@ -27,7 +40,7 @@ class Kernel:
     def __init__(self, function: Callable[..., None]) -> None:
         self.function = routine(function)
         self.__doc__ = function.__doc__
-        self._entry: Callable[..., int] | None = None
+        self._entry: Entry | None = None
 
     def __call__(self, *arguments: Any) -> None:
         entry = self._entry or self._load()
@@ -45,17 +58,12 @@ class Kernel:
             ):
                 raise TypeError(f"{self.function.__name__} cannot take {argument.dtype}{shape}")
             slots += (argument.ctypes.data, *shape[:dimensions])
-        unused = (ctypes.c_void_p * 2)()
-        if entry(unused, unused, self._slots.pack(*slots)):
+        if entry(stack_top(), _SPARE_BYTES, self._slots.pack(*slots)):
             raise RuntimeError(f"kernel {self.function.__name__} failed")
 
-    def _load(self) -> Callable[..., int]:
+    def _load(self) -> Entry:
         with _loading:
             if self._entry is None:
-                code = cached(self.function.__module__, self.function.__name__, self._build)
-                self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), TARGET.machine())
-                self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-                self._engine.finalize_object()
                 parameters = parameters_of(self.function)
                 layouts = [view_layout(kind) for kind in parameters]
                 self._layouts = [(size, (WIDTH,) if lanes else ()) for size, lanes in layouts]
@@ -65,8 +73,24 @@ class Kernel:
                         for kind, (size, _) in zip(parameters, layouts, strict=True)
                     )
                 )
-                self._entry = _Entry(self._engine.get_function_address(ENTRY_SYMBOL))
+                try:
+                    self._entry = self._stored_entry()
+                except Exception as error:  # Numba's internals may fail in any way
+                    from mcsim.kernels.compiler.jit import jit_entry
+
+                    self._entry = jit_entry(self.function)
+                    _announce_fallback(error)
             return self._entry
+
+    def _stored_entry(self) -> Entry:
+        code = cached(self.function.__module__, self.function.__name__, self._build)
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), TARGET.machine())
+        resolve_symbols(code)
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        self._engine.finalize_object()
+        if not (address := self._engine.get_function_address(ENTRY_SYMBOL)):
+            raise LookupError("the object code has no entry")
+        return _NativeEntry(address)
 
     def _build(self) -> bytes:
         _log.info("Compiling kernels for this processor; later runs reuse them.")

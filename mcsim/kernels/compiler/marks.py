@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
+# status = entry(top of the stack, spare bytes to take from it, arguments as 8-byte slots)
+Entry = Callable[[int, int, bytes], int]
 ENTRY_SYMBOL = "mcsim_kernel"
 # Functions that Numba has yet to be told of, and whether each is inlined.
 UNREGISTERED: list[tuple[Callable[..., Any], bool]] = []
