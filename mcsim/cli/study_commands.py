@@ -70,9 +70,15 @@ def report_command(given: Namespace) -> None:
 def init_command(given: Namespace) -> None:
     path = Path(given.file)
     path.parent.mkdir(parents=True, exist_ok=True)
+    template = Path(__file__).with_name("template.toml").read_bytes()
     try:
-        with path.open("xb") as stream:
-            stream.write(Path(__file__).with_name("template.toml").read_bytes())
+        stream = path.open("xb")
     except FileExistsError:
         raise InputError(f"{path} exists already, and is left as it is") from None
+    try:
+        with stream:
+            stream.write(template)
+    except BaseException:
+        path.unlink(missing_ok=True)  # or the next try would refuse to replace it
+        raise
     say(f"Wrote {path}. Edit it, then: mcsim run {path}")

@@ -101,3 +101,14 @@ def test_a_terminal_gets_a_progress_bar_on_standard_error():
     assert "remaining" in shown
     assert done.stdout.count("MAPE (%)") == 4
     assert "\x1b" not in done.stdout
+
+
+def test_init_leaves_nothing_behind_if_it_cannot_write(python, tmp_path):
+    full_disk = """
+import resource
+from mcsim.cli.main import main
+resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))
+print(main(["init", "mine.toml"]))
+"""
+    assert python(full_disk, PYTHONDONTWRITEBYTECODE="1").split() == ["1"]
+    assert not list(tmp_path.iterdir())
