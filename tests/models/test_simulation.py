@@ -5,6 +5,15 @@ from scipy import linalg, stats
 
 import mcsim
 
+
+class Contaminated(stats.rv_continuous):
+    def _cdf(self, x):
+        return 0.9 * stats.norm.cdf(x) + 0.1 * stats.norm.cdf(x, scale=3)
+
+    def _stats(self):
+        return 0.0, 0.9 + 0.1 * 3**2, None, None
+
+
 TWINS = [
     ("normal", stats.norm()),
     ("cauchy", stats.cauchy()),
@@ -17,7 +26,7 @@ TWINS = [
     ("exponential", stats.expon()),
     ({"name": "lognormal", "sigma": 0.5}, stats.lognorm(0.5)),
     ({"name": "poisson", "rate": 3}, stats.poisson(3)),
-    ("contaminated", stats.Mixture([stats.Normal(), stats.Normal(sigma=3)], weights=[0.9, 0.1])),
+    ("contaminated", Contaminated()),
     ({"name": "gamma", "a": 2, "scale": 3}, stats.gamma(2, scale=3)),
     (
         {"name": "resample", "values": [1, 2, 2, 7]},
@@ -33,9 +42,8 @@ def test_each_distribution_is_its_scipy_twin(entry, twin):
     points = np.quantile(raw, np.linspace(0.02, 0.98, 25), method="lower") + 1e-9
     np.testing.assert_allclose((raw[:, None] <= points).mean(axis=0), twin.cdf(points), atol=0.006)
     standard = mcsim.ARMA().simulate(100, 1000, entry, rng=0).ravel()
-    sd = twin.standard_deviation() if isinstance(twin, stats.Mixture) else twin.std()
     np.testing.assert_allclose(
-        standard, raw if entry == "cauchy" else (raw - twin.mean()) / sd, atol=1e-9
+        standard, raw if entry == "cauchy" else (raw - twin.mean()) / twin.std(), atol=1e-9
     )
 
 
