@@ -81,13 +81,13 @@ def test_moments_cease_where_the_tail_is_too_heavy(name, shapes):
 
 def test_a_mean_without_a_variance_is_stored_so():
     entry = {"name": "invweibull", "c": 1.5, "standardize": False}
-    assert resolve_errors(entry).law[1:] == (pytest.approx(special.gamma(1 / 3)), None)
+    assert resolve_errors(entry).law[1:3] == (pytest.approx(special.gamma(1 / 3)), None)
     assert np.isfinite(mcsim.ARMA().simulate(50, errors=entry | {"standardize": True}, rng=0)).all()
 
 
 def test_moments_that_scipy_gets_right_keep_their_bits():
     for frozen in (stats.gamma(2.3, 0.1, 0.7), stats.gompertz(0.9), stats.poisson(3, loc=-2)):
-        assert resolve_errors(frozen).law[1:] == frozen.stats("mv")
+        assert resolve_errors(frozen).law[1:3] == frozen.stats("mv")
 
 
 @pytest.mark.parametrize("claim", [(2.0, 2.1), (2.01, 2.0), (math.nan, math.inf), (2.0, -11.0)])
