@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from mcsim.report import plots as plots
     from mcsim.series.diagnostics import dickey_fuller as dickey_fuller
     from mcsim.series.fitting import fit as fit
+    from mcsim.series.reading.series import read_series as read_series
     from mcsim.series.result import Fit as Fit
     from mcsim.series.selection import select_order as select_order
     from mcsim.study.running.outlook import dry_run as dry_run
@@ -45,6 +46,7 @@ _HOMES = {
     "load": "api.results",
     "ma_from_acov": "estimators.moments.from_acov",
     "plots": "report.plots",
+    "read_series": "series.reading.series",
     "run": "api.results",
     "select_order": "series.selection",
 }

@@ -53,7 +53,9 @@ def _add_series(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "file",
         metavar="FILE",
-        help="CSV, TSV, a column of numbers, xlsx or Parquet; - for standard input",
+        help=(
+            "CSV, TSV, a column of numbers, xlsx or Parquet, plain or packed; - for standard input"
+        ),
     )
     parser.add_argument(
         "--order", metavar="P,D,Q", help="the order (default: chosen from the data)"
@@ -71,6 +73,30 @@ def _add_series(parser: argparse.ArgumentParser) -> None:
     )
     reading = parser.add_argument_group("reading the file")
     reading.add_argument("--column", metavar="NAME", help="the column's name, or its number from 1")
+    reading.add_argument(
+        "--where",
+        action="append",
+        default=[],
+        metavar="COLUMN=VALUE",
+        help="keep the rows of one series among several; may be repeated",
+    )
+    reading.add_argument(
+        "--na",
+        action="append",
+        default=[],
+        metavar="CODE",
+        help="a code for a missing value, such as -99.99, or none; may be repeated",
+    )
+    reading.add_argument(
+        "--missing",
+        choices=("refuse", "allow"),
+        default="refuse",
+        metavar="RULE",
+        help="refuse (default) or allow gaps inside the series",
+    )
+    reading.add_argument(
+        "--across", action="store_true", help="the values run along the rows, under years or months"
+    )
     reading.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
     reading.add_argument(
         "--decimal",

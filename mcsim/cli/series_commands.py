@@ -16,8 +16,8 @@ from mcsim.estimators.base import Order
 from mcsim.estimators.registry import METHODS, Estimator
 from mcsim.report import fit_output
 from mcsim.series.fitting import fit_by_each
-from mcsim.series.reading.series import Series, read_series
-from mcsim.series.reading.sheets import Hints
+from mcsim.series.reading.hints import Hints
+from mcsim.series.reading.series import Series, read_file
 from mcsim.series.selection import CRITERIA, Selection
 
 _PLOT_FORMATS = (".png", ".pdf", ".svg")
@@ -34,7 +34,7 @@ def _naming_flags() -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        message = re.sub(r'\b(order|mean)=(\([\w, ]+\)|"\w+")', as_flag, str(error))
+        message = re.sub(r'\b(order|mean|missing)=(\([\w, ]+\)|"\w+")', as_flag, str(error))
         raise InputError(message) from error.__cause__
 
 
@@ -56,9 +56,21 @@ def _option(text: str) -> tuple[str, Any]:
         return key, value
 
 
+def _condition(text: str) -> tuple[str, str]:
+    column, equals, value = (part.strip() for part in text.partition("="))
+    if not (column and equals):
+        raise InputError(f"--where {text}: expected COLUMN=VALUE, such as country=Chile")
+    return column, value
+
+
+def _hints(given: Namespace) -> Hints:
+    hints = Hints(*(getattr(given, name) for name in Hints._fields))
+    return hints._replace(where=tuple(map(_condition, given.where)), na=tuple(given.na))
+
+
 def _read(given: Namespace, estimator: Estimator) -> tuple[Series, Order, Selection | None]:
     order, criterion = _order(given.order), choose(given.criterion, CRITERIA, "criterion")
-    series = read_series(given.file, Hints(*(getattr(given, name) for name in Hints._fields)))
+    series = read_file(given.file, _hints(given))
     for note in series.notes:
         say(note)
     if order is not None:

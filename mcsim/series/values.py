@@ -5,13 +5,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mcsim._checks import MAX_LENGTH, InputError, real_array
+from mcsim._checks import MAX_LENGTH, InputError, choose, real_array
 from mcsim.estimators.base import Order
 from mcsim.kernels.layout import Array
+from mcsim.series.reading.calendars import Calendar
+from mcsim.series.reading.hints import MISSING_RULES
+from mcsim.series.reading.indexed import in_index_order, index_calendar
 
 
-def as_series(x: Any) -> Array:
-    """(n,) or (reps, n). It may share memory with `x`."""
+def as_series(x: Any, missing: str = "refuse") -> Array:
+    """(n,) or (reps, n), in time order. It may share memory with `x`.
+
+    One series holds no infinity, and NaN only if `missing` is "allow"; then a date that its index
+    skips is NaN too. The rows of a batch are not checked, since each fails alone.
+    """
+    missing = choose(missing, MISSING_RULES, "rule for missing values")
     values = real_array(x, "x")
     if hasattr(x, "columns") and values.ndim == 2:  # a table holds its series in columns
         if values.shape[1] != 1:
@@ -24,14 +32,23 @@ def as_series(x: Any) -> Array:
         raise InputError(f"x must be a series (n,) or a batch (reps, n), not shape {values.shape}")
     if values.shape[-1] > MAX_LENGTH:
         raise InputError(f"n = {values.shape[-1]:,} is past the limit of {MAX_LENGTH:,}")
+    if values.ndim == 1:
+        values = in_index_order(x, values, missing)
+        _require_finite(values, missing)
     return values
 
 
-def one_series(x: Any, purpose: str) -> Array:
-    series = as_series(x)
+def calendar_of(x: Any) -> Calendar | None:
+    """The times of what `read_series` returns, or of a pandas series, if they are regular."""
+    calendar = getattr(x, "calendar", None)
+    return calendar if isinstance(calendar, Calendar) else index_calendar(x)
+
+
+def one_series(x: Any, purpose: str, missing: str = "refuse") -> Array:
+    series = as_series(x, missing)
     if series.ndim != 1:
         raise InputError(f"{purpose} takes one series, not a batch")
-    require_usable(series, 0)
+    require_usable(series[~np.isnan(series)], 0)
     return series
 
 
@@ -57,10 +74,20 @@ def fits_exactly(rows: Array, order: Order, mean: str) -> NDArray[np.bool_]:
     return _is_constant(difference(rows, degree)) & ~_is_constant(rows)
 
 
+def _require_finite(series: Array, missing: str = "refuse") -> None:
+    is_bad = np.isinf(series) if missing == "allow" else ~np.isfinite(series)
+    if not is_bad.any():
+        return
+    at = is_bad.argmax()
+    if np.isinf(series[at]):
+        raise InputError(f"the series holds infinity at index {at}")
+    raise InputError(
+        f'the series holds NaN (a missing value) at index {at}. Fit around it with missing="allow"'
+    )
+
+
 def require_usable(series: Array, d: int) -> None:
-    if len(bad := np.flatnonzero(~np.isfinite(series))):
-        kind = "NaN (a missing value)" if np.isnan(series[bad[0]]) else "infinity"
-        raise InputError(f"the series holds {kind} at index {bad[0]}")
+    _require_finite(series)
     if len(series) < d + 2:
         raise InputError(f"too few observations: there are {len(series)}")
     if _is_constant(series):

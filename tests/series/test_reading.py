@@ -10,8 +10,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from mcsim.series.reading import sheets
-from mcsim.series.reading.series import read_series
+from mcsim import read_series
 
 VALUES = [
     1234.5,
@@ -49,7 +48,7 @@ def dated(form, dates=MONTHS, **more):
 
 def read(content, **hints):
     Path("file").write_bytes(content.encode() if isinstance(content, str) else content)
-    return read_series("file", sheets.Hints(**hints))
+    return read_series("file", **hints)
 
 
 FORMS = {

@@ -1,8 +1,12 @@
 """Numbers as locales write them."""
 
+import contextlib
 import math
 import re
 from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
 
 from mcsim._checks import InputError
 
@@ -11,22 +15,8 @@ _SPELLINGS = str.maketrans(
     {"−": "-", "–": "-", "‐": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"}
 )
 _UNITS = "$€£¥%"
-_MISSING = {
-    "",
-    "na",
-    "n/a",
-    "nan",
-    "null",
-    "none",
-    "missing",
-    ".",
-    "..",
-    "-",
-    "--",
-    "?",
-    "inf",
-    "-inf",
-}
+_MISSING = {"", "na", "n/a", "n.a.", "nd", "nan", "<na>", "null", "none", "missing", "inf", "-inf"}
+_MISSING |= {".", "..", "...", "…", ":", "-", "--", "–", "—", "?"}
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -62,12 +52,34 @@ def parse(cell: str, decimal: str) -> float | None:
     return value if math.isfinite(value) else None
 
 
+def parse_either(cell: str) -> float | None:
+    value = parse(cell, ".")
+    return parse(cell, ",") if value is None else value
+
+
 def is_number(cell: str) -> bool:
-    return parse(cell, ".") is not None or parse(cell, ",") is not None
+    return parse_either(cell) is not None
+
+
+def parse_all(cells: Sequence[str], decimal: str) -> NDArray[np.float64]:
+    """NaN for a cell that is no finite number."""
+    if decimal == "." and not re.search(r"[^-+.\deE]", "".join(cells)):
+        with contextlib.suppress(ValueError):
+            values = np.array([float(cell or "nan") for cell in cells])
+            return np.where(np.isfinite(values), values, np.nan)
+    return np.array([parse(cell, decimal) for cell in cells], dtype=np.float64)
+
+
+def parse_index(cells: Sequence[str]) -> NDArray[np.float64]:
+    """By whichever decimal mark suits the first cells, which is enough for an index."""
+    head = [cell for cell in cells[:100] if is_number(cell)]
+    return parse_all(cells, "." if all(parse(cell, ".") is not None for cell in head) else ",")
 
 
 def decimal_mark(cells: Sequence[str], lines: Sequence[int], delimiter: str) -> tuple[str, str]:
     """The decimal mark of a column, and a note if the file's habits had to settle it."""
+    if not re.search("[.,]", "".join(cells)):
+        return ".", ""
     votes, doubtful, whole = {".": 0, ",": 0}, [], []
     for cell, line in zip(cells, lines, strict=True):
         point, comma = parse(cell, "."), parse(cell, ",")

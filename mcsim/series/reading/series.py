@@ -1,160 +1,195 @@
-"""From the columns of a sheet to one series in time order."""
+"""From a file to one series in time order."""
 
-import unicodedata
+import logging
+import os
+import re
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mcsim._checks import InputError, blaming
-from mcsim._spelling import nearest
-from mcsim.series.reading import numbers, ordering, times
-from mcsim.series.reading.columns import Column, split_columns
-from mcsim.series.reading.sheets import Hints, Sheet, read_sheet
+from mcsim._checks import InputError, blaming, choose
+from mcsim.series.reading.across import check_not_across, unfold
+from mcsim.series.reading.calendars import Calendar
+from mcsim.series.reading.choosing import keep_rows, named_column, only_series
+from mcsim.series.reading.clocks import find_clock
+from mcsim.series.reading.columns import split_columns
+from mcsim.series.reading.hints import MISSING_RULES, Hints
+from mcsim.series.reading.observations import observations_of
+from mcsim.series.reading.ordering import in_time_order
+from mcsim.series.reading.sheets import Sheet, read_sheet
 
-_DECIMALS = {"point": ".", "comma": ","}
+_ARGUMENTS = {
+    "where": "where={COLUMN: VALUE}",
+    "across": "across=True",
+    "missing": 'missing="allow"',
+    "ignore-dates": "ignore_dates=True",
+}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Series:
+    """A series from a file. It serves wherever an array does.
+
+    Attributes
+    ----------
+    values : ndarray
+        Oldest first, with NaN for a gap.
+    column : str
+        The column's name, or its number.
+    calendar : Calendar or None
+        Its `period` is the natural seasonal period, and `following(steps)` labels the next times.
+    notes : list of str
+        What was read, left out or put in order.
+    """
+
     values: NDArray[np.float64]
     column: str
+    calendar: Calendar | None
     notes: list[str]
 
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+        return np.array(self.values, dtype=dtype, copy=copy)
 
-def _fold(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.values[index]
 
 
-def _named(columns: list[Column], wanted: str) -> Column:
-    for matches in (
-        [c for c in columns if c.name == wanted],
-        [c for c in columns if _fold(wanted) in map(_fold, c.names)],
-        [c for c in columns if str(c.number) == wanted.strip()],
-    ):
-        if len(matches) > 1:
-            places = " and ".join(str(column.number) for column in matches)
-            raise InputError(
-                f'columns {places} are each called "{wanted}"; give --column the number'
-            )
-        if matches:
-            return matches[0]
-    near = nearest(_fold(wanted), [_fold(column.name) for column in columns])
-    hint = f' Did you mean "{near}"?' if near else ""
-    raise InputError(
-        f'there is no column "{wanted}".{hint} The columns are {", ".join(map(str, columns))}.'
+def _series_of(sheet: Sheet, name: str, hints: Hints) -> Series:
+    table = keep_rows(split_columns(sheet, hints), hints.where)
+    if hints.across:
+        table = unfold(table)
+        column = table.columns[-1]
+    else:
+        check_not_across(table, hints.column)
+        column = named_column(table, hints.column) if hints.column else only_series(table)
+    clock = find_clock([other for other in table.columns if other is not column])
+    seen, notes = observations_of(table, column, clock, sheet.delimiter, hints)
+    ordered = in_time_order(seen, table, column, clock, hints)
+
+    gaps = np.count_nonzero(np.isnan(ordered.values))
+    count = f"{len(ordered.values) - gaps:,} observations" + f", with {gaps:,} missing," * bool(
+        gaps
     )
+    source = "along the rows" if hints.across else f"from column {column}"
+    notes = [*sheet.notes, *notes, *ordered.notes, f"Read {count} {source} of {name}."]
+    title = column.name or str(column.number)
+    return Series(ordered.values, title, ordered.calendar, list(filter(None, notes)))
 
 
-def _only_series(columns: list[Column], clocks: list[Column]) -> Column:
-    numeric = [column for column in columns if column.kind == "number"]
-    candidates = [column for column in numeric if column not in clocks]
-    candidates = [c for c in candidates if len(set(c.cells) - {""}) > 1] or candidates
-    if len(candidates) == 1:
-        return candidates[0]
-    if candidates:
-        listing = ", ".join(map(str, candidates[:30])) + (", …" if len(candidates) > 30 else "")
-        raise InputError(
-            f"several columns could be the series: {listing}. Choose one with --column."
-        )
-    if (len(columns) == 1 or len(clocks) > 1) and not (
-        numeric[-1].name and times.is_time_name(numeric[-1].name)
-    ):
-        return numeric[-1]
-    raise InputError(
-        f"the only column of numbers, {numeric[0]}, looks like an index. Choose one with --column."
-    )
-
-
-def _extent(column: Column, clocks: list[Column]) -> range:
-    """The rows from the first value to the last, less a footer such as a total."""
-    stop = len(column.cells)
-    for clock in clocks[:1]:
-        while (
-            stop and not (cell := clock.cells[stop - 1])[:1].isdigit() and not times.is_date(cell)
-        ):
-            if not cell and column.cells[stop - 1]:
-                break  # a value whose date is merely missing
-            stop -= 1
-    present = [
-        row
-        for row in range(stop)
-        if not numbers.is_missing(column.cells[row]) or "inf" in column.cells[row].lower()
-    ]
-    if not present:
-        raise InputError(f"column {column} has no values")
-    return range(present[0], present[-1] + 1)
-
-
-def _values(cells: list[str], lines: list[int], decimal: str) -> NDArray[np.float64]:
-    values = [numbers.parse(cell, decimal) for cell in cells]
-    if bad := [row for row, value in enumerate(values) if value is None]:
-        cell = cells[bad[0]]
-        others = f" ({len(bad) - 1:,} more lines are like it)" if len(bad) > 1 else ""
-        what = f'"{cell[:40]}" is not a finite number' if cell else "the value is missing"
-        if numbers.is_number(cell):
-            what = f'"{cell}" has another decimal mark than the rest (see --decimal)'
-        raise InputError(
-            f"line {lines[bad[0]]}: {what}{others}. Leaving it out would shift every lag, so mend "
-            "it in the file."
-        )
-    return np.array(values)
-
-
-def _decimal_mark(
-    cells: list[str], lines: list[int], sheet: Sheet, hints: Hints
-) -> tuple[str, str]:
-    if hints.decimal:
-        return _DECIMALS.get(hints.decimal, hints.decimal), ""
-    decimal, note = numbers.decimal_mark(cells, lines, sheet.delimiter)
-    if decimal == "," and not (sheet.delimiter or hints.delimiter):
-        note = "Read the commas as decimal marks; --delimiter comma makes them columns."
-    return decimal, note
-
-
-def _refuse_a_heading_of_zero(column: Column, values: NDArray[np.float64], line: int) -> None:
-    """pandas heads a nameless series with 0, which would pass for a wild first value."""
-    if column.name or column.cells[0] != "0" or len(rest := values[1:]) < 5:
-        return
-    if np.abs(rest).min() > np.ptp(rest) / 2:
-        raise InputError(
-            f"line {line}: 0 is far from the other values, and may be a heading. Say --skip {line} "
-            "if it is, or --skip 0 if it is a value."
-        )
-
-
-def _series_of(sheet: Sheet, hints: Hints) -> tuple[Column, NDArray[np.float64], list[str]]:
-    columns, lines = split_columns(sheet, "the file")
-    clocks = [column for column in columns if ordering.is_clock(column)]
-    column = _named(columns, hints.column) if hints.column else _only_series(columns, clocks)
-    clocks = [clock for clock in clocks if clock is not column]
-    extent, notes = _extent(column, clocks), list(sheet.notes)
-    for edge in filter(None, (lines[: extent.start], lines[extent.stop :])):
-        span = f"line {edge[0]}" if len(edge) == 1 else f"lines {edge[0]} to {edge[-1]}"
-        notes.append(f"Left out {span}, at the edge of the series, with no value or no date.")
-    rows = slice(extent.start, extent.stop)
-    cells, lines = column.cells[rows], lines[rows]
-
-    decimal, note = _decimal_mark(cells, lines, sheet, hints)
-    values = _values(cells, lines, decimal)
-    notes.append(note)
-    if "%" in cells[0]:
-        notes.append("The values are percentages, and are read as written.")
-    if len(columns) == 1 and hints.skip is None:
-        _refuse_a_heading_of_zero(column, values, lines[0])
-    if len(values) > 2 and not hints.ignore_dates:
-        others = [other for other in columns if other is not column]
-        backwards, note = ordering.time_order(others, clocks, rows, lines)
-        notes.append(note)
-        if backwards:
-            values = values[::-1]
-            notes.append("The rows run newest first, so they are put in time order.")
-    return column, values, [note for note in notes if note]
-
-
-def read_series(source: str, hints: Hints) -> Series:
+def read_file(source: str, hints: Hints) -> Series:
+    if hints.across and hints.column:
+        raise InputError("--across reads rows, not a column. Choose the row with --where.")
     sheet, name = read_sheet(source, hints)
     with blaming(name):
-        column, values, notes = _series_of(sheet, hints)
-    notes.append(f"Read {len(values):,} observations from column {column} of {name}.")
-    return Series(values, column.name or str(column.number), notes)
+        return _series_of(sheet, name, hints)
+
+
+def _with_arguments(message: str) -> str:
+    """The reader's advice names flags."""
+    flags = re.findall(r"--([a-z][a-z-]+)", message)
+    known = [flag for flag in dict.fromkeys(flags) if flag.replace("-", "_") in Hints._fields]
+    arguments = ", ".join(_ARGUMENTS.get(flag, f"{flag}=…") for flag in known)
+    return f"{message} (In Python: {arguments}.)" if known else message
+
+
+def read_series(
+    path: str | os.PathLike[str],
+    column: str | int | None = None,
+    where: Mapping[str, object] | None = None,
+    na: str | float | Iterable[str | float] | None = None,
+    across: bool = False,
+    missing: str = "refuse",
+    *,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+    skip: int | None = None,
+    ignore_dates: bool = False,
+) -> Series:
+    """Read one series from a file, in time order, as `mcsim fit` does.
+
+    Parameters
+    ----------
+    path : str or path
+        CSV, TSV, a bare column, a workbook or Parquet, which may be packed by gzip or zip.
+    column : str or int, optional
+        The column's name, or its number from 1. Needed if several could be the series.
+    where : mapping, optional
+        Keeps the rows in which each named column has the given value.
+    na : str, float or list of them, optional
+        Codes for a missing value, such as -99.99. "none" says that every number is real.
+    across : bool
+        Whether the values run along the rows, under years, dates or months.
+    missing : {"refuse", "allow"}
+        Whether a gap inside the series is an error, or NaN.
+    sheet : str, optional
+        The sheet of a workbook.
+    decimal : {"point", "comma"}, optional
+        The decimal mark, if the values do not show it.
+    delimiter : str, optional
+        What separates columns: a character, "tab", "space" or "none".
+    encoding : str, optional
+        The text encoding, such as "cp1251".
+    skip : int, optional
+        Lines to pass over at the top.
+    ignore_dates : bool
+        Take the rows as they stand, with a warning if they look reversed or mixed.
+
+    Returns
+    -------
+    Series
+        `fit` takes it, and `numpy.asarray` gives its `values`. It has `column`, `notes` on how it
+        was read, and a `calendar` if the file has regular times.
+
+    Raises
+    ------
+    InputError
+        If the file could be misread. The message names the cause, and the option that settles it.
+
+    Examples
+    --------
+    >>> import pathlib, mcsim
+    >>> rows = ["month,sales", "2024-05,7.5", "2024-04,6", "2024-02,4", "2024-01,5"]
+    >>> _ = pathlib.Path("sales.csv").write_text("\\\\n".join(rows))
+    >>> x = mcsim.read_series("sales.csv", missing="allow")
+    >>> x.values
+    array([5. , 4. , nan, 6. , 7.5])
+    >>> x.calendar.period, x.calendar.following(2)
+    (12, ['2024-06', '2024-07'])
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be the name of a file, not {type(path).__name__}")
+    if not isinstance(where, Mapping | None):
+        raise InputError('where must map columns to values, as in {"id": "A"}')
+    if not isinstance(skip, int | np.integer | None):
+        raise InputError(f"skip must be a number of lines, not {skip!r}")
+    if decimal not in (None, ".", ","):
+        decimal = choose(decimal, ("point", "comma"), "decimal mark")
+    codes = na if isinstance(na, Iterable) and not isinstance(na, str) else [na]
+    hints = Hints(
+        column=None if column is None else str(column),
+        where=tuple((str(name), str(value)) for name, value in (where or {}).items()),
+        na=tuple(str(code) for code in codes if code is not None),
+        across=across,
+        missing=choose(missing, MISSING_RULES, "rule for missing values"),
+        sheet=sheet,
+        decimal=decimal,
+        delimiter=delimiter,
+        encoding=encoding,
+        skip=skip,
+        ignore_dates=ignore_dates,
+    )
+    try:
+        series = read_file(os.fspath(path), hints)
+    except InputError as error:
+        raise InputError(_with_arguments(str(error))) from None
+    for note in series.notes:
+        logging.getLogger("mcsim").info(note)
+    return series

@@ -3,17 +3,18 @@
 import csv
 import io
 import re
-import sys
 import zipfile
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from mcsim._checks import InputError, choose
-from mcsim._text import decode, read_limited
-from mcsim.series.reading import numbers, times
+from mcsim._text import decode
+from mcsim.series.reading import numbers
+from mcsim.series.reading.hints import Hints
+from mcsim.series.reading.indices import is_index
+from mcsim.series.reading.packing import MAX_BYTES, ZIP, read_bytes
 
-MAX_BYTES, MAX_ROWS, MAX_CELLS = 64 * 2**20, 2_000_000, 20_000_000
+MAX_ROWS, MAX_CELLS = 2_000_000, 20_000_000
 _DELIMITER_NAMES = {
     "tab": "\t",
     "\\t": "\t",
@@ -23,18 +24,6 @@ _DELIMITER_NAMES = {
     "none": "",
 }
 _SAMPLE = 2000
-
-
-class Hints(NamedTuple):
-    """What the user said of the file."""
-
-    column: str | None = None
-    sheet: str | None = None
-    decimal: str | None = None
-    delimiter: str | None = None
-    encoding: str | None = None
-    skip: int | None = None
-    ignore_dates: bool = False
 
 
 @dataclass
@@ -59,6 +48,21 @@ def _text_of(value: Any) -> str:
     return "" if value is None else str(value).strip()
 
 
+def _cells_of(column: Any) -> list[str]:
+    """Of an Arrow column. Python's own times hold no nanoseconds."""
+    import pyarrow as pa
+
+    if pa.types.is_nested(column.type):
+        return [""] * len(column)
+    if getattr(column.type, "unit", None) == "ns":
+        if pa.types.is_timestamp(column.type):
+            coarser = pa.timestamp("us", column.type.tz)
+        else:
+            coarser = pa.time64("us") if pa.types.is_time(column.type) else pa.duration("us")
+        column = column.cast(coarser, safe=False)
+    return list(map(_text_of, column.to_pylist()))
+
+
 def _parquet(data: bytes, name: str) -> Sheet:
     import pyarrow as pa
     import pyarrow.parquet as pq
@@ -69,7 +73,7 @@ def _parquet(data: bytes, name: str) -> Sheet:
         table = file.read()
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{name} is not a sound Parquet file: {error}") from None
-    columns = [map(_text_of, column.to_pylist()) for column in table.columns]
+    columns = map(_cells_of, table.columns)
     rows = [table.column_names, *map(list, zip(*columns, strict=True))]
     return Sheet(rows, list(range(len(rows))), has_header=True)
 
@@ -94,7 +98,8 @@ def _workbook(data: bytes, name: str, wanted: str | None) -> Sheet:
             sheet = book.get_sheet_by_name(title)
             _require_size(sheet.total_height, sheet.total_width, name)
             rows = [list(map(_text_of, row)) for row in sheet.to_python(skip_empty_area=False)]
-            if wanted or sum(any(map(numbers.is_number, row)) for row in rows[:_SAMPLE]) > 2:
+            counts = [sum(map(numbers.is_number, row)) for row in rows[:_SAMPLE]]
+            if wanted or sum(map(bool, counts)) > 2 or max(counts, default=0) > 9:
                 sheets[title] = rows
     except (CalamineError, zipfile.BadZipFile) as error:
         raise InputError(f"{name} is not a sound workbook: {error}") from None
@@ -120,7 +125,7 @@ def _is_one_column(lines: list[str], mark: str) -> bool:
         return False
     firsts = [numbers.parse(line.partition(mark)[0], ".") for line in values if mark in line]
     counted = len(firsts) >= max(0.8 * len(values), 3) and None not in firsts
-    if counted and times.is_index("", [first or 0.0 for first in firsts]):
+    if counted and is_index("", [first or 0.0 for first in firsts]):
         return False
     above = lines[: lines.index(values[0])][-1:]
     return not (
@@ -188,6 +193,9 @@ def _delimited(data: bytes, name: str, hints: Hints) -> Sheet:
             line = skipped + reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{name}, line {line}: {error}") from None
+    # A workbook's last rows are kept, since they look blank only if they hold errors like #DIV/0!.
+    while sheet.rows and not any(sheet.rows[-1]):
+        del sheet.rows[-1], sheet.lines[-1]
     if assumed:
         sheet.notes.append(
             "The file is not UTF-8, and is read as Windows-1252; --encoding changes that."
@@ -199,12 +207,8 @@ def read_sheet(source: str, hints: Hints) -> tuple[Sheet, str]:
     """The rows, and what to call the file."""
     if (hints.skip or 0) < 0:
         raise InputError(f"--skip {hints.skip}: expected 0 or more")
-    if source == "-":
-        data, name = read_limited(sys.stdin.buffer, MAX_BYTES, "standard input"), "standard input"
-    else:
-        with Path(source).open("rb") as stream:
-            data, name = read_limited(stream, MAX_BYTES, source), source
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+    data, name = read_bytes(source)
+    if data.startswith((ZIP, b"\xd0\xcf\x11\xe0")):
         sheet = _workbook(data, name, hints.sheet)
         del sheet.rows[: hints.skip or 0], sheet.lines[: hints.skip or 0]
         return sheet, name

@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+import unicodedata
 import warnings
 from pathlib import Path
 from typing import Any
@@ -44,5 +45,9 @@ def read_keys(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} nests its lists too deeply") from None
     except ValueError as error:
         place = re.search(r"at line (\d+)", str(error))
-        line = f"\n    {text.split(chr(10))[int(place[1]) - 1].strip()[:120]}" if place else ""
-        raise InputError(f"{path} is not valid TOML: {error}{line}") from None
+        line = text.split("\n")[int(place[1]) - 1] if place else ""
+        shown = f"\n    {line.strip()[:120]}" if place else ""
+        if unseen := re.search(r"[^\S \t]|[\u200b-\u200d\u2060\ufeff]", line):
+            name = unicodedata.name(unseen[0], "control character").lower()
+            shown += f"\nColumn {unseen.start() + 1} holds a {name}. Type a plain space instead."
+        raise InputError(f"{path} is not valid TOML: {error}{shown}") from None

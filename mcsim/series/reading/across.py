@@ -1,0 +1,167 @@
+"""Tables whose values run along the rows: a row for each series, or for each year or day."""
+
+import re
+import warnings
+
+import numpy as np
+
+from mcsim._checks import InputError
+from mcsim.series.reading import dates, headings, numbers
+from mcsim.series.reading.choosing import named_column, value_columns, where_advice
+from mcsim.series.reading.clocks import holds_years, part_of, time_columns, within_year
+from mcsim.series.reading.columns import Column, Table
+from mcsim.series.reading.indices import best_timeline
+
+Headed = dict[Column, str]
+
+
+def _headed_by_times(table: Table) -> Headed:
+    names = [column.name for column in table.columns if column.kind == "number"]
+    if not headings.are_times(names):
+        return {}
+    return {c: time for c in table.columns if (time := headings.time_in_heading(c.name))}
+
+
+def _headed_by_parts(table: Table) -> Headed:
+    """Columns for the months or quarters of a year, or the hours of a day. Totals are left out."""
+    found = {
+        column: name
+        for column in table.columns
+        for name in column.names
+        if dates.month_number(name)
+        or re.fullmatch(r"(?i)Q[1-4]|M\d\d", name)
+        or dates.seconds_of_day(name) is not None
+    }
+    months = {column: name for column, name in found.items() if name[0] not in "Qq"}
+    if len(found) >= 4:
+        return months if len(months) >= 4 else found
+    numbered = [column for column in table.columns if re.fullmatch(r"(?i)h?\d\d?", column.name)]
+    counts = [int(column.name.lstrip("hH")) for column in numbered]
+    if counts == list(range(1, 13)):
+        return {column: column.name for column in numbered}
+    if counts in (list(range(24)), list(range(1, 25))):
+        return {column: f"{hour:02}:00" for hour, column in enumerate(numbered)}
+    return {}
+
+
+def _row_times(table: Table, headed: Headed) -> Column | None:
+    """The column that says which year or day each row is."""
+    rest = [column for column in table.columns if column not in headed]
+    if ":" in next(iter(headed.values())):
+        return next((column for column in rest if column.kind == "date"), None)
+    return next(filter(holds_years, rest), None)
+
+
+def _twelve_after_a_year(table: Table) -> Headed:
+    """Months without their names, and perhaps the year's total."""
+    if len(table.columns) not in (13, 14) or not holds_years(table.columns[0]):
+        return {}
+    months = table.columns[1:13]
+    is_numeric = all(column.kind == "number" for column in months)
+    return {column: str(month) for month, column in enumerate(months, 1)} if is_numeric else {}
+
+
+def check_not_across(table: Table, column: str | None) -> None:
+    """A column of such a table is a cross-section, or one month of each year."""
+    if (times := _headed_by_times(table)) and (
+        not column or not time_columns([c for c in table.columns if c not in times])
+    ):
+        first, *_, last = times.values()
+        raise InputError(
+            f"the headings are times, {first} to {last}, so the values run along the rows. Read "
+            "them with --across."
+        )
+    parts = _headed_by_parts(table)
+    if parts and _row_times(table, parts):
+        first, *_, last = (heading.name for heading in parts)
+        layout = f"the values run along the rows, from {first} to {last}"
+        if not column:
+            raise InputError(f"{layout}. Read them with --across.")
+        if (chosen := named_column(table, column)) in parts:
+            caution = f"Column {chosen} is one value in {len(parts)}: {layout}. See --across."
+            warnings.warn(caution, stacklevel=5)
+    elif not column and (months := _twelve_after_a_year(table)):
+        otherwise = " If they are separate series, give --column." * any(c.name for c in months)
+        raise InputError(
+            f"each year has twelve values. If they are its months, read them with --across."
+            f"{otherwise}"
+        )
+    elif not column and len(table.lines) == 1 and len(value_columns(table)) > 2:
+        raise InputError("the values run along one row. Read them with --across.")
+
+
+def _long_table(entries: list[tuple[str, str, int]]) -> Table:
+    labels, cells, lines = zip(*entries, strict=True)
+    kind = "number" if numbers.is_number(labels[0]) else "date"
+    times = Column(1, ["time"], list(labels), kind)
+    return Table([times, Column(2, ["values"], list(cells), "number")], list(lines))
+
+
+def _filled_rows(table: Table, headed: Headed) -> Table:
+    cells = enumerate(zip(*(column.cells for column in headed), strict=True))
+    rows = [row for row, values in cells if any(map(numbers.is_number, values))]
+    if not rows:
+        raise InputError("the chosen rows hold no numbers")
+    return table.take(rows)
+
+
+def _one_row(table: Table, headed: Headed) -> Table:
+    filled = _filled_rows(table, headed)
+    if (count := len(filled.lines)) > 1:
+        others = [c for c in filled.columns if table.columns[c.number - 1] not in headed]
+        advice = where_advice([""] * count, others)
+        raise InputError(advice or f"{count:,} rows each hold a series. Keep one in the file.")
+    line = filled.lines[0]
+    row = table.lines.index(line)
+    return _long_table([(time, column.cells[row], line) for column, time in headed.items()])
+
+
+def _grid(table: Table, headed: Headed, rows: Column) -> Table:
+    """Each cell takes its time from its heading and its row together."""
+
+    def label(side: str, heading: str) -> str:
+        if ":" in heading:
+            return f"{side} {heading}"
+        return within_year(side, heading) if dates.is_year(side) else within_year(heading, side)
+
+    # Other rows are repeated headings, notes and totals. Any that are not will show as gaps.
+    is_part = dates.is_year(next(iter(headed.values())))
+    kept = [
+        row
+        for row, side in enumerate(rows.cells)
+        if (dates.is_date(within_year("2000", side)) if is_part else side[:1].isdigit())
+    ]
+    sides = [rows.cells[row] for row in kept]
+    if len(set(sides)) < len(sides):
+        others = [c for c in table.take(kept).columns if table.columns[c.number - 1] not in headed]
+        advice = where_advice(sides, [c for c in others if c.number != rows.number])
+        raise InputError(advice or f"column {rows} repeats, so the file holds several series")
+    entries = [
+        (label(rows.cells[row], heading), column.cells[row], table.lines[row])
+        for row in kept
+        for column, heading in headed.items()
+    ]
+    if not entries:
+        raise InputError(f"column {rows} holds no years or dates")
+    if found := best_timeline([time for time, _, _ in entries]):
+        entries = [entries[at] for at in np.argsort(found[0].positions, kind="stable")]
+    return _long_table(entries)
+
+
+def unfold(table: Table) -> Table:
+    """As two columns, of times and of values."""
+    if times := _headed_by_times(table):
+        months = [c for c in table.columns if c not in times and part_of(c) in ("month", "quarter")]
+        is_grid = months and all(map(dates.is_year, times.values()))
+        return _grid(table, times, months[0]) if is_grid else _one_row(table, times)
+    parts = _headed_by_parts(table) or _twelve_after_a_year(table)
+    if parts and (rows := _row_times(table, parts)):
+        return _grid(table, parts, rows)
+    numeric = [column for column in table.columns if column.kind == "number"]
+    if len(table.lines) > 1 or not numeric:
+        raise InputError(
+            "--across needs headings that are times, or months or quarters beside a column of "
+            "years, or a single row of values"
+        )
+    values = table.columns[numeric[0].number - 1 : numeric[-1].number]
+    return _one_row(table, {column: str(count) for count, column in enumerate(values, 1)})

@@ -1,0 +1,105 @@
+"""The times of a pandas series. pandas itself is never imported."""
+
+import logging
+import warnings
+from typing import Any
+
+import numpy as np
+
+from mcsim._checks import InputError
+from mcsim.series.reading import dates
+from mcsim.series.reading.calendars import Calendar
+from mcsim.series.reading.dates import Dates
+from mcsim.series.reading.indices import best_timeline, is_time_name
+from mcsim.series.reading.timelines import Floats, Timeline
+
+_SPANS = {"Y": "years", "A": "years", "Q": "quarters", "M": "months"}
+
+
+def _dates_of(index: Any) -> Dates | None:
+    if hasattr(index, "to_timestamp"):  # periods
+        span = _SPANS.get(index.freqstr.lstrip("0123456789")[0], "days")
+        # The quarters of a fiscal year are not those of the calendar.
+        is_fiscal = span != "days" and "-" in index.freqstr and not index.freqstr.endswith("DEC")
+        return Dates(np.asarray(index.to_timestamp(), "M8[us]"), "months" if is_fiscal else span)
+    if getattr(index, "tz", None) is not None:
+        local, utc = index.tz_localize(None), index.tz_convert(None)
+        return Dates(np.asarray(local, "M8[us]"), "days", np.asarray(utc, "M8[us]"))
+    return Dates(np.asarray(index, "M8[us]")) if index.dtype.kind == "M" else None
+
+
+def _timeline(index: Any) -> Timeline | None:
+    if found := _dates_of(index):
+        if np.isnat(found.local).any():
+            raise InputError("the index of x lacks a date, so the order cannot be checked")
+        return Timeline.of_dates(found)
+    # Other numbers are mostly those of the rows, which sorting and slicing leave in any order.
+    is_named = is_time_name(str(index.name))
+    if not (is_named or dates.is_date(str(index[0]))):
+        return None
+    best = best_timeline([str(label) for label in index])
+    return best[0] if best else None
+
+
+def _sorted_times(x: Any) -> tuple[Any, Any, Timeline] | None:
+    """The order of the rows, and their labels and times in that order. None without times."""
+    index = getattr(x, "index", None)
+    if not hasattr(index, "nlevels") or len(x) < 2:
+        return None
+    assert index is not None
+    levels = [index.get_level_values(level) for level in range(index.nlevels)]
+    for labels in levels:
+        is_a_part = len(levels) > 1 and labels.dtype.kind in "iuf"  # such as the year alone
+        if not is_a_part and (timeline := _timeline(labels)):
+            moments = timeline.dates
+            if moments is None:
+                order = np.argsort(timeline.positions, kind="stable")
+                return order, labels[order], Timeline(timeline.positions[order], timeline.unit)
+            # Shuffled rows hide the usual step, and so the unit, until they are sorted.
+            moments = _dates_of(labels) or moments
+            order = np.argsort(moments.local if moments.utc is None else moments.utc, kind="stable")
+            utc = None if moments.utc is None else moments.utc[order]
+            return (
+                order,
+                labels[order],
+                Timeline.of_dates(Dates(moments.local[order], moments.span, utc)),
+            )
+    return None
+
+
+def in_index_order(x: Any, values: Floats, missing: str) -> Floats:
+    """The values of `x`, oldest first. A skipped date is NaN if allowed, and else a warning."""
+    if (found := _sorted_times(x)) is None:
+        return values
+    order, labels, timeline = found
+    fault = timeline.fault
+    if labels.has_duplicates:
+        raise InputError(
+            f"the index of x repeats {labels[labels.duplicated()][0]}, so it may hold several "
+            "series. Keep one value for each time"
+        )
+    if (np.diff(order) < 0).any():
+        logging.getLogger("mcsim").warning("The series is put in the order of its index.")
+        values = values[order]
+    if fault is None:
+        return values
+    if fault.kind == "gap" and missing == "allow":
+        return timeline.arrange(values)
+    place = f"{labels[fault.row]} follows {labels[fault.row - 1]}".replace(" 00:00:00", "")
+    if fault.kind == "gap":
+        caution = (
+            f"The index skips dates, {timeline.skipped:,} in all: {place}. That shifts every lag; "
+            'missing="allow" treats them as missing values.'
+        )
+    else:
+        caution = f"The index is not evenly spaced: {place}. Each row is taken as one step."
+    warnings.warn(caution, stacklevel=4)
+    return values
+
+
+def index_calendar(x: Any) -> Calendar | None:
+    if (found := _sorted_times(x)) is None:
+        return None
+    timeline = found[-1]
+    is_regular = timeline.fault is None or timeline.fault.kind == "gap"
+    return timeline.calendar() if is_regular else None
