@@ -1,16 +1,16 @@
 """A deterministic search for the global maximum of an ARMA likelihood.
 
-Rival maxima are nearly always a smaller model times an AR and an MA factor that almost cancel,
-which cut a narrow notch or raise a narrow peak in the spectrum where the periodogram happens to
-have one. Random starts seldom find these. So the search builds them:
+For a given MA part the best AR part is cheap to find, so the search screens many MA parts, and
+climbs only from those that beat their neighbours. With q = 1 that traces the whole profile
+likelihood of θ. Beyond it, rival maxima are nearly always a smaller model times an AR and an MA
+factor that almost cancel, which cut a narrow notch or raise a narrow peak in the spectrum where
+the periodogram happens to have one. Random starts seldom find these. So the search builds them:
 
-1. Climb roughly from the given start, and from a few points spread over all the models.
+1. Climb roughly from the given start, and from the best of some MA parts spread over them all.
 2. Search the orders (p − 1, q − 1) and (p − 2, q − 2) in the same way.
 3. Multiply the first by real factor pairs, and the second by complex ones at a sweep of
-   frequencies. Screen those products, which is cheap, and climb roughly from the best.
+   frequencies. Screen those products, and climb roughly from the best.
 4. Climb to full accuracy from the highest point reached.
-
-Up to ARMA(1, 1) the real factors trace the whole profile likelihood of θ, and step 3 is enough.
 """
 
 from typing import Any, NamedTuple
@@ -19,21 +19,31 @@ import numpy as np
 
 from mcsim.estimators.base import Order, Sample, Start
 from mcsim.estimators.search.local_search import make_jobs, starting_points
-from mcsim.estimators.search.points import factors_for, scattered
+from mcsim.estimators.search.peaks import peaks, screened
+from mcsim.estimators.search.points import (
+    Sweep,
+    complex_factors,
+    real_factors,
+    scattered,
+    scattered_factors,
+)
 from mcsim.kernels.arma.maximum_likelihood import maximise_likelihood
-from mcsim.kernels.arma.screening import screen
-from mcsim.kernels.lanes import WIDTH
-from mcsim.kernels.layout import Array, empty_lanes, to_lanes
-from mcsim.kernels.optimising.optimiser import ITERATIONS, POINT, STATUS, VALUE
+from mcsim.kernels.layout import Array, empty_lanes
+from mcsim.kernels.optimising.optimiser import ITERATIONS, POINT, SQUARES, STATUS, VALUE
 from mcsim.kernels.status import FAILED
-from mcsim.models.polynomials import to_coefficients, to_reflections
+from mcsim.models.polynomials import to_coefficients
 
 # In log-likelihood: the gain at which a rough climb stops, and, for each unit of effort, how far
 # below the best a screened model may be and still be climbed from.
 _ROUGH_GAIN = 3e-4
-_PROFILE_MARGIN, _NOTCH_MARGIN = 1.0, 6.0
-# For each unit of effort.
-_SCATTERED_A_COEFFICIENT, _REAL_CLIMBS, _COMPLEX_CLIMBS = 2, 3, 10
+_PROFILE_MARGIN, _MARGIN = 1.0, 6.0
+# For each unit of effort, and the first for each coefficient too.
+_SCATTERED_CLIMBS, _REAL_CLIMBS, _COMPLEX_CLIMBS = 2, 3, 10
+# A climb gives up once a step would gain less than this share of what it needs to win.
+_HASTE = 0.004
+# In squared half-ranges. With a smaller σ², rounding may blind the screen, and climbs cross long
+# plateaus. So none gives up, and more start from points spread over all the models.
+_NOISELESS = 1e-3
 
 
 class Hold(NamedTuple):
@@ -56,12 +66,18 @@ def climb(
     gain: float,
     max_iter: int,
     hold: Hold = _FREE,
+    *,
+    to_beat: Array | None = None,
+    haste: float = 0.0,
 ) -> Array:
-    """The outcome of a local search from each point, on the series of the same row."""
-    jobs, outcomes = make_jobs(series, points, hold.targets)
+    """The outcome of a local search from each point, on the series of the same row.
+
+    In place of a hold, each may have a deviance `to_beat`, which it gives up on with some `haste`.
+    """
+    jobs, outcomes = make_jobs(series, points, hold.targets if to_beat is None else to_beat)
     if len(jobs):
         model = order.p, order.q, sample.fit_mean, hold.coefficient, hold.weight
-        rule, work = (tol, gain / sample.n, max_iter), empty_lanes(sample.n)
+        rule, work = (tol, gain / sample.n, max_iter, haste), empty_lanes(sample.n)
         maximise_likelihood(sample.blocks, jobs, *model, *rule, work, outcomes)
     return outcomes
 
@@ -74,13 +90,37 @@ def maximise(
         points = starting_points(start, sample, order)
         return climb(sample, order, np.arange(sample.count), points, tol, 0.0, max_iter)
     run = _Search(sample, effort, tol, max_iter)
-    if _is_swept(order):
+    if order.q == 1:
         outcomes = run.explore(order, start, 0.0)
     else:
-        rough = run.explore(order, start, _ROUGH_GAIN)
-        outcomes = run.climb(order, run.everyone, rough[:, POINT:], 0.0)
+        outcomes = run.explore(order, start, _ROUGH_GAIN)
+        outcomes = run.climb(order, run.everyone, outcomes[:, POINT:], 0.0, np.inf)
     outcomes[:, ITERATIONS] = run.iterations
     return outcomes
+
+
+class _Stage(NamedTuple):
+    """Screen the best model of order `base` times each pair of factors, and climb from the best."""
+
+    base: Order
+    sweep: Sweep
+    margin: float
+    climbs: int
+
+
+def _stages(order: Order, n: int, effort: int) -> list[_Stage]:
+    """Their margins and climbs are for each unit of effort."""
+    p, _, q = order
+    less_one, less_two = Order(max(p - 1, 0), 0, q - 1), Order(p - 2 if p > 1 else p, 0, q - 2)
+    if q == 1:
+        return [_Stage(less_one, real_factors(p > 0, n, 2 * effort), _PROFILE_MARGIN, _REAL_CLIMBS)]
+    # The more dimensions, the further a scattered point lies below the maximum that it leads to.
+    margin, climbs = _MARGIN * (q - 1) ** 2, _SCATTERED_CLIMBS * q
+    return [
+        _Stage(Order(0, 0, 0), scattered_factors(p, q, effort), margin, climbs),
+        _Stage(less_one, real_factors(p > 0, n, effort if p else 2 * effort), np.inf, _REAL_CLIMBS),
+        _Stage(less_two, complex_factors(p > 1, n, effort), _MARGIN, _COMPLEX_CLIMBS),
+    ]
 
 
 class _Search:
@@ -89,8 +129,9 @@ class _Search:
         self.everyone, self.iterations = np.arange(sample.count), np.zeros(sample.count)
         self._bases = {Order(0, 0, 0): np.empty((sample.count, 0))}
 
-    def climb(self, order: Order, series: Any, points: Array, gain: float) -> Array:
-        outcomes = climb(self.sample, order, series, points, self.tol, gain, self.max_iter)
+    def climb(self, order: Order, series: Any, points: Array, gain: float, to_beat: Any) -> Array:
+        rule, haste = (self.tol, gain, self.max_iter), _HASTE / self.effort
+        outcomes = climb(self.sample, order, series, points, *rule, to_beat=to_beat, haste=haste)
         self.iterations += np.bincount(series, outcomes[:, ITERATIONS], self.sample.count)
         return outcomes
 
@@ -108,53 +149,25 @@ class _Search:
         sample, best = self.sample, np.zeros((self.sample.count, POINT + order.size))
         best[:, VALUE], best[:, STATUS] = np.inf, FAILED
 
+        def is_noiseless() -> Any:
+            return best[:, SQUARES] < _NOISELESS * sample.n
+
         def improve(series: Any, points: Array) -> None:
-            outcomes, least = self.climb(order, series, points, gain), best[:, VALUE].copy()
+            least = best[:, VALUE].copy()
+            to_beat = np.where(is_noiseless(), np.inf, least)[series]
+            outcomes = self.climb(order, series, points, gain, to_beat)
             np.minimum.at(least, series, outcomes[:, VALUE])
             winners = np.flatnonzero(outcomes[:, VALUE] == least[series])
             best[series[winners]] = outcomes[winners]
 
-        if start != "preliminary" or not _is_swept(order):
+        # Up to ARMA(1, 1) the profile misses nothing that a preliminary estimate would find.
+        if start != "preliminary" or max(order.p, order.q) > 1:
             improve(self.everyone, starting_points(start, sample, order))
-        if not _is_swept(order):
-            points = scattered(order.size, self.effort * _SCATTERED_A_COEFFICIENT * order.size)
-            improve(self.everyone.repeat(len(points)), np.tile(points, (sample.count, 1)))
-        for degree in (1, 2)[: order.q]:
-            base_p = order.p - degree if order.p >= degree else order.p
-            base = self.base(Order(base_p, 0, order.q - degree))
-            improve(*_promising(sample, order, base, base_p, best[:, VALUE], self.effort))
+        for base, sweep, margin, climbs in _stages(order, sample.n, self.effort):
+            found = screened(sample, order, self.base(base), base.p, sweep)
+            limits = self.effort * margin / sample.n, self.effort * climbs
+            improve(*peaks(sample, order, found, sweep, best[:, VALUE], *limits))
+        if max(order.p, order.q) > 1 and len(series := np.flatnonzero(is_noiseless())):
+            points = scattered(order.size, self.effort * _SCATTERED_CLIMBS * order.size)
+            improve(series.repeat(len(points)), np.tile(points, (len(series), 1)))
         return best
-
-
-def _is_swept(order: Order) -> bool:
-    """Whether the real factors alone trace the whole profile likelihood of θ."""
-    return order.q == 1 and order.p <= 1
-
-
-def _margin(order: Order, degree: int) -> float:
-    if _is_swept(order):
-        return _PROFILE_MARGIN
-    return _NOTCH_MARGIN if degree == 2 else np.inf
-
-
-def _promising(
-    sample: Sample, order: Order, base: Array, base_p: int, to_beat: Array, effort: int
-) -> tuple[Any, Array]:
-    """The series and the points of the best local maxima among base × factors."""
-    degree = order.q - (base.shape[1] - base_p)
-    factors, (before, after) = factors_for(degree, base_p < order.p, sample.n, effort)
-    found = empty_lanes(len(sample.blocks) * len(factors), order.size + 1)
-    screen(sample.blocks, to_lanes(base), base_p, factors, sample.fit_mean, found)
-    found = found.reshape(len(sample.blocks), len(factors), -1, WIDTH)
-    values = found[:, :, -1].transpose(0, 2, 1).reshape(-1, len(factors))[: sample.count]
-
-    margin = effort * _margin(order, degree) / sample.n
-    is_near = values < np.minimum(to_beat, values.min(axis=1))[:, None] + margin
-    is_peak = (values <= values[:, before]) & (values <= values[:, after])
-    peaks = np.where(is_near & is_peak, values, np.inf)
-
-    climbs = effort * (_REAL_CLIMBS if degree == 1 else _COMPLEX_CLIMBS)
-    ranked = np.argsort(peaks, axis=1, kind="stable")[:, :climbs]
-    series, rank = np.nonzero(np.take_along_axis(peaks, ranked, axis=1) < np.inf)
-    chosen = found[series // WIDTH, ranked[series, rank], :-1, series % WIDTH]
-    return series, to_reflections(chosen, order.p, 1 - 0.1 / sample.n)

@@ -2,14 +2,18 @@
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mcsim.kernels.lanes import WIDTH
 from mcsim.kernels.layout import Array
+from mcsim.models.polynomials import to_coefficients
 
 _FINEST_SWEEP = 400  # a longer series is swept as one of this length
 _SWEEP_WITHOUT_AR = 24  # with no AR factor to cancel it, an MA factor cuts no narrow notch
+_SCATTERED_A_COEFFICIENT, _NEIGHBOURS = 12, 3
 
 
 def scattered(size: int, count: int) -> Array:
@@ -21,42 +25,57 @@ def scattered(size: int, count: int) -> Array:
     return np.sin(2.6 * (unit - 0.5))
 
 
-def _real_factors(n: int, density: int) -> list[Array]:
-    """Even in atanh, to within about 1 / n of ±1. AR steps are 1.5 standard errors."""
-    reach = math.log(n) / 2 + 0.3
-    places = np.linspace(-reach, reach, 2 * density * math.ceil(2 * reach))
-    ar = np.tanh(np.clip(places, 0.6 - reach, reach - 0.6))
-    step = np.minimum(1.5 * np.sqrt((1 - ar**2) / n), 0.4 * (1 - ar**2))
-    return [np.column_stack([np.tanh(places), ar, ar + step, ar - step])]
+class Sweep(NamedTuple):
+    """Pairs of factors to screen, in lanes, and rows that give each pair's neighbours."""
+
+    factors: Array
+    neighbours: NDArray[np.intp]
 
 
-def _complex_factors(n: int, density: int) -> list[Array]:
-    """Three sweeps: notches on the unit circle, narrow bumps, and broad ones."""
-    sweeps = []
-    for ma_gap, ar_gap, frequencies in (
-        (0.5 / n, 4 / n, n / 2),
-        (12 / n, 12 / n, n / 6),
-        (1, 1, 6),
-    ):
-        count, ar_gap = math.ceil(frequencies * density), min(ar_gap, 0.3)
-        spread = min(1.5 / math.sqrt(n * ar_gap), 0.8)
-        # The MA pair, the AR pair, and that a step either way in modulus and then in angle.
-        radii = np.exp(-np.append(min(ma_gap, 0.3), ar_gap * np.exp([0, spread, -spread, 0, 0])))
-        turns = 0.6 * spread * ar_gap * np.array([0, 0, 0, 0, 1, -1])
-        angles = np.pi * (np.arange(count)[:, None] + 0.5) / count + turns
-        pairs = np.stack(np.broadcast_arrays(-2 * radii * np.cos(angles), radii**2), axis=-1)
-        sweeps.append(pairs.reshape(count, -1))
-    return sweeps
+def _in_lanes(ar: Array, ma: Array) -> Array:
+    return np.repeat(np.hstack([ar, ma])[:, :, None], WIDTH, axis=2)
+
+
+def _along_lines(lengths: list[int]) -> NDArray[np.intp]:
+    """The neighbours of points that lie in order on several lines."""
+    ends = np.cumsum([0, *lengths])
+    places = np.arange(ends[-1])
+    return np.array([places - ~np.isin(places, ends), places + ~np.isin(places + 1, ends)])
 
 
 @functools.lru_cache(maxsize=64)
-def factors_for(degree: int, with_ar: bool, n: int, effort: int) -> tuple[Array, Array]:
-    """The factors as `screen` takes them, and the indices of each one's two neighbours."""
-    if degree == 1:
-        sweeps = _real_factors(n, effort if with_ar else 2 * effort)
-    else:
-        sweeps = _complex_factors(min(n, _FINEST_SWEEP) if with_ar else _SWEEP_WITHOUT_AR, effort)
-    factors = np.vstack(sweeps)[:, : None if with_ar else degree]
-    ends, places = np.cumsum([0, *map(len, sweeps)]), np.arange(len(factors))
-    neighbours = places - ~np.isin(places, ends), places + ~np.isin(places + 1, ends)
-    return np.repeat(factors[:, :, None], WIDTH, axis=2), np.array(neighbours)
+def real_factors(with_ar: bool, n: int, density: int) -> Sweep:
+    """Even in atanh, to within about 1 / n of ±1."""
+    reach = math.log(n) / 2 + 0.3
+    places = np.linspace(-reach, reach, 2 * density * math.ceil(2 * reach))[:, None]
+    ar = np.tanh(np.clip(places, 0.6 - reach, reach - 0.6))
+    return Sweep(_in_lanes(ar[:, : int(with_ar)], np.tanh(places)), _along_lines([len(places)]))
+
+
+def _root_pairs(gap: float, count: int) -> Array:
+    radius, angles = math.exp(-min(gap, 0.3)), np.pi * (np.arange(count) + 0.5) / count
+    return np.column_stack([-2 * radius * np.cos(angles), np.full(count, radius**2)])
+
+
+@functools.lru_cache(maxsize=64)
+def complex_factors(with_ar: bool, n: int, density: int) -> Sweep:
+    """Three sweeps of frequencies: notches on the unit circle, narrow bumps, and broad ones."""
+    n = min(n, _FINEST_SWEEP) if with_ar else _SWEEP_WITHOUT_AR
+    counts = [math.ceil(frequencies * density) for frequencies in (n / 2, n / 6, 6)]
+    ar = np.vstack([*map(_root_pairs, (4 / n, 12 / n, 1), counts)])
+    ma = np.vstack([*map(_root_pairs, (0.5 / n, 12 / n, 1), counts)])
+    return Sweep(_in_lanes(ar[:, : 2 * with_ar], ma), _along_lines(counts))
+
+
+@functools.lru_cache(maxsize=64)
+def scattered_factors(p: int, q: int, sets: int) -> Sweep:
+    """Whole MA parts, in sets that each spread over all there are. Neighbours share a set."""
+    size = _SCATTERED_A_COEFFICIENT * q
+    points, nearest = scattered(q, sets * size), []
+    for first in range(0, len(points), size):
+        places = np.arcsin(points[first : first + size])
+        # The sequence repeats its distances, and rounding must not be what breaks the ties.
+        distances = np.square(places[:, None] - places).sum(axis=2).round(9)
+        nearest.append(first + np.argsort(distances, axis=0, kind="stable")[1 : 1 + _NEIGHBOURS])
+    factors = _in_lanes(np.zeros((len(points), p)), to_coefficients(points, 0))
+    return Sweep(factors, np.hstack(nearest))

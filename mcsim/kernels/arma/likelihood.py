@@ -217,14 +217,29 @@ def _regress(problem: Problem, mean: Lanes, gram: Blocks) -> None:
     factorise(gram, 0.0)
 
 
+@inline
+def deviance_from(gram: Blocks, q: int, reflections: Block, n: int) -> Lanes:
+    """From the pivots of the Gram matrix; infinite unless they are positive."""
+    squares, determinant = gram[len(gram) - 1][len(gram) - 1], splat(1.0)
+    sound = squares > 0.0
+    for j in range(q):
+        determinant *= gram[j][j]
+        sound &= gram[j][j] > 0.0
+    for j in range(len(reflections)):
+        room = (1.0 - reflections[j]) * (1.0 + reflections[j])
+        determinant /= power(room, j + 1)
+        sound &= room > 0.0
+    value = 0.5 * (log(squares) + log(determinant) * (1.0 / n))
+    return where(sound & (value < INFINITY), value, INFINITY)
+
+
 @routine
 def deviance(
-    problem: Problem, mean: Lanes, fit_mean: bool, gradient: Block, careful: bool
+    problem: Problem, mean: Lanes, fit_mean: bool, gradient: Block
 ) -> tuple[Lanes, Lanes, Lanes]:
     """½ (log S + (log determinant) / n), S, and the mean, which `fit_mean` concentrates out.
 
-    If `careful`, the pivots are recomputed, and `gradient` gets the slopes of all but the
-    autoregression's own determinant. Without it this is three times quicker, and fit to screen.
+    `gradient` gets the slopes of all but the autoregression's own determinant.
     """
     x, ar, ma, reflections = problem
     n, p, q = len(x), len(ar), len(ma)
@@ -232,7 +247,7 @@ def deviance(
     gram, weights, slopes = matrix(last + 1, last + 1), vector(last + 1), vector(p + q)
     _regress(problem, mean, gram)
     fill(gradient, 0.0)
-    for i in range(last + 1 if careful else 0):
+    for i in range(last + 1):
         if q <= i < last:
             continue
         fill(weights, 0.0)
@@ -250,34 +265,16 @@ def deviance(
         for j in range(len(gradient)):
             gradient[j] += share * slopes[j]
 
-    squares, determinant = gram[last][last], splat(1.0)
-    sound = squares > 0.0
-    for j in range(q):
-        determinant *= gram[j][j]
-        sound &= gram[j][j] > 0.0
-    for j in range(p):
-        room = (1.0 - reflections[j]) * (1.0 + reflections[j])
-        determinant /= power(room, j + 1)
-        sound &= room > 0.0
-    value = 0.5 * (log(squares) + log(determinant) * (1.0 / n))
-    return where(sound & (value < INFINITY), value, INFINITY), squares, mean
-
-
-@routine
-def deviance_of(
-    x: Block, model: Block, p: int, mean: Lanes, fit_mean: bool, careful: bool
-) -> tuple[Lanes, Lanes, Lanes]:
-    """`deviance` for an AR polynomial in the first p rows and an MA polynomial in the rest."""
-    reflections = vector(p)
-    copy(reflections, model)
-    step_down(reflections, 1.0)
-    return deviance((x, model[:p], model[p:], reflections), mean, fit_mean, model[:0], careful)
+    return deviance_from(gram, q, reflections[:p], n), gram[last][last], mean
 
 
 @kernel
 def deviances(series: Blocks, models: Blocks, p: int, values: Blocks) -> None:
     """The deviance and S of a model and, after it, a mean; infinite if it is not stationary."""
+    reflections = vector(p)
     for block in range(len(series)):
         model, size = models[block], len(models[block]) - 1
-        found = deviance_of(series[block], model[:size], p, model[size], False, True)
-        values[block][0], values[block][1] = found[0], found[1]
+        copy(reflections, model)
+        step_down(reflections, 1.0)
+        problem = series[block], model[:p], model[p:size], reflections
+        values[block][0], values[block][1], _ = deviance(problem, model[size], False, model[:0])

@@ -21,7 +21,7 @@ def _objective(
         r = reflections[j]
         slopes[1][j] = ((j + 1.0) / len(x)) * r / ((1.0 - r) * (1.0 + r))
     problem = x, model[:p], model[p:], reflections
-    value, squares, mean = deviance(problem, splat(0.0), fit_mean, slopes[0], True)
+    value, squares, mean = deviance(problem, splat(0.0), fit_mean, slopes[0])
     if weight > 0.0:
         gap = model[held] - setting
         value += 0.5 * weight * gap * gap
@@ -41,13 +41,15 @@ def maximise_likelihood(
     step_tol: float,
     fall_tol: float,
     max_iter: int,
+    haste: float,
     work: Block,
     outcomes: Table,
 ) -> None:
     """See `optimiser` for jobs and outcomes. The mean is concentrated out, so has no start.
 
     A positive `weight` penalises the gap between coefficient number `held` and the job's setting.
+    A positive `haste` makes the setting a deviance to beat instead.
     """
     rule = p, q, step_tol, fall_tol, max_iter
     context = p, fit_mean, held, weight
-    minimise(_objective, context, QUASI_NEWTON, series, jobs, rule, work, outcomes)
+    minimise(_objective, context, QUASI_NEWTON, series, jobs, rule, work, outcomes, haste)

@@ -138,11 +138,15 @@ def minimise(
     rule: Rule,
     x: Block,
     outcomes: Table,
+    haste: float = 0.0,
 ) -> None:
     """Run every job to a local minimum. `x` is room for one block of series.
 
     For QUASI_NEWTON the objective gives no Hessian, and steps stop short of the boundary: the
     exact likelihood is stationary there, so a lane that landed on it could never leave.
+
+    With some `haste`, a job's setting is a value to beat. It gives up once the fall that it
+    predicts is less than that share of the way there.
     """
     p, q, step_tol, fall_tol, max_iter = rule
     size, quasi_newton = len(jobs[0]) - START, hessian_kind == QUASI_NEWTON
@@ -226,6 +230,7 @@ def minimise(
         for i in range(size):
             trial[i] = where(failed, 0.0, u[i] + step[i])
             length = maximum(abs(step[i]), length)
-        converged = (length < step_tol) | ((predicted >= 0.0) & (predicted < fall_tol))
+        least_fall = maximum(haste * (best[VALUE] - settings[SETTING]), fall_tol)
+        converged = (length < step_tol) | ((predicted >= 0.0) & (predicted < least_fall))
         best[STATUS] = where(failed, FAILED, where(converged, OK, MAX_ITER))
         ledger[1] = where(failed | converged | (best[ITERATIONS] >= max_iter), _DONE, _RUNNING)
