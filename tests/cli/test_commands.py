@@ -112,3 +112,10 @@ print(main(["init", "mine.toml"]))
 """
     assert python(full_disk, PYTHONDONTWRITEBYTECODE="1").split() == ["1"]
     assert not list(tmp_path.iterdir())
+
+
+def test_a_no_break_space_in_a_study_file_is_named(cli):
+    Path("study.toml").write_text("reps = 10\nn =\xa050\n", encoding="utf-8")
+    code, _, err = cli("run", "study.toml")
+    assert code == 2
+    assert "Column 4 holds a no-break space" in err

@@ -8,9 +8,10 @@ import numpy as np
 from mcsim._checks import InputError
 from mcsim.series.reading import dates, headings, numbers
 from mcsim.series.reading.choosing import named_column, value_columns, where_advice
-from mcsim.series.reading.clocks import holds_years, part_of, time_columns, within_year
+from mcsim.series.reading.clocks import time_columns
 from mcsim.series.reading.columns import Column, Table
 from mcsim.series.reading.indices import best_timeline
+from mcsim.series.reading.parts import holds_years, part_of, within_year
 
 Headed = dict[Column, str]
 

@@ -3,10 +3,11 @@
 from mcsim._checks import InputError
 from mcsim._spelling import nearest
 from mcsim.series.reading import dates, numbers
-from mcsim.series.reading.clocks import find_clock, part_of, time_columns
+from mcsim.series.reading.clocks import find_clock, time_columns
 from mcsim.series.reading.columns import Column, Table, fold
 from mcsim.series.reading.hints import as_flag
-from mcsim.series.reading.indices import is_index_name
+from mcsim.series.reading.indices import is_index_name, is_time_name
+from mcsim.series.reading.parts import part_of
 
 STEP = "step"  # stands for a column that says whether a row is a year, a quarter or a month
 
@@ -97,12 +98,21 @@ def keep_rows(table: Table, where: tuple[tuple[str, str], ...]) -> Table:
     return table
 
 
+def _handle(column: Column, others: list[Column]) -> str:
+    """What --where can call a column."""
+    is_unique = sum(other.name == column.name for other in others) == 1
+    return (
+        column.name if column.name and is_unique and "=" not in column.name else str(column.number)
+    )
+
+
 def where_advice(labels: list[str], others: list[Column]) -> str | None:
     """Which columns tell apart the rows that share a label, and how to choose among them.
 
     A part of a date is never offered, since it would pick every twelfth value or so.
     """
     candidates = [c for c in others if c.kind != "date" and not part_of(c)]
+    candidates = [column for column in candidates if not is_time_name(column.name)]
     sizes = {column: len(set(column.cells)) for column in candidates}
     # A measurement would tell any rows apart, but a name recurs, unless each series is one row.
     is_one_row_each = len(set(labels)) == 1
@@ -121,7 +131,7 @@ def where_advice(labels: list[str], others: list[Column]) -> str | None:
         return None
     held = list(dict.fromkeys(zip(*(column.cells for column in chosen), strict=True)))
     names = listing(["/".join(cells) for cells in held], 5)
-    flags = " ".join(as_flag("where", f"{c.name or c.number}={c.cells[0]}") for c in chosen)
+    flags = " ".join(as_flag("where", f"{_handle(c, others)}={c.cells[0]}") for c in chosen)
     subject = " and ".join(map(str, chosen))
     subject = f"columns {subject} hold" if len(chosen) > 1 else f"column {subject} holds"
     return f"{subject} {len(held):,} series ({names}). Choose one, as with {flags}"

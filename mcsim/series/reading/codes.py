@@ -34,7 +34,7 @@ def _suspects(values: Floats) -> list[float]:
         distance = max(rest[0] - levels[at], levels[at] - rest[-1]) / (rest[-1] - rest[0])
         is_only_negative = levels[at] < 0 <= rest[0]
         if at not in usual:
-            is_code = distance > 3
+            is_code = distance > (0.5 if is_only_negative else 3)
         elif counts[at] > 1:
             is_code = distance > 0.5 or is_only_negative
         else:

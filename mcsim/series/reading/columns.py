@@ -97,9 +97,10 @@ def _check_widths(
         ):
             continue
         if is_short:
+            remedy = f", or say --skip {line} if it is a title" if row is body[0] else ""
             raise InputError(
                 f"line {line} has {len(row)} cells where {commonest} are expected, and spaces do "
-                "not show which is missing. Write NA in its place."
+                f"not show which is missing. Write NA in its place{remedy}."
             )
         raise InputError(
             f"line {line} has {len(row)} cells where {usual} are expected. If its numbers hold "
@@ -112,10 +113,13 @@ def _most_telling_first(above: list[Row], kinds: list[str]) -> list[Row]:
 
     def weakness(row: Row) -> tuple[bool, bool]:
         names = [cell_at(row, i) for i, kind in enumerate(kinds) if i and kind == "number"]
-        tells_apart = all(names) and len(set(names)) == len(names)
-        return not tells_apart, bool(row[0]) and not is_time_name(row[0])
+        filled = list(filter(None, row))
+        tells_apart = all(names) and len(set(filled)) == len(filled)
+        heads_times = row[0].lower() in ("", "title") or is_time_name(row[0])
+        return not tells_apart, not heads_times
 
-    return sorted(above[::-1], key=weakness)
+    nearest_first = above[::-1]
+    return sorted(nearest_first, key=weakness)
 
 
 def split_columns(sheet: Sheet, hints: Hints) -> Table:

@@ -124,7 +124,7 @@ def _mend_centuries(dates: list[datetime]) -> None:
     for row in range(1, len(dates)):
         if abs(gap := dates[row - 1].year - dates[row].year) in (99, 100):
             dates[row] = dates[row].replace(year=dates[row].year + (100 if gap > 0 else -100))
-    if dates and max(dates[0].year, dates[-1].year) > 2068:  # no guess is so late
+    if max(dates[0].year, dates[-1].year) > datetime.now().year + 10:  # as for 1949 to 1960
         dates[:] = [date.replace(year=date.year - 100) for date in dates]
 
 
@@ -155,9 +155,10 @@ def readings(cells: Sequence[str]) -> Iterator[Dates]:
 def span_of(cell: str) -> str | None:
     """What a label names, as in `Dates.span`. None if it is no year or date."""
     if numbers.is_number(cell) or not any(map(str.isdigit, cell)):
-        return "years" if is_year(cell) else None
+        is_month = is_year(cell[:4]) and re.fullmatch(r"0[1-9]|1[0-2]", cell[4:])
+        return "years" if is_year(cell) else "months" if is_month else None
     return next((span for _, span in _parsed([cell])), None)
 
 
 def is_date(cell: str) -> bool:
-    return span_of(cell) not in (None, "years")
+    return not numbers.is_number(cell) and span_of(cell) is not None

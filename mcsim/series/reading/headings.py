@@ -9,6 +9,8 @@ from mcsim.series.reading.indices import is_index, is_time_name
 
 Row = list[str]
 
+_COMMENT_MARKS = ("#", "##", "%", "//")
+
 
 def cell_at(row: Row, index: int) -> str:
     return row[index] if index < len(row) else ""
@@ -88,24 +90,30 @@ def refuse_numbered_headings(body: list[Row], line: int) -> None:
 def _labels_rows(cells: Row) -> bool:
     """Whether a column holds names, dates or an index rather than measurements."""
     values = [value for cell in cells if (value := numbers.parse_either(cell)) is not None]
-    return 2 * len(values) < len(cells) or is_index("", values)
+    runs_on = all(before != after for before, after in itertools.pairwise(values))
+    return 2 * len(values) < len(cells) or (runs_on and is_index("", values))
 
 
 def lined_up(heading: Row, body: list[Row], kinds: list[str], delimiter: str) -> Row | None:
     """A cell for each column. None if there is no telling which belongs to which."""
     width = max(map(len, body))
-    if heading[0] in ("#", "%", "//") and len(heading) > width:
+    first, second = ([cell_at(row, index) for row in body if any(row)] for index in (0, 1))
+
+    def leaves_out_row_names(names: Row) -> bool:
+        """As R does. A heading such as "date" shows where the names really start."""
+        is_shifted = not is_time_name(cell_at(names, 0)) or _labels_rows(second)
+        return _labels_rows(first) and is_shifted
+
+    if heading[0] in _COMMENT_MARKS and len(heading) > width:
         heading = heading[1:]
+    elif heading[0] in _COMMENT_MARKS and delimiter == " ":  # as many words as columns, by chance?
+        is_over_row_names = len(heading) == width and leaves_out_row_names(heading[1:])
+        return heading if is_over_row_names else None
     heading = [re.sub(r"^[#%]+ *(?=\w)", "", heading[0]), *heading[1:]]
     if any(heading[width:]):
         return None
     if "number" not in kinds[len(heading) :]:
         return heading
-    # R leaves its row names without a heading.
-    first, second = ([cell_at(row, index) for row in body if any(row)] for index in (0, 1))
-    may_be_row_names = _labels_rows(first) and (
-        not is_time_name(heading[0]) or _labels_rows(second)
-    )
-    if len(heading) == len(kinds) - 1 and delimiter != "," and may_be_row_names:
+    if len(heading) == len(kinds) - 1 and delimiter != "," and leaves_out_row_names(heading):
         return ["", *heading]
     return None

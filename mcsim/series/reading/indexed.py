@@ -10,9 +10,11 @@ from mcsim._checks import InputError
 from mcsim.series.reading import dates
 from mcsim.series.reading.calendars import Calendar
 from mcsim.series.reading.dates import Dates
-from mcsim.series.reading.indices import best_timeline, is_time_name
+from mcsim.series.reading.indices import best_timeline
+from mcsim.series.reading.parts import within_year
 from mcsim.series.reading.timelines import Floats, Timeline
 
+_TIME_NAMES = ("t", "ds", "time", "timestamp", "date", "year")
 _SPANS = {"Y": "years", "A": "years", "Q": "quarters", "M": "months"}
 
 
@@ -28,17 +30,26 @@ def _dates_of(index: Any) -> Dates | None:
     return Dates(np.asarray(index, "M8[us]")) if index.dtype.kind == "M" else None
 
 
-def _timeline(index: Any) -> Timeline | None:
-    if found := _dates_of(index):
+def _timeline(labels: Any) -> Timeline | None:
+    if found := _dates_of(labels):
         if np.isnat(found.local).any():
             raise InputError("the index of x lacks a date, so the order cannot be checked")
         return Timeline.of_dates(found)
     # Other numbers are mostly those of the rows, which sorting and slicing leave in any order.
-    is_named = is_time_name(str(index.name))
-    if not (is_named or dates.is_date(str(index[0]))):
+    if str(labels.name).lower() not in _TIME_NAMES and not dates.is_date(str(labels[0])):
         return None
-    best = best_timeline([str(label) for label in index])
+    best = best_timeline([str(label) for label in labels])
     return best[0] if best else None
+
+
+def _levels(index: Any) -> list[Any]:
+    """The levels of an index, with a year and its month or quarter as one."""
+    named = [str(name).lower() for name in index.names]
+    if named in (["year", "month"], ["year", "quarter"]):
+        letter = "Q" if "quarter" in named else ""
+        return [index.map(lambda key: within_year(str(key[0]), f"{letter}{key[1]}"))]
+    levels = [index.get_level_values(at) for at in range(index.nlevels)]
+    return [level for level in levels if len(levels) == 1 or str(level.name).lower() != "year"]
 
 
 def _sorted_times(x: Any) -> tuple[Any, Any, Timeline] | None:
@@ -46,24 +57,17 @@ def _sorted_times(x: Any) -> tuple[Any, Any, Timeline] | None:
     index = getattr(x, "index", None)
     if not hasattr(index, "nlevels") or len(x) < 2:
         return None
-    assert index is not None
-    levels = [index.get_level_values(level) for level in range(index.nlevels)]
-    for labels in levels:
-        is_a_part = len(levels) > 1 and labels.dtype.kind in "iuf"  # such as the year alone
-        if not is_a_part and (timeline := _timeline(labels)):
-            moments = timeline.dates
-            if moments is None:
+    for labels in _levels(index):
+        if timeline := _timeline(labels):
+            times = _dates_of(labels) or timeline.dates
+            if times is None:
                 order = np.argsort(timeline.positions, kind="stable")
-                return order, labels[order], Timeline(timeline.positions[order], timeline.unit)
-            # Shuffled rows hide the usual step, and so the unit, until they are sorted.
-            moments = _dates_of(labels) or moments
-            order = np.argsort(moments.local if moments.utc is None else moments.utc, kind="stable")
-            utc = None if moments.utc is None else moments.utc[order]
-            return (
-                order,
-                labels[order],
-                Timeline.of_dates(Dates(moments.local[order], moments.span, utc)),
-            )
+            else:
+                order = np.argsort(times.local if times.utc is None else times.utc, kind="stable")
+            # Shuffled rows hide their step until they are sorted.
+            if (np.diff(order) < 0).any():
+                timeline = _timeline(labels[order]) or timeline
+            return order, labels[order], timeline
     return None
 
 
@@ -73,12 +77,15 @@ def in_index_order(x: Any, values: Floats, missing: str) -> Floats:
         return values
     order, labels, timeline = found
     fault = timeline.fault
-    if labels.has_duplicates:
+    is_moved = (np.diff(order) < 0).any()
+    # An hour repeats when the clocks go back, and a year may label each of its months.
+    may_repeat = labels.duplicated().mean() < 0.1 or dates.is_year(str(labels[0]))
+    if labels.has_duplicates and (is_moved or not may_repeat):
         raise InputError(
             f"the index of x repeats {labels[labels.duplicated()][0]}, so it may hold several "
             "series. Keep one value for each time"
         )
-    if (np.diff(order) < 0).any():
+    if is_moved:
         logging.getLogger("mcsim").warning("The series is put in the order of its index.")
         values = values[order]
     if fault is None:

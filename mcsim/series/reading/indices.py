@@ -40,8 +40,14 @@ def is_index(name: str, values: Sequence[float]) -> bool:
         mostly_rising = sum(step > 0 for step in steps) >= 0.9 * len(steps)
         is_regular = count > len(steps) / 2 or len(set(values)) == len(values)
         return ordered or (whole and is_regular) or (is_time_name(name) and mostly_rising)
+    if whole and ordered and 1800 <= min(values) < max(values) - 1 < 2100:  # years, some repeated
+        return set(map(abs, steps)) <= {0, 1} or (step != 0 and count >= 0.8 * len(steps))
     mostly_even = whole and count >= 0.8 * len(steps) and (ordered or abs(step) == 1)
-    return step != 0 and (count == len(steps) or mostly_even)
+    after_breaks = {value for value, taken in zip(values[1:], steps, strict=True) if taken != step}
+    starts_again = after_breaks <= {values[0]} and count >= 0.7 * len(steps)
+    runs = len(list(itertools.groupby(steps)))
+    changes_step = ordered and 0 not in steps and runs <= min(3, len(steps) / 10)
+    return step != 0 and (mostly_even or starts_again or changes_step)
 
 
 def _in_months(years: Floats, months_in: Floats, span: str) -> Timeline:

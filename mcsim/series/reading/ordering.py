@@ -5,8 +5,10 @@ as one series.
 """
 
 import itertools
+import re
 import warnings
 from dataclasses import dataclass, field, replace
+from typing import NoReturn
 
 import numpy as np
 
@@ -24,6 +26,9 @@ from mcsim.series.reading.timelines import Fault, Floats, Timeline
 
 _ALLOW = "Leaving it out would shift every lag: mend it, or fit around it with --missing allow."
 _AS_THEY_STAND = "Mend it, or take the rows as equally spaced with --ignore-dates."
+_SERIES_NAMES = re.compile(
+    r"(?i)(^|[_ ])(id|key|name|series|variable|symbol|ticker|station|site|store|country|geo|group)$"
+)
 _SORT = "Sort the rows oldest first, and mend the dates."
 
 
@@ -61,17 +66,17 @@ class _Rows:
         before, label = (self.clock.labels[at] for at in self.seen.rows[row - 1 : row + 1])
         return f'line {self.line(row)}: "{label}" follows "{before}"'
 
-    def refuse_stacked(self, row: int) -> None:
+    def where_advice(self) -> str | None:
         keys = [column for column in self.others if column not in self.clock.columns]
         picked = [replace(column, cells=self.seen.pick(column.cells)) for column in keys]
-        if advice := where_advice(self.labels(), picked):
+        return where_advice(self.labels(), picked)
+
+    def refuse_stacked(self, row: int) -> None:
+        if advice := self.where_advice():
             raise _MixedError(f"{self.describe(row)}, and {advice}")
 
 
-def _refuse_unread(rows: _Rows) -> None:
-    """Some label is not a time like the others."""
-    labels = rows.labels()
-    spans = [dates.span_of(label) for label in labels]
+def _refuse_mixed_spans(rows: _Rows, spans: list[str | None]) -> None:
     kinds = [span for span in dict.fromkeys(spans) if span]
     if len(kinds) > 1 and all(spans.count(kind) > 1 for kind in kinds):
         later = [f"{kind} from line {rows.line(spans.index(kind))}" for kind in kinds[1:]]
@@ -80,8 +85,15 @@ def _refuse_unread(rows: _Rows) -> None:
             f"the rows hold {kinds[0]}, then {listing(later)}",
             f"Choose one series with {' or '.join(flags)}",
         )
+
+
+def _refuse_unread(rows: _Rows) -> NoReturn:
+    """Some label is not a time like the others."""
+    labels = rows.labels()
+    spans = [dates.span_of(label) for label in labels]
+    _refuse_mixed_spans(rows, spans)
     is_index = 2 * sum(map(numbers.is_number, labels)) > len(labels)
-    commonest = max(kinds, key=spans.count, default=None)
+    commonest = max(dict.fromkeys(filter(None, spans)), key=spans.count, default=None)
     is_read = list(map(numbers.is_number, labels)) if is_index else [s == commonest for s in spans]
     odd = is_read.index(False) if False in is_read else 0
     what = "the index has no number" if is_index else f'"{labels[odd]}" is not a date like the rest'
@@ -96,10 +108,18 @@ def _refuse_unread(rows: _Rows) -> None:
     raise InputError(f"{finding}. {'Mend it in the file.' if lacks_rows else _AS_THEY_STAND}")
 
 
-def _refuse_fault(rows: _Rows, timeline: Timeline, fault: Fault) -> None:
-    place = rows.describe(fault.row)
+def _refuse_fault(rows: _Rows, timeline: Timeline, fault: Fault) -> NoReturn:
+    place, labels = rows.describe(fault.row), rows.labels()
+    if set(map(len, labels)) == {len("2015"), len("201501")}:
+        _refuse_mixed_spans(rows, list(map(dates.span_of, labels)))
     if fault.kind == "repeat":
         rows.refuse_stacked(fault.row)
+        if fault.row > 2 and timeline.positions[fault.row] == timeline.positions[0]:
+            raise _MixedError(
+                f"{place}, so the time starts again, as for another series",
+                "Keep one in the file, or pass over the first with --skip "
+                f"{rows.line(fault.row) - 1}",
+            )
         raise _MixedError(
             f"{place}, so a time is repeated, or several series are mixed",
             "Keep one row for each time.",
@@ -107,7 +127,11 @@ def _refuse_fault(rows: _Rows, timeline: Timeline, fault: Fault) -> None:
     if fault.kind == "disorder":
         raise _MixedError(f"{place}, so the rows are out of order", _SORT)
     if fault.kind == "change":
-        raise _MixedError(f"{place}, so the step changes there", "Keep the rows of one step.")
+        above = rows.line(fault.row - 1) - 1
+        raise _MixedError(
+            f"{place}, so the step changes there",
+            f"Keep the rows of one step, or pass over those above with --skip {above}",
+        )
     if fault.kind == "uneven":
         remedy = _SORT if timeline.backwards else _AS_THEY_STAND
         raise InputError(f"{place}, so the times are not evenly spaced. {remedy}")
@@ -125,13 +149,20 @@ def _has_only_years(rows: _Rows) -> bool:
 
 def _check_years(rows: _Rows) -> str:
     """The order within a year is unknown, so such rows are never reversed."""
-    labels, column = rows.labels(), rows.clock.columns[-1]
+    labels, column = rows.labels(), rows.clock.columns[0]
     dated = {
         row: int(y[0]) for row, label in enumerate(labels) if (y := YEAR_IN_TEXT.search(label))
     }
     falls = [row for before, row in itertools.pairwise(dated) if dated[row] < dated[before]]
-    if len(set(labels)) < len(labels):
+    # Twelve rows a year may be months under unknown names, of which --where would take just one.
+    is_monthly = max(len(list(run)) for _, run in itertools.groupby(labels)) == 12
+    if len(set(labels)) < len(labels) and not is_monthly:
         rows.refuse_stacked(falls[0] if falls else 1)
+    if is_monthly and not rows.clock.is_rough and rows.where_advice():
+        raise _MixedError(
+            "each year has twelve rows, which may be months or series",
+            "Write the months as numbers, or keep one series in the file.",
+        )
     if falls:
         raise _MixedError(
             f"{rows.describe(falls[0])}, so the rows run newest first or hold several series, and "
@@ -146,7 +177,6 @@ def _timeline(rows: _Rows) -> tuple[Timeline, bool]:
     found = best_timeline(labels)
     if found is None:
         _refuse_unread(rows)
-    assert found is not None
     if cycle and np.ptp(counts := numbers.parse_index(labels)) < cycle:
         direction = -1 if found[0].backwards else 1
         steps = direction * (direction * np.diff(counts) % cycle)
@@ -193,35 +223,42 @@ def _warn_of_the_order(rows: _Rows) -> None:
         pass  # gaps and odd labels are what the option is for
 
 
-def _doubts(others: list[Column], seen: Observations) -> list[str]:
-    """With no times to check, text may still hint at dates, or at several series."""
-    notes = []
-    for column in (column for column in others if column.kind != "number"):
-        cells = seen.pick(column.cells)
-        names = set(cells)
-        if any(map(str.isdigit, cells[0])) and len(names) > len(cells) / 2:
-            notes.append(
-                f"Column {column} cannot be read as dates, so make sure that the oldest row "
-                "is first."
+def _unread_dates(others: list[Column], seen: Observations) -> list[str]:
+    """Text that holds digits, and differs from row to row, may be dates in an unknown form."""
+    for column in others:
+        cells = seen.pick(column.cells) if column.kind != "number" else [""]
+        if any(map(str.isdigit, cells[0])) and len(set(cells)) > len(cells) / 2:
+            advice = "so make sure that the oldest row is first"
+            return [f"Column {column} cannot be read as dates, {advice}."]
+    return []
+
+
+def _warn_of_runs(others: list[Column], seen: Observations) -> None:
+    """Series may be stacked though no time repeats."""
+    for column in others:
+        cells = seen.pick(column.cells) if _SERIES_NAMES.search(column.name) else []
+        runs = [name for name, _ in itertools.groupby(cells)]
+        if 1 < len(runs) == len(set(runs)) <= len(cells) / 5:
+            warnings.warn(
+                f"Column {column} has {len(runs)} runs of rows, which are taken as one series. If "
+                "they are not, choose one with --where.",
+                stacklevel=6,
             )
-        elif 1 < len(names) == len(list(itertools.groupby(cells))) <= len(cells) / 5 and all(names):
-            caution = (
-                f"Column {column} has {len(names)} runs of rows, which are fitted as one series"
-            )
-            warnings.warn(f"{caution}. If they are not, choose one with --where.", stacklevel=6)
-    return notes[:1]
 
 
 def in_time_order(
     seen: Observations, table: Table, column: Column, clock: Clock | None, hints: Hints
 ) -> Ordered:
     others = [other for other in table.columns if other is not column]
-    rows = _Rows(seen, table, clock, others) if clock and len(seen.values) > 2 else None
+    rows = _Rows(seen, table, clock, others) if clock and len(seen.values) > 1 else None
     if rows and not hints.ignore_dates and not _has_only_years(rows):
-        return _by_timeline(rows, column, hints)
+        ordered = _by_timeline(rows, column, hints)
+        _warn_of_runs(others, seen)
+        return ordered
     notes = []
     if rows is None:
-        notes = _doubts(others, seen)
+        _warn_of_runs(others, seen)
+        notes = _unread_dates(others, seen)
     elif hints.ignore_dates:
         _warn_of_the_order(rows)
     else:

@@ -157,7 +157,7 @@ def read_series(
     --------
     >>> import pathlib, mcsim
     >>> rows = ["month,sales", "2024-05,7.5", "2024-04,6", "2024-02,4", "2024-01,5"]
-    >>> _ = pathlib.Path("sales.csv").write_text("\\\\n".join(rows))
+    >>> _ = pathlib.Path("sales.csv").write_text("\\n".join(rows))
     >>> x = mcsim.read_series("sales.csv", missing="allow")
     >>> x.values
     array([5. , 4. , nan, 6. , 7.5])
