@@ -77,6 +77,10 @@ def _greatest(column: Column) -> int:
     return max((int(cell) for cell in set(column.cells) if cell.isdecimal()), default=0)
 
 
+def _year_or_above(above: str, year: str) -> str:
+    return year or above
+
+
 def _from_parts(parts: dict[str, Column]) -> Clock | None:
     """From a year and what divides it."""
     name = next((p for p in ("month", "day", "week", "quarter", "period") if p in parts), None)
@@ -84,6 +88,9 @@ def _from_parts(parts: dict[str, Column]) -> Clock | None:
         return None
     used = [parts["year"], parts[name]]
     years, cells = (column.cells for column in used)
+    if "" in years:  # a year may be written only on its first row
+        carried = itertools.accumulate(used[0].cells, _year_or_above)
+        years = [year if cell else "" for year, cell in zip(carried, cells, strict=True)]
     if name == "week":
         return Clock(week_dates(years, cells), used)
     if name == "day":
@@ -188,6 +195,7 @@ def find_clock(columns: list[Column]) -> Clock | None:
         if part in _CYCLES and (column.kind == "number" or part in ("month", "time"))
     }
     plain = [c for c in counters if c.kind == "number" and c not in rounds.values()]
+    plain = [column for column in plain if 2 * column.cells.count("") < len(column.cells)]
     if plain := [column for column in plain if Clock(column.cells, [column]).shows(3)]:
         column = min(plain, key=_index_rank)
         is_day_of_month = column is parts.get("day") and "month" in parts

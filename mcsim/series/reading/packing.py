@@ -1,13 +1,10 @@
 """The bytes of a file, out of any archive, and the names of formats that are not read."""
 
-import bz2
-import gzip
+import importlib
 import io
-import lzma
 import re
 import sys
 import zipfile
-import zlib
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +14,8 @@ from mcsim._text import read_limited
 MAX_BYTES = 64 * 2**20
 ZIP = b"PK\x03\x04"
 
-_COMPRESSIONS: dict[bytes, Any] = {
-    rb"\x1f\x8b": gzip.open,
-    rb"BZh\d1AY&SY": bz2.open,
-    rb"\xfd7zXZ\x00": lzma.open,
-}
+# Imported on need, since Python can be built without some of these modules.
+_COMPRESSIONS = {rb"\x1f\x8b": "gzip", rb"BZh\d1AY&SY": "bz2", rb"\xfd7zXZ\x00": "lzma"}
 _WORKBOOK_PARTS = {"[Content_Types].xml", "xl/workbook.xml", "mimetype"}
 # By how they begin.
 _OTHER_FORMATS = {
@@ -71,13 +65,14 @@ def _only_member(data: bytes, name: str) -> bytes:
 
 def _unpacked(data: bytes, name: str) -> bytes:
     try:
-        for signature, open_packed in _COMPRESSIONS.items():
+        for signature, module in _COMPRESSIONS.items():
             if re.match(signature, data):
-                with open_packed(io.BytesIO(data)) as stream:
+                with importlib.import_module(module).open(io.BytesIO(data)) as stream:
                     return read_limited(stream, MAX_BYTES, f"{name}, once unpacked,")
         return _only_member(data, name) if data.startswith(ZIP) else data
-    # zipfile raises RuntimeError for a password, and for a method that it lacks.
-    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as why:
+    except (InputError, MemoryError):
+        raise
+    except Exception as why:  # each module has its own errors for damage, and for a password
         raise InputError(f"{name} cannot be unpacked: {why}") from None
 
 

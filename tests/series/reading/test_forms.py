@@ -148,7 +148,8 @@ def test_dates_that_run_newest_first_are_put_in_order(form):
     series = read(content)
     assert series.values.tolist() == VALUES
     assert any("newest first" in note for note in series.notes)
-    assert read(content, ignore_dates=True).values.tolist() == VALUES[::-1]
+    with pytest.warns(UserWarning, match="newest first"):
+        assert read(content, ignore_dates=True).values.tolist() == VALUES[::-1]
 
 
 def test_a_workbook_and_parquet():

@@ -108,6 +108,16 @@ READABLE = {
     "a note among the rows": (CLEAN.replace("2017-01", "Revised from here,\n2017-01"), {}),
     "footnotes": (CLEAN + "\n1) Provisional\nSource: the office, 2020, 12\n", {}),
     "a footnote under a bare column": (lines("{v}") + "Source: the office\n", {}),
+    "a year on its first row only": (
+        "Year,Month,y\n"
+        + lines(
+            "{t},{v}",
+            [f"{t.year if t.month == 12 else ''},{t.month}" for t in MONTHS[::-1]],
+            X[::-1],
+        ),
+        {},
+    ),
+    "the index of a shorter series": ("t,y\n" + lines("{t},{v}", [*range(9), *[""] * 39]), {}),
     "fiscal years": (lines("{t}/x,{v}", range(1997, 1949, -1), X[::-1]), {}),
     "a count of the seasons": ("season_no,y\n" + lines("{t.month},{v}"), {}),
     "seasons by name": (
