@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 from mcsim._checks import InputError
 from mcsim.report import plots
 from mcsim.report.finding import finding
+from mcsim.report.plots.rates import swept
 from mcsim.report.rerun import to_toml
 from mcsim.report.statistics import groups
 from mcsim.report.tables.grid import Grid
@@ -27,7 +28,7 @@ from mcsim.report.tables.statistics import statistic_grid
 from mcsim.report.view import View
 from mcsim.study.storage.folder import REPORT_SIGNATURE, is_report
 
-_MOST_ROWS = 400
+_MOST_ROWS, _MOST_CURVES = 400, 3
 _FURTHER_MEASURES = (
     "rmse", "bias", "median_ape", "coverage", "efficiency",
     "criterion", "iterations", "boundary_share", "max_iter_share", "failed_share",
@@ -174,7 +175,14 @@ def _picture(view: View, plot: _Plot, title: str, **options: str) -> _Picture | 
 
 def _statistic_pictures(view: View) -> Iterator[_Picture | str]:
     for group in groups(view):
-        wanted = [_POWER] if len(group.of(group.main_output)) > 1 else []
+        axes = swept(view, group.of(group.main_output))
+        longest = sorted(axes, key=lambda name: -axes[name][1])[:_MOST_CURVES]
+        for name in longest:
+            if axes[name][1] > (1 if name == longest[0] else 2):
+                yield _picture(
+                    view, _POWER, f"{group.name} along {name}", statistic=group.name, along=name
+                )
+        wanted = []
         if not view.design.summary_only:
             wanted += [_PVALUES] if "pvalue" in group.outputs else []
             wanted += (

@@ -69,14 +69,14 @@ class ModelEntry(msgspec.Struct, frozen=True):
         )
 
     @property
-    def settings(self) -> dict[str, float]:
-        """The numbers that a sweep may vary."""
-        numbers = dict(
+    def settings(self) -> dict[str, Any]:
+        """What a sweep may vary."""
+        numbers: dict[str, Any] = dict(
             zip(coefficient_names(len(self.ar), len(self.ma)), self.ar + self.ma, strict=True)
         )
         numbers |= {"sigma2": self.sigma2, "d": self.d, "mean": self.mean, "trend": self.trend}
         numbers |= {f"outliers.{key}": value for key, value in (self.outliers or {}).items()}
-        return numbers | {key: v for key, v in self.options.items() if isinstance(v, int | float)}
+        return numbers | {"start": self.start, "call": self.call} | self.options
 
     def coefficient(self, name: str) -> float:
         """Zero beyond the model's own order."""

@@ -242,7 +242,7 @@ def test_the_report_shows_each_statistic_and_reruns_the_study():
     for title in (
         "Orders chosen: order",
         "P-values: ljung-box",
-        "Along the sweep: forecast",
+        "forecast along",
         "True order chosen",
     ):
         assert title in page

@@ -72,14 +72,14 @@ def level_chosen(view: View, factor: str, given: Any, default: Any) -> Any:
     return default if given is None else given
 
 
-def differences(settings: dict[str, dict[str, float]]) -> dict[str, str]:
+def differences(settings: dict[str, dict[str, Any]]) -> dict[str, str]:
     """For each label, those of its settings that are not the same for all."""
     every = list(settings.values())
     varying = {
         key for each in every for key in each if any(other.get(key) != each[key] for other in every)
     }
     return {
-        label: ", ".join(f"{key}={value:g}" for key, value in each.items() if key in varying)
+        label: ", ".join(f"{key}={value}" for key, value in each.items() if key in varying)
         for label, each in settings.items()
     }
 

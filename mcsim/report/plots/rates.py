@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 from typing import Any
 
 import numpy as np
@@ -19,17 +20,26 @@ from mcsim.study.storage.stored import StoredResults
 _MOST_PANELS, _MOST_LINES = 12, 8
 
 
-def _numbers(options: dict[str, Any]) -> dict[str, float]:
-    return {key: value for key, value in options.items() if isinstance(value, int | float)}
-
-
-def _settings(view: View) -> dict[tuple[str, str], dict[str, float]]:
-    """The numbers behind each label, by factor."""
+def _settings(view: View) -> dict[tuple[str, str], dict[str, Any]]:
+    """What stands behind each label, by factor."""
     design = view.design
     settings = {("model", entry.label): entry.settings for entry in design.models}
-    settings |= {("errors", entry.label): _numbers(entry.options) for entry in design.errors}
-    return settings | {
-        ("statistic", entry.label): _numbers(entry.options) for entry in design.statistics
+    settings |= {("errors", e.label): {"name": e.name} | e.options for e in design.errors}
+    return settings | {("statistic", entry.label): entry.options for entry in design.statistics}
+
+
+def swept(view: View, rows: list[Row]) -> dict[str, tuple[str, int]]:
+    """The numbers that vary over the rows, and n: the factor of each, and its count of values."""
+    settings, values = _settings(view), {("n", "n"): {row["n"] for row in rows}}
+    for factor in ("model", "errors", "statistic"):
+        for label in dict.fromkeys(row[factor] for row in rows):
+            for name, value in settings[factor, label].items():
+                if isinstance(value, int | float):
+                    values.setdefault((factor, name), set()).add(value)
+    return {
+        name: (factor, len(each))
+        for (factor, name), each in reversed(values.items())
+        if len(each) > 1 or factor == "n"
     }
 
 
@@ -37,38 +47,30 @@ def _points(
     view: View, rows: list[Row], along: str | None
 ) -> tuple[str, list[tuple[float, Row, Row]]]:
     """The axis; and each row's place on it, with labels that leave the axis out."""
-    settings, axes = _settings(view), {("n", "n"): {row["n"] for row in rows}}
-    for factor in ("model", "errors", "statistic"):
-        for label in dict.fromkeys(row[factor] for row in rows):
-            for name, value in settings[factor, label].items():
-                axes.setdefault((factor, name), set()).add(value)
-    names = {
-        name: (factor, name)
-        for factor, name in reversed(axes)
-        if len(axes[factor, name]) > 1 or name == "n"
-    }
-    factor, name = (
-        names[choose(along, names, "swept parameter")]
+    axes, settings = swept(view, rows), _settings(view)
+    name = (
+        choose(along, axes, "swept parameter")
         if along
-        else max(names.values(), key=lambda key: len(axes[key]))
+        else max(axes, key=lambda name: axes[name][1])
     )
-    if factor == "n":
+    if (factor := axes[name][0]) == "n":
         return name, [(row["n"], row | {"n": None}, row) for row in rows]
+    labels = dict.fromkeys(row[factor] for row in rows)
     having = {
-        row[factor]: settings[factor, row[factor]]
-        for row in rows
-        if name in settings[factor, row[factor]]
+        label: dict(settings[factor, label])
+        for label in labels
+        if settings[factor, label].get(name) is not None
     }
+    places = {label: each.pop(name) for label, each in having.items()}
+    # A lone point makes no curve.
+    counts = collections.Counter(map(repr, having.values()))
     rest = differences(
-        {
-            label: {key: v for key, v in each.items() if key != name}
-            for label, each in having.items()
-        }
+        {label: each for label, each in having.items() if counts[repr(each)] > 1} or having
     )
     return name, [
-        (having[row[factor]][name], row | {factor: rest[row[factor]]}, row)
+        (places[row[factor]], row | {factor: rest[row[factor]]}, row)
         for row in rows
-        if row[factor] in having
+        if row[factor] in rest
     ]
 
 
