@@ -31,6 +31,11 @@ _RIVALS = (
     "nls",
     "backcast",
     "lad",
+    "rank",
+    "ml-t",
+    "mm",
+    "bayes",
+    "adaptive",
     "hannan-rissanen",
     "innovations",
     "yule-walker",
@@ -178,6 +183,7 @@ def compare(
     """Find the most accurate estimator for series like `x`.
 
     It fits `x` by maximum likelihood, then studies that model and length with resampled residuals.
+    They are blurred a little, since exact ties would flatter the methods that use their shape.
 
     Parameters
     ----------
@@ -205,7 +211,7 @@ def compare(
     --------
     >>> import mcsim
     >>> x = mcsim.ARMA(ar=[0.5]).simulate(300, errors={"name": "t", "df": 1.5}, rng=0)
-    >>> mcsim.compare(x, order=(1, 0, 0), reps=500).best
+    >>> mcsim.compare(x, (1, 0, 0), estimators=["nls", "lad"], reps=500).best
     ['lad']
     """
     series = one_series(x, "compare")
@@ -230,7 +236,7 @@ def compare(
                 "label": f"fitted {found.order}",
             }
         ],
-        errors=[{"name": "resample", "values": found.residuals, "label": "resampled"}],
+        errors=[{"name": "smoothed", "values": found.residuals, "label": "resampled"}],
         estimators=["ml", *(entry for entry in rivals if str(entry).lower() != "ml")],
     )
     if out is None:
@@ -241,6 +247,7 @@ def compare(
                 found._mean_rule,
                 reps,
                 seed,
+                "smoothed",
                 list(study._live.estimators),
             )
         )

@@ -56,6 +56,15 @@ class Order(NamedTuple):
         return self.p + self.q
 
     @property
+    def shape(self) -> tuple[int, int, int, int, int]:
+        """As kernels take it."""
+        return self.p, self.q, 0, 0, 1
+
+    @property
+    def ar_lags(self) -> int:
+        return self.p
+
+    @property
     def is_ma1(self) -> bool:
         return (self.p, self.q) == (0, 1)
 
@@ -165,6 +174,8 @@ class Estimates:
     """From a method that has its own: those of the coefficients, and then the mean's."""
     given: frozenset[str] | None = None
     """The names that a user's function returned, if it fitted any series."""
+    details: Any = None
+    """What else the method found, in the data's units, as an array with named fields."""
 
     def subset(self, rows: Any) -> "Estimates":
         """Of estimates that have full arrays."""
@@ -194,6 +205,11 @@ class Estimates:
         ma, not_invertible, _ = confine(fits[:, p:-1])
         status = np.where(explosive | not_invertible, BOUNDARY, OK)
         return cls(flip_ar(np.hstack([ar, ma]), p), fits[:, -1], status=status)
+
+
+def details_of(**columns: Array) -> Any:
+    values = np.column_stack(list(columns.values()))
+    return np.ascontiguousarray(values).view([(name, np.float64) for name in columns])[:, 0]
 
 
 class Estimated(NamedTuple):

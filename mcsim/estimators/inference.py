@@ -70,12 +70,11 @@ def standard_errors(
 
     The mean's is its large-sample one, unless it is estimated jointly and the information observed.
     """
-    errors = np.sqrt(_expected_variances(found, order) / sample.n)
+    errors = np.sqrt(expected_variances(found, order) / sample.n)
     if information == "expected" and not with_mean:
         return errors
-    ar, ma = found.coefficients[:, : order.p], found.coefficients[:, order.p :]
     with np.errstate(all="ignore"):
-        gain = np.abs((1 + ma.sum(axis=1)) / (1 - ar.sum(axis=1)))
+        gain = long_run_gain(found, order)
         errors = np.column_stack([errors, gain * np.sqrt(found.standardised_sigma2 / sample.n)])
         if information == "observed" and (varied := order.size + sample.fit_mean):
             errors[:, :varied] = np.sqrt(_observed_variances(sample, order, found, errors[:, -1]))
@@ -83,7 +82,15 @@ def standard_errors(
     return errors[:, : order.size + with_mean]
 
 
-def _expected_variances(found: Estimates, order: Order) -> Array:
+def long_run_gain(found: Estimates, order: Order) -> Array:
+    """|θ(1) / φ(1)|: the standard error of the series' mean over that of the errors' mean."""
+    ar, ma = found.coefficients[:, : order.p], found.coefficients[:, order.p :]
+    return np.abs((1 + ma.sum(axis=1)) / (1 - ar.sum(axis=1)))
+
+
+def expected_variances(found: Estimates, order: Order) -> Array:
+    """Of the coefficients, for one observation."""
+
     def at(models: Array) -> Array:
         return np.einsum("nii->ni", invert(expected_information(models, order.p)))
 

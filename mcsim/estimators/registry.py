@@ -22,6 +22,11 @@ from mcsim.estimators.moments.estimator import by_solver
 from mcsim.estimators.newton import newton
 from mcsim.estimators.nls import nls
 from mcsim.estimators.ols import ols
+from mcsim.estimators.posterior.adaptive import adaptive
+from mcsim.estimators.posterior.bayes import bayes
+from mcsim.estimators.robust.mm import mm
+from mcsim.estimators.robust.rank import rank
+from mcsim.estimators.robust.student import ml_t
 from mcsim.estimators.search.starts import START_NAMES
 from mcsim.estimators.tovstik import tovstik
 from mcsim.estimators.users import answers
@@ -53,6 +58,8 @@ class Method(NamedTuple):
     information's."""
     is_constrained: bool = True
     """Whether its estimates are kept stationary and invertible."""
+    exploits_ties: bool = False
+    """Whether errors that repeat exactly, as resampled ones do, make it more accurate."""
 
     def suits(self, order: Order) -> bool:
         return _SUITS[self.orders](order)
@@ -64,6 +71,11 @@ METHODS = {
     "newton": Method(newton, efficient=True),
     "backcast": Method(backcast, efficient=True),
     "lad": Method(lad, robust=True),
+    "rank": Method(rank, own_se="sandwich", exploits_ties=True),
+    "ml-t": Method(ml_t, robust=True, own_se="sandwich", exploits_ties=True),
+    "mm": Method(mm, robust=True, own_se="sandwich", exploits_ties=True),
+    "bayes": Method(bayes, efficient=True),
+    "adaptive": Method(adaptive, exploits_ties=True),
     "hannan-rissanen": Method(hannan_rissanen),
     "innovations": Method(innovations),
     "tovstik": Method(tovstik),
@@ -112,6 +124,11 @@ class Estimator:
     @property
     def efficient(self) -> bool:
         return self.call is None and METHODS[self.name].efficient
+
+    @property
+    def exploits_ties(self) -> bool:
+        """A user's function may be any method, but keeps the plain bootstrap."""
+        return self.call is None and METHODS[self.name].exploits_ties
 
     @property
     def own_se(self) -> str:
@@ -193,6 +210,13 @@ class Estimator:
         se = found.se
         if se is not None:
             se = np.where(failed[:, None], np.nan, np.column_stack([se[:, :-1], se[:, -1] * scale]))
-        return Estimates(
-            coefficients, sigma2, iterations, status, mean, found.messages, found.sigma2, se
+        return replace(
+            found,
+            coefficients=coefficients,
+            sigma2=sigma2,
+            iterations=iterations,
+            status=status,
+            mean=mean,
+            standardised_sigma2=found.sigma2,
+            se=se,
         )

@@ -116,6 +116,21 @@ def resample(*, values: list[float]) -> Law:
     return Law(lambda rng, shape: rng.choice(pool, shape), float(pool.mean()), float(pool.var()))
 
 
+def smoothed(*, values: list[float]) -> Law:
+    """As resample, blurred by a normal kernel so that no two draws tie, with the same variance."""
+    plain, pool = resample(values=values), np.array(values)
+    # Silverman's rule, from "Density Estimation for Statistics and Data Analysis".
+    quartile_range = float(np.subtract(*np.percentile(pool, [75, 25])))
+    bandwidth = 0.9 * min(pool.std(), quartile_range / 1.34 or math.inf) * len(pool) ** -0.2
+    mean, shrinkage = pool.mean(), math.sqrt(pool.var() / (pool.var() + bandwidth**2))
+
+    def draw(rng: Generator, shape: Shape) -> Array:
+        blurred = plain.draw(rng, shape) + bandwidth * rng.standard_normal(shape)
+        return mean + shrinkage * (blurred - mean)
+
+    return plain._replace(draw=draw)
+
+
 DISTRIBUTIONS: dict[str, Callable[..., Law]] = {
     "normal": normal,
     "cauchy": cauchy,
@@ -129,5 +144,6 @@ DISTRIBUTIONS: dict[str, Callable[..., Law]] = {
     "poisson": poisson,
     "contaminated": contaminated,
     "resample": resample,
+    "smoothed": smoothed,
 }
 ALIASES = {"gaussian": "normal", "student-t": "t", "contaminated-normal": "contaminated"}

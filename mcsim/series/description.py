@@ -13,6 +13,7 @@ _SOURCES = {
     "observed": "the observed information",
     "expected": "the expected information",
     "regression": "the regression",
+    "sandwich": "the method's large-sample variance",
     "given": "the function",
     "bootstrap": "a bootstrap of the residuals",
 }
@@ -99,6 +100,8 @@ def _estimate_table(fit: Fitted) -> list[str]:
     for name, value, error in rows if fit.mean else rows[:-1]:
         lines.append(f"{name:8}{_beside(value, error):>16}{figure(error, 3):>14}")
     lines.append(f"{'sigma2':8}{figure(fit.sigma2):>16}")
+    if details := [f"{k} {figure(v)}" for k, v in fit.details.items() if not math.isnan(v)]:
+        lines.append(", ".join(details))
     if se:
         lines.append(f"Standard errors are from {_SOURCES[se.kind]}.")
     return lines

@@ -23,6 +23,7 @@ from mcsim.statistics.dickey_fuller import (
 )
 
 _NEAR_CANCELLING = 0.1
+_LARGEST_LUMP = 0.2
 
 
 def dickey_fuller(
@@ -61,14 +62,19 @@ def dickey_fuller(
     return Test(float(tau[0]), float(pvalues(tau, terms)[0]), int(chosen[0]))
 
 
-def doubts(model: ARMA, status: str, series: Array) -> list[str]:
+def doubts(model: ARMA, status: str, series: Array, effective_draws: float) -> list[str]:
     found = []
     if status == "boundary":
         found.append(
             "The estimate is on the boundary of the admissible models, so its standard errors "
             "mean little. An MA root on the unit circle often means one difference too many."
         )
-    if status == "max_iter":
+    if status == "max_iter" and effective_draws > 0:
+        found.append(
+            f"The importance weights degenerated, to {effective_draws:.0f} effective draws, so the "
+            "posterior median is rough. Give more draws, or a smaller order."
+        )
+    elif status == "max_iter":
         found.append("The method stopped at its iteration limit, before it converged.")
     if not model.is_stationary:
         found.append("The estimate is not stationary.")
@@ -84,3 +90,15 @@ def doubts(model: ARMA, status: str, series: Array) -> list[str]:
             "need differencing."
         )
     return found
+
+
+def doubts_of_ties(series: Array) -> list[str]:
+    """For a method that a crowd of equal residuals attracts."""
+    values, counts = np.unique(series, return_counts=True)
+    is_lumpy = counts.max() > _LARGEST_LUMP * len(series) and len(values) > len(series) ** 0.5
+    if not is_lumpy:
+        return []
+    return [
+        f"{counts.max() / len(series):.0%} of the values are exactly {values[counts.argmax()]:g}, "
+        "which draws this method towards coefficients of zero. Compare it with ml."
+    ]

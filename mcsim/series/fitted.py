@@ -35,7 +35,7 @@ class StandardErrors:
     ma: Array
     mean: Any
     kind: str
-    """One of "observed", "expected", "bootstrap", "regression", or "given" by a function."""
+    """One of "observed", "expected", "bootstrap", "regression", "sandwich", or "given" by a function."""
 
 
 @dataclass(frozen=True)
@@ -114,6 +114,17 @@ class Fitted:
     def status(self) -> Any:
         """One of "ok", "boundary", "max_iter" or "failed"."""
         return self._each(lambda sample, found: np.array(STATUS_NAMES)[found.status])
+
+    @cached_property
+    def details(self) -> dict[str, Any]:
+        """What else the method found, by name, such as the `df` of "ml-t"."""
+        example = self._batches[0][1].details
+        names = () if example is None else example.dtype.names
+
+        def of(name: str) -> Any:
+            return self._each(lambda _, found: np.where(np.isnan(found.mean), np.nan, found.details[name]))
+
+        return {name: of(name) for name in names}
 
     @cached_property
     def messages(self) -> dict[int, str]:
@@ -215,7 +226,8 @@ class Fitted:
 
     def _bootstrap(self) -> Array:
         reps = min(_BOOTSTRAP_REPS, max(10**8 // (8 * self.n), 16))
-        errors = {"name": "resample", "values": self.residuals}
+        law = "smoothed" if self._estimator.exploits_ties else "resample"
+        errors = {"name": law, "values": self.residuals}
         rows = self.model.simulate(self.n, reps, errors, rng=0)
         sample = Sample.of_rows(
             rows, self._mean_rule, lambda: np.random.default_rng(0).random(reps)
@@ -316,4 +328,7 @@ class Fitted:
         """Reasons to doubt the fit of one series."""
         if self._is_exact:
             return ["The model fits exactly, so its forecasts allow for no error."]
-        return diagnostics.doubts(self.model, self.status, np.diff(self.series, self.order.d))
+        steps = np.diff(self.series, self.order.d)
+        draws = self.details.get("effective_draws", math.nan)
+        found = diagnostics.doubts(self.model, self.status, steps, draws)
+        return found + (diagnostics.doubts_of_ties(steps) if self._estimator.exploits_ties else [])

@@ -29,6 +29,9 @@ class Fit(Fitted):
     method : str
     n : int
         The observations after differencing.
+    details : dict
+        What else the method found: `scale` and `df` for "ml-t", `log_marginal_likelihood` for
+        "bayes", and `effective_draws` where the posterior is sampled.
     messages : dict
         What a user's function raised, by row.
     residuals : ndarray

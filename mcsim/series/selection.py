@@ -18,7 +18,7 @@ from mcsim.statistics.base import Test
 from mcsim.statistics.dickey_fuller import LEVEL, MIN_LENGTH
 from mcsim.statistics.order import MOST_CHOSEN_DIFFERENCES, candidates, ranking
 
-CRITERIA = ("bic", "aic", "aicc")
+CRITERIA = ("bic", "aic", "aicc", "bayes")
 
 
 @dataclass(frozen=True)

@@ -58,6 +58,35 @@ def log(x: Lanes) -> Lanes:
 
 
 @inline
+def exp(x: Lanes) -> Lanes:
+    """To about 14 digits, with x clipped to ±64: the series at x / 128, then seven squarings."""
+    small, result = clip(x, -64.0, 64.0) * (1.0 / 128.0), splat(1.0)
+    for k in range(14, 0, -1):
+        result = 1.0 + small * (1.0 / k) * result
+    for _ in range(7):
+        result *= result
+    return result
+
+
+@inline
+def add_logs(a: Lanes, b: Lanes) -> Lanes:
+    """log(exp a + exp b)."""
+    return maximum(a, b) + log(1.0 + exp(-abs(a - b)))
+
+
+@inline
+def sum_of_logs(factors: Block) -> Lanes:
+    """Of numbers between 1e-19 and 1e19, with one logarithm for every sixteen."""
+    total = splat(0.0)
+    for first in range(0, len(factors), 16):
+        product = splat(1.0)
+        for i in range(first, min(first + 16, len(factors))):
+            product *= factors[i]
+        total += log(product)
+    return total
+
+
+@inline
 def atanh(x: Lanes) -> Lanes:
     return 0.5 * log((1.0 + x) / (1.0 - x))
 

@@ -12,11 +12,15 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from mcsim.kernels import lanes
 from mcsim.kernels.compiler.marks import view_layout
+from mcsim.kernels.target import TARGET
 
 _DOUBLE, _INTEGER = ir.DoubleType(), ir.IntType(64)
 _DOUBLES, _INTEGERS = ir.VectorType(_DOUBLE, lanes.WIDTH), ir.VectorType(_INTEGER, lanes.WIDTH)
 _BITS = ir.VectorType(ir.IntType(1), lanes.WIDTH)
 _CACHE_LINE = 64
+# LLVM turns x[i] = where(mask, y, x[i]) into a masked store, which without AVX-512 can take three
+# times as long. A fence emits no instruction, and hides the pattern.
+_SLOW_MASKED_STORES = "+avx2" in TARGET.features and "+avx512f" not in TARGET.features
 
 
 class _VectorType(types.Type):
@@ -82,11 +86,11 @@ class _Call:
         value = self.values[position]
         return value if self.kinds[position] == _MASK else self.broadcast(value)
 
-    def llvm_function(self, name: str) -> Any:
+    def llvm_function(self, name: str, argument: Any = None) -> Any:
         kind = ir.FunctionType(_DOUBLES, [_DOUBLES])
         full_name = f"llvm.{name}.v{lanes.WIDTH}f64"
         function = cgutils.get_or_insert_function(self.ir.module, kind, full_name)
-        return self.ir.call(function, [self.lanes(0)])
+        return self.ir.call(function, [argument or self.lanes(0)])
 
     def view_fields(self) -> list[Any]:
         count = 1 + self.kinds[0].dimensions
@@ -170,7 +174,8 @@ _define(len, types.int64, _ViewType)(lambda c: c.view_fields()[1])
 
 @_define(lanes.where, _LANES, _MASK, types.Type, types.Type)
 def _where(c: _Call) -> Any:
-    return c.ir.select(c.mask(0), c.lanes(1), c.lanes(2))
+    chosen = c.ir.select(c.mask(0), c.lanes(1), c.lanes(2))
+    return c.llvm_function("arithmetic.fence", chosen) if _SLOW_MASKED_STORES else chosen
 
 
 @_define(lanes.any_lane, types.boolean, _MASK)

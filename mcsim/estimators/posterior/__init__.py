@@ -1,0 +1,1 @@
+"""Posterior medians and marginal likelihoods: `bayes`, `adaptive`, and how they integrate."""

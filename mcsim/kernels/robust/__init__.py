@@ -1,0 +1,1 @@
+"""Objectives and likelihoods that use the shape of the errors' distribution."""
