@@ -5,7 +5,7 @@ from __future__ import annotations
 import collections
 import hashlib
 import statistics
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from mcsim._checks import InputError
 from mcsim._text import joined
 from mcsim.api.results import Results, run
+from mcsim.estimators.registry import METHODS
 from mcsim.models.simulation import MAX_BURN_IN, run_in
 from mcsim.report.tables.grid import Entry
 from mcsim.report.tables.text import paragraph
@@ -137,7 +138,8 @@ def _standings(results: Results, names: list[str]) -> tuple[dict[str, float], li
     view = results._view
     contests = [contest for contest in view.contests if contest.parameter in names]
     shares = collections.defaultdict(list)
-    for ranking in (view.ranking(contest, "mae") for contest in contests):
+    # One that often fails, or is not consistent, is in the table but may not be recommended.
+    for ranking in (view.runners(contest, "mae") for contest in contests):
         for row in ranking:
             shares[row["estimator"]].append(max(row["mae"], 1e-12) / max(ranking[0]["mae"], 1e-12))
     averages = {name: statistics.fmean(values) for name, values in shares.items()}
@@ -150,6 +152,15 @@ def _standings(results: Results, names: list[str]) -> tuple[dict[str, float], li
         return any(view.margin(rows[first], rows[name], "mae").is_win for rows in cells)
 
     return ratios, [first, *(name for name in others if not is_beaten(name))]
+
+
+def _errors_like(found: Fit, rivals: Sequence[Any]) -> dict[str, Any]:
+    """The residuals, blurred if their exact ties could flatter a rival."""
+    names = (entry.get("name") if isinstance(entry, Mapping) else entry for entry in rivals)
+    methods = [METHODS.get(name.lower()) if isinstance(name, str) else None for name in names]
+    if all(method and not method.exploits_ties for method in methods):
+        return {"name": "resample", "values": found.residuals, "label": "resampled"}
+    return {"name": "smoothed", "values": found.residuals, "label": "smoothed"}
 
 
 def _require_comparable(found: Fit) -> None:
@@ -183,7 +194,7 @@ def compare(
     """Find the most accurate estimator for series like `x`.
 
     It fits `x` by maximum likelihood, then studies that model and length with resampled residuals.
-    They are blurred a little, since exact ties would flatter the methods that use their shape.
+    They are blurred a little if exact ties could flatter a method that uses their shape.
 
     Parameters
     ----------
@@ -236,7 +247,7 @@ def compare(
                 "label": f"fitted {found.order}",
             }
         ],
-        errors=[{"name": "smoothed", "values": found.residuals, "label": "resampled"}],
+        errors=[_errors_like(found, rivals)],
         estimators=["ml", *(entry for entry in rivals if str(entry).lower() != "ml")],
     )
     if out is None:
@@ -247,7 +258,7 @@ def compare(
                 found._mean_rule,
                 reps,
                 seed,
-                "smoothed",
+                [entry.label for entry in study._design.errors],
                 list(study._live.estimators),
             )
         )

@@ -35,7 +35,7 @@ class StandardErrors:
     ma: Array
     mean: Any
     kind: str
-    """One of "observed", "expected", "bootstrap", "regression", "sandwich", or "given" by a function."""
+    """Either "observed", "expected", "bootstrap", "regression", "sandwich" or "given"."""
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,9 @@ class Fitted:
         names = () if example is None else example.dtype.names
 
         def of(name: str) -> Any:
-            return self._each(lambda _, found: np.where(np.isnan(found.mean), np.nan, found.details[name]))
+            return self._each(
+                lambda _, found: np.where(np.isnan(found.mean), np.nan, found.details[name])
+            )
 
         return {name: of(name) for name in names}
 

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from mcsim.estimators.base import Estimates, Order, Sample
+from mcsim.estimators.registry import Estimator
 from mcsim.series.description import describe, describe_batch
 from mcsim.series.fitted import Fitted
 
@@ -48,6 +50,10 @@ class Fit(Fitted):
     >>> found.forecast(3).upper.shape
     (3,)
     """
+
+    def _like(self, sample: Sample, found: Estimates, order: Order, by: Estimator) -> "Fit":
+        """Another fit of the same series."""
+        return Fit([(sample, found)], order, by, self._mean_rule, self._series)
 
     def _as_answer(self, information: str | None) -> dict[str, Any]:
         """What a study takes from a fit that a user's function returns: all that it would have of

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from numpy.typing import ArrayLike
 
@@ -10,8 +10,10 @@ from mcsim._checks import InputError, choose
 from mcsim.estimators.base import Order
 from mcsim.estimators.registry import Estimator
 from mcsim.kernels.layout import Array
+from mcsim.series.averaging import averaged_forecast, weighed_fits
 from mcsim.series.diagnostics import dickey_fuller
 from mcsim.series.estimation import estimate
+from mcsim.series.fitted import Forecast
 from mcsim.series.result import Fit
 from mcsim.series.values import difference, one_series, require_usable
 from mcsim.statistics.base import Test
@@ -30,7 +32,9 @@ class Selection:
     best : Fit
         The fit of the chosen order.
     fits : list of Fit
-        Every order tried, by exact maximum likelihood, the best first.
+        Every order tried, the best first: by exact maximum likelihood, or else by "bayes".
+    weights : dict
+        For the criterion "bayes", the posterior probability of each (p, d, q). Otherwise empty.
     criterion : str
     unit_root_tests : list of Test
         Of the series, of its first difference, and so on; empty if d was given.
@@ -39,10 +43,27 @@ class Selection:
     fits: list[Fit]
     criterion: str
     unit_root_tests: list[Test]
+    weights: dict[Order, float] = field(default_factory=dict)
 
     @property
     def best(self) -> Fit:
         return self.fits[0]
+
+    def forecast(self, horizon: int, level: float = 0.95) -> Forecast:
+        """The best fit's forecast or, where there are `weights`, the mixture of every fit's.
+
+        Parameters
+        ----------
+        horizon, level
+            As in `Fit.forecast`.
+
+        Returns
+        -------
+        Forecast
+        """
+        if not self.weights:
+            return self.best.forecast(horizon, level)
+        return averaged_forecast(self.fits, self.weights, horizon, level)
 
     def _best_for(self, estimator: Estimator) -> Fit:
         """The best of those whose order suits a method."""
@@ -55,8 +76,18 @@ class Selection:
             lines.append(
                 f"Dickey-Fuller test at d = {d}: p = {test.pvalue:.3f}, so a unit root is {verdict}"
             )
+        return "\n".join(lines + (self._by_weight() if self.weights else self._by_criterion()))
+
+    def _by_weight(self) -> list[str]:
+        lines = [f"The likeliest of {len(self.fits)} orders:", f"  {'':14}{'probability':>12}"]
+        for found in self.fits[:5]:
+            note = "  rough: its importance weights degenerated" * (found.status == "max_iter")
+            lines.append(f"  {found.order!s:14}{self.weights[found.order]:12.3f}{note}")
+        return lines
+
+    def _by_criterion(self) -> list[str]:
         name = self.criterion.upper().replace("CC", "Cc")
-        lines += [
+        lines = [
             f"The best of {len(self.fits)} orders by {name}:",
             f"  {'':14}{'loglik':>12}{name:>12}{'behind':>9}",
         ]
@@ -70,7 +101,7 @@ class Selection:
         least = getattr(self.best, self.criterion)
         if passed := [str(f.order) for f in self.fits if getattr(f, self.criterion) < least]:
             lines.append(f"Passed over, for a notch in the spectrum: {', '.join(passed[:3])}")
-        return "\n".join(lines)
+        return lines
 
 
 def _too_few_to_choose(n: int) -> InputError:
@@ -116,8 +147,8 @@ def select_order(
         Dickey-Fuller test rejects a unit root at 5%.
     max_p, max_q : int
         The largest orders. One is tried only if there are five observations for each coefficient.
-    criterion : {"bic", "aic", "aicc"}
-        What to rank by.
+    criterion : {"bic", "aic", "aicc", "bayes"}
+        What to rank by. "bayes" fits by that method, and weighs the orders by marginal likelihood.
     mean : {"zero", "sample", "estimate"}, optional
         As in `fit`.
 
@@ -140,12 +171,12 @@ def select_order(
     require_usable(series, largest.d)
     # White noise settles the rule for the mean, and refuses a series that is too short for any fit.
     noise = estimate(series, largest._replace(p=0, q=0), Estimator.create("ml"), mean)
+    if criterion == "bayes":
+        fits, weights = weighed_fits(noise, largest)
+        return Selection(fits, criterion, tests, weights)
     (sample, _), rule = noise._batches[0], noise._mean_rule
     found = candidates(sample, largest)
-    fits = [
-        Fit([(sample, each.found)], each.order, noise._estimator, rule, noise._series)
-        for each in found
-    ]
+    fits = [noise._like(sample, each.found, each.order, noise._estimator) for each in found]
     return Selection(
         [fits[index] for index in ranking(found, criterion, rule, sample.n)[0]], criterion, tests
     )

@@ -70,13 +70,18 @@ def _padded(smaller: Candidate, rows: Any, order: Order) -> Candidate:
     return Candidate(order, replace(found, coefficients=coefficients), smaller.loglik[rows])
 
 
+def orders_up_to(largest: Order, n: int) -> list[Order]:
+    """Those that n observations can bear, each after all that are nested in it."""
+    degrees = itertools.product(range(largest.p + 1), range(largest.q + 1))
+    orders = (largest._replace(p=p, q=q) for p, q in degrees)
+    return [order for order in orders if _OBSERVATIONS_A_COEFFICIENT * order.size <= n]
+
+
 def candidates(sample: Sample, largest: Order) -> list[Candidate]:
     """Every order up to the largest, each restarted from any nested fit that is more likely."""
     fits: dict[tuple[int, int], Candidate] = {}
-    for p, q in itertools.product(range(largest.p + 1), range(largest.q + 1)):
-        if _OBSERVATIONS_A_COEFFICIENT * (p + q) > sample.n:
-            continue
-        candidate = _fitted(sample, order := Order(p, largest.d, q))
+    for order in orders_up_to(largest, sample.n):
+        candidate, (p, _, q) = _fitted(sample, order), order
         for smaller in (fits[key] for key in ((p - 1, q), (p, q - 1)) if key in fits):
             if len(rows := np.flatnonzero(smaller.loglik > candidate.loglik)):
                 padded = _padded(smaller, rows, order)

@@ -5,6 +5,7 @@ import os
 
 os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
 
+import distributions
 import optimum
 import peers
 import profile_study
@@ -21,6 +22,7 @@ PARTS = {
         speed.single,
         speed.sphere,
         tests_and_orders.statistics,
+        distributions.robust,
         speed.scaling,
         speed.workers,
         speed.million,

@@ -68,7 +68,21 @@ def test_neighbours_in_a_batch_change_no_bit(method, model, mean):
     )
 
 
-@pytest.mark.parametrize(("method", "model"), CASES)
+def is_rugged(method, model):
+    """A climb on these losses can end at any of many minima, a small share of an error apart."""
+    return method in ("rank", "mm") and len(coefficients(model)) > 1
+
+
+@pytest.mark.parametrize(("method", "model"), [c for c in CASES if is_rugged(*c.values)])
+def test_rounding_moves_the_minimum_of_a_rugged_loss_seldom_and_little(method, model):
+    x = model.simulate(120, 60, rng=3)
+    plain, moved = (fit(each, model, method, "estimate") for each in (x, 1e8 + 3 * x))
+    shifts = np.abs(coefficients(moved) - coefficients(plain)).max(axis=1)
+    assert np.median(shifts) < 5e-6
+    assert shifts.max() < 0.1 * coefficients(plain).std(axis=0).min()
+
+
+@pytest.mark.parametrize(("method", "model"), [c for c in CASES if not is_rugged(*c.values)])
 def test_scale_and_offset_change_nothing(method, model):
     x = model.simulate(120, 20, rng=3)
     for mean, scale, offset in [

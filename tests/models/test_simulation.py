@@ -117,3 +117,10 @@ def test_a_function_and_a_frozen_distribution_serve_as_errors():
 def test_bad_errors_are_named(errors, message):
     with pytest.raises(ValueError, match=message):
         mcsim.ARMA().simulate(5, errors=errors)
+
+
+def test_smoothed_draws_have_the_values_moments_and_no_ties():
+    errors = {"name": "smoothed", "values": [1, 2, 2, 7], "standardize": False}
+    draws = mcsim.ARMA().simulate(200_000, errors=errors, rng=0)
+    assert len(np.unique(draws)) == len(draws)
+    assert (draws.mean(), draws.var()) == pytest.approx((3, 5.5), rel=0.02)

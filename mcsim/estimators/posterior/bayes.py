@@ -39,9 +39,7 @@ def posterior_median(
     # The medians of three or more coefficients need not be an admissible model together.
     points = to_reflections(summary.medians, order.p, 1 - 1e-9)
     gaussian = Posterior(sample, order)
-    at_median = gaussian.evaluate(
-        np.arange(sample.count), points[:, :, None].repeat(WIDTH, axis=2)
-    )
+    at_median = gaussian.evaluate(np.arange(sample.count), points[:, :, None].repeat(WIDTH, axis=2))
     is_degenerate = summary.effective_points < FEWEST_EFFECTIVE_DRAWS
     found = Estimates(
         flip_ar(to_coefficients(points, order.p), order.p),

@@ -32,6 +32,8 @@ def _log_densities(posterior: Posterior, rows: Any, boxes: Array, side: int) -> 
     """(rows, side) or (rows, side, side), as a density of the angles."""
     angles = _centres(boxes, side)
     points, log_rates = np.sin(angles), np.log(np.cos(angles))
+    # Where it reaches ±1 the density falls linearly to zero, and the rule overstates an end cell.
+    log_rates[:, :, [0, -1]] += math.log(11 / 12)
     if boxes.shape[1] == 1:
         return posterior.log_density(rows, points) + log_rates[:, 0]
     pairs = np.stack([points[:, 0].repeat(side, axis=1), np.tile(points[:, 1], side)], axis=1)

@@ -1,0 +1,149 @@
+"""bayes beside brute-force integration, and what adaptive gains and must not be fooled by."""
+
+import itertools
+
+import numpy as np
+import pytest
+from scipy import linalg, optimize, special, stats
+from statsmodels.tsa.arima_process import arma_acovf
+
+import mcsim
+
+
+def step_up(reflections):
+    polynomial = np.empty(0)
+    for reflection in reflections:
+        polynomial = np.append(polynomial + reflection * polynomial[::-1], reflection)
+    return polynomial
+
+
+def log_evidence(x, ar, ma, with_mean):
+    """Of the dense covariance, with flat priors on log σ and the mean."""
+    lower = linalg.cholesky(linalg.toeplitz(arma_acovf(np.r_[1, ar], np.r_[1, ma], len(x))), True)
+    e, ones = linalg.solve_triangular(lower, np.column_stack([x, np.ones(len(x))]), lower=True).T
+    free, log_determinant = len(x) - with_mean, 2 * np.log(np.diag(lower)).sum()
+    if with_mean:
+        log_determinant += np.log(ones @ ones)
+        e = e - ones * (ones @ e) / (ones @ ones)
+    return (
+        special.gammaln(free / 2) - np.log(2) - (log_determinant + free * np.log(np.pi * e @ e)) / 2
+    )
+
+
+def brute_force(x, p, q, with_mean, nodes):
+    """The medians of (φ, θ) and the log marginal likelihood, by Gauss-Legendre in the angles."""
+    angles, weights = np.polynomial.legendre.leggauss(nodes)
+    rule = zip(
+        np.sin(angles * np.pi / 2), weights * np.cos(angles * np.pi / 2) * np.pi / 4, strict=True
+    )
+    models, logs = [], []
+    for point in itertools.product(list(rule), repeat=p + q):
+        reflections, masses = np.transpose(point)
+        ar, ma = step_up(reflections[:p]), step_up(reflections[p:])
+        models.append(np.r_[ar, ma])
+        logs.append(log_evidence(x, ar, ma, with_mean) + np.log(masses).sum())
+    shape = [nodes] * (p + q)
+    masses = special.softmax(logs).reshape(shape)
+
+    def median(axis):
+        """A coefficient rises with its own reflection, so its distribution is smooth along that."""
+        values = np.moveaxis(np.array(models)[:, axis].reshape(shape), axis, -1).reshape(-1, nodes)
+        held = np.moveaxis(masses, axis, -1).reshape(-1, nodes)
+        lines = list(zip(values, held.cumsum(axis=1) - held / 2, strict=True))
+        return optimize.brentq(lambda m: sum(np.interp(m, *line) for line in lines) - 0.5, -2, 2)
+
+    return [median(i) * (-1 if i < p else 1) for i in range(p + q)], special.logsumexp(logs)
+
+
+@pytest.mark.parametrize("mean", ["zero", "estimate"])
+@pytest.mark.parametrize(
+    ("ar", "ma", "nodes", "near", "close"),
+    [
+        ([], [0.9], 400, 1e-3, 2e-3),
+        ([0.95], [], 400, 1e-3, 2e-3),
+        ([0.5], [0.4], 48, 5e-3, 2e-3),
+        ([0.7, -0.4], [], 48, 5e-3, 2e-3),
+        ([], [-0.5, 0.3], 48, 5e-3, 2e-3),
+    ],
+)
+def test_quadrature_agrees_with_brute_force(ar, ma, nodes, near, close, mean):
+    x = 7 * mcsim.ARMA(ar, ma).simulate(25, rng=0)
+    medians, log_marginal = brute_force(x, len(ar), len(ma), mean == "estimate", nodes)
+    found = mcsim.fit(x, (len(ar), 0, len(ma)), "bayes", mean)
+    np.testing.assert_allclose(np.r_[found.ar, found.ma], medians, atol=near)
+    assert found.details["log_marginal_likelihood"] == pytest.approx(log_marginal, abs=close)
+
+
+def test_importance_sampling_agrees_with_brute_force():
+    x = mcsim.ARMA([0.5], [0.4, 0.2]).simulate(20, rng=0)
+    medians, log_marginal = brute_force(x, 1, 2, False, 18)
+    found = mcsim.fit(x, (1, 0, 2), "bayes", "zero", draws=20_000)
+    np.testing.assert_allclose(np.r_[found.ar, found.ma], medians, atol=0.03)
+    assert found.details["log_marginal_likelihood"] == pytest.approx(log_marginal, abs=0.03)
+    assert found.status == "ok"
+    again, other = (mcsim.fit(x, (1, 0, 2), "bayes", "zero", draws=20_000, seed=s) for s in (0, 1))
+    assert again.ar == found.ar != other.ar
+
+
+def test_degenerate_weights_are_reported():
+    found = mcsim.fit(mcsim.ARMA().simulate(500, rng=0), (4, 0, 4), "bayes", draws=500)
+    assert found.status == "max_iter"
+    assert any("weights degenerated" in warning for warning in found.warnings)
+
+
+def test_the_orders_weights_are_their_marginal_likelihoods():
+    x = mcsim.ARMA(ma=[0.6], mean=3).simulate(40, rng=1)
+    selection = mcsim.select_order(x, d=0, max_p=1, max_q=1, criterion="bayes")
+    logs = {(0, 0, 0): log_evidence(x, [], [], True)}
+    logs |= {(p, 0, q): brute_force(x, p, q, True, 48)[1] for p, q in ((0, 1), (1, 0), (1, 1))}
+    expected = dict(zip(logs, special.softmax([*logs.values()]), strict=True))
+    assert selection.weights == pytest.approx(expected, abs=1e-3)
+    assert selection.best.order == max(expected, key=expected.get)
+
+    weights = np.array([selection.weights[fit.order] for fit in selection.fits])
+    parts, mixed = [fit.forecast(3) for fit in selection.fits], selection.forecast(3, 0.9)
+    np.testing.assert_allclose(mixed.mean, weights @ [part.mean for part in parts])
+    below = weights @ [stats.norm.cdf(mixed.lower, part.mean, part.se) for part in parts]
+    np.testing.assert_allclose(below, 0.05)
+
+
+def mae(x, model, method):
+    found = mcsim.fit(x, (len(model.ar), 0, len(model.ma)), method, "zero")
+    return np.abs(np.c_[found.ar - model.ar, found.ma - model.ma]).mean()
+
+
+@pytest.mark.parametrize(
+    ("errors", "most"),
+    [
+        ("normal", 1.05),
+        ("cauchy", 0.65),
+        ("binomial", 0.2),
+        ("poisson", 0.2),
+        ("uniform", 0.8),
+        ("exponential", 0.5),
+    ],
+)
+@pytest.mark.parametrize("model", [mcsim.ARMA(ma=[0.5]), mcsim.ARMA(ar=[-0.31])], ids=["ma", "ar"])
+def test_adaptive_uses_the_shape_of_the_errors(model, errors, most):
+    x = model.simulate(80, 400, errors, rng=0)
+    assert mae(x, model, "adaptive") < most * mae(x, model, "nls")
+
+
+@pytest.mark.parametrize("step", [0.1, 0.5, 1])
+def test_rounding_does_not_draw_adaptive_to_zero(step):
+    model = mcsim.ARMA(ma=[0.4])
+    x = step * np.round(model.simulate(150, 200, rng=0) / step)
+    assert mae(x, model, "adaptive") < 1.1 * mae(x, model, "nls")
+
+
+def test_a_lump_of_equal_values_is_warned_of():
+    x = np.maximum(mcsim.ARMA(ar=[0.6]).simulate(200, rng=0), 0)
+    assert any("exactly 0" in warning for warning in mcsim.fit(x, (1, 0, 0), "adaptive").warnings)
+
+
+def test_resampled_ties_do_not_flatter_a_method():
+    x = mcsim.ARMA(ar=[0.5]).simulate(40, rng=0)
+    compared = mcsim.compare(x, (1, 0, 0), estimators=["rank", "adaptive"], reps=600)
+    assert compared.relative_errors["ml"] < 1.1
+    by_adaptive, by_ml = (mcsim.fit(x, (1, 0, 0), method).se.ar for method in ("adaptive", "ml"))
+    assert by_adaptive == pytest.approx(by_ml, rel=0.3)
