@@ -76,7 +76,7 @@ def test_quadrature_agrees_with_brute_force(ar, ma, nodes, near, close, mean):
 
 def test_importance_sampling_agrees_with_brute_force():
     x = mcsim.ARMA([0.5], [0.4, 0.2]).simulate(20, rng=0)
-    medians, log_marginal = brute_force(x, 1, 2, False, 18)
+    medians, log_marginal = brute_force(x, 1, 2, False, 26)
     found = mcsim.fit(x, (1, 0, 2), "bayes", "zero", draws=20_000)
     np.testing.assert_allclose(np.r_[found.ar, found.ma], medians, atol=0.03)
     assert found.details["log_marginal_likelihood"] == pytest.approx(log_marginal, abs=0.03)
