@@ -8,7 +8,8 @@ from scipy import linalg, optimize
 import mcsim
 from mcsim.estimators.base import Order, Sample
 from mcsim.estimators.search import peaks, points
-from mcsim.estimators.search.global_search import climb
+from mcsim.estimators.search.global_search import climb, maximise
+from mcsim.kernels.lanes import WIDTH
 from mcsim.kernels.optimising.optimiser import ITERATIONS, VALUE
 
 
@@ -23,12 +24,24 @@ def deviance(x, ar, ma, fit_mean):
     )
 
 
+def peaks_of(x, order, mean, sweep, margin=np.inf, most=None):
+    sample = Sample.of_rows(x, mean)
+    base, most = np.empty((len(x), 0)), most or len(sweep.factors)
+    return sample, peaks.peaks(sample, order, base, 0, sweep, margin, most)
+
+
 def screened(p, q, n, mean):
     """One series as the kernels see it, and (φ, θ, deviance) for scattered MA parts."""
-    sample = Sample.of_rows(mcsim.ARMA([0.6], [0.3]).simulate(n, 1, rng=[p, q]), mean)
-    sweep = points.scattered_factors(p, q, 1)
-    found = peaks.screened(sample, Order(p, 0, q), np.empty((1, 0)), 0, sweep)[0, :, :, 0]
-    return sample.blocks[0, :, 0], [(-row[:p], row[p:-1], row[-1]) for row in found]
+    x = mcsim.ARMA([0.6], [0.3]).simulate(n, 1, rng=[p, q])
+    factors = [np.r_[np.zeros(p), naive.polynomial(point)] for point in points.scattered(q, 20)]
+    # With no neighbours, every model is a peak.
+    sweep = points.Sweep(np.repeat(np.array(factors)[:, :, None], WIDTH, 2), np.empty((0, 20)))
+    sample, found = peaks_of(x, Order(p, 0, q), mean, sweep)
+    assert len(found.values) == len(sweep.factors)
+    return sample.blocks[0, :, 0], [
+        (-naive.polynomial(point[:p]), naive.polynomial(point[p:]), value)
+        for point, value in zip(found.points, found.values, strict=True)
+    ]
 
 
 @pytest.mark.parametrize("mean", ["zero", "estimate"])
@@ -54,6 +67,17 @@ def test_the_screen_refits_towards_the_best_ar_part(monkeypatch, p, q, mean):
         assert value == pytest.approx(best.fun, abs=1e-6)
 
 
+@pytest.mark.parametrize(("margin", "most"), [(np.inf, 2), (0.1, 24)])
+def test_the_peaks_are_the_best_models_that_beat_their_neighbours(margin, most):
+    x, sweep = mcsim.ARMA().simulate(30, 21, rng=0), points.scattered_factors(0, 2, 1)
+    sample, found = peaks_of(x, Order(0, 0, 2), "zero", sweep, margin, most)
+    for i, row in enumerate(sample.read(sample.blocks)):
+        values = np.array([deviance(row, [], ma, False) for ma in sweep.factors[:, :, 0]])
+        is_peak = (values <= values[sweep.neighbours.astype(int)]).all(axis=0)
+        expected = np.sort(values[is_peak & (values < values.min() + margin)])[:most]
+        np.testing.assert_allclose(found.values[found.series == i], expected, atol=1e-9)
+
+
 def test_only_a_climb_that_is_behind_gives_up():
     sample = Sample.of_rows(mcsim.ARMA([0.5], [0.4]).simulate(80, 20, rng=0), "zero")
     job = sample, Order(2, 0, 2), np.arange(20), np.full((20, 4), 0.3), 1e-7, 0.0, 500
@@ -61,3 +85,14 @@ def test_only_a_climb_that_is_behind_gives_up():
     behind = climb(*job, to_beat=full[:, VALUE] - 0.1, haste=0.01)
     assert (behind[:, ITERATIONS] < full[:, ITERATIONS]).all()
     np.testing.assert_array_equal(climb(*job, to_beat=np.full(20, np.inf), haste=0.01), full)
+
+
+@pytest.mark.parametrize("order", [(2, 1), (0, 2), (2, 2), (3, 3)])
+def test_a_search_does_not_depend_on_the_rest_of_its_batch(order):
+    x = mcsim.ARMA([0.5], [0.4]).simulate(40, 19, rng=0)
+    x[::3] = np.sin(np.arange(40)) + 1e-4 * x[::3]  # these take the way of noiseless series
+    together, order = Sample.of_rows(x, "estimate"), Order(order[0], 0, order[1])
+    found = maximise(together, order, "preliminary", 1, 1e-7, 500)
+    for row in (0, 1, 17):
+        alone = maximise(together.subset(np.array([row])), order, "preliminary", 1, 1e-7, 500)
+        np.testing.assert_array_equal(alone[0], found[row])

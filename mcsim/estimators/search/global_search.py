@@ -6,10 +6,10 @@ likelihood of θ. Beyond it, rival maxima are nearly always a smaller model time
 factor that almost cancel, which cut a narrow notch or raise a narrow peak in the spectrum where
 the periodogram happens to have one. Random starts seldom find these. So the search builds them:
 
-1. Climb roughly from the given start, and from the best of some MA parts spread over them all.
-2. Search the orders (p − 1, q − 1) and (p − 2, q − 2) in the same way.
-3. Multiply the first by real factor pairs, and the second by complex ones at a sweep of
-   frequencies. Screen those products, and climb roughly from the best.
+1. Search the orders (p − 1, q − 1) and (p − 2, q − 2) in the same way.
+2. Multiply the first by real factor pairs, and the second by complex ones at a sweep of
+   frequencies. Screen those products, and some MA parts spread over all that there are.
+3. Climb roughly from the given start and the best peak, and then from each peak that may beat them.
 4. Climb to full accuracy from the highest point reached.
 """
 
@@ -19,7 +19,7 @@ import numpy as np
 
 from mcsim.estimators.base import Order, Sample, Start
 from mcsim.estimators.search.local_search import make_jobs, starting_points
-from mcsim.estimators.search.peaks import peaks, screened
+from mcsim.estimators.search.peaks import Peaks, peaks
 from mcsim.estimators.search.points import (
     Sweep,
     complex_factors,
@@ -36,11 +36,14 @@ from mcsim.models.polynomials import to_coefficients
 # In log-likelihood: the gain at which a rough climb stops, and, for each unit of effort, how far
 # below the best a screened model may be and still be climbed from.
 _ROUGH_GAIN = 3e-4
-_PROFILE_MARGIN, _MARGIN = 1.0, 6.0
+_PROFILE_MARGIN, _MARGIN = 1.0, 4.0
 # For each unit of effort, and the first for each coefficient too.
 _SCATTERED_CLIMBS, _REAL_CLIMBS, _COMPLEX_CLIMBS = 2, 3, 10
-# A climb gives up once a step would gain less than this share of what it needs to win.
-_HASTE = 0.004
+# A climb gives up once a step would gain less than this share of what it needs to win. It is
+# divided by the effort, and by (p + q)², since larger models have longer plateaus.
+_HASTE = 0.25
+# The gain, divided likewise, for a smaller model: only its products are climbed from.
+_BASE_GAIN = 0.25
 # In squared half-ranges. With a smaller σ², rounding may blind the screen, and climbs cross long
 # plateaus. So none gives up, and more start from points spread over all the models.
 _NOISELESS = 1e-3
@@ -100,7 +103,7 @@ def maximise(
 
 
 class _Stage(NamedTuple):
-    """Screen the best model of order `base` times each pair of factors, and climb from the best."""
+    """Screen the best model of order `base` times each pair of factors, and keep the best peaks."""
 
     base: Order
     sweep: Sweep
@@ -114,12 +117,13 @@ def _stages(order: Order, n: int, effort: int) -> list[_Stage]:
     less_one, less_two = Order(max(p - 1, 0), 0, q - 1), Order(p - 2 if p > 1 else p, 0, q - 2)
     if q == 1:
         return [_Stage(less_one, real_factors(p > 0, n, 2 * effort), _PROFILE_MARGIN, _REAL_CLIMBS)]
-    # The more dimensions, the further a scattered point lies below the maximum that it leads to.
-    margin, climbs = _MARGIN * (q - 1) ** 2, _SCATTERED_CLIMBS * q
+    # The more dimensions, the further a screened point lies below the maximum that it leads to,
+    # above all with no AR part to make up for it.
+    margin, climbs = _MARGIN * (q - 1) * (1 if p else 2), _SCATTERED_CLIMBS * q
     return [
-        _Stage(Order(0, 0, 0), scattered_factors(p, q, effort), margin, climbs),
-        _Stage(less_one, real_factors(p > 0, n, effort if p else 2 * effort), np.inf, _REAL_CLIMBS),
-        _Stage(less_two, complex_factors(p > 1, n, effort), _MARGIN, _COMPLEX_CLIMBS),
+        _Stage(Order(0, 0, 0), scattered_factors(p, q, effort), margin * (q - 1), climbs),
+        _Stage(less_one, real_factors(p > 0, n, effort if p else 2 * effort), margin, _REAL_CLIMBS),
+        _Stage(less_two, complex_factors(p > 1, n, effort), margin, _COMPLEX_CLIMBS),
     ]
 
 
@@ -130,7 +134,7 @@ class _Search:
         self._bases = {Order(0, 0, 0): np.empty((sample.count, 0))}
 
     def climb(self, order: Order, series: Any, points: Array, gain: float, to_beat: Any) -> Array:
-        rule, haste = (self.tol, gain, self.max_iter), _HASTE / self.effort
+        rule, haste = (self.tol, gain, self.max_iter), _HASTE / (self.effort * order.size**2)
         outcomes = climb(self.sample, order, series, points, *rule, to_beat=to_beat, haste=haste)
         self.iterations += np.bincount(series, outcomes[:, ITERATIONS], self.sample.count)
         return outcomes
@@ -139,35 +143,50 @@ class _Search:
         """The polynomials of the best model of a smaller order."""
         if order not in self._bases:
             if order.q:
-                points = self.explore(order, "preliminary", _ROUGH_GAIN)[:, POINT:]
+                points = self.explore(
+                    order, "preliminary", _BASE_GAIN / (self.effort * order.size**2)
+                )[:, POINT:]
             else:
                 points = starting_points("preliminary", self.sample, order)
             self._bases[order] = to_coefficients(points, order.p)
         return self._bases[order]
 
+    def promising(self, order: Order) -> Peaks:
+        """The peaks of every stage."""
+        sample, found = self.sample, []
+        for base, sweep, margin, climbs in _stages(order, sample.n, self.effort):
+            limits = self.effort * margin / sample.n, self.effort * climbs
+            found.append(peaks(sample, order, self.base(base), base.p, sweep, *limits))
+        return Peaks(*map(np.concatenate, zip(*found, strict=True)))
+
     def explore(self, order: Order, start: Start, gain: float) -> Array:
         sample, best = self.sample, np.zeros((self.sample.count, POINT + order.size))
         best[:, VALUE], best[:, STATUS] = np.inf, FAILED
 
-        def is_noiseless() -> Any:
-            return best[:, SQUARES] < _NOISELESS * sample.n
-
-        def improve(series: Any, points: Array) -> None:
-            least = best[:, VALUE].copy()
-            to_beat = np.where(is_noiseless(), np.inf, least)[series]
+        def improve(series: Any, points: Array, to_beat: Any = np.inf) -> None:
             outcomes = self.climb(order, series, points, gain, to_beat)
+            least = best[:, VALUE].copy()
             np.minimum.at(least, series, outcomes[:, VALUE])
             winners = np.flatnonzero(outcomes[:, VALUE] == least[series])
             best[series[winners]] = outcomes[winners]
 
-        # Up to ARMA(1, 1) the profile misses nothing that a preliminary estimate would find.
-        if start != "preliminary" or max(order.p, order.q) > 1:
-            improve(self.everyone, starting_points(start, sample, order))
-        for base, sweep, margin, climbs in _stages(order, sample.n, self.effort):
-            found = screened(sample, order, self.base(base), base.p, sweep)
-            limits = self.effort * margin / sample.n, self.effort * climbs
-            improve(*peaks(sample, order, found, sweep, best[:, VALUE], *limits))
-        if max(order.p, order.q) > 1 and len(series := np.flatnonzero(is_noiseless())):
+        # The favourites go first, to set a mark for the rest.
+        series, points, values, hopes = self.promising(order)
+        lowest = np.full(sample.count, np.inf)
+        np.minimum.at(lowest, series, values)
+        is_first = values == lowest[series]
+        firsts = [(series[is_first], points[is_first])]
+        # Up to ARMA(1, 1) the profile misses nothing that another start would find.
+        is_small = max(order.p, order.q) == 1
+        if start != "preliminary" or not is_small:
+            firsts.append((self.everyone, starting_points(start, sample, order)))
+        improve(*map(np.concatenate, zip(*firsts, strict=True)))
+
+        is_noiseless = best[:, SQUARES] < _NOISELESS * sample.n
+        to_beat = np.where(is_noiseless, np.inf, best[:, VALUE])[series]
+        is_next = ~is_first & (hopes < to_beat)
+        improve(series[is_next], points[is_next], to_beat[is_next])
+        if not is_small and len(series := np.flatnonzero(is_noiseless)):
             points = scattered(order.size, self.effort * _SCATTERED_CLIMBS * order.size)
             improve(series.repeat(len(points)), np.tile(points, (len(series), 1)))
         return best

@@ -5,7 +5,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mcsim.kernels.lanes import WIDTH
 from mcsim.kernels.layout import Array
@@ -13,34 +12,35 @@ from mcsim.models.polynomials import to_coefficients
 
 _FINEST_SWEEP = 400  # a longer series is swept as one of this length
 _SWEEP_WITHOUT_AR = 24  # with no AR factor to cancel it, an MA factor cuts no narrow notch
-_SCATTERED_A_COEFFICIENT, _NEIGHBOURS = 12, 3
+_SCATTERED_A_DIMENSION, _NEIGHBOURS = 24, 3
+_NEARLY_ON_THE_CIRCLE = 1.55  # an arcsine; many maxima have an MA root on the circle itself
 
 
-def scattered(size: int, count: int) -> Array:
-    """Reflections spread evenly in arcsine, from zero on, by a Kronecker sequence."""
+def scattered(size: int, count: int, reach: float = 1.3) -> Array:
+    """Reflections spread evenly in arcsine up to `reach`, from zero on, by a Kronecker sequence."""
     ratio = 2.0
     for _ in range(30):  # the golden ratio of this dimension
         ratio = (1 + ratio) ** (1 / (size + 1))
     unit = (0.5 + np.outer(np.arange(count), ratio ** -np.arange(1, size + 1))) % 1
-    return np.sin(2.6 * (unit - 0.5))
+    return np.sin(2 * reach * (unit - 0.5))
 
 
 class Sweep(NamedTuple):
     """Pairs of factors to screen, in lanes, and rows that give each pair's neighbours."""
 
     factors: Array
-    neighbours: NDArray[np.intp]
+    neighbours: Array
 
 
 def _in_lanes(ar: Array, ma: Array) -> Array:
     return np.repeat(np.hstack([ar, ma])[:, :, None], WIDTH, axis=2)
 
 
-def _along_lines(lengths: list[int]) -> NDArray[np.intp]:
+def _along_lines(lengths: list[int]) -> Array:
     """The neighbours of points that lie in order on several lines."""
     ends = np.cumsum([0, *lengths])
     places = np.arange(ends[-1])
-    return np.array([places - ~np.isin(places, ends), places + ~np.isin(places + 1, ends)])
+    return np.array([places - ~np.isin(places, ends), places + ~np.isin(places + 1, ends)], float)
 
 
 @functools.lru_cache(maxsize=64)
@@ -70,12 +70,12 @@ def complex_factors(with_ar: bool, n: int, density: int) -> Sweep:
 @functools.lru_cache(maxsize=64)
 def scattered_factors(p: int, q: int, sets: int) -> Sweep:
     """Whole MA parts, in sets that each spread over all there are. Neighbours share a set."""
-    size = _SCATTERED_A_COEFFICIENT * q
-    points, nearest = scattered(q, sets * size), []
+    size = _SCATTERED_A_DIMENSION * max(q - 1, 1)
+    points, nearest = scattered(q, sets * size, _NEARLY_ON_THE_CIRCLE), []
     for first in range(0, len(points), size):
         places = np.arcsin(points[first : first + size])
         # The sequence repeats its distances, and rounding must not be what breaks the ties.
         distances = np.square(places[:, None] - places).sum(axis=2).round(9)
         nearest.append(first + np.argsort(distances, axis=0, kind="stable")[1 : 1 + _NEIGHBOURS])
     factors = _in_lanes(np.zeros((len(points), p)), to_coefficients(points, 0))
-    return Sweep(factors, np.hstack(nearest))
+    return Sweep(factors, np.ascontiguousarray(np.hstack(nearest), float))

@@ -11,9 +11,6 @@ Recomputing those norms from their columns can only overstate them. So rounding 
 circle makes a model look worse, never better, and an optimiser cannot exploit it.
 """
 
-from collections.abc import Callable
-from typing import TypeVar
-
 from mcsim.kernels.algebra.elementary import INFINITY, copy, dot, fill, log, power
 from mcsim.kernels.algebra.ladder import climb, step_down
 from mcsim.kernels.algebra.linear import factorise, solve_transposed
@@ -26,7 +23,6 @@ _HUM = 1e-100
 
 # The series, the AR and MA polynomials, and the reflections of the first.
 Problem = tuple[Block, Block, Block, Block]
-_Rest = TypeVar("_Rest")
 
 
 @inline
@@ -37,9 +33,8 @@ def _load(target: Block, source: Block, size: int) -> None:
 
 @inline
 def _push(past: Block, value: Lanes, size: int) -> None:
-    for j in range(size - 1, 0, -1):
-        past[j] = past[j - 1]
-    past[0] = value
+    for j in range(size):  # by exchanges, or LLVM would call memmove at every step
+        past[j], value = value, past[j]
 
 
 @inline
@@ -54,9 +49,12 @@ def _filter(value: Lanes, ar: Block, ma: Block, past: Block, size: int) -> tuple
 
 
 @inline
-def _gram_loop(problem: Problem, rest: tuple[Lanes, Blocks], size: int) -> Lanes:
-    """Products of the filtered columns: q delayed impulses, perhaps a constant, and the data."""
-    x, p, q, (mean, gram) = problem[0], len(problem[1]), len(problem[2]), rest
+def _gram_loop(problem: Problem, mean: Lanes, gram: Blocks, size: int) -> None:
+    """Products of the filtered columns: q delayed impulses, perhaps a constant, and the data.
+
+    The data's own square is left out, since the last pivot is always taken from its column.
+    """
+    x, p, q = problem[0], len(problem[1]), len(problem[2])
     ar, ma, data, impulse = registers(), registers(), registers(), registers()
     responses = registers()
     with_impulse = registers()
@@ -66,7 +64,7 @@ def _gram_loop(problem: Problem, rest: tuple[Lanes, Blocks], size: int) -> Lanes
     _load(ma, problem[2], size)
     for j in range(size):
         data[j] = impulse[j] = responses[j] = with_impulse[j] = with_ones[j] = with_data[j] = 0.0
-    ones = ones_ones = ones_data = data_data = splat(0.0)
+    ones = ones_ones = ones_data = splat(0.0)
     has_ones, kick = len(gram) > q + 1, splat(1.0)
     opening, closing = vector(size), vector(size)
     for t in range(-q, len(x)):
@@ -76,11 +74,11 @@ def _gram_loop(problem: Problem, rest: tuple[Lanes, Blocks], size: int) -> Lanes
         _push(impulse, w, size)
         _push(responses, response, size)
         kick = splat(_HUM)
-        ones += response
+        if has_ones:
+            ones += response
         if t + q < p:
             _load(opening, responses, size)
             continue
-        data_data += residual * residual
         for j in range(size):
             with_impulse[j] += response * responses[j]
             with_data[j] += residual * responses[j]
@@ -101,7 +99,6 @@ def _gram_loop(problem: Problem, rest: tuple[Lanes, Blocks], size: int) -> Lanes
     for i in range(q - 1):
         for j in range(i + 1):
             gram[i + 1][j + 1] = gram[i][j] + opening[i] * opening[j] - closing[i] * closing[j]
-    return data_data
 
 
 @inline
@@ -137,23 +134,6 @@ def _column_loop(problem: Problem, rest: tuple[Block, float, Lanes, Block], size
     return total
 
 
-@inline
-def _unrolled(loop: Callable[[Problem, _Rest, int], Lanes], problem: Problem, rest: _Rest) -> Lanes:
-    """Call a loop with a constant size, so that LLVM unrolls its lags into registers."""
-    size = max(len(problem[1]), len(problem[2]))
-    if size <= 1:
-        return loop(problem, rest, 1)
-    if size == 2:
-        return loop(problem, rest, 2)
-    if size == 3:
-        return loop(problem, rest, 3)
-    if size == 4:
-        return loop(problem, rest, 4)
-    if size <= 6:
-        return loop(problem, rest, 6)
-    return loop(problem, rest, size)
-
-
 @routine
 def _opening(problem: Problem, presample: Block, gain: float, offset: Lanes, w: Block) -> None:
     """The first p values of w for a column's input."""
@@ -186,7 +166,18 @@ def _norm(problem: Problem, presample: Block, gain: float, offset: Lanes, slopes
     p = len(ar)
     w, head, pulled = vector(p), vector(p), vector(p)
     _opening(problem, presample, gain, offset, w)
-    total = _unrolled(_column_loop, problem, (presample, gain, offset, slopes))
+    # With a constant size, LLVM unrolls the lags into registers.
+    size, rest = max(p, len(ma)), (presample, gain, offset, slopes)
+    if size <= 1:
+        total = _column_loop(problem, rest, 1)
+    elif size == 2:
+        total = _column_loop(problem, rest, 2)
+    elif size == 3:
+        total = _column_loop(problem, rest, 3)
+    elif size == 4:
+        total = _column_loop(problem, rest, 4)
+    else:
+        total = _column_loop(problem, rest, size)
     total += _whitened_product(reflections, w, w)
     for j in range(p):
         head[j] = dot(ar[j:], w)
@@ -205,7 +196,16 @@ def _regress(problem: Problem, mean: Lanes, gram: Blocks) -> None:
     """Fill and factorise the Gram matrix."""
     q, last = len(problem[2]), len(gram) - 1
     openings, presample = matrix(last + 1, len(problem[1])), vector(q)
-    gram[last][last] = _unrolled(_gram_loop, problem, (mean, gram))
+    # Unrolling more sizes would slow the compiler, and gain little beside the q + 1 norms.
+    size = max(len(problem[1]), q)
+    if size <= 1:
+        _gram_loop(problem, mean, gram, 1)
+    elif size == 2:
+        _gram_loop(problem, mean, gram, 2)
+    elif size == 3:
+        _gram_loop(problem, mean, gram, 3)
+    else:
+        _gram_loop(problem, mean, gram, size)
     for i in range(last + 1):
         constant = 1.0 if q <= i < last else 0.0
         for j in range(q):

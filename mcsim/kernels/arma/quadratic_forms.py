@@ -10,11 +10,10 @@ Symmetric matrices are packed: the lower triangle, by rows. `forms` has a row fo
 columns, which holds the multiplier of each φᵢ φⱼ.
 """
 
-from mcsim.kernels.algebra.elementary import copy, dot
-from mcsim.kernels.algebra.ladder import step_up
-from mcsim.kernels.algebra.linear import factorise, solve_transposed
+from mcsim.kernels.algebra.elementary import fill
+from mcsim.kernels.algebra.recursions import divide
 from mcsim.kernels.compiler import inline, routine
-from mcsim.kernels.lanes import Block, Blocks, matrix, splat, sqrt, vector
+from mcsim.kernels.lanes import Block, Blocks, splat
 
 # Fed to a filter in place of zero, so that its response never decays into slow denormals.
 _HUM = 1e-100
@@ -32,22 +31,28 @@ def packed(i: int, j: int) -> int:
 
 @inline
 def _filter(x: Block, ma: Block, filtered: Blocks, start: int) -> None:
-    """Divide by θ(B) from `start`, which is q steps before the series. Earlier rows are zeros."""
+    """Divide by θ(B) from `start`, which is q steps before the series. Zeros come before."""
     q, impulse, data = len(ma), filtered[_IMPULSE], filtered[_DATA]
+    first_seen = start + q
+    fill(impulse[:first_seen], 0.0)
+    fill(data[:first_seen], 0.0)
+    impulse[start] = 1.0
+    divide(impulse[start:first_seen], ma, 0)
+    # The two latest values stay in registers and enter last, so each step waits on one operation.
     first, second = ma[0], ma[1] if q > 1 else splat(0.0)
-    h = h_before = w = w_before = splat(0.0)
-    kick = splat(1.0)
-    for t in range(start, len(data)):
-        h_next, w_next = kick, x[t - start - q] if t >= start + q else splat(0.0)
+    h, h_before = impulse[first_seen - 1], impulse[first_seen - 2]
+    w = w_before = splat(0.0)
+    for t in range(first_seen, len(data)):
+        h_next, w_next = splat(_HUM), x[t - first_seen]
         for j in range(2, q):
             h_next -= ma[j] * impulse[t - 1 - j]
             w_next -= ma[j] * data[t - 1 - j]
         h, h_before = h_next - second * h_before - first * h, h
         w, w_before = w_next - second * w_before - first * w, w
-        impulse[t], data[t], kick = h, w, splat(_HUM)
+        impulse[t], data[t] = h, w
     if len(filtered) > _CONSTANT:
         total = splat(0.0)
-        for t in range(start, len(data)):
+        for t in range(len(data)):
             total += impulse[t]
             filtered[_CONSTANT][t] = total
 
@@ -88,10 +93,14 @@ def _source(column: int, q: int, columns: int) -> tuple[int, int]:
 
 
 @routine
-def tabulate(x: Block, ma: Block, p: int, filtered: Blocks, forms: Blocks) -> None:
-    """Fill `forms`. `filtered` has 2 rows, or 3 to fit a mean, of p + q zeros and n + q more."""
-    q, lags = len(ma), p + len(ma)
-    columns, products = q + len(filtered) - 1, matrix(len(filtered) * lags, len(filtered) * lags)
+def tabulate(x: Block, ma: Block, p: int, room: tuple[Blocks, Blocks], forms: Blocks) -> None:
+    """Fill `forms`.
+
+    The room is for 2 filtered series of length p + 2q + n, or 3 to fit a mean, and for the square
+    matrix of products of p + q lags of each.
+    """
+    (filtered, products), q = room, len(ma)
+    lags, columns = p + q, q + len(filtered) - 1
     _filter(x, ma, filtered, lags)
     _lagged_products(filtered, lags, products)
     for row in range(columns):
@@ -108,76 +117,3 @@ def tabulate(x: Block, ma: Block, p: int, filtered: Blocks, forms: Blocks) -> No
                     total -= u[i] * v[j] + u[last - i] * v[last - j]
                     total -= u[j] * v[i] + u[last - j] * v[last - i]
                     form[packed(i + 1, j + 1)] = total if lag else 0.5 * total
-
-
-@inline
-def _polynomial(reflections: Block, ar: Block) -> None:
-    """With its leading 1."""
-    ar[0] = 1.0
-    copy(ar[1:], reflections)
-    step_up(ar[1:])
-
-
-@routine
-def regress(forms: Blocks, reflections: Block, gram: Blocks) -> None:
-    """Fill and factorise the Gram matrix, for the AR part with these reflections."""
-    ar, monomials = vector(len(reflections) + 1), vector(len(forms[0]))
-    _polynomial(reflections, ar)
-    for i in range(len(ar)):
-        for j in range(i + 1):
-            monomials[packed(i, j)] = ar[i] * ar[j]
-    for row in range(len(gram)):
-        for column in range(row + 1):
-            gram[row][column] = dot(monomials, forms[packed(row, column)])
-    factorise(gram, 0.0)
-
-
-@routine
-def expect(forms: Blocks, gram: Blocks, q: int, n: int, expected: Block) -> None:
-    """The form of wᵀΣ⁻¹w / σ², averaged over the values before the sample, given the sample."""
-    last = len(gram) - 1
-    weights, moments = vector(last + 1), vector(len(forms))
-    for i in range(last + 1):
-        if q <= i < last:
-            continue
-        for j in range(i):
-            weights[j] = -gram[i][j]
-        weights[i], share = 1.0, (1.0 if i < q else n) / gram[i][i]
-        solve_transposed(gram, weights[:i])
-        for row in range(i + 1):
-            shared = share * weights[row]
-            for column in range(row):
-                moments[packed(row, column)] += 2.0 * shared * weights[column]
-            moments[packed(row, row)] += shared * weights[row]
-    for k in range(len(expected)):
-        total = splat(0.0)
-        for pair in range(len(forms)):
-            total += moments[pair] * forms[pair][k]
-        expected[k] = total
-
-
-@routine
-def descend(form: Block, reflections: Block) -> None:
-    """Lower form(φ) + log |Σ| along each reflection r in turn, never leaving (−1, 1).
-
-    φ is linear in r, so that is c r² + 2 b r − k log(1 − r²) for the k-th. Holding 1 + |r| at its
-    old value makes the equation for the minimum a quadratic.
-    """
-    p = len(reflections)
-    ar, rate = vector(p + 1), vector(p + 1)
-    for k in range(p):
-        barrier = (k + 1.0) / (1.0 + abs(reflections[k]))
-        reflections[k] = 1.0
-        _polynomial(reflections, rate)
-        reflections[k] = 0.0
-        _polynomial(reflections, ar)
-        b = c = splat(0.0)
-        for i in range(p + 1):
-            rate[i] -= ar[i]
-            for j in range(i + 1):
-                b += form[packed(i, j)] * (rate[i] * ar[j] + ar[i] * rate[j])
-                c += form[packed(i, j)] * (rate[i] * rate[j])
-        b, c = 0.5 * b, abs(c)
-        gap, both = abs(b) - c, abs(b) + c
-        root = sqrt(gap * gap + barrier * (barrier + 2.0 * both))
-        reflections[k] = -2.0 * b / (both + barrier + root)

@@ -82,9 +82,9 @@ def _change_jobs(series: Blocks, jobs: Table, outcomes: Table, lanes: _Crew, nex
         if next_job < len(jobs):
             job = jobs[next_job]
             if held[SERIES][lane] != job[SERIES]:
-                source = by_lane(series[int(job[SERIES]) // WIDTH])
+                source, its_lane = series[int(job[SERIES]) // WIDTH], int(job[SERIES]) % WIDTH
                 for t in range(len(x)):
-                    by_lane(x)[t][lane] = source[t][int(job[SERIES]) % WIDTH]
+                    by_lane(x)[t][lane] = by_lane(source)[t][its_lane]
             for i in range(len(job)):
                 held[i][lane] = job[i]
             job_of[lane], phase[lane] = next_job, _FRESH
