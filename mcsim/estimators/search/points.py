@@ -13,6 +13,7 @@ from mcsim.models.polynomials import to_coefficients
 _FINEST_SWEEP = 400  # a longer series is swept as one of this length
 _SWEEP_WITHOUT_AR = 24  # with no AR factor to cancel it, an MA factor cuts no narrow notch
 _SCATTERED_A_DIMENSION, _NEIGHBOURS = 24, 3
+_SCATTERED_IN_THE_PLANE = 12  # at q = 2 the sweeps of factors cover most of it already
 _NEARLY_ON_THE_CIRCLE = 1.55  # an arcsine; many maxima have an MA root on the circle itself
 
 
@@ -70,7 +71,7 @@ def complex_factors(with_ar: bool, n: int, density: int) -> Sweep:
 @functools.lru_cache(maxsize=64)
 def scattered_factors(p: int, q: int, sets: int) -> Sweep:
     """Whole MA parts, in sets that each spread over all there are. Neighbours share a set."""
-    size = _SCATTERED_A_DIMENSION * max(q - 1, 1)
+    size = _SCATTERED_A_DIMENSION * (q - 1) if q > 2 else _SCATTERED_IN_THE_PLANE
     points, nearest = scattered(q, sets * size, _NEARLY_ON_THE_CIRCLE), []
     for first in range(0, len(points), size):
         places = np.arcsin(points[first : first + size])
