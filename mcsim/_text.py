@@ -46,9 +46,5 @@ def printable(text: str) -> str:
     return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069]", " ", text)
 
 
-def coefficient_names(p: int, q: int) -> list[str]:
-    return [f"ar{i + 1}" for i in range(p)] + [f"ma{j + 1}" for j in range(q)]
-
-
 def joined(items: Sequence[str], word: str = "and") -> str:
     return f"{', '.join(items[:-1])} {word} {items[-1]}" if len(items) > 1 else items[0]

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from mcsim._checks import InputError
+from mcsim._checks import InputError, real_array
 from mcsim._text import joined
 from mcsim.api.results import Results, run
 from mcsim.estimators.registry import METHODS
@@ -23,7 +24,6 @@ from mcsim.series.description import equation
 from mcsim.series.fitting import fit, fit_by_each
 from mcsim.series.intervals import confidence_intervals
 from mcsim.series.result import Fit
-from mcsim.series.values import one_series
 from mcsim.study.spec.study import Study
 
 # One of each family. The first is the fit that stands in for the truth.
@@ -154,6 +154,18 @@ def _standings(results: Results, names: list[str]) -> tuple[dict[str, float], li
     return ratios, [first, *(name for name in others if not is_beaten(name))]
 
 
+def _model_like(found: Fit) -> dict[str, Any]:
+    """Of the differenced series."""
+    model = {
+        "ar": found.ar,
+        "ma": found.ma,
+        "sigma2": found.sigma2,
+        "label": f"fitted {found.order}",
+    }
+    seasonal = {"period": found.order.season.period, "ar": found.sar, "ma": found.sma}
+    return model | ({"seasonal": seasonal} if found.order.is_seasonal else {})
+
+
 def _errors_like(found: Fit, rivals: Sequence[Any]) -> dict[str, Any]:
     """The residuals, blurred if their exact ties could flatter a rival."""
     names = (entry.get("name") if isinstance(entry, Mapping) else entry for entry in rivals)
@@ -170,7 +182,7 @@ def _require_comparable(found: Fit) -> None:
             f"the model is {found.order}, which has no coefficients to compare estimators on. "
             f"Give one that has, such as order=(1, {d}, 0)"
         )
-    if not found.model.is_stationary or run_in(found.ar) > MAX_BURN_IN:
+    if not found.model.is_stationary or run_in(found.model.expanded.ar) > MAX_BURN_IN:
         raise InputError(
             f"the fitted {found.order} has an AR root all but on the unit circle, so series like "
             "it cannot be simulated. If the series has a trend or a unit root, difference it: "
@@ -183,6 +195,9 @@ def compare(
     order: Sequence[int] | None = None,
     *,
     mean: str | None = None,
+    seasonal_order: Sequence[int] | None = None,
+    period: int | None = None,
+    log: bool = False,
     estimators: Sequence[Any] | None = None,
     reps: int = 2000,
     seed: int = 0,
@@ -200,7 +215,7 @@ def compare(
     ----------
     x : array_like
         One series.
-    order, mean : optional
+    order, mean, seasonal_order, period, log : optional
         As in `fit`.
     estimators : list, optional
         Written as in a study; by default one of each family that suits the order. `ml` is always
@@ -225,13 +240,18 @@ def compare(
     >>> mcsim.compare(x, (1, 0, 0), estimators=["nls", "lad"], reps=500).best
     ['lad']
     """
-    series = one_series(x, "compare")
-    found = fit(series, order, mean=mean)
+    if np.isnan(real_array(x, "x")).any():
+        raise InputError(
+            'only "ml" fits a series with missing values (NaN), so there is nothing to compare'
+        )
+    found = fit(x, order, mean=mean, seasonal_order=seasonal_order, period=period, log=log)
+    if (series := found._series) is None:
+        raise InputError("compare takes one series, not a batch")
     _require_comparable(found)
     if isinstance(reps, int) and 0 < reps < 20:
         raise InputError(f"reps = {reps} is too few for a bootstrap; the least is 20")
     if estimators is None:
-        estimators = list(fit_by_each(series, found.order, found._mean_rule, _RIVALS)[0])
+        estimators = list(fit_by_each(found, _RIVALS)[0])
     rivals = [estimators] if isinstance(estimators, str) else estimators
     study = Study(
         title=f"Estimators of an {found.order} like the series",
@@ -239,14 +259,7 @@ def compare(
         reps=reps,
         n=found.n,
         mean=found._mean_rule,
-        models=[
-            {
-                "ar": found.ar,
-                "ma": found.ma,
-                "sigma2": found.sigma2,
-                "label": f"fitted {found.order}",
-            }
-        ],
+        models=[_model_like(found)],
         errors=[_errors_like(found, rivals)],
         estimators=["ml", *(entry for entry in rivals if str(entry).lower() != "ml")],
     )

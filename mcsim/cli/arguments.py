@@ -60,6 +60,16 @@ def _add_series(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--order", metavar="P,D,Q", help="the order (default: chosen from the data)"
     )
+    parser.add_argument("--seasonal", metavar="P,D,Q,S", help="the seasonal order and its period")
+    parser.add_argument(
+        "--period",
+        type=int,
+        metavar="S",
+        help="the length of a season, or 1 for none (default: from the dates)",
+    )
+    parser.add_argument(
+        "--log", action="store_true", help="fit the logarithms, and forecast the values"
+    )
     parser.add_argument(
         "--mean",
         metavar="RULE",
@@ -69,7 +79,7 @@ def _add_series(parser: argparse.ArgumentParser) -> None:
         "--criterion",
         default="bic",
         metavar="NAME",
-        help="bic (default), aic or aicc, to choose the order",
+        help="bic (default), aic, aicc or bayes, to choose the order",
     )
     reading = parser.add_argument_group("reading the file")
     reading.add_argument("--column", metavar="NAME", help="the column's name, or its number from 1")

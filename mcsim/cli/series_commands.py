@@ -7,13 +7,13 @@ import tomllib
 from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import mcsim
 from mcsim._checks import InputError, choose
 from mcsim.cli.console import progress_bar, say
-from mcsim.estimators.base import Order
 from mcsim.estimators.registry import METHODS, Estimator
+from mcsim.models.orders import Order
 from mcsim.report import fit_output
 from mcsim.series.fitting import fit_by_each
 from mcsim.series.reading.hints import Hints
@@ -23,27 +23,41 @@ from mcsim.series.selection import CRITERIA, Selection
 _PLOT_FORMATS = (".png", ".pdf", ".svg")
 
 
-@contextlib.contextmanager
-def _naming_flags() -> Iterator[None]:
-    """Errors name the way out as Python arguments. Here the user has flags."""
+def _with_flags(message: str) -> str:
+    """Errors and warnings name the way out as Python arguments. Here the user has flags."""
 
     def as_flag(argument: re.Match[str]) -> str:
-        value = re.sub(r'[()" ]', "", argument[2])
-        return f"--{argument[1]} {value.upper() if argument[1] == 'order' else value}"
+        flag, value = argument[1].removesuffix("_order"), re.sub(r'[()" ]', "", argument[2])
+        return f"--{flag} {value.upper() if argument[1].endswith('order') else value}"
 
+    names = "order|seasonal_order|period|mean|missing"
+    return re.sub(rf'\b({names})=(\([\w, ]+\)|"\w+"|\d+)', as_flag, message)
+
+
+@contextlib.contextmanager
+def _naming_flags() -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        message = re.sub(r'\b(order|mean|missing)=(\([\w, ]+\)|"\w+")', as_flag, str(error))
-        raise InputError(message) from error.__cause__
+        raise InputError(_with_flags(str(error))) from error.__cause__
 
 
-def _order(text: str | None) -> Order | None:
-    if text is None:
+def _numbers(flag: str, text: str, count: int, expected: str) -> list[int]:
+    if not re.fullmatch(rf"\d+([,\s]+\d+){{{count - 1}}}", numbers := text.strip("()[] ")):
+        raise InputError(f"{flag} {text}: expected {expected}")
+    return [int(number) for number in re.findall(r"\d+", numbers)]
+
+
+def _order(given: Namespace) -> Order | None:
+    if given.order is None:
+        if given.seasonal is not None:
+            raise InputError("--seasonal needs the regular order too, such as --order 0,1,1")
         return None
-    if not re.fullmatch(r"\d+([,\s]+\d+){2}", numbers := text.strip("()[] ")):
-        raise InputError(f"--order {text}: expected three whole numbers P,D,Q, such as 1,0,1")
-    return Order.parse([int(number) for number in re.findall(r"\d+", numbers)])
+    regular = _numbers("--order", given.order, 3, "three whole numbers P,D,Q, such as 1,0,1")
+    if given.seasonal is None:
+        return Order.parse(regular)
+    expected = "four whole numbers P,D,Q,S, such as 0,1,1,12"
+    return Order.parse(regular, _numbers("--seasonal", given.seasonal, 4, expected))
 
 
 def _option(text: str) -> tuple[str, Any]:
@@ -68,15 +82,30 @@ def _hints(given: Namespace) -> Hints:
     return hints._replace(where=tuple(map(_condition, given.where)), na=tuple(given.na))
 
 
-def _read(given: Namespace, estimator: Estimator) -> tuple[Series, Order, Selection | None]:
-    order, criterion = _order(given.order), choose(given.criterion, CRITERIA, "criterion")
+class _Task(NamedTuple):
+    series: Series
+    order: Order
+    settings: dict[str, Any]
+    """The keywords that `fit` and `compare` share."""
+    selection: Selection | None
+
+
+def _read(given: Namespace, estimator: Estimator) -> _Task:
+    order, criterion = _order(given), choose(given.criterion, CRITERIA, "criterion")
     series = read_file(given.file, _hints(given))
     for note in series.notes:
         say(note)
+    settings = {"mean": given.mean, "period": given.period, "log": given.log}
     if order is not None:
-        return series, order, None
-    selection = mcsim.select_order(series.values, criterion=criterion, mean=given.mean)
-    return series, selection._best_for(estimator).order, selection
+        return _Task(series, order, settings, None)
+    selection = mcsim.select_order(series, criterion=criterion, missing=given.missing, **settings)
+    best = selection._best_for(estimator)
+    return _Task(series, best.order, settings | {"mean": best._mean_rule}, selection)
+
+
+def _warn_of(fit: mcsim.Fit) -> None:
+    for warning in fit.warnings:
+        say(f"Warning: {_with_flags(warning)}")
 
 
 def _check_plot(path: Path, given: Namespace) -> None:
@@ -97,16 +126,18 @@ def fit_command(given: Namespace) -> None:
     if given.plot:
         _check_plot(Path(given.plot), given)
     estimator = Estimator.create("ml" if method == "all" else method, options)
-    series, order, selection = _read(given, estimator)
-    fits, refusals = dict[str, mcsim.Fit](), dict[str, str]()
-    if method == "all":
-        names = [name for name in METHODS if not name.endswith("-printed")]
-        fits, refusals = fit_by_each(series.values, order, given.mean, names)
-    if selection and estimator.name == "ml" and not options:
+    series, order, settings, selection = _read(given, estimator)
+    is_selected = selection and estimator.name == "ml" and not options
+    if selection and is_selected:
         fit = selection.best
     else:
-        fit = mcsim.fit(series.values, order, estimator.name, given.mean, **estimator.options)
-    forecast = None if given.forecast is None else fit.forecast(given.forecast, given.level)
+        fit = mcsim.fit(
+            series, order, estimator.name, missing=given.missing, **settings, **estimator.options
+        )
+    names = [name for name in METHODS if method == "all" and not name.endswith("-printed")]
+    fits, refusals = fit_by_each(fit, names)
+    source = selection if selection and is_selected else fit
+    forecast = None if given.forecast is None else source.forecast(given.forecast, given.level)
 
     if given.json:
         record = {"column": series.column} | fit_output.record(fit, forecast, selection, fits)
@@ -119,8 +150,7 @@ def fit_command(given: Namespace) -> None:
             forecast and fit_output.forecast_table(forecast),
         ]
         print("\n\n".join(str(block) for block in blocks if block), flush=True)
-    for warning in fit.warnings:
-        say(f"Warning: {warning}")
+    _warn_of(fit)
     if given.plot:
         figure = mcsim.plots.fitted(
             fit, given.forecast or 0, level=given.level, title=series.column
@@ -131,10 +161,10 @@ def fit_command(given: Namespace) -> None:
 
 @_naming_flags()
 def compare_command(given: Namespace) -> None:
-    series, order, selection = _read(given, Estimator.create("ml"))
+    series, order, settings, selection = _read(given, Estimator.create("ml"))
     options = {
         key: value
-        for key in ("reps", "seed", "out", "jobs", "mean", "overwrite")
+        for key in ("reps", "seed", "out", "jobs", "overwrite")
         if (value := getattr(given, key)) is not None
     }
     if given.estimators:
@@ -142,8 +172,7 @@ def compare_command(given: Namespace) -> None:
             choose(name, METHODS, "estimator") for name in given.estimators.split(",")
         ]
     with progress_bar() as progress:
-        comparison = mcsim.compare(series.values, order, progress=progress, **options)
+        comparison = mcsim.compare(series, order, progress=progress, **settings, **options)
     print(f"{selection}\n\n{comparison}" if selection else comparison, end="", flush=True)
-    for warning in comparison.fit.warnings:
-        say(f"Warning: {warning}")
+    _warn_of(comparison.fit)
     say(f"Results are in {comparison.results.path}.")

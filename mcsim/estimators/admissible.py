@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from mcsim.estimators import inference
-from mcsim.estimators.base import Estimates, Order, Sample
+from mcsim.estimators.base import Estimates, Sample
 from mcsim.kernels.algebra.stability import WITHIN
 from mcsim.kernels.layout import Array
 from mcsim.kernels.status import BOUNDARY, FAILED, OK
+from mcsim.models.orders import Order
 from mcsim.models.polynomials import STABLE_LIMIT, are_within, inverse_roots, root_verdicts
 
 # A root this near the unit circle is on it. Rounding alone splits a double root by about 1e-8.
@@ -23,13 +24,13 @@ ON_CIRCLE = 1e-6
 _PULLS = np.append(0.0, np.geomspace(1e-9, 1.0, 46))
 
 
-def status_by_roots(coefficients: Array, p: int, status: Any) -> Any:
+def status_by_roots(coefficients: Array, order: Order, status: Any) -> Any:
     """`status`, with BOUNDARY for OK wherever a root is not clear of the unit circle."""
     if coefficients.shape[1] == 1:
         is_near = np.abs(coefficients[:, 0]) >= 1 - ON_CIRCLE
     else:
-        is_clear = are_within(-coefficients[:, :p], 1 - ON_CIRCLE)
-        is_near = ~(is_clear & are_within(coefficients[:, p:], 1 - ON_CIRCLE))
+        factors = order.split(coefficients * order.signs(-1, 1))
+        is_near = ~np.logical_and.reduce([are_within(each, 1 - ON_CIRCLE) for each in factors])
     is_near &= status == OK
     return np.where(is_near, BOUNDARY, status) if is_near.any() else status
 
@@ -39,7 +40,7 @@ def made_admissible(sample: Sample, order: Order, found: Estimates) -> Estimates
     # Rounding cannot move a lone θ across ±1, and `newton-printed` is meant to stray beyond.
     if order.size and not order.is_ma1 and len(rows := _doubtful_rows(order, found)):
         found = _pulled_inside(sample, order, found, rows)
-    status = status_by_roots(found.coefficients, order.p, found.status)
+    status = status_by_roots(found.coefficients, order, found.status)
     return found if status is found.status else replace(found, status=status)
 
 
@@ -68,9 +69,16 @@ def _are_invertible(ma: Array) -> Any:
     return _roots_are_within(ma, 1 + ON_CIRCLE, 1.0)
 
 
+def _sides(order: Order, coefficients: Array) -> list[tuple[Array, Array]]:
+    """Views of φ and θ, and of any Φ and Θ."""
+    ar, ma, sar, sma = order.split(coefficients)
+    return [(ar, ma), (sar, sma)] if order.is_seasonal else [(ar, ma)]
+
+
 def _doubtful_rows(order: Order, found: Estimates) -> Any:
-    ar, ma = found.coefficients[:, : order.p], found.coefficients[:, order.p :]
-    is_sound = _are_surely_stationary(ar) & (root_verdicts(ma, 1 + ON_CIRCLE) == WITHIN)
+    is_sound = np.ones(len(found.coefficients), bool)
+    for ar, ma in _sides(order, found.coefficients):
+        is_sound &= _are_surely_stationary(ar) & (root_verdicts(ma, 1 + ON_CIRCLE) == WITHIN)
     if found.sigma2 is not None:
         is_sound &= found.sigma2 > 0
     rows = np.flatnonzero(~is_sound & (found.status != FAILED))
@@ -84,17 +92,18 @@ def some_of(sample: Sample, rows: Any) -> Sample:
 
 def _pulled_inside(sample: Sample, order: Order, found: Estimates, rows: Any) -> Estimates:
     """Shrink the inverse roots of these rows by the least that makes each model admissible."""
-    p, count = order.p, sample.count
+    count = sample.count
     coefficients, status = found.coefficients.copy(), np.full(count, found.status)
     sigma2 = np.full(count, np.nan if found.sigma2 is None else found.sigma2)
     means = np.full(count, found.mean)
     for pull in _PULLS:
-        ar, ma = coefficients[rows, :p], coefficients[rows, p:]
-        ar *= (1 - pull) ** np.arange(1, p + 1)
-        ma[~_are_invertible(ma)] *= (1 - pull) ** np.arange(1, order.q + 1)
-        models = np.hstack([ar, ma])
+        models, is_admissible = coefficients[rows], np.ones(len(rows), bool)
+        for ar, ma in _sides(order, models):
+            ar *= (1 - pull) ** np.arange(1, ar.shape[1] + 1)
+            ma[~_are_invertible(ma)] *= (1 - pull) ** np.arange(1, ma.shape[1] + 1)
+            is_admissible &= _are_stationary(ar) & _are_invertible(ma)
         _, variances = inference.profile(some_of(sample, rows), order, models, means[rows])
-        is_admissible = _are_stationary(ar) & _are_invertible(ma) & (variances > 0)
+        is_admissible &= variances > 0
 
         # The method's σ² belongs to the model before it was moved, and one of 0 has no likelihood.
         needs_sigma2 = is_admissible & ((pull > 0) | ~(sigma2[rows] > 0))

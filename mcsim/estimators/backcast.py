@@ -3,9 +3,10 @@
 import numpy as np
 
 from mcsim._checks import Positive
-from mcsim.estimators.base import Estimates, IterationLimit, Order, Sample, Start, Tolerance
+from mcsim.estimators.base import Estimates, IterationLimit, Sample, Start, Tolerance
 from mcsim.estimators.search.local_search import minimise_residuals, starting_points, to_estimates
 from mcsim.kernels.arma.least_squares import BACKCAST
+from mcsim.models.orders import Order
 
 _CONVERGED = 1e-8  # of the series' half-range
 

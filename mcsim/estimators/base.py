@@ -11,17 +11,16 @@ from typing import Annotated, Any, Literal, NamedTuple
 import numpy as np
 from msgspec import Meta
 
-from mcsim._checks import InputError, Whole, convert
-from mcsim._text import coefficient_names
+from mcsim._checks import InputError
 from mcsim.kernels import layout
 from mcsim.kernels.algebra import recursions
-from mcsim.kernels.lanes import MAX_ORDER, WIDTH
+from mcsim.kernels.lanes import WIDTH
 from mcsim.kernels.layout import CENTRE, SCALE, Array, blocks_for, empty_lanes, from_lanes, to_lanes
 from mcsim.kernels.status import BOUNDARY, OK
+from mcsim.models.orders import Differences, Order
 from mcsim.models.polynomials import confine, flip_ar
 
 MEANS = ("zero", "sample", "estimate")
-MAX_DIFFERENCES = 5
 # Where a non-stationary autoregressive root is moved to, as an inverse root.
 STATIONARY_RADIUS = 1 - 1e-4
 
@@ -32,52 +31,18 @@ Start = str | float | list[float]
 Presample = Literal["observed", "zero"]
 
 
-class Order(NamedTuple):
-    p: int
-    d: int
-    q: int
-
-    @classmethod
-    def parse(cls, value: Any) -> "Order":
-        """From (p, d, q) or (p, q)."""
-        numbers = convert(value, list[Whole], "order")
-        if len(numbers) not in (2, 3):
-            raise InputError(f"order = {numbers}: expected three numbers p, d, q")
-        order = cls(numbers[0], numbers[1] if len(numbers) == 3 else 0, numbers[-1])
-        if max(order.p, order.q) > MAX_ORDER or order.d > MAX_DIFFERENCES:
-            raise InputError(
-                f"order = {numbers} is past the limit: {MAX_ORDER} for p and q, {MAX_DIFFERENCES} "
-                "for d"
-            )
-        return order
-
-    @property
-    def size(self) -> int:
-        return self.p + self.q
-
-    @property
-    def shape(self) -> tuple[int, int, int, int, int]:
-        """As kernels take it."""
-        return self.p, self.q, 0, 0, 1
-
-    @property
-    def ar_lags(self) -> int:
-        return self.p
-
-    @property
-    def is_ma1(self) -> bool:
-        return (self.p, self.q) == (0, 1)
-
-    @property
-    def names(self) -> list[str]:
-        return coefficient_names(self.p, self.q)
-
-    def __str__(self) -> str:
-        return f"ARIMA({self.p},{self.d},{self.q})" if self.d else f"ARMA({self.p},{self.q})"
-
-
 def _gone() -> Array:
     raise LookupError("the sample was detached from its sources")
+
+
+class Gapped(NamedTuple):
+    """Series with missing values, before differencing and in a sample's units."""
+
+    levels: Array
+    """In lanes, with NaN for a gap."""
+    differences: Differences
+    observed: Any
+    """For each series, the values that are neither missing nor taken by differencing."""
 
 
 @dataclass(frozen=True)
@@ -97,6 +62,8 @@ class Sample:
     """A random double for each series."""
     starts: Mapping[str, Callable[[Order], Array]] = field(default_factory=dict)
     """Starting values that only the caller can give: the truth, or another method's estimate."""
+    gapped: Gapped | None = None
+    """If there are gaps, `blocks` has them filled in, and serves only for starts."""
     _acov: dict[int, Array] = field(default_factory=dict)
 
     @classmethod
@@ -124,15 +91,28 @@ class Sample:
 
     def detached(self) -> "Sample":
         """Without its hold on the caller's data, so that it can be kept and pickled."""
-        return Sample(self.blocks, self.count, self.centre, self.scale, self.fit_mean)
+        return Sample(
+            self.blocks, self.count, self.centre, self.scale, self.fit_mean, gapped=self.gapped
+        )
 
     def subset(self, rows: Any) -> "Sample":
-        blocks = to_lanes(self.blocks[rows // WIDTH, :, rows % WIDTH])
-        return Sample(blocks, len(rows), self.centre[rows], self.scale[rows], self.fit_mean)
+        def some(blocks: Array) -> Array:
+            return to_lanes(blocks[rows // WIDTH, :, rows % WIDTH])
+
+        gapped = self.gapped
+        if gapped:
+            gapped = Gapped(some(gapped.levels), gapped.differences, gapped.observed[rows])
+        centre, scale = self.centre[rows], self.scale[rows]
+        return Sample(some(self.blocks), len(rows), centre, scale, self.fit_mean, gapped=gapped)
 
     @property
     def n(self) -> int:
         return self.blocks.shape[1]
+
+    @property
+    def observed(self) -> Any:
+        """The terms in each series' likelihood."""
+        return self.gapped.observed if self.gapped else self.n
 
     def output(self, rows: int) -> Array:
         """Room for a kernel to write this many numbers for each series."""
@@ -161,7 +141,7 @@ class Estimates:
     """One row for each series of a sample. Methods work in the sample's standardised units."""
 
     coefficients: Array
-    """φ, then θ with the plus sign."""
+    """As `Order` arranges them, all with the plus sign."""
     sigma2: Array | None
     iterations: Any = 0
     status: Any = OK

@@ -1,8 +1,9 @@
 """Burg's autoregression."""
 
-from mcsim.estimators.base import Estimates, Order, Sample
+from mcsim.estimators.base import Estimates, Sample
 from mcsim.kernels.arma import preliminary
 from mcsim.kernels.layout import empty_lanes
+from mcsim.models.orders import Order
 
 
 def burg(sample: Sample, order: Order) -> Estimates:

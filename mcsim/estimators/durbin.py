@@ -1,8 +1,9 @@
 """Durbin's moving average."""
 
-from mcsim.estimators.base import Estimates, Lags, Order, Sample
+from mcsim.estimators.base import Estimates, Lags, Sample
 from mcsim.estimators.hannan_rissanen import checked_long_order
 from mcsim.kernels.arma import preliminary
+from mcsim.models.orders import Order
 
 
 def durbin(sample: Sample, order: Order, *, long_order: Lags | None = None) -> Estimates:

@@ -3,9 +3,10 @@
 import math
 
 from mcsim._checks import InputError
-from mcsim.estimators.base import Estimates, Lags, Order, Sample
+from mcsim.estimators.base import Estimates, Lags, Sample
 from mcsim.kernels.arma import preliminary
 from mcsim.kernels.layout import empty_lanes
+from mcsim.models.orders import Order
 
 
 def default_long_order(n: int, order: Order) -> int:

@@ -2,17 +2,23 @@
 
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 
-from mcsim.estimators.base import Estimates, Order, Sample
+from mcsim.estimators.base import Estimates, Sample
+from mcsim.estimators.filtering import filter_inputs, needs_filter
 from mcsim.kernels.arma import likelihood
-from mcsim.kernels.layout import Array, to_lanes
+from mcsim.kernels.arma.filtered_likelihood import WORK_ROWS, filtered_deviances
+from mcsim.kernels.layout import Array, empty_lanes, to_lanes
 from mcsim.kernels.status import BOUNDARY
+from mcsim.models.factors import information as information_at
+from mcsim.models.factors import kernel_places, polynomials_of
+from mcsim.models.orders import Order
 from mcsim.models.polynomials import (
+    are_within,
     confine,
     expected_information,
-    flip_ar,
     invert,
     to_coefficients,
     to_reflections,
@@ -21,21 +27,28 @@ from mcsim.models.polynomials import (
 INFORMATIONS = ("observed", "expected")
 
 
-def _deviances(sample: Sample, models: Array, p: int) -> Array:
-    """The deviances and the sums of squares, for a model in each lane."""
+def _deviances(sample: Sample, order: Order, models: Array) -> Array:
+    """The deviances and the sums of squares, for a row of polynomials and mean for each series."""
     values = sample.output(2)
-    likelihood.deviances(sample.blocks, models, p, values)
+    if needs_filter(sample, order):
+        blocks, setup = filter_inputs(sample, order)
+        work = empty_lanes(WORK_ROWS, blocks.shape[1])
+        filtered_deviances(blocks, to_lanes(models), *order.shape, *setup, work, values)
+    else:
+        likelihood.deviances(sample.blocks, to_lanes(models), order.p, values)
     return sample.read(values).T
 
 
-def _models(sample: Sample, order: Order, coefficients: Array, mean: Array) -> tuple[Array, Array]:
+def _models(sample: Sample, order: Order, coefficients: Array, mean: Array) -> tuple[Array, Any]:
     """Rows of polynomials and standardised mean, and the factor that this puts on σ².
 
-    The recursions explode for an MA root well inside the unit circle, so its twin stands in.
+    Unlike a filter, the recursions explode for an MA root well inside the unit circle, so there
+    its twin stands in.
     """
-    models = np.column_stack(
-        [flip_ar(coefficients, order.p), (mean - sample.centre) / sample.scale]
-    )
+    mean = (mean - sample.centre) / sample.scale
+    models = np.column_stack([polynomials_of(order, coefficients), mean])
+    if needs_filter(sample, order):
+        return models, 1.0
     models[:, order.p : -1], _, gain = confine(
         models[:, order.p : -1], 1 + 0.5 / sample.n, flip=True
     )
@@ -45,9 +58,9 @@ def _models(sample: Sample, order: Order, coefficients: Array, mean: Array) -> t
 def profile(sample: Sample, order: Order, coefficients: Array, mean: Array) -> tuple[Array, Array]:
     """The log-likelihood at the best σ² for these coefficients, and that σ², standardised."""
     models, gain = _models(sample, order, coefficients, mean)
-    deviance, squares = _deviances(sample, to_lanes(models), order.p)
-    n = sample.n
-    constant = 0.5 * (math.log(2 * math.pi / n) + 1)
+    deviance, squares = _deviances(sample, order, models)
+    n = sample.observed
+    constant = 0.5 * (np.log(2 * math.pi / n) + 1)
     sigma2 = np.where(np.isfinite(deviance), squares / (n * gain), np.nan)
     return -n * (deviance + np.log(sample.scale) + constant), sigma2
 
@@ -59,7 +72,7 @@ def loglik(sample: Sample, order: Order, found: Estimates) -> Array:
     if found.sigma2 is not None:
         with np.errstate(all="ignore"):
             ratio = best / found.standardised_sigma2
-            loss = 0.5 * sample.n * np.nan_to_num(ratio - 1 - np.log(ratio), posinf=np.inf)
+            loss = 0.5 * sample.observed * np.nan_to_num(ratio - 1 - np.log(ratio), posinf=np.inf)
     return np.where(np.isnan(found.mean), np.nan, peak - loss)
 
 
@@ -70,12 +83,14 @@ def standard_errors(
 
     The mean's is its large-sample one, unless it is estimated jointly and the information observed.
     """
-    errors = np.sqrt(expected_variances(found, order) / sample.n)
+    errors = np.sqrt(expected_variances(found, order) / np.reshape(sample.observed, (-1, 1)))
     if information == "expected" and not with_mean:
         return errors
     with np.errstate(all="ignore"):
         gain = long_run_gain(found, order)
-        errors = np.column_stack([errors, gain * np.sqrt(found.standardised_sigma2 / sample.n)])
+        errors = np.column_stack(
+            [errors, gain * np.sqrt(found.standardised_sigma2 / sample.observed)]
+        )
         if information == "observed" and (varied := order.size + sample.fit_mean):
             errors[:, :varied] = np.sqrt(_observed_variances(sample, order, found, errors[:, -1]))
     errors[:, -1] *= sample.scale
@@ -84,23 +99,24 @@ def standard_errors(
 
 def long_run_gain(found: Estimates, order: Order) -> Array:
     """|θ(1) / φ(1)|: the standard error of the series' mean over that of the errors' mean."""
-    ar, ma = found.coefficients[:, : order.p], found.coefficients[:, order.p :]
-    return np.abs((1 + ma.sum(axis=1)) / (1 - ar.sum(axis=1)))
+    ar, ma, sar, sma = (part.sum(axis=1) for part in order.split(found.coefficients))
+    return np.abs((1 + ma) * (1 + sma) / ((1 - ar) * (1 - sar)))
 
 
 def expected_variances(found: Estimates, order: Order) -> Array:
     """Of the coefficients, for one observation."""
 
-    def at(models: Array) -> Array:
-        return np.einsum("nii->ni", invert(expected_information(models, order.p)))
+    def at(coefficients: Array) -> Array:
+        return np.einsum("nii->ni", invert(information_at(order, coefficients)))
 
-    models = flip_ar(found.coefficients, order.p)
-    variances = at(models)
-    if order.q and order.size > 1 and len(rows := np.flatnonzero(found.status == BOUNDARY)):
-        # With an MA root on the unit circle, the AR coefficients' variances still have a limit.
-        models[rows, order.p :] *= (1 - 1e-6) ** np.arange(1, order.q + 1)
-        variances[rows] = at(models[rows])
-        variances[rows, order.p :] = np.nan
+    variances = at(found.coefficients)
+    if order.ma_lags and order.size > 1 and len(rows := np.flatnonzero(found.status == BOUNDARY)):
+        # With an MA root on the unit circle, the other factors' variances still have a limit.
+        models, is_lost = found.coefficients[rows], np.zeros((len(rows), order.size), bool)
+        for ma, lost in zip(order.split(models)[1::2], order.split(is_lost)[1::2], strict=True):
+            lost[~are_within(ma, 1 - 1e-6) | (not order.is_seasonal)] = True
+            ma *= (1 - 1e-6) ** np.arange(1, ma.shape[1] + 1)
+        variances[rows] = np.where(is_lost, np.nan, at(models))
     return variances
 
 
@@ -110,26 +126,28 @@ def _observed_variances(sample: Sample, order: Order, found: Estimates, mean_se:
     The AR part varies through atanh of its reflections. Near a unit root, steps in φ itself would
     leave the stationary models, and the Hessian in φ is nearly singular.
     """
-    p, n, size = order.p, sample.n, order.size + sample.fit_mean
+    p, n, size = order.ar_count, sample.n, order.size + sample.fit_mean
     centre = _models(sample, order, found.coefficients, found.mean)[0]
-    reflections = to_reflections(centre[:, :p], p, 1 - 1e-15)
+    reflections = to_reflections(centre[:, :p], order.p, 1 - 1e-15)
     centre[:, :p] = np.arctanh(reflections)
     # Each step is a small share of that parameter's standard error given the others.
     of_ar = np.minimum(1 / np.sqrt(n * (1 - reflections**2)), 1.0)
-    of_ma = np.einsum("nii->ni", n * expected_information(centre[:, p:-1], 0)) ** -0.5
+    ma_factors = np.hsplit(centre[:, p:-1], [order.q])
+    diagonals = [np.einsum("nii->ni", n * expected_information(each, 0)) for each in ma_factors]
+    of_ma = np.hstack(diagonals) ** -0.5
     steps = 0.005 * np.column_stack([of_ar, np.fmax(of_ma, 0.2 / n), np.fmin(mean_se, 1.0)])
 
     def model(axes: list[int], sign: float) -> Array:
         moved = centre.copy()
         moved[:, axes] += sign * steps[:, axes]
-        moved[:, :p] = to_coefficients(np.tanh(moved[:, :p]), p)
+        moved[:, :p] = to_coefficients(np.tanh(moved[:, :p]), order.p)
         return moved
 
     def bend(*axes: int) -> Array:
-        ends = (_deviances(sample, to_lanes(model([*axes], sign)), p)[0] for sign in (1, -1))
-        return n * (sum(ends) - 2 * middle)
+        ends = (_deviances(sample, order, model([*axes], sign))[0] for sign in (1, -1))
+        return sample.observed * (sum(ends) - 2 * middle)
 
-    middle = _deviances(sample, to_lanes(model([], 0)), p)[0]
+    middle = _deviances(sample, order, model([], 0))[0]
     hessian = np.empty((sample.count, size, size))
     for i in range(size):
         hessian[:, i, i] = bend(i)
@@ -137,4 +155,6 @@ def _observed_variances(sample: Sample, order: Order, found: Estimates, mean_se:
         hessian[:, i, j] = hessian[:, j, i] = (bend(i, j) - hessian[:, i, i] - hessian[:, j, j]) / 2
     rates = np.stack([(model([i], 1) - model([i], -1))[:, :size] / 2 for i in range(size)], axis=2)
     covariance = invert(np.where(np.isfinite(hessian), hessian, np.nan))
-    return np.einsum("nai,nij,naj->na", rates, covariance, rates)
+    variances = np.einsum("nai,nij,naj->na", rates, covariance, rates)
+    variances[:, kernel_places(order)] = variances[:, : order.size].copy()
+    return variances

@@ -1,9 +1,10 @@
 """The innovations estimate."""
 
-from mcsim.estimators.base import Estimates, Lags, Order, Sample
+from mcsim.estimators.base import Estimates, Lags, Sample
 from mcsim.estimators.hannan_rissanen import checked_long_order
 from mcsim.kernels.arma import preliminary
 from mcsim.kernels.layout import empty_lanes
+from mcsim.models.orders import Order
 
 
 def innovations(sample: Sample, order: Order, *, long_order: Lags | None = None) -> Estimates:

@@ -2,18 +2,11 @@
 
 import numpy as np
 
-from mcsim.estimators.base import (
-    Estimates,
-    IterationLimit,
-    Order,
-    Presample,
-    Sample,
-    Start,
-    Tolerance,
-)
+from mcsim.estimators.base import Estimates, IterationLimit, Presample, Sample, Start, Tolerance
 from mcsim.estimators.search.local_search import minimise_residuals, starting_points, to_estimates
 from mcsim.kernels.arma.least_squares import ABSOLUTE
 from mcsim.kernels.optimising.optimiser import ITERATIONS, POINT, VALUE
+from mcsim.models.orders import Order
 
 _NARROWING = 0.2
 
@@ -33,7 +26,7 @@ def lad(
     from the size of a residual to `tol` times that. `max_iter` limits each stage. The estimated
     mean is the level about which the residuals have median zero. σ² is their mean square.
     """
-    skipped = order.p if presample == "observed" else 0
+    skipped = order.ar_lags if presample == "observed" else 0
     terms = sample.n - skipped
 
     def stage(

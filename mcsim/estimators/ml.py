@@ -7,7 +7,7 @@ from msgspec import Meta
 
 from mcsim.estimators import inference
 from mcsim.estimators.admissible import made_admissible, rows_not_stationary, some_of
-from mcsim.estimators.base import Estimates, IterationLimit, Order, Sample, Start, Tolerance
+from mcsim.estimators.base import Estimates, IterationLimit, Sample, Start, Tolerance
 from mcsim.estimators.search.global_search import climb, maximise
 from mcsim.estimators.search.local_search import to_estimates
 from mcsim.estimators.search.starts import starting_values
@@ -16,6 +16,7 @@ from mcsim.kernels.layout import Array, empty_lanes, from_lanes, to_lanes
 from mcsim.kernels.ma1.likelihood import maximise_ma1, search_grid
 from mcsim.kernels.optimising.optimiser import ITERATIONS, POINT, STATUS, VALUE
 from mcsim.kernels.status import BOUNDARY
+from mcsim.models.orders import Order
 
 _PLATEAU_DENSITY = 4
 _NEAR_CIRCLE = 1e-4
@@ -37,14 +38,14 @@ def ml(
     deterministic, and its cost is about proportional to `effort`. With `effort=0` there is none:
     the estimate is the local maximum reached from `start`, as other software would give.
     """
-    if effort and order.is_ma1 and not sample.fit_mean:
+    if effort and order.is_ma1 and not (sample.fit_mean or sample.gapped):
         if start != "preliminary":  # the search needs none, but a bad one is an error
             starting_values(start, sample, order)
         return global_ma1(sample, effort, tol, max_iter, printed=False)
     outcomes = maximise(sample, order, start, effort, tol, max_iter)
     _snap_to_circle(sample, order, outcomes, max(_NEAR_CIRCLE, 10 * tol))
-    found = to_estimates(outcomes, order, sample.n)
-    if not order.q and order.p > 1:
+    found = to_estimates(outcomes, order, sample.observed)
+    if order.size == order.p > 1 and not sample.gapped:
         for row in rows_not_stationary(found.coefficients):
             _take_best_storable(sample, order, outcomes[row, POINT:], found, row)
     return found
@@ -53,7 +54,7 @@ def ml(
 def _snap_to_circle(sample: Sample, order: Order, outcomes: Array, near: float) -> None:
     """A climb only approaches the unit circle. Finish the way, wherever that loses nothing."""
     points = outcomes[:, POINT:].copy()
-    ma = points[:, order.p :]
+    ma = points[:, order.ar_count :]
     close = np.abs(ma) > 1 - near
     ma[close] = np.sign(ma[close])
     rows = np.flatnonzero(close.any(axis=1))

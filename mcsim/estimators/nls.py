@@ -1,16 +1,9 @@
 """Conditional least squares by Gauss-Newton steps."""
 
-from mcsim.estimators.base import (
-    Estimates,
-    IterationLimit,
-    Order,
-    Presample,
-    Sample,
-    Start,
-    Tolerance,
-)
+from mcsim.estimators.base import Estimates, IterationLimit, Presample, Sample, Start, Tolerance
 from mcsim.estimators.search.local_search import conditional_least_squares
 from mcsim.kernels.optimising.optimiser import GAUSS_NEWTON
+from mcsim.models.orders import Order
 
 
 def nls(

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from mcsim.estimators.base import Estimates, Order, Sample
+from mcsim.estimators.base import Estimates, Sample
 from mcsim.kernels.algebra.regression import ROWS_AT_ONCE
 from mcsim.kernels.arma import autoregression
 from mcsim.kernels.layout import empty_lanes
 from mcsim.kernels.status import FAILED, OK
+from mcsim.models.orders import Order
 
 
 def ols(sample: Sample, order: Order) -> Estimates:

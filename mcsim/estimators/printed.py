@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from mcsim.estimators.base import Estimates, IterationLimit, Order, Sample, Start, Tolerance
+from mcsim.estimators.base import Estimates, IterationLimit, Sample, Start, Tolerance
 from mcsim.estimators.iterative import fixed_point
 from mcsim.estimators.ml import global_ma1
 from mcsim.estimators.search.starts import starting_values
+from mcsim.models.orders import Order
 
 
 def ml_printed(

@@ -10,7 +10,7 @@ from mcsim._checks import InputError, bind_options, choose, plain
 from mcsim.estimators import printed
 from mcsim.estimators.admissible import made_admissible
 from mcsim.estimators.backcast import backcast
-from mcsim.estimators.base import Estimates, Order, Sample
+from mcsim.estimators.base import Estimates, Sample
 from mcsim.estimators.burg import burg
 from mcsim.estimators.durbin import durbin
 from mcsim.estimators.hannan_rissanen import hannan_rissanen
@@ -34,13 +34,17 @@ from mcsim.estimators.users.calling import UserFunction
 from mcsim.estimators.yule_walker import yule_walker
 from mcsim.kernels.layout import Array
 from mcsim.kernels.status import FAILED
+from mcsim.models.orders import Order
 
+ANY_ORDER = "seasonal ARMA"
 _SUITS: dict[str, Callable[[Order], bool]] = {
-    "ARMA": lambda order: True,
-    "AR": lambda order: order.q == 0,
-    "MA": lambda order: order.p == 0,
-    "MA(q ≤ 5)": lambda order: order.p == 0 and order.q <= 5,
+    ANY_ORDER: lambda order: True,
+    "ARMA": lambda order: not order.is_seasonal,
+    "AR": lambda order: order.size == order.p,
+    "MA": lambda order: order.size == order.q,
+    "MA(q ≤ 5)": lambda order: order.size == order.q <= 5,
     "MA(1)": lambda order: order.is_ma1,
+    "MA(1) or seasonal MA(1)": lambda order: order.size == 1 and not order.ar_count,
 }
 
 
@@ -66,16 +70,16 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "ml": Method(ml, efficient=True, own_se="observed"),
-    "nls": Method(nls, efficient=True),
-    "newton": Method(newton, efficient=True),
+    "ml": Method(ml, ANY_ORDER, efficient=True, own_se="observed"),
+    "nls": Method(nls, ANY_ORDER, efficient=True),
+    "newton": Method(newton, ANY_ORDER, efficient=True),
     "backcast": Method(backcast, efficient=True),
-    "lad": Method(lad, robust=True),
-    "rank": Method(rank, own_se="sandwich", exploits_ties=True),
-    "ml-t": Method(ml_t, robust=True, own_se="sandwich", exploits_ties=True),
-    "mm": Method(mm, robust=True, own_se="sandwich", exploits_ties=True),
-    "bayes": Method(bayes, efficient=True),
-    "adaptive": Method(adaptive, exploits_ties=True),
+    "lad": Method(lad, ANY_ORDER, robust=True),
+    "rank": Method(rank, ANY_ORDER, own_se="sandwich", exploits_ties=True),
+    "ml-t": Method(ml_t, ANY_ORDER, robust=True, own_se="sandwich", exploits_ties=True),
+    "mm": Method(mm, ANY_ORDER, robust=True, own_se="sandwich", exploits_ties=True),
+    "bayes": Method(bayes, ANY_ORDER, efficient=True),
+    "adaptive": Method(adaptive, ANY_ORDER, exploits_ties=True),
     "hannan-rissanen": Method(hannan_rissanen),
     "innovations": Method(innovations),
     "tovstik": Method(tovstik),
@@ -92,7 +96,7 @@ METHODS = {
     "moments-innovations": Method(by_solver("innovations"), "MA", consistent=False),
     "roots": Method(by_solver("roots"), "MA"),
     "polynomial": Method(by_solver("polynomial"), "MA(q ≤ 5)"),
-    "iterative": Method(iterative, "MA(1)"),
+    "iterative": Method(iterative, "MA(1) or seasonal MA(1)"),
     "ml-printed": Method(printed.ml_printed, "MA(1)", efficient=True),
     "newton-printed": Method(printed.newton_printed, "MA(1)", consistent=False),
     "iterative-printed": Method(printed.iterative_printed, "MA(1)", consistent=False),
@@ -162,7 +166,9 @@ class Estimator:
     def check(self, order: Order, n: int, mean: str) -> None:
         """Refuse an order that the method does not suit, or a series too short for it."""
         self.require_suited(order)
-        needed = order.d + order.size + (mean != "zero") + 2
+        # A seasonal coefficient is seen only in values that are its lag apart.
+        seasons = max(order.season.p, order.season.q) * order.season.period
+        needed = order.differences.lost + seasons + order.size + (mean != "zero") + 2
         if n < needed:
             raise InputError(
                 f"too few observations: {order} needs at least {needed}, and there are {n}"
@@ -180,9 +186,9 @@ class Estimator:
 
     def standardised(self, sample: Sample, order: Order) -> Estimates:
         """The method's own answer, in the sample's units."""
-        self.check(order._replace(d=0), sample.n, "zero")
+        self.check(order.of_differences, sample.n, "zero")
         robust_mean = self.call is None and METHODS[self.name].robust and sample.fit_mean
-        if not order.size and not robust_mean:
+        if not (order.size or robust_mean or sample.gapped):
             return Estimates(np.empty((sample.count, 0)), sample.read(sample.acov(0))[:, 0])
         return METHODS[self.name].function(self._with_start(sample), order, **self.options)
 
@@ -190,7 +196,7 @@ class Estimator:
         """Estimates in the data's units, with full arrays, and NaN in each row that failed."""
         if self.call and order.size:
             return answers.estimate(
-                self.call, self.name, sample, order._replace(d=0), self.information
+                self.call, self.name, sample, order.of_differences, self.information
             )
         found = self.standardised(sample, order)
         if self.call or METHODS[self.name].is_constrained:

@@ -3,12 +3,13 @@
 import numpy as np
 
 from mcsim._checks import InputError
-from mcsim.estimators.base import STATIONARY_RADIUS, Estimates, Lags, Order, Sample
+from mcsim.estimators.base import STATIONARY_RADIUS, Estimates, Lags, Sample
 from mcsim.estimators.moments import solvers
 from mcsim.kernels.lanes import WIDTH
 from mcsim.kernels.layout import Array, empty_lanes, from_lanes, to_lanes
 from mcsim.kernels.moments import factorisation
 from mcsim.kernels.status import BOUNDARY
+from mcsim.models.orders import Order
 from mcsim.models.polynomials import confine, flip_ar, unit_autocovariances
 
 DEFAULT_LAGS = 30

@@ -1,7 +1,8 @@
 """The Yule-Walker autoregression."""
 
-from mcsim.estimators.base import Estimates, Order, Sample
+from mcsim.estimators.base import Estimates, Sample
 from mcsim.kernels.arma import preliminary
+from mcsim.models.orders import Order
 
 
 def yule_walker(sample: Sample, order: Order) -> Estimates:

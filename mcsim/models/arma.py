@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,9 @@ from mcsim.kernels.lanes import MAX_ORDER
 from mcsim.kernels.layout import Array, blocks_for, empty_lanes
 from mcsim.models import autocovariance, polynomials, prediction
 from mcsim.models.errors import resolve_errors
-from mcsim.models.polynomials import CIRCLE_TOLERANCE, inverse_roots
+from mcsim.models.factors import information, multiplied
+from mcsim.models.orders import FACTORS, Order, Season, parse_period
+from mcsim.models.polynomials import inverse_roots
 from mcsim.models.simulation import Shocks
 
 
@@ -53,6 +56,10 @@ class ARMA:
         The variance of the errors a_t.
     mean : float
         μ.
+    sar, sma : array_like
+        Φ and Θ, which multiply the two sides by 1 − Σ Φ_i B^{is} and 1 + Σ Θ_j B^{js}.
+    period : int
+        s, from 2 to 366.
 
     Examples
     --------
@@ -68,19 +75,35 @@ class ARMA:
     ma: Array
     sigma2: float
     mean: float
+    sar: Array
+    sma: Array
+    period: int
+    """0 if there is no seasonal part."""
 
     def __init__(
-        self, ar: ArrayLike = (), ma: ArrayLike = (), sigma2: float = 1.0, mean: float = 0.0
+        self,
+        ar: ArrayLike = (),
+        ma: ArrayLike = (),
+        sigma2: float = 1.0,
+        mean: float = 0.0,
+        sar: ArrayLike = (),
+        sma: ArrayLike = (),
+        period: int | None = None,
     ) -> None:
+        factors = zip(FACTORS, (ar, ma, sar, sma), strict=True)
         vars(self).update(
-            ar=_coefficients(ar, "ar"),
-            ma=_coefficients(ma, "ma"),
+            {name: _coefficients(values, name) for name, values in factors},
             sigma2=convert(sigma2, Positive, "sigma2"),
             mean=convert(mean, float, "mean"),
         )
+        is_seasonal = bool(len(self.sar) or len(self.sma))
+        if is_seasonal and not period:
+            raise InputError("sar and sma need a period, such as period=12")
+        vars(self)["period"] = parse_period(period) if is_seasonal else 0
 
     def _fields(self) -> tuple[Any, ...]:
-        return tuple(self.ar.tolist()), tuple(self.ma.tolist()), self.sigma2, self.mean
+        ar, ma, sar, sma = (tuple(getattr(self, name).tolist()) for name in FACTORS)
+        return ar, ma, self.sigma2, self.mean, sar, sma, self.period
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ARMA) and self._fields() == other._fields()
@@ -92,46 +115,61 @@ class ARMA:
         return ARMA, self._fields()
 
     def __repr__(self) -> str:
-        mean = f", mean={self.mean}" if self.mean else ""
-        return f"ARMA(ar={self.ar.tolist()}, ma={self.ma.tolist()}, sigma2={self.sigma2}{mean})"
+        more = f", mean={self.mean}" if self.mean else ""
+        if self.period:
+            more += f", sar={self.sar.tolist()}, sma={self.sma.tolist()}, period={self.period}"
+        return f"ARMA(ar={self.ar.tolist()}, ma={self.ma.tolist()}, sigma2={self.sigma2}{more})"
+
+    @cached_property
+    def expanded(self) -> ARMA:
+        """The same model with its seasonal factors multiplied out."""
+        if not self.period:
+            return self
+        ar = 0.0 - multiplied(-self.ar, -self.sar, self.period)
+        return ARMA(ar, multiplied(self.ma, self.sma, self.period), self.sigma2, self.mean)
+
+    @property
+    def _sides(self) -> tuple[Array, Array]:
+        """The AR and MA coefficients of `expanded`."""
+        return self.expanded.ar, self.expanded.ma
 
     @property
     def ar_roots(self) -> NDArray[np.complex128]:
-        """The roots of φ(z) = 1 − Σ φ_i z^i."""
-        return 1 / inverse_roots(np.trim_zeros(-self.ar, "b"))
+        """The roots of φ(z) = 1 − Σ φ_i z^i, and then those of Φ(zˢ)."""
+        return polynomials.roots_of_product(-self.ar, -self.sar, self.period)
 
     @property
     def ma_roots(self) -> NDArray[np.complex128]:
-        """The roots of θ(z) = 1 + Σ θ_j z^j."""
-        return 1 / inverse_roots(np.trim_zeros(self.ma, "b"))
+        """The roots of θ(z) = 1 + Σ θ_j z^j, and then those of Θ(zˢ)."""
+        return polynomials.roots_of_product(self.ma, self.sma, self.period)
 
     @property
     def is_stationary(self) -> bool:
         """Whether every AR root is outside the unit circle."""
-        return polynomials.is_stable(-self.ar)
+        return polynomials.is_stable(-self.ar) and polynomials.is_stable(-self.sar)
 
     @property
     def is_invertible(self) -> bool:
         """Whether every MA root is outside the unit circle; one on it does not count."""
-        return polynomials.is_stable(self.ma)
+        return polynomials.is_stable(self.ma) and polynomials.is_stable(self.sma)
 
     def require_stationary(self) -> None:
         """Raise `InputError` unless the model is stationary."""
-        if not self.is_stationary:
-            raise InputError(
-                f"ar = {self.ar.tolist()} is not stationary: a root of φ(z) has modulus "
-                f"{np.abs(self.ar_roots).min():.6g}, and all must exceed 1"
-            )
+        for name, symbol, factor in (("ar", "φ", self.ar), ("sar", "Φ", self.sar)):
+            if not polynomials.is_stable(-factor):
+                raise InputError(
+                    f"{name} = {factor.tolist()} is not stationary: a root of {symbol}(z) has "
+                    "modulus "
+                    f"{1 / np.abs(inverse_roots(-factor)).max():.6g}, and all must exceed 1"
+                )
 
     def invertible(self) -> ARMA:
         """The twin with the same spectrum and no MA root inside the unit circle."""
-        roots = inverse_roots(self.ma)
-        outside = np.abs(roots) > 1 + CIRCLE_TOLERANCE
-        if not outside.any():
+        (ma, gain), (sma, seasonal_gain) = map(polynomials.mirrored, (self.ma, self.sma))
+        if ma is self.ma and sma is self.sma:
             return self
-        gain = np.prod(np.abs(roots[outside]) ** 2)
-        roots[outside] = 1 / roots[outside].conj()
-        return ARMA(self.ar, np.poly(roots).real[1:], float(self.sigma2 * gain), self.mean)
+        sigma2 = self.sigma2 * gain * seasonal_gain
+        return ARMA(self.ar, ma, sigma2, self.mean, self.sar, sma, self.period)
 
     def acov(self, lags: int, method: str = "linear") -> Array:
         """The autocovariances.
@@ -150,7 +188,7 @@ class ARMA:
         """
         self.require_stationary()
         solve = autocovariance.METHODS[choose(method, autocovariance.METHODS, "method")]
-        return self.sigma2 * solve(self.ar, self.ma, _lags(lags))
+        return self.sigma2 * solve(*self._sides, _lags(lags))
 
     def acf(self, lags: int) -> Array:
         """The autocorrelations.
@@ -196,7 +234,8 @@ class ARMA:
         ndarray
             For lags 0…`lags`.
         """
-        return autocovariance.power_series(self.ma, -self.ar, _lags(lags) + 1)
+        ar, ma = self._sides
+        return autocovariance.power_series(ma, -ar, _lags(lags) + 1)
 
     def pi(self, lags: int) -> Array:
         """The weights in a_t = Σ π_j (X_{t−j} − μ). They decay only if the model is invertible.
@@ -211,7 +250,8 @@ class ARMA:
         ndarray
             For lags 0…`lags`.
         """
-        return autocovariance.power_series(-self.ar, self.ma, _lags(lags) + 1)
+        ar, ma = self._sides
+        return autocovariance.power_series(-ar, ma, _lags(lags) + 1)
 
     def to_ma(self, share: float = 0.99) -> ARMA:
         """Approximate the model by its first ψ weights.
@@ -228,7 +268,8 @@ class ARMA:
         """
         self.require_stationary()
         share = convert(share, Probability, "share")
-        reach = len(self.ar) + len(self.ma) + autocovariance.decay_time(self.ar, 1e-18)
+        ar, ma = self._sides
+        reach = len(ar) + len(ma) + autocovariance.decay_time(ar, 1e-18)
         psi = self.psi(_lags(reach, "the number of ψ weights"))
         kept = np.cumsum(psi**2)
         return ARMA(
@@ -250,18 +291,22 @@ class ARMA:
         """
         self.require_stationary()
         z = np.exp(-1j * real_array(frequencies, "frequencies"))
-        top, bottom = (np.polyval(np.append(c[::-1], 1.0), z) for c in (self.ma, -self.ar))
+        ar, ma = self._sides
+        top, bottom = (np.polyval(np.append(c[::-1], 1.0), z) for c in (ma, -ar))
         return self.sigma2 / (2 * math.pi) * np.abs(top / bottom) ** 2
 
     def asymptotic_covariance(self) -> Array:
-        """n times the large-sample covariance of efficient estimates of (φ, θ).
+        """n times the large-sample covariance of efficient estimates of (φ, θ, Φ, Θ).
 
         It is NaN if a root is on or inside the unit circle, or cancels another.
         """
-        if max(len(self.ar), len(self.ma)) > MAX_ORDER:
+        order = Order(
+            len(self.ar), 0, len(self.ma), Season(len(self.sar), 0, len(self.sma), self.period)
+        )
+        if max(order.degrees) > MAX_ORDER:
             raise InputError(f"the order is past the limit of {MAX_ORDER}")
-        model = np.concatenate([-self.ar, self.ma])[None]
-        return polynomials.invert(polynomials.expected_information(model, len(self.ar)))[0]
+        coefficients = np.concatenate([self.ar, self.ma, self.sar, self.sma])
+        return polynomials.invert(information(order, coefficients[None]))[0]
 
     def durbin_levinson(self, lags: int) -> prediction.DurbinLevinson:
         """The best linear predictor from a finite past.
@@ -295,7 +340,7 @@ class ARMA:
             With `coefficients` and `variances`, a row for each of 0…`steps` past values.
         """
         self.require_stationary()
-        unit = prediction.innovations(self.ar, self.ma, _lags(steps, "steps"))
+        unit = prediction.innovations(*self._sides, _lags(steps, "steps"))
         return replace(unit, variances=self.sigma2 * unit.variances)
 
     def predict(self, x: ArrayLike, horizon: int = 1) -> prediction.Prediction:
@@ -315,7 +360,7 @@ class ARMA:
         """
         self.require_stationary()
         series = _coefficients(x, "x") - self.mean
-        unit = prediction.predict(self.ar, self.ma, series, _lags(horizon, "horizon"))
+        unit = prediction.predict(*self._sides, series, _lags(horizon, "horizon"))
         return prediction.Prediction(unit.values + self.mean, self.sigma2 * unit.variances)
 
     def simulate(
@@ -349,6 +394,6 @@ class ARMA:
         count = 1 if reps is None else convert(reps, Count, "reps")
         key = np.random.SeedSequence(np.random.default_rng(rng).integers(2**63, size=2).tolist())
         blocks = empty_lanes(blocks_for(count), n)
-        Shocks(resolve_errors(errors), key, count, n).series(self, blocks)
+        Shocks(resolve_errors(errors), key, count, n).series(self.expanded, blocks)
         rows = np.ascontiguousarray(blocks.transpose(0, 2, 1)[:, :count].reshape(-1, n)[:count])
         return rows[0] if reps is None else rows

@@ -4,6 +4,7 @@ They are the three methods of Brockwell and Davis, "Time Series: Theory and Meth
 """
 
 import decimal
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -27,9 +28,15 @@ def power_series(numerator: Array, denominator: Array, count: int) -> Array:
     return dtbtrs(band, series, uplo="L")[0]
 
 
+@functools.lru_cache(maxsize=256)
+def _slowest_root(ar: bytes) -> float:
+    """Kept, since every stream asks, and a seasonal model can have hundreds of roots."""
+    return min(np.abs(inverse_roots(-np.frombuffer(ar))).max(initial=0.0), 1 - 1e-15)
+
+
 def decay_time(ar: Array, size: float) -> int:
     """How many lags the slowest autoregressive root takes to fall to `size`."""
-    slowest = min(np.abs(inverse_roots(-ar)).max(initial=0.0), 1 - 1e-15)
+    slowest = _slowest_root(ar.tobytes())
     return math.ceil(math.log(size) / math.log(slowest)) if slowest > 0 else 0
 
 

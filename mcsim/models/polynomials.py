@@ -24,6 +24,26 @@ def inverse_roots(polynomial: Array) -> NDArray[np.complex128]:
     return np.roots(np.append(1.0, polynomial)).astype(np.complex128)
 
 
+def roots_of_product(regular: Array, seasonal: Array, period: int) -> NDArray[np.complex128]:
+    """Of a polynomial in z, and then of one in zˢ."""
+    own, of_power = (1 / inverse_roots(np.trim_zeros(c, "b")) for c in (regular, seasonal))
+    if not len(of_power):
+        return own
+    turns = np.exp(2j * np.pi * np.arange(period) / period)
+    return np.append(own, np.outer(of_power ** (1 / period), turns))
+
+
+def mirrored(polynomial: Array) -> tuple[Array, float]:
+    """With any root inside the unit circle mirrored in it, and the factor that this puts on σ²."""
+    found = inverse_roots(polynomial)
+    outside = np.abs(found) > 1 + CIRCLE_TOLERANCE
+    if not outside.any():
+        return polynomial, 1.0
+    gain = float(np.prod(np.abs(found[outside]) ** 2))
+    found[outside] = 1 / found[outside].conj()
+    return np.poly(found).real[1:].astype(np.float64), gain
+
+
 def is_stable(polynomial: Array, radius: float = 1.0, limit: float = STABLE_LIMIT) -> bool:
     """Whether every root is outside the unit circle, by the Schur-Cohn test in 80 digits.
 

@@ -7,12 +7,12 @@ from mcsim._checks import plain
 from mcsim.models.arma import ARMA
 from mcsim.report.tables.text import paragraph
 from mcsim.series.description import figure
-from mcsim.series.fitted import Forecast
 from mcsim.series.result import Fit
 from mcsim.series.selection import Selection
+from mcsim.series.single import Forecast
 
 _RECORDED = (
-    "order", "method", "n", "ar", "ma", "mean", "sigma2",
+    "order", "seasonal_order", "method", "n", "ar", "ma", "sar", "sma", "mean", "sigma2",
     "loglik", "aic", "aicc", "bic", "iterations", "status",
 )  # fmt: skip
 
@@ -24,7 +24,7 @@ def _right_aligned(rows: list[list[str]], gap: int) -> list[str]:
 
 
 def _fit_row(fit: Fit, *, with_mean: bool) -> dict[str, str]:
-    coefficients = zip(fit.order.names, (*fit.ar, *fit.ma), strict=True)
+    coefficients = zip(fit.order.names, fit.coefficients, strict=True)
     row = {name: f"{value:.4f}" for name, value in coefficients}
     if with_mean:
         row["mean"] = figure(fit.mean, 6)
@@ -51,6 +51,11 @@ def forecast_table(forecast: Forecast) -> str:
     steps = zip(forecast.mean, forecast.se, forecast.lower, forecast.upper, strict=True)
     for step, values in enumerate(steps, 1):
         rows.append([str(step), *(format(value, style) for value in values)])
+    if forecast.dates:
+        rows = [
+            [row[0], date, *row[1:]]
+            for row, date in zip(rows, ["date", *forecast.dates], strict=True)
+        ]
     gap = 3
     return "\n".join(line[gap:] for line in _right_aligned(rows, gap))
 
@@ -87,7 +92,10 @@ def record(
     if forecast:
         found["forecast"] = vars(forecast)
     if selection:
+        found["reasons"] = selection.reasons
         found["candidates"] = [_estimates(candidate) for candidate in selection.fits]
+        if selection.weights:
+            found["weights"] = [selection.weights[candidate.order] for candidate in selection.fits]
     if others:
         found["methods"] = {name: _estimates(other) for name, other in others.items()}
     return _json(found)

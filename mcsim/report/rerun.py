@@ -4,6 +4,8 @@ import json
 import re
 from typing import Any
 
+import msgspec
+
 from mcsim.study.design import Design
 from mcsim.study.entries import ErrorsEntry, EstimatorEntry, ModelEntry, StatisticEntry
 
@@ -30,7 +32,8 @@ def _model(entry: ModelEntry) -> dict[str, Any]:
         } | entry.options
     usual = ModelEntry("", [], [], 1.0)
     keys = "label", "ar", "ma", "sigma2", "d", "mean", "trend", "start", "outliers"
-    return {key: getattr(entry, key) for key in keys if getattr(entry, key) != getattr(usual, key)}
+    table = {key: getattr(entry, key) for key in keys if getattr(entry, key) != getattr(usual, key)}
+    return table | {"seasonal": msgspec.to_builtins(entry.seasonal)}
 
 
 def _entry(entry: ErrorsEntry | EstimatorEntry | StatisticEntry, **settings: Any) -> dict[str, Any]:
@@ -62,6 +65,7 @@ def to_toml(design: Design) -> str:
                 batch=None if e.batch else False,
                 mean=e.mean,
                 order=e.order and [e.order[0], e.d, e.order[1]],
+                seasonal_order=e.season,
             )
             for e in design.estimators
         ],

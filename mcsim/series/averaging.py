@@ -5,23 +5,23 @@ from statistics import NormalDist
 
 import numpy as np
 
-from mcsim.estimators.base import Order
 from mcsim.estimators.posterior.bayes import log_marginal_of_noise
 from mcsim.estimators.registry import Estimator
 from mcsim.kernels.layout import Array
-from mcsim.series.fitted import Forecast
+from mcsim.models.orders import Order
 from mcsim.series.result import Fit
+from mcsim.series.single import Forecast
 from mcsim.statistics.order import orders_up_to
 
 _NEGLIGIBLE_WEIGHT = 1e-9
 
 
-def weighed_fits(noise: Fit, largest: Order) -> tuple[list[Fit], dict[Order, float]]:
+def weighed_fits(example: Fit, largest: Order) -> tuple[list[Fit], dict[Order, float]]:
     """The `bayes` fit of each order and its probability, the likeliest first, from a prior that
     is equal over the orders."""
-    (sample, _), bayes = noise._batches[0], Estimator.create("bayes")
+    (sample, _), bayes = example._batches[0], Estimator.create("bayes")
     orders = orders_up_to(largest, sample.n)
-    fits = [noise._like(sample, bayes(sample, order), order, bayes) for order in orders]
+    fits = [example._like(sample, bayes(sample, order), order, bayes) for order in orders]
     logs = np.array(
         [
             fit.details["log_marginal_likelihood"]
@@ -53,7 +53,7 @@ def averaged_forecast(
 ) -> Forecast:
     """The mixture of the orders' normal forecasts."""
     fits = [fit for fit in fits if weights[fit.order] > _NEGLIGIBLE_WEIGHT]
-    parts = [fit.forecast(horizon, level) for fit in fits]
+    parts = [fit._forecast_as_fitted(horizon, level) for fit in fits]
     shares = np.array([weights[fit.order] for fit in fits])
     shares /= shares.sum()
     means, sds = np.array([part.mean for part in parts]), np.array([part.se for part in parts])
@@ -62,4 +62,5 @@ def averaged_forecast(
         _mixture_quantile(shares, means, sds, (1 + side * level) / 2) for side in (-1, 1)
     )
     se = np.sqrt(shares @ (sds**2 + (means - mean) ** 2))
-    return replace(parts[0], mean=mean, se=se, lower=lower, upper=upper)
+    mixture = replace(parts[0], mean=mean, se=se, lower=lower, upper=upper)
+    return mixture.exponentiated() if fits[0]._origin.is_log else mixture

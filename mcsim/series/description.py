@@ -5,9 +5,10 @@ import textwrap
 
 import numpy as np
 
+from mcsim.kernels.layout import Array
 from mcsim.kernels.status import STATUS_NAMES
 from mcsim.models.arma import ARMA
-from mcsim.series.fitted import Fitted
+from mcsim.series.single import Single
 
 _SOURCES = {
     "observed": "the observed information",
@@ -29,8 +30,41 @@ def _beside(value: float, se: float) -> str:
     return figure(value, min(max(5, math.ceil(extra) + 3), 15))
 
 
-def equation(fit: Fitted) -> str:
+def _factored_equation(fit: Single) -> str:
+    period = fit.order.season.period
+
+    def factor(coefficients: Array, spacing: int) -> str:
+        powers = (
+            f"B^{lag * spacing}".removesuffix("^1") for lag in range(1, len(coefficients) + 1)
+        )
+        terms = [
+            f" {'-' if c < 0 else '+'} {abs(c):.4f} {b}"
+            for c, b in zip(coefficients, powers, strict=True)
+        ]
+        return f"(1{''.join(terms)})" if terms else ""
+
+    steps = "".join(
+        "(1 - B)" if lag == 1 else f"(1 - B^{lag})" for lag in fit.order.differences.lags
+    )
+    left = f"{steps} X[t]".strip()
+    if fit.mean:
+        left = (
+            f"({left} {'-' if fit.mean > 0 else '+'} "
+            f"{_beside(abs(fit.mean), math.sqrt(fit.sigma2))})"
+        )
+    left = f"{factor(-fit.ar, 1)}{factor(-fit.sar, period)} {left}".strip()
+    right = f"{factor(fit.ma, 1)}{factor(fit.sma, period)} a[t]".strip()
+    gap = " " if len(left) + len(right) < 77 else "\n    "
+    return f"{left} ={gap}{right}\nwhere B X[t] = X[t-1]"
+
+
+def equation(fit: Single) -> str:
     """With every sign written out, so that no convention has to be known."""
+    written = _factored_equation(fit) if fit.order.season.period else _expanded_equation(fit)
+    return written + "\nX is the logarithm of the series" * fit._origin.is_log
+
+
+def _expanded_equation(fit: Single) -> str:
     name, d = "W" if fit.order.d else "X", fit.order.d
     level = f"{'-' if fit.mean > 0 else '+'} {_beside(abs(fit.mean), math.sqrt(fit.sigma2))}"
 
@@ -63,20 +97,26 @@ def _root(root: complex) -> str:
 
 def _root_lines(model: ARMA) -> list[str]:
     lines = []
-    for name, roots in (("AR", model.ar_roots), ("MA", model.ma_roots)):
+    regular, seasonal = ARMA(model.ar, model.ma), ARMA(model.sar, model.sma)
+    for name, roots in (
+        ("AR", regular.ar_roots),
+        ("MA", regular.ma_roots),
+        ("Seasonal AR", seasonal.ar_roots),
+        ("Seasonal MA", seasonal.ma_roots),
+    ):
         one_of_each_pair = [root for root in roots if root.imag > -1e-9]
         if listed := "; ".join(map(_root, sorted(one_of_each_pair, key=abs))):
             lines.append(textwrap.fill(f"{name} roots: {listed}", 80, subsequent_indent="  "))
     return lines
 
 
-def describe_batch(fit: Fitted) -> str:
+def describe_batch(fit: Single) -> str:
     counts = {name: int(np.sum(fit.status == name)) for name in STATUS_NAMES}
     lines = [
         f"{fit.order} by {fit.method}: {len(fit.status):,} series of {fit.n:,} observations",
         "Status: " + ", ".join(f"{count:,} {name}" for name, count in counts.items() if count),
     ]
-    fitted = np.column_stack([fit.ar, fit.ma, fit.sigma2])[fit.status != "failed"]
+    fitted = np.column_stack([fit.coefficients, fit.sigma2])[fit.status != "failed"]
     if len(fitted):
         lines.append(f"{'':8}{'average':>12}{'sd':>12}")
         for name, column in zip([*fit.order.names, "sigma2"], fitted.T, strict=True):
@@ -84,18 +124,20 @@ def describe_batch(fit: Fitted) -> str:
     return "\n".join(lines)
 
 
-def _heading(fit: Fitted) -> list[str]:
-    differenced = " after differencing" if fit.order.d else ""
+def _heading(fit: Single) -> list[str]:
+    differenced = " after differencing" if fit.order.differences.lost else ""
+    if gaps := np.isnan(fit._require_one()).sum():
+        differenced += f", with {gaps:,} missing"
     status = f"Status: {fit.status}"
     if fit.iterations:
         status += f", {fit.iterations} iteration{'s' * (fit.iterations > 1)}"
     return [f"{fit.order} by {fit.method}: {fit.n:,} observations{differenced}", status]
 
 
-def _estimate_table(fit: Fitted) -> list[str]:
+def _estimate_table(fit: Single) -> list[str]:
     se = fit.se if fit.model.is_stationary else None
-    errors = [*se.ar, *se.ma, se.mean] if se else [math.nan] * (fit.order.size + 1)
-    rows = list(zip([*fit.order.names, "mean"], [*fit.ar, *fit.ma, fit.mean], errors, strict=True))
+    errors = [*se.coefficients, se.mean] if se else [math.nan] * (fit.order.size + 1)
+    rows = list(zip([*fit.order.names, "mean"], [*fit.coefficients, fit.mean], errors, strict=True))
     lines = [f"{'':8}{'estimate':>16}{'std. error':>14}"]
     for name, value, error in rows if fit.mean else rows[:-1]:
         lines.append(f"{name:8}{_beside(value, error):>16}{figure(error, 3):>14}")
@@ -107,7 +149,7 @@ def _estimate_table(fit: Fitted) -> list[str]:
     return lines
 
 
-def _checks(fit: Fitted) -> list[str]:
+def _checks(fit: Single) -> list[str]:
     criteria = f"AIC {fit.aic:.2f}   AICc {fit.aicc:.2f}   BIC {fit.bic:.2f}"
     lines = [f"Log-likelihood {fit.loglik:.4f}   {criteria}", *_root_lines(fit.model)]
     if fit.model.is_stationary:
@@ -117,7 +159,7 @@ def _checks(fit: Fitted) -> list[str]:
     return lines
 
 
-def describe(fit: Fitted) -> str:
+def describe(fit: Single) -> str:
     if fit._is_exact:
         exact = f"The fit is exact: every difference is {fit.mean:.15g}, and sigma2 is 0."
         return "\n".join([*_heading(fit), "", exact])

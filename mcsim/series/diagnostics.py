@@ -1,29 +1,14 @@
-"""Tests of a series and of a fit."""
+"""The unit-root test of a user's series."""
 
 from __future__ import annotations
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from mcsim._checks import convert
 from mcsim.estimators.base import Sample
-from mcsim.kernels.layout import Array
-from mcsim.models.arma import ARMA
 from mcsim.series.values import one_series
 from mcsim.statistics.base import Test
-from mcsim.statistics.dickey_fuller import (
-    LEVEL,
-    MIN_LENGTH,
-    Criterion,
-    LagCount,
-    Terms,
-    mean_rule,
-    pvalues,
-    t_ratios,
-)
-
-_NEAR_CANCELLING = 0.1
-_LARGEST_LUMP = 0.2
+from mcsim.statistics.dickey_fuller import Criterion, LagCount, Terms, mean_rule, pvalues, t_ratios
 
 
 def dickey_fuller(
@@ -60,45 +45,3 @@ def dickey_fuller(
     sample = Sample.of_rows(one_series(x, "dickey_fuller")[None], mean_rule(terms))
     tau, chosen = t_ratios(sample, lags, terms, criterion)
     return Test(float(tau[0]), float(pvalues(tau, terms)[0]), int(chosen[0]))
-
-
-def doubts(model: ARMA, status: str, series: Array, effective_draws: float) -> list[str]:
-    found = []
-    if status == "boundary":
-        found.append(
-            "The estimate is on the boundary of the admissible models, so its standard errors "
-            "mean little. An MA root on the unit circle often means one difference too many."
-        )
-    if status == "max_iter" and effective_draws > 0:
-        found.append(
-            f"The importance weights degenerated, to {effective_draws:.0f} effective draws, so the "
-            "posterior median is rough. Give more draws, or a smaller order."
-        )
-    elif status == "max_iter":
-        found.append("The method stopped at its iteration limit, before it converged.")
-    if not model.is_stationary:
-        found.append("The estimate is not stationary.")
-    gap = np.abs(np.subtract.outer(1 / model.ar_roots, 1 / model.ma_roots)).min(initial=np.inf)
-    if gap < _NEAR_CANCELLING:
-        found.append(
-            f"An AR root and an MA root nearly cancel (their inverses are {gap:.3f} apart), so a "
-            "smaller model may fit as well."
-        )
-    if len(series) >= MIN_LENGTH and (test := dickey_fuller(series)).pvalue > LEVEL:
-        found.append(
-            f"The series may have a unit root (Dickey-Fuller p = {test.pvalue:.2f}), so it may "
-            "need differencing."
-        )
-    return found
-
-
-def doubts_of_ties(series: Array) -> list[str]:
-    """For a method that a crowd of equal residuals attracts."""
-    values, counts = np.unique(series, return_counts=True)
-    is_lumpy = counts.max() > _LARGEST_LUMP * len(series) and len(values) > len(series) ** 0.5
-    if not is_lumpy:
-        return []
-    return [
-        f"{counts.max() / len(series):.0%} of the values are exactly {values[counts.argmax()]:g}, "
-        "which draws this method towards coefficients of zero. Compare it with ml."
-    ]

@@ -9,12 +9,15 @@ from typing import Any
 import numpy as np
 
 from mcsim._checks import InputError, choose
-from mcsim.estimators.base import MEANS, Estimates, Order, Sample
+from mcsim.estimators.base import MEANS, Estimates, Sample
 from mcsim.estimators.registry import Estimator
 from mcsim.estimators.users.answers import check_rows
 from mcsim.kernels.lanes import WIDEST, WIDTH
 from mcsim.kernels.layout import Array, blocks_for, empty_lanes
 from mcsim.kernels.status import FAILED, OK
+from mcsim.models.orders import Order
+from mcsim.series.gaps import filled, sample_with_gaps, shortage
+from mcsim.series.origin import Origin
 from mcsim.series.result import Fit
 from mcsim.series.values import difference, fits_exactly, require_usable
 
@@ -49,7 +52,7 @@ def _with_exact_fits(found: Estimates, rows: Array, order: Order, mean: str) -> 
     if not exact.any():
         return found
     means = found.mean.copy()
-    means[exact] = 0.0 if mean == "zero" else np.diff(rows[exact], order.d).mean(axis=1)
+    means[exact] = 0.0 if mean == "zero" else order.differences.of(rows[exact]).mean(axis=1)
     assert found.sigma2 is not None  # a model without coefficients always has one
     return replace(
         found,
@@ -60,34 +63,57 @@ def _with_exact_fits(found: Estimates, rows: Array, order: Order, mean: str) -> 
     )
 
 
+def _require_fittable(series: Array, order: Order, mean: str) -> None:
+    if np.isnan(series).any():
+        if cause := shortage(series, order):
+            raise InputError(cause)
+        require_usable(filled(series), order.differences)
+    elif not fits_exactly(series[None], order, mean)[0]:
+        require_usable(series, order.differences)
+
+
 def estimate(
-    values: Array, order: Order, estimator: Estimator, mean: str | None, jobs: int = 1, rng: Any = 0
+    values: Array,
+    order: Order,
+    estimator: Estimator,
+    mean: str | None,
+    jobs: int = 1,
+    rng: Any = 0,
+    *,
+    origin: Origin | None = None,
+    allows_gaps: bool = False,
 ) -> Fit:
     """`values` is (n,) or (reps, n)."""
-    mean = ("zero" if order.d else "estimate") if mean is None else choose(mean, MEANS, "mean")
+    differences = order.differences
+    mean = choose(
+        ("zero" if differences.lost else "estimate") if mean is None else mean, MEANS, "mean"
+    )
     with _advising_on_length():
         estimator.check(order, values.shape[-1], mean)
-    is_single = values.ndim == 1
+    is_single, has_gaps = values.ndim == 1, allows_gaps and bool(np.isnan(values).any())
+    if has_gaps and (estimator.call or estimator.name != "ml"):
+        raise InputError(f'only "ml" fits a series with missing values, and not "{estimator.name}"')
     if is_single:
         values = values.copy()
-        if not fits_exactly(values[None], order, mean)[0]:
-            require_usable(values, order.d)
+        _require_fittable(values, order, mean)
     rows = np.atleast_2d(values)
     if estimator.call and not is_single:
-        check_rows(
-            estimator.call, estimator.name, difference(rows[:1000], order.d), order._replace(d=0)
-        )
+        first_steps = difference(rows[:1000], differences)
+        check_rows(estimator.call, estimator.name, first_steps, order.of_differences)
     size = _batch_size(rows, order, jobs)
     seeds = functools.cache(lambda: np.random.default_rng(rng).random(len(rows)))
 
     # The result keeps its copy of the data, and one large allocation is the quickest to touch.
-    room = empty_lanes(blocks_for(len(rows)), rows.shape[1] - order.d)
+    room = empty_lanes(blocks_for(len(rows)), rows.shape[1] - differences.lost)
 
     def fit_batch(first: int) -> tuple[Sample, Estimates]:
         batch = slice(first, first + size)
-        steps = difference(rows[batch], order.d)
-        sample = Sample.of_rows(steps, mean, lambda: seeds()[batch], room[first // WIDTH :])
-        with _advising_on_length(order.d):
+        if has_gaps:
+            sample = sample_with_gaps(rows[batch], order, mean)
+        else:
+            steps = difference(rows[batch], differences)
+            sample = Sample.of_rows(steps, mean, lambda: seeds()[batch], room[first // WIDTH :])
+        with _advising_on_length(differences.lost):
             found = estimator(sample, order)
         return sample, _with_exact_fits(found, rows[batch], order, mean)
 
@@ -102,4 +128,4 @@ def estimate(
     if is_single and (found := batches[0][1]).status[0] == FAILED:
         cause = found.messages.get(0, "it diverged, or the values are too extreme")
         raise InputError(f'"{estimator.name}" found no estimate for this series: {cause}')
-    return Fit(batches, order, estimator, mean, values if is_single else None)
+    return Fit(batches, order, estimator, mean, values if is_single else None, origin)

@@ -1,31 +1,27 @@
-"""All that follows from the estimates: likelihood, standard errors, residuals, forecasts."""
+"""All that follows from the estimates: likelihood, standard errors and residuals."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
-from mcsim._checks import InputError, Probability, choose, convert
+from mcsim._checks import InputError, choose
 from mcsim.estimators import inference
-from mcsim.estimators.base import Estimated, Estimates, Order, Sample
-from mcsim.estimators.prediction import residuals
+from mcsim.estimators.base import Estimated, Estimates, Sample
+from mcsim.estimators.prediction import by_filter, residuals
 from mcsim.estimators.registry import Estimator
 from mcsim.kernels.layout import Array
 from mcsim.kernels.status import STATUS_NAMES
-from mcsim.models import prediction
 from mcsim.models.arma import ARMA
-from mcsim.series import diagnostics
-from mcsim.statistics.base import Test
-from mcsim.statistics.ljung_box import test_of_one
+from mcsim.models.orders import Order
+from mcsim.series.origin import Origin
 from mcsim.statistics.order import penalty
 
-MAX_HORIZON = 10_000
 _BOOTSTRAP_REPS = 1000
 
 
@@ -36,17 +32,20 @@ class StandardErrors:
     mean: Any
     kind: str
     """Either "observed", "expected", "bootstrap", "regression", "sandwich" or "given"."""
+    sar: Array = field(default_factory=lambda: np.empty(0), repr=False)
+    sma: Array = field(default_factory=lambda: np.empty(0), repr=False)
 
+    @classmethod
+    def of(cls, order: Order, errors: Array, kind: str, *, has_mean: bool) -> StandardErrors:
+        """From those of the coefficients, and then the mean's."""
+        ar, ma, sar, sma = order.split(errors)
+        return cls(
+            ar, ma, errors[..., order.size] * (1.0 if has_mean else math.nan), kind, sar, sma
+        )
 
-@dataclass(frozen=True)
-class Forecast:
-    """For 1, 2, … steps ahead, on the original scale, taking the estimates as known."""
-
-    mean: Array
-    se: Array
-    lower: Array
-    upper: Array
-    level: float
+    @property
+    def coefficients(self) -> Array:
+        return np.concatenate([self.ar, self.ma, self.sar, self.sma], axis=-1)
 
 
 class Fitted:
@@ -59,13 +58,19 @@ class Fitted:
         estimator: Estimator,
         mean: str,
         series: Array | None,
+        origin: Origin | None = None,
     ) -> None:
         # What is costly is computed on demand, from the samples' own copy of the data.
         self._batches = [(sample.detached(), e) for sample, e in batches]
         self._estimator, self._mean_rule, self._series = estimator, mean, series
-        self.order, self.method, self.n = order, estimator.name, batches[0][0].n
-        coefficients = self._each(lambda sample, found: found.coefficients)
-        self.ar, self.ma = coefficients[..., : order.p], coefficients[..., order.p :]
+        self._origin = origin or Origin()
+        self.order, self.seasonal_order, self.method = order, order.season, estimator.name
+        self._observed = self._each(
+            lambda sample, _: np.broadcast_to(sample.observed, sample.count)
+        )
+        self.n = int(np.max(self._observed))
+        self.coefficients = self._each(lambda sample, found: found.coefficients)
+        self.ar, self.ma, self.sar, self.sma = order.split(self.coefficients)
         self.mean = self._each(lambda sample, found: found.mean)
         self.iterations = self._if_given(lambda found: found.iterations)
 
@@ -150,7 +155,8 @@ class Fitted:
         return self._each(at_estimate)
 
     def _criterion(self, name: str) -> Any:
-        return penalty(name, self.order, self._mean_rule, self.n) - 2 * self.loglik
+        value = penalty(name, self.order, self._mean_rule, self._observed) - 2 * self.loglik
+        return value if self._series is None else float(value)
 
     @property
     def aic(self) -> Any:
@@ -188,17 +194,16 @@ class Fitted:
         Returns
         -------
         StandardErrors
-            With `ar`, `ma`, `mean` and `kind`. A bootstrap gives NaN for a batch, or for an
-            estimate on the boundary.
+            With `ar`, `ma`, `sar`, `sma`, `mean` and `kind`. A bootstrap gives NaN for a batch,
+            or for an estimate on the boundary.
         """
-        p, size = self.order.p, self.order.size
+        size, has_mean = self.order.size, self._mean_rule != "zero"
         if not information and (given := self._if_given(lambda found: found.se)) is not None:
-            mean = given[..., size] * (
-                math.nan if self._mean_rule == "zero" and not self._estimator.call else 1.0
+            source, has_mean = (
+                self._estimator.own_se or "given",
+                has_mean or bool(self._estimator.call),
             )
-            return StandardErrors(
-                given[..., :p], given[..., p:size], mean, self._estimator.own_se or "given"
-            )
+            return StandardErrors.of(self.order, given, source, has_mean=has_mean)
         kinds = [*inference.INFORMATIONS, "bootstrap"]
         kind = choose(information or self._default_information, kinds, "information")
         if kind != "bootstrap" and not self._estimator.efficient:
@@ -216,9 +221,7 @@ class Fitted:
         def zero_if_exact(sample: Sample, found: Estimates) -> Array:
             return np.where(self._exact_rows(found)[:, None], 0.0, spread(sample, found))
 
-        errors = self._each(zero_if_exact)
-        mean = errors[..., size] * (math.nan if self._mean_rule == "zero" else 1.0)
-        return StandardErrors(errors[..., :p], errors[..., p:size], mean, kind)
+        return StandardErrors.of(self.order, self._each(zero_if_exact), kind, has_mean=has_mean)
 
     def _can_bootstrap(self) -> bool:
         """It takes one series with noise, and far enough from a unit root to simulate quickly."""
@@ -229,12 +232,12 @@ class Fitted:
     def _bootstrap(self) -> Array:
         reps = min(_BOOTSTRAP_REPS, max(10**8 // (8 * self.n), 16))
         law = "smoothed" if self._estimator.exploits_ties else "resample"
-        errors = {"name": law, "values": self.residuals}
+        errors = {"name": law, "values": self.residuals[~np.isnan(self.residuals)]}
         rows = self.model.simulate(self.n, reps, errors, rng=0)
         sample = Sample.of_rows(
             rows, self._mean_rule, lambda: np.random.default_rng(0).random(reps)
         )
-        found = self._estimator(sample, self.order)
+        found = self._estimator(sample, self.order.of_differences)
         draws = np.column_stack([found.coefficients, found.mean])
         return draws[np.isfinite(found.mean)].std(axis=0, ddof=1)[None]
 
@@ -246,7 +249,20 @@ class Fitted:
     @property
     def series(self) -> Array:
         """The series as it was given."""
-        return self._require_one().copy()
+        return self._as_given(self._require_one().copy())
+
+    def _as_given(self, values: Array) -> Array:
+        return np.exp(values) if self._origin.is_log else values
+
+    @property
+    def _steps(self) -> Array:
+        """The differences of the one series, with NaN for each that a gap spoils."""
+        return self.order.differences.of(self._require_one())
+
+    @property
+    def _estimated(self) -> Estimated:
+        sample, found = self._batches[0]
+        return Estimated(sample, self.order, found)
 
     @property
     def model(self) -> ARMA:
@@ -257,13 +273,16 @@ class Fitted:
                 f"sigma2 is {self.sigma2}: the model fits exactly, or the values are too large or "
                 "too small to square and need rescaling"
             )
-        return ARMA(self.ar, self.ma, self.sigma2, self.mean)
+        return ARMA(
+            self.ar, self.ma, self.sigma2, self.mean, self.sar, self.sma, self.order.season.period
+        )
 
     @cached_property
     def residuals(self) -> Array:
         """One-step prediction errors, each scaled to have the variance σ².
 
-        Where the estimates are not stationary, the first p values are taken as given, with 0.
+        Where the estimates are not stationary, the first p values are taken as given, with 0. A
+        missing value has NaN.
         """
 
         def in_lanes(sample: Sample, found: Estimates) -> Array:
@@ -273,64 +292,8 @@ class Fitted:
 
         if self._is_exact:
             return np.zeros(self.n)
-        if self._series is None or not self.model.is_stationary:
+        if self._series is None or by_filter(self._estimated) or not self.model.is_stationary:
             return self._each(in_lanes)
-        steps = np.diff(self.series, self.order.d)
+        steps = self._steps
         predicted = self.model.predict(steps, 0)
         return (steps - predicted.values) * np.sqrt(self.sigma2 / predicted.variances)
-
-    def ljung_box(self, lags: int | None = None) -> Test:
-        """Test the residuals for autocorrelation, on `lags` − p − q degrees of freedom.
-
-        Parameters
-        ----------
-        lags : int, optional
-            By default 10, or n / 5 if that is less, but at least p + q + 3.
-
-        Returns
-        -------
-        Test
-            With `statistic`, `pvalue` and `lags`.
-        """
-        if self._is_exact:
-            raise InputError("the model fits exactly, so there are no residuals to test")
-        return test_of_one(self.residuals, lags, self.order.size)
-
-    def forecast(self, horizon: int, level: float = 0.95) -> Forecast:
-        """Exact finite-sample forecasts on the original scale, taking the estimates as known.
-
-        Parameters
-        ----------
-        horizon : int
-            Forecast 1, 2, … this many steps ahead.
-        level : float
-            The coverage of the intervals, which assume normal errors.
-
-        Returns
-        -------
-        Forecast
-            With the arrays `mean`, `se`, `lower` and `upper`.
-        """
-        horizon, level = convert(horizon, int, "horizon"), convert(level, Probability, "level")
-        if not 1 <= horizon <= MAX_HORIZON:
-            raise InputError(f"the horizon must be from 1 to {MAX_HORIZON:,}, not {horizon}")
-        series, d = self.series, self.order.d
-        if not self._is_exact and not self.model.is_stationary:
-            raise InputError("the estimates are not stationary, so give no forecast")
-        unit = prediction.predict(self.ar, self.ma, np.diff(series, d) - self.mean, horizon, d)
-        mean = unit.values[self.n :] + self.mean
-        for depth in reversed(range(d)):
-            mean = np.diff(series, depth)[-1] + mean.cumsum()
-        se = np.sqrt(self.sigma2 * unit.variances[self.n :])
-        reach = -NormalDist().inv_cdf((1 - level) / 2) * se
-        return Forecast(mean, se, mean - reach, mean + reach, level)
-
-    @cached_property
-    def warnings(self) -> list[str]:
-        """Reasons to doubt the fit of one series."""
-        if self._is_exact:
-            return ["The model fits exactly, so its forecasts allow for no error."]
-        steps = np.diff(self.series, self.order.d)
-        draws = self.details.get("effective_draws", math.nan)
-        found = diagnostics.doubts(self.model, self.status, steps, draws)
-        return found + (diagnostics.doubts_of_ties(steps) if self._estimator.exploits_ties else [])

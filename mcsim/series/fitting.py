@@ -9,13 +9,13 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from mcsim._checks import Count, InputError, convert
-from mcsim.estimators.base import Order
 from mcsim.estimators.registry import METHODS, Estimator
-from mcsim.kernels.layout import Array
+from mcsim.estimators.users.calling import parameters_of
+from mcsim.models.orders import Order
 from mcsim.series.estimation import estimate
+from mcsim.series.origin import taken_in
 from mcsim.series.result import Fit
-from mcsim.series.selection import select_order
-from mcsim.series.values import as_series
+from mcsim.series.selection import choose_order
 
 
 def fit(
@@ -24,6 +24,10 @@ def fit(
     method: str | Callable[..., Any] = "ml",
     mean: str | None = None,
     *,
+    seasonal_order: Sequence[int] | None = None,
+    period: int | None = None,
+    missing: str | None = None,
+    log: bool | None = None,
     jobs: int = 1,
     rng: int | Generator | None = 0,
     **options: Any,
@@ -40,8 +44,17 @@ def fit(
     method : str or callable
         An estimator that `mcsim list` shows, or a function as in a study.
     mean : {"zero", "sample", "estimate"}, optional
-        How to treat the mean of the differenced series: by default "estimate" if d = 0, else
-        "zero".
+        How to treat the mean of the differenced series: by default "estimate" if nothing is
+        differenced, else "zero". After a difference it is the drift.
+    seasonal_order : (P, D, Q, s), optional
+        The seasonal orders and their period. It needs an `order`.
+    period : int, optional
+        The length of a season, for choosing an order and testing the residuals. By default it comes
+        from the series' dates. 1 says that there is none.
+    missing : {"refuse", "allow"}, optional
+        With "allow", "ml" fits around NaN exactly.
+    log : bool, optional
+        Fits the logarithms. `fitted` and the forecasts are on the original scale.
     jobs : int
         The threads that share a batch.
     rng : int or numpy.random.Generator
@@ -70,28 +83,42 @@ def fit(
     >>> mcsim.fit(batch, (0, 0, 1), "nls", mean="zero").ma.shape
     (500, 1)
     """
-    estimator, values = Estimator.create(method, options), as_series(x)
+    if callable(method):  # a function with an option of one of these names gets it
+        ours = {"seasonal_order": seasonal_order, "period": period, "missing": missing, "log": log}
+        for name in ours.keys() & parameters_of(method)[2:]:
+            options |= {} if (value := ours.pop(name)) is None else {name: value}
+        seasonal_order, period, missing, log = (  # type: ignore[assignment]
+            ours.get(name) for name in ("seasonal_order", "period", "missing", "log")
+        )
+    estimator = Estimator.create(method, options)
+    values, origin = taken_in(x, period, missing or "refuse", log or False)
     if order is None:
-        if values.ndim > 1:
-            raise InputError("an order is chosen only for one series. Give a batch order=(p, d, q)")
-        chosen = select_order(values, mean=mean)._best_for(estimator)
+        if seasonal_order is not None:
+            raise InputError("a seasonal_order needs the regular one too, such as order=(0, 1, 1)")
+        chosen = choose_order(values, origin, "bic", mean)._best_for(estimator)
         if method == "ml" and not options:
             return chosen
-        order = chosen.order
-    return estimate(values, Order.parse(order), estimator, mean, convert(jobs, Count, "jobs"), rng)
+        order, mean = chosen.order, chosen._mean_rule
+    order, jobs = Order.parse(order, seasonal_order), convert(jobs, Count, "jobs")
+    allows_gaps = (missing or "").lower() == "allow"
+    return estimate(
+        values, order, estimator, mean, jobs, rng, origin=origin, allows_gaps=allows_gaps
+    )
 
 
-def fit_by_each(
-    series: Array, order: Order, mean: str | None, names: Iterable[str]
-) -> tuple[dict[str, Fit], dict[str, str]]:
-    """The fits by those methods that suit the order, and why any of them gave none."""
-    fits, refusals = {}, {}
-    for name in names:
-        if METHODS[name].suits(order):
-            try:
-                fits[name] = fit(series, order, name, mean)
-            except InputError as error:
-                refusals[name] = str(error)
-    if not fits:
-        raise InputError(next(iter(refusals.values())))
+def fit_by_each(like: Fit, names: Iterable[str]) -> tuple[dict[str, Fit], dict[str, str]]:
+    """The same model by those methods that suit it, and why any of them gave no fit."""
+    fits, refusals, series = {}, {}, like._require_one()
+    for name in (name for name in names if METHODS[name].suits(like.order)):
+        try:
+            fits[name] = estimate(
+                series,
+                like.order,
+                Estimator.create(name),
+                like._mean_rule,
+                origin=like._origin,
+                allows_gaps=True,
+            )
+        except InputError as error:
+            refusals[name] = str(error)
     return fits, refusals

@@ -25,7 +25,7 @@ from mcsim.kernels.arma import simulation
 from mcsim.kernels.lanes import WIDTH
 from mcsim.kernels.layout import Array, empty_lanes, from_lanes, to_lanes
 from mcsim.kernels.optimising.optimiser import POINT, VALUE
-from mcsim.models.polynomials import flip_ar, to_coefficients, to_reflections
+from mcsim.models.factors import coefficients_at, multiplied, points_of
 from mcsim.series.fitted import Fitted
 from mcsim.series.likelihood_ratio import Hypothesis, root_of_ratio
 
@@ -70,11 +70,11 @@ def confidence_intervals(
 class _Test:
     def __init__(self, fit: Fitted, hypothesis: Hypothesis, draws: int, seed: int) -> None:
         self.fit, self.hypothesis, self.draws, self.seed = fit, hypothesis, draws, seed
-        order, coefficients = fit.order, np.append(fit.ar, fit.ma)
+        order, coefficients = fit.order, fit.coefficients
         self.shocks = fit.residuals - fit.residuals.mean()
         self.estimate = float(coefficients[hypothesis.index])
-        self.data = Sample.of_rows(np.diff(fit.series, order.d)[None], fit._mean_rule)
-        point = to_reflections(flip_ar(coefficients[None], order.p), order.p, 1 - 1e-9)
+        self.data = Sample.of_rows(fit._steps[None], fit._mean_rule)
+        point = points_of(order, coefficients[None], 1 - 1e-9)
         self.peak = climb(self.data, order, 0, point, 1e-7, 0.0, 100)[:, VALUE]
         others = scattered(order.size, _SCATTERED_STARTS if hypothesis.has_rival_maxima else 0)
         self.starts = np.vstack([point, others])
@@ -142,12 +142,13 @@ class _Test:
     def _samples(self, model: Array) -> Iterator[Sample]:
         """Series from a model. All models get the same shocks, so critical values are smooth."""
         order, n = self.fit.order, self.fit.n
-        polynomials = to_coefficients(model[None], order.p)[0]
+        ar, ma, sar, sma = order.split(coefficients_at(order, model[None])[0])
+        sides = multiplied(-ar, -sar, order.season.period), multiplied(ma, sma, order.season.period)
         rng, size = np.random.default_rng(self.seed), max(_BATCH_VALUES // n, 16)
         for first in range(0, self.draws, size):
             count = min(size, self.draws - first)
-            shocks = rng.choice(self.shocks, (count, max(order.p, order.q) + n))
-            yield Sample.of_rows(_driven(polynomials, order.p, shocks, n), self.fit._mean_rule)
+            shocks = rng.choice(self.shocks, (count, max(map(len, sides)) + n))
+            yield Sample.of_rows(_driven(sides, shocks, n), self.fit._mean_rule)
 
 
 def _interpolated(known: dict[int, float]) -> Array | float:
@@ -158,12 +159,11 @@ def _interpolated(known: dict[int, float]) -> Array | float:
     return np.interp(np.arange(_GRID_STEPS + 1), steps, [known[step] for step in steps])
 
 
-def _driven(polynomials: Array, p: int, shocks: Array, n: int) -> Array:
+def _driven(sides: tuple[Array, Array], shocks: Array, n: int) -> Array:
     """Series of length n. The spare shocks give them the stationary covariance, with no run-in."""
-    lanes = np.repeat(polynomials[:, None], WIDTH, axis=1)
-    ar, ma = lanes[:p], lanes[p:]
+    ar, ma = (np.repeat(side[:, None], WIDTH, axis=1) for side in sides)
     states, later = to_lanes(shocks[:, :-n]), to_lanes(shocks[:, -n:])
-    if p:
+    if len(ar):
         simulation.start_stationary(ar, states)
     series, work = empty_lanes(len(later), n), empty_lanes(shocks.shape[1])
     simulation.run_model(later, ar, ma, 1.0, 0.0, states, work, series)

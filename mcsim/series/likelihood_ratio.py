@@ -10,10 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.estimators.base import Order, Sample
+from mcsim.estimators.base import Sample
 from mcsim.estimators.search.global_search import Hold, climb, maximise
 from mcsim.kernels.layout import Array
 from mcsim.kernels.optimising.optimiser import POINT, VALUE
+from mcsim.models.factors import kernel_places
+from mcsim.models.orders import FACTORS, Order
 
 _GIVE = 0.1  # over n
 # A stiff penalty makes a narrow valley, so a looser one first brings the search near its floor.
@@ -31,9 +33,9 @@ class Hypothesis:
     @property
     def limits(self) -> tuple[float, float]:
         """The coefficient's range, whose ends are at models with every root at 1 or −1."""
-        is_ar = self.index < self.order.p
-        degree = self.order.p if is_ar else self.order.q
-        lag = 1 + (self.index if is_ar else self.index - self.order.p)
+        name = self.order.names[self.index]
+        factor = name.rstrip("0123456789")
+        degree, lag = self.order.degrees[FACTORS.index(factor)], int(name.removeprefix(factor))
         corners = (np.poly([1] * ones + [-1] * (degree - ones)) for ones in range(degree + 1))
         values = [self._sign * float(corner[lag]) for corner in corners]
         return min(values), max(values)
@@ -41,12 +43,12 @@ class Hypothesis:
     @property
     def has_rival_maxima(self) -> bool:
         """Whether the coefficients that stay free often have several local maxima."""
-        return self.order.q > 0 and self.order.size > 1
+        return self.order.ma_lags > 0 and self.order.size > 1
 
     @property
     def _sign(self) -> float:
         """Polynomials hold −φ."""
-        return -1.0 if self.index < self.order.p else 1.0
+        return float(self.order.signs(-1, 1)[self.index])
 
     def best_fits(self, sample: Sample, series: Any, values: Array, starts: Array) -> Array:
         """For each series and value, the best outcome from its starts, (count, tries, size)."""
@@ -56,7 +58,7 @@ class Hypothesis:
         for weight in (_LOOSER * stiffness, stiffness):
             # The likelihood is level across the unit circle, so a search would stay on it.
             inside = np.clip(points, -0.9999, 0.9999)
-            hold = Hold(self.index, targets, weight)
+            hold = Hold(kernel_places(self.order).tolist().index(self.index), targets, weight)
             outcomes = climb(
                 sample, self.order, series.repeat(tries), inside, _TOL, _GAIN, _MAX_ITER, hold
             )

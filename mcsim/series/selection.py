@@ -4,22 +4,25 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from mcsim._checks import InputError, choose
-from mcsim.estimators.base import Order
+from mcsim._checks import InputError, Whole, choose, convert
 from mcsim.estimators.registry import Estimator
 from mcsim.kernels.layout import Array
+from mcsim.models.orders import NO_DIFFERENCES, Order, Season
 from mcsim.series.averaging import averaged_forecast, weighed_fits
-from mcsim.series.diagnostics import dickey_fuller
+from mcsim.series.differencing import choose_differences, has_room_for
 from mcsim.series.estimation import estimate
-from mcsim.series.fitted import Forecast
+from mcsim.series.gaps import filled
+from mcsim.series.origin import Origin, taken_in
 from mcsim.series.result import Fit
-from mcsim.series.values import difference, one_series, require_usable
+from mcsim.series.searching import OrderSearch
+from mcsim.series.single import Forecast
+from mcsim.series.values import require_usable
 from mcsim.statistics.base import Test
-from mcsim.statistics.dickey_fuller import LEVEL, MIN_LENGTH
-from mcsim.statistics.order import MOST_CHOSEN_DIFFERENCES, candidates, ranking
 
+_SHOWN = 5
 CRITERIA = ("bic", "aic", "aicc", "bayes")
 
 
@@ -37,13 +40,16 @@ class Selection:
         For the criterion "bayes", the posterior probability of each (p, d, q). Otherwise empty.
     criterion : str
     unit_root_tests : list of Test
-        Of the series, of its first difference, and so on; empty if d was given.
+        Of the series, of its first difference, and so on; empty if d was given or D = 1.
+    reasons : list of str
+        Why the differences and any drift were chosen.
     """
 
     fits: list[Fit]
     criterion: str
     unit_root_tests: list[Test]
     weights: dict[Order, float] = field(default_factory=dict)
+    reasons: list[str] = field(default_factory=list)
 
     @property
     def best(self) -> Fit:
@@ -70,58 +76,99 @@ class Selection:
         return next((found for found in self.fits if estimator.suits(found.order)), self.best)
 
     def __repr__(self) -> str:
-        lines = []
-        for d, test in enumerate(self.unit_root_tests):
-            verdict = "rejected" if test.pvalue <= LEVEL else "not rejected"
-            lines.append(
-                f"Dickey-Fuller test at d = {d}: p = {test.pvalue:.3f}, so a unit root is {verdict}"
-            )
-        return "\n".join(lines + (self._by_weight() if self.weights else self._by_criterion()))
+        return "\n".join(
+            self.reasons + (self._by_weight() if self.weights else self._by_criterion())
+        )
+
+    @property
+    def _names(self) -> list[str]:
+        """Of the first few fits, and last of the heading above them, all of one width."""
+        names = [*map(_name, self.fits[:_SHOWN]), ""]
+        return [f"  {name:{max(14, *map(len, names))}}" for name in names]
 
     def _by_weight(self) -> list[str]:
-        lines = [f"The likeliest of {len(self.fits)} orders:", f"  {'':14}{'probability':>12}"]
-        for found in self.fits[:5]:
+        *names, blank = self._names
+        lines = [f"The likeliest of {len(self.fits)} orders:", f"{blank}{'probability':>12}"]
+        for name, found in zip(names, self.fits, strict=False):
             note = "  rough: its importance weights degenerated" * (found.status == "max_iter")
-            lines.append(f"  {found.order!s:14}{self.weights[found.order]:12.3f}{note}")
+            lines.append(f"{name}{self.weights[found.order]:12.3f}{note}")
         return lines
 
     def _by_criterion(self) -> list[str]:
-        name = self.criterion.upper().replace("CC", "Cc")
-        lines = [
-            f"The best of {len(self.fits)} orders by {name}:",
-            f"  {'':14}{'loglik':>12}{name:>12}{'behind':>9}",
-        ]
-        for found in self.fits[:5]:
-            value = getattr(found, self.criterion)
-            behind = value - getattr(self.best, self.criterion)
-            note = "" if found.status == "ok" else f"  {found.status}"
-            lines.append(
-                f"  {found.order!s:14}{found.loglik:12.3f}{value:12.2f}{behind:9.2f}{note}"
-            )
+        (*names, blank), criterion = self._names, self.criterion.upper().replace("CC", "Cc")
         least = getattr(self.best, self.criterion)
-        if passed := [str(f.order) for f in self.fits if getattr(f, self.criterion) < least]:
+        lines = [
+            f"The best of {len(self.fits)} orders by {criterion}:",
+            f"{blank}{'loglik':>12}{criterion:>12}{'behind':>9}",
+        ]
+        for name, found in zip(names, self.fits, strict=False):
+            value = getattr(found, self.criterion)
+            note = "" if found.status == "ok" else f"  {found.status}"
+            lines.append(f"{name}{found.loglik:12.3f}{value:12.2f}{value - least:9.2f}{note}")
+        if passed := [_name(f) for f in self.fits if getattr(f, self.criterion) < least]:
             lines.append(f"Passed over, for a notch in the spectrum: {', '.join(passed[:3])}")
         return lines
 
 
-def _too_few_to_choose(n: int) -> InputError:
-    example = (1, 0, 0) if n > 3 else (0, 0, 0)
-    return InputError(
-        f"too few observations to choose an order: there are {n}, and it can take "
-        f"{MIN_LENGTH + MOST_CHOSEN_DIFFERENCES}. Fit a given one, such as order={example}"
+def _drifts(fit: Fit) -> bool:
+    return bool(fit.order.differences.lost) and fit._mean_rule != "zero"
+
+
+def _name(fit: Fit) -> str:
+    return str(fit.order) + " with drift" * _drifts(fit)
+
+
+def _on_drift(fits: list[Fit], criterion: str) -> str:
+    best = fits[0]
+    rival = next(fit for fit in fits if _drifts(fit) != _drifts(best))
+    lead = getattr(rival, criterion) - getattr(best, criterion)
+    if _drifts(best):
+        return f"A drift of {best.mean:.4g} is kept: the best order without is {lead:.2f} behind"
+    return f"No drift is kept: the best order with one is {lead:.2f} behind"
+
+
+def choose_order(
+    series: Array,
+    origin: Origin,
+    criterion: str,
+    mean: str | None,
+    d: int | None = None,
+    most: tuple[int, int] = (4, 4),
+) -> Selection:
+    if series.ndim != 1:
+        raise InputError("an order is chosen only for one series. Give a batch order=(p, d, q)")
+    require_usable(series[~np.isnan(series)], NO_DIFFERENCES)
+    has_gaps, criterion = bool(np.isnan(series).any()), choose(criterion, CRITERIA, "criterion")
+    if has_gaps and criterion == "bayes":
+        raise InputError('the criterion "bayes" cannot weigh a series with missing values')
+    period = origin.period if has_room_for(origin.period, len(series)) else 0
+    differences, tests, reasons = choose_differences(filled(series, period), period, d)
+    if origin.period > 1 and not period:
+        reasons.insert(0, f"The series is too short for a seasonal model of period {origin.period}")
+    largest = Order.parse(
+        (most[0], differences.d, most[1]), Season(0, differences.seasonal, 0, period)
     )
 
-
-def _unit_root_tests(series: Array) -> list[Test]:
-    tests = []
-    for d in range(MOST_CHOSEN_DIFFERENCES + 1):
-        require_usable(series, d)
-        if len(series) - d < MIN_LENGTH:
-            raise _too_few_to_choose(len(series))
-        tests.append(dickey_fuller(difference(series, d)))
-        if tests[-1].pvalue <= LEVEL:
-            break
-    return tests
+    # White noise settles the rule for the mean, and refuses a series that is too short for any fit.
+    noise, ml = largest._replace(p=0, q=0), Estimator.create("ml")
+    require_usable(filled(series), differences)
+    rules = ["zero", "estimate"] if mean is None and len(differences.lags) == 1 else [mean]
+    noises = [estimate(series, noise, ml, rule, origin=origin, allows_gaps=True) for rule in rules]
+    ranked_by = "bic" if criterion == "bayes" else criterion
+    search = OrderSearch(noises, largest, period, ranked_by)
+    is_stepwise = has_gaps or differences.seasonal or criterion == "bayes"
+    if not is_stepwise:
+        search.try_every_regular_order()
+    if is_stepwise or period:
+        search.step_from_the_best()
+    fits = search.fits
+    if len(rules) > 1:
+        reasons.append(_on_drift(fits, ranked_by))
+    if criterion != "bayes":
+        return Selection(fits, criterion, tests, reasons=reasons)
+    # A flat prior cannot weigh a drift, so that and the seasonal part stay as the BIC has them.
+    fits, weights = weighed_fits(fits[0], largest._replace(season=fits[0].order.season))
+    return Selection(fits, criterion, tests, weights, reasons)
 
 
 def select_order(
@@ -132,11 +179,15 @@ def select_order(
     max_q: int = 4,
     criterion: str = "bic",
     mean: str | None = None,
+    period: int | None = None,
+    missing: str = "refuse",
+    log: bool = False,
 ) -> Selection:
-    """Fit every order up to (max_p, d, max_q) by maximum likelihood, and rank them.
+    """Choose the differences, then fit orders by maximum likelihood, and rank them.
 
-    No model is less likely than one nested in it. Mixed models that cut a notch in the spectrum
-    are ranked last.
+    Every order up to (max_p, d, max_q) is fitted, and no model is less likely than one nested in
+    it. Seasonal orders, and those of a series with gaps, are searched a step at a time. Mixed
+    models that cut a notch in the spectrum are ranked last.
 
     Parameters
     ----------
@@ -150,6 +201,8 @@ def select_order(
     criterion : {"bic", "aic", "aicc", "bayes"}
         What to rank by. "bayes" fits by that method, and weighs the orders by marginal likelihood.
     mean : {"zero", "sample", "estimate"}, optional
+        As in `fit`. By default, after one difference, each order is tried with and without a drift.
+    period, missing, log : optional
         As in `fit`.
 
     Returns
@@ -164,19 +217,8 @@ def select_order(
     >>> mcsim.select_order(x, max_p=3, max_q=1).best.order
     Order(p=2, d=0, q=0)
     """
-    series, criterion = one_series(x, "choosing an order"), choose(criterion, CRITERIA, "criterion")
-    tests = _unit_root_tests(series) if d is None else []
-    differences = len(tests) - 1 if d is None else d
-    largest = Order.parse((max_p, differences, max_q))
-    require_usable(series, largest.d)
-    # White noise settles the rule for the mean, and refuses a series that is too short for any fit.
-    noise = estimate(series, largest._replace(p=0, q=0), Estimator.create("ml"), mean)
-    if criterion == "bayes":
-        fits, weights = weighed_fits(noise, largest)
-        return Selection(fits, criterion, tests, weights)
-    (sample, _), rule = noise._batches[0], noise._mean_rule
-    found = candidates(sample, largest)
-    fits = [noise._like(sample, each.found, each.order, noise._estimator) for each in found]
-    return Selection(
-        [fits[index] for index in ranking(found, criterion, rule, sample.n)[0]], criterion, tests
-    )
+    series, origin = taken_in(x, period, missing, log)
+    if series.ndim != 1:
+        raise InputError("choosing an order takes one series, not a batch")
+    d = convert(d, Whole | None, "d")
+    return choose_order(series, origin, criterion, mean, d, (max_p, max_q))

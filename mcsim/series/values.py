@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcsim._checks import MAX_LENGTH, InputError, choose, real_array
-from mcsim.estimators.base import Order
 from mcsim.kernels.layout import Array
+from mcsim.models.orders import Differences, Order
 from mcsim.series.reading.calendars import Calendar
 from mcsim.series.reading.hints import MISSING_RULES
 from mcsim.series.reading.indexed import in_index_order, index_calendar
@@ -48,17 +48,17 @@ def one_series(x: Any, purpose: str, missing: str = "refuse") -> Array:
     series = as_series(x, missing)
     if series.ndim != 1:
         raise InputError(f"{purpose} takes one series, not a batch")
-    require_usable(series[~np.isnan(series)], 0)
+    require_usable(series[~np.isnan(series)], Differences())
     return series
 
 
-def difference(rows: Array, d: int) -> Array:
+def difference(rows: Array, differences: Differences) -> Array:
     """A row that varies only by the rounding of its differences becomes exactly constant."""
-    if not d:
+    if not differences.lost:
         return rows
     with np.errstate(invalid="ignore", over="ignore"):
-        steps = np.diff(rows, d)
-        noise = 2.0**d * np.finfo(float).eps * np.abs(rows).max(axis=-1, keepdims=True)
+        steps, growth = differences.of(rows), 2.0 ** len(differences.lags)
+        noise = growth * np.finfo(float).eps * np.abs(rows).max(axis=-1, keepdims=True)
         return np.where(np.ptp(steps, axis=-1, keepdims=True) <= 2 * noise, steps[..., :1], steps)
 
 
@@ -68,10 +68,13 @@ def _is_constant(rows: Array) -> Any:
 
 def fits_exactly(rows: Array, order: Order, mean: str) -> NDArray[np.bool_]:
     """Which rows are polynomials in time that differencing, and any mean, leave nothing of."""
-    if order.size or not order.d:
+    if order.size or not order.differences.lost:
         return np.zeros(len(rows), bool)
+    if order.season.d:
+        steps = difference(rows, order.differences)
+        return _is_constant(steps) & ~_is_constant(rows) & ((mean != "zero") | (steps[:, 0] == 0))
     degree = order.d - (mean == "zero")
-    return _is_constant(difference(rows, degree)) & ~_is_constant(rows)
+    return _is_constant(difference(rows, Differences(degree))) & ~_is_constant(rows)
 
 
 def _require_finite(series: Array, missing: str = "refuse") -> None:
@@ -86,14 +89,16 @@ def _require_finite(series: Array, missing: str = "refuse") -> None:
     )
 
 
-def require_usable(series: Array, d: int) -> None:
+def require_usable(series: Array, differences: Differences) -> None:
     _require_finite(series)
-    if len(series) < d + 2:
+    if len(series) < differences.lost + 2:
         raise InputError(f"too few observations: there are {len(series)}")
     if _is_constant(series):
         raise InputError("the series is constant")
-    if _is_constant(difference(series, d)):
+    if _is_constant(difference(series, differences)):
+        seasonal = f", seasonal_order=(0, {differences.seasonal}, 0, {differences.period})"
         raise InputError(
             "the series is constant after differencing, so it has no noise to fit. With "
-            f'order=(0, {d}, 0) and mean="estimate" it is forecast exactly'
+            f"order=(0, {differences.d}, 0){seasonal * bool(differences.seasonal)} and "
+            'mean="estimate" it is forecast exactly'
         )

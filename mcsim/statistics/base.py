@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol, TypeVar
 
 from mcsim.estimators.base import Estimated, Sample
 from mcsim.kernels.layout import Array
+from mcsim.models.orders import NO_DIFFERENCES, Differences, Season
 
 _Kept = TypeVar("_Kept")
 
@@ -22,13 +23,14 @@ class Series(Protocol):
 
     n: int
     d: int
-    """The differences that the process is written with."""
+    season: Season
+    """Like `d`, as the process is written."""
 
-    def sample(self, mean: str, d: int = 0) -> Sample:
-        """Their d-th differences, as an estimator with this rule for the mean sees them."""
+    def sample(self, mean: str, differences: Differences = NO_DIFFERENCES) -> Sample:
+        """Their differences, as an estimator with this rule for the mean sees them."""
 
-    def future(self, horizon: int, d: int) -> Array:
-        """Rows of the d-th differences that come next."""
+    def future(self, horizon: int, differences: Differences) -> Array:
+        """Rows of the differences that come next."""
 
     def true_orders(self, d: int) -> Array | None:
         """Rows of the p and q of the d-th differences; NaN if those are no stationary ARMA, and

@@ -18,15 +18,13 @@ def errors_and_se(fit: Estimated, future: Array) -> tuple[Array, Array]:
     """From the differences to come: the last outcome less its forecast, in the series' levels."""
     path, se = forecasts(fit, future.shape[1])
     with np.errstate(over="ignore", invalid="ignore"):
-        errors = future - path
-        for _ in range(fit.order.d):
-            errors = errors.cumsum(axis=1)
+        errors = fit.order.differences.summed(future - path)
     return errors[:, -1], se
 
 
 def forecast(series: Series, fits: Fits, *, horizon: Horizon = 1) -> Values:
     """Each fit's error this many steps ahead, and whether its 95% interval held."""
-    error, se = errors_and_se(fits.own, series.future(horizon, fits.own.order.d))
+    error, se = errors_and_se(fits.own, series.future(horizon, fits.own.order.differences))
     with np.errstate(over="ignore", invalid="ignore"):
         squared = error**2
         is_known = np.isfinite(squared + se)

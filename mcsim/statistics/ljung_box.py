@@ -12,15 +12,16 @@ from mcsim.statistics.base import Fits, Series, Test, Values
 
 
 def sample_acf(x: Array, lags: int) -> Array:
-    """Lags 0…`lags`, about the sample mean."""
-    centred = (x - x.mean()) / np.ptp(x)
+    """Lags 0…`lags`, about the sample mean. A missing value counts as that mean."""
+    centred = np.nan_to_num((x - np.nanmean(x)) / (np.nanmax(x) - np.nanmin(x)))
     sums = np.array([centred[lag:] @ centred[: len(x) - lag] for lag in range(lags + 1)])
     return sums / sums[0]
 
 
-def _checked_lags(lags: int | None, removed: int, n: int) -> int:
+def _checked_lags(lags: int | None, removed: int, n: int, period: int) -> int:
     if lags is None:
-        lags = min(max(min(10, n // 5), removed + 3), n - 1)
+        seasons = 2 * period if 2 * period < n else n // 2
+        lags = min(max(min(10, n // 5), seasons, removed + 3), n - 1)
     lags = convert(lags, Count, "lags")
     if not removed < lags < n:
         raise InputError(
@@ -39,9 +40,15 @@ def _test(acf: Array, n: int, removed: int) -> tuple[Array, Array]:
     return np.asarray(statistic), chdtrc(lags - removed, statistic)
 
 
-def test_of_one(residuals: Array, lags: int | None, removed: int) -> Test:
-    lags = _checked_lags(lags, removed, len(residuals))
-    statistic, pvalue = _test(sample_acf(residuals, lags)[1:], len(residuals), removed)
+def test_of_one(residuals: Array, lags: int | None, removed: int, period: int) -> Test:
+    is_seen = ~np.isnan(residuals)
+    n = int(is_seen.sum())
+    lags = _checked_lags(lags, removed, n, period)
+    acf = sample_acf(residuals, lags)[1:]
+    if n < len(residuals):  # an autocorrelation's variance follows the pairs that it is from
+        pairs = np.array([np.sum(is_seen[lag:] & is_seen[:-lag]) for lag in range(1, lags + 1)])
+        acf *= np.sqrt((n - np.arange(1, lags + 1)) / np.maximum(pairs, 1))
+    statistic, pvalue = _test(acf, n, removed)
     return Test(float(statistic), float(pvalue), lags)
 
 
@@ -61,7 +68,7 @@ def ljung_box(
         removed = fits.own.order.size if fitdf is None else fitdf
     else:
         sample, removed = series.sample("sample"), fitdf or 0
-    acov = sample.read(sample.acov(_checked_lags(lags, removed, sample.n)))
+    acov = sample.read(sample.acov(_checked_lags(lags, removed, sample.n, series.season.period)))
     variance = np.where(np.isnan(sample.scale), np.nan, acov[:, 0])
     statistic, pvalue = _test(acov[:, 1:] / variance[:, None], sample.n, removed)
     return {"statistic": statistic, "pvalue": pvalue}

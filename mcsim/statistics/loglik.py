@@ -16,5 +16,7 @@ def loglik(series: Series, fits: Fits) -> Values:
         return np.where(np.isfinite(values), values, np.nan)
 
     # Likelihoods of different differences are of different data.
-    rivals = [of(fit) for fit in fits.every() if fit.order.d == fits.own.order.d]
+    rivals = [
+        of(fit) for fit in fits.every() if fit.order.differences == fits.own.order.differences
+    ]
     return {"loglik": of(fits.own), "shortfall": np.fmax.reduce(rivals) - of(fits.own)}

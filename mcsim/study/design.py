@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from mcsim._text import coefficient_names
+from mcsim.models.orders import FACTORS, Order
 from mcsim.study.entries import ErrorsEntry, EstimatorEntry, ModelEntry, StatisticEntry
 
 CONVENTIONS = ("plus", "box-jenkins")
@@ -187,9 +187,12 @@ class Design(msgspec.Struct, frozen=True):
     @property
     def coefficients(self) -> list[str]:
         """Of the smallest order that holds every true and fitted one."""
-        orders = [model.order[::2] for model in self.models]
-        orders += [entry.order for entry in self.estimators if entry.order]
-        return coefficient_names(*map(max, zip(*orders, strict=True)))
+        examples = [family[0] for family in self.families]
+        orders = [model.order for model in examples]
+        orders += [entry.order_for(model) for entry in self.estimators for model in examples]
+        degrees = map(max, zip(*(order.degrees for order in orders), strict=True))
+        pairs = zip(FACTORS, degrees, strict=True)
+        return [f"{name}{lag}" for name, degree in pairs for lag in range(1, degree + 1)]
 
     @property
     def parameters(self) -> list[str]:
@@ -226,7 +229,7 @@ def handicap(entry: EstimatorEntry, model: ModelEntry) -> str:
         return STARTS_AT_TRUTH
     if not entry.consistent:
         return "is not consistent"
-    unfitted = set(coefficient_names(*model.order[::2])) - set(names)
+    unfitted = set(model.order.names) - set(names)
     is_short = entry.has_truth_in(model) and any(map(model.coefficient, unfitted))
     return "fits too small an order" if is_short else ""
 
@@ -237,8 +240,15 @@ def null_holds(procedure: Procedure, model: ModelEntry) -> bool | None:
     if not (statistic and statistic.null) or model.call:
         return None
     if statistic.null == "unit root":
-        return bool(model.d) or model.least_order(1) is not None
-    p, d, q = estimator.order_for(model) if estimator else (0, 0, 0)
-    least = model.least_order(d)
-    is_plain = not model.outliers and not (model.trend and not d)
-    return is_plain and least is not None and least[0] <= p and least[1] <= q
+        return bool(model.order.differences.lost) or model.least_order(1) is not None
+    fitted, true = estimator.order_for(model) if estimator else Order(0, 0, 0), model.order.season
+    least = model.least_order(fitted.d)
+    if model.outliers or model.has_a_trend_left(fitted) or least is None:
+        return False
+    unfitted = (name for name in model.order.names if name[0] == "s" and name not in fitted.names)
+    is_seasonal_held = true.d == fitted.season.d and true.period in (
+        0,
+        fitted.season.period or true.period,
+    )
+    has_room = least[0] <= fitted.p and least[1] <= fitted.q
+    return has_room and is_seasonal_held and not any(map(model.coefficient, unfitted))

@@ -8,7 +8,7 @@ from typing import Any
 
 import msgspec
 
-from mcsim._text import coefficient_names
+from mcsim.models.orders import FACTORS, NO_SEASON, Order, Season
 
 
 def _degree(coefficients: list[float]) -> int:
@@ -29,6 +29,13 @@ class ErrorsEntry(msgspec.Struct, frozen=True):
     independent: bool = True
 
 
+class SeasonEntry(msgspec.Struct, frozen=True):
+    period: int
+    d: int
+    ar: list[float]
+    ma: list[float]
+
+
 class ModelEntry(msgspec.Struct, frozen=True):
     label: str
     ar: list[float]
@@ -47,10 +54,18 @@ class ModelEntry(msgspec.Struct, frozen=True):
     options: dict[str, Any] = {}
     truth: dict[str, float] | None = None
     """What a user says of their own process. `ar` and `ma` then follow from it."""
+    seasonal: SeasonEntry | None = None
 
     @property
-    def order(self) -> tuple[int, int, int]:
-        return len(self.ar), self.d, len(self.ma)
+    def order(self) -> Order:
+        part = self.seasonal
+        season = Season(len(part.ar), part.d, len(part.ma), part.period) if part else NO_SEASON
+        return Order(len(self.ar), self.d, len(self.ma), season)
+
+    @property
+    def factors(self) -> dict[str, list[float]]:
+        seasonal = (self.seasonal.ar, self.seasonal.ma) if self.seasonal else ([], [])
+        return dict(zip(FACTORS, (self.ar, self.ma, *seasonal), strict=True))
 
     @property
     def has_order(self) -> bool:
@@ -58,29 +73,33 @@ class ModelEntry(msgspec.Struct, frozen=True):
 
     @property
     def family(self) -> str:
-        p, d, q = self.order
-        return "other" if not self.has_order else f"ARIMA({p},{d},{q})" if d else f"ARMA({p},{q})"
+        return str(self.order) if self.has_order else "other"
+
+    @property
+    def _differenced_trend(self) -> float:
+        """What is left of it as a constant."""
+        lags = self.order.differences.lags
+        return self.trend * lags[0] if len(lags) == 1 else 0.0
 
     @property
     def has_a_mean(self) -> bool:
         """Once differenced, and with centred errors."""
-        return bool(
-            (self.truth or {}).get("mean") or self.mean + (self.trend if self.d == 1 else 0)
-        )
+        return bool((self.truth or {}).get("mean") or self.mean + self._differenced_trend)
 
     @property
     def settings(self) -> dict[str, Any]:
         """What a sweep may vary."""
-        numbers: dict[str, Any] = dict(
-            zip(coefficient_names(len(self.ar), len(self.ma)), self.ar + self.ma, strict=True)
-        )
+        numbers: dict[str, Any] = {name: self.coefficient(name) for name in self.order.names}
+        if self.seasonal:
+            numbers |= {"period": self.seasonal.period, "seasonal.d": self.seasonal.d}
         numbers |= {"sigma2": self.sigma2, "d": self.d, "mean": self.mean, "trend": self.trend}
         numbers |= {f"outliers.{key}": value for key, value in (self.outliers or {}).items()}
         return numbers | {"start": self.start, "call": self.call} | self.options
 
     def coefficient(self, name: str) -> float:
         """Zero beyond the model's own order."""
-        values, lag = self.ar if name.startswith("ar") else self.ma, int(name[2:])
+        factor = name.rstrip("0123456789")
+        values, lag = self.factors[factor], int(name.removeprefix(factor))
         return values[lag - 1] if lag <= len(values) else 0.0
 
     def least_order(self, d: int) -> tuple[int, int] | None:
@@ -96,12 +115,14 @@ class ModelEntry(msgspec.Struct, frozen=True):
         """Of the differenced series."""
         if self.call:
             return (self.truth or {}).get("mean")
-        if errors.mean is None or not self.stationary or (self.trend and not self.d):
+        if errors.mean is None or not self.stationary or self.has_a_trend_left(self.order):
             return None
-        gain = (1 + ma_sign * sum(self.ma)) / (1 - sum(self.ar))
-        return (
-            self.mean + (self.trend if self.d == 1 else 0) + self.sigma2**0.5 * errors.mean * gain
-        )
+        ar, ma, sar, sma = map(sum, self.factors.values())
+        gain = (1 + ma_sign * ma) * (1 + ma_sign * sma) / ((1 - ar) * (1 - sar))
+        return self.mean + self._differenced_trend + self.sigma2**0.5 * errors.mean * gain
+
+    def has_a_trend_left(self, fitted: Order) -> bool:
+        return bool(self.trend) and not fitted.differences.lost
 
     def true_variance(self, errors: ErrorsEntry) -> float | None:
         if self.call:
@@ -127,17 +148,21 @@ class EstimatorEntry(msgspec.Struct, frozen=True):
     consistent: bool = True
     left_out: tuple[str, ...] = ()
     """The families of models that it does not suit."""
+    season: tuple[int, int, int, int] | None = None
+    """The fitted (P, D, Q, s); None for each model's own, or for none beside a given `order`."""
 
-    def order_for(self, model: ModelEntry) -> tuple[int, int, int]:
-        return (self.order[0], self.d, self.order[1]) if self.order else model.order
+    def order_for(self, model: ModelEntry) -> Order:
+        order = Order(self.order[0], self.d, self.order[1]) if self.order else model.order
+        return order if self.season is None else order._replace(season=Season(*self.season))
 
     def coefficients_for(self, model: ModelEntry) -> list[str]:
-        p, _, q = self.order_for(model)
-        return coefficient_names(p, q)
+        return self.order_for(model).names
 
     def has_truth_in(self, model: ModelEntry) -> bool:
-        """The parameters of other differences than the model's are not the model's."""
-        return model.has_order and self.order_for(model)[1] == model.d
+        """The parameters of other differences, or of another period, are not the model's."""
+        fitted, own = self.order_for(model), model.order
+        periods = {each.season.period for each in (fitted, own) if each.is_seasonal}
+        return model.has_order and fitted.differences == own.differences and len(periods) < 2
 
 
 class StatisticEntry(msgspec.Struct, frozen=True):

@@ -4,9 +4,10 @@ import numpy as np
 from peers import Peer
 
 import mcsim
-from mcsim.estimators.base import Order, Sample
+from mcsim.estimators.base import Sample
 from mcsim.estimators.search.global_search import climb
 from mcsim.estimators.search.local_search import to_estimates
+from mcsim.models.orders import Order
 
 GAP = 0.01
 MODELS = [

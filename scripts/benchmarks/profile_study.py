@@ -14,13 +14,14 @@ from peers import Peer
 from timing import best_seconds
 
 import mcsim
-from mcsim.estimators.base import Order, Sample
+from mcsim.estimators.base import Sample
 from mcsim.estimators.search.global_search import climb
 from mcsim.kernels import throughput
 from mcsim.kernels.lanes import WIDTH
 from mcsim.kernels.layout import to_lanes
 from mcsim.kernels.ma1 import least_squares, likelihood
 from mcsim.kernels.optimising.optimiser import ITERATIONS
+from mcsim.models.orders import Order
 from mcsim.study.running.pools import Threads
 
 _STAGES = {

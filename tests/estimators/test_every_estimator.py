@@ -8,8 +8,8 @@ import pyarrow as pa
 import pytest
 
 import mcsim
-from mcsim.estimators.base import Order
 from mcsim.estimators.registry import METHODS
+from mcsim.models.orders import Order
 
 MODELS = [
     mcsim.ARMA(ma=[0.5]),
@@ -99,7 +99,7 @@ def test_scale_and_offset_change_nothing(method, model):
 
 
 @pytest.mark.parametrize(
-    "method", [name for name, method in METHODS.items() if method.orders == "ARMA"]
+    "method", [name for name, method in METHODS.items() if method.suits(Order(1, 0, 1))]
 )
 @pytest.mark.parametrize("order", [(1, 0, 1), (0, 1, 1), (1, 1, 1), (0, 2, 2), (3, 0, 3)])
 def test_white_noise_gives_an_admissible_fit_of_any_order(method, order):

@@ -6,11 +6,12 @@ import pytest
 from scipy import linalg, optimize
 
 import mcsim
-from mcsim.estimators.base import Order, Sample
+from mcsim.estimators.base import Sample
 from mcsim.estimators.search import peaks, points
 from mcsim.estimators.search.global_search import climb, maximise
 from mcsim.kernels.lanes import WIDTH
 from mcsim.kernels.optimising.optimiser import ITERATIONS, VALUE
+from mcsim.models.orders import Order
 
 
 def deviance(x, ar, ma, fit_mean):

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.estimators.base import Estimates, Order, Sample
+from mcsim.estimators.base import Estimates, Sample
 from mcsim.estimators.moments import solvers
 from mcsim.estimators.moments.solvers import ITERATIONS, STATUS, Solver
 from mcsim.kernels.arma import preliminary
 from mcsim.kernels.layout import Array, from_lanes, to_lanes
 from mcsim.kernels.status import OK
+from mcsim.models.orders import Order
 
 
 def fit_autocovariances(

@@ -12,13 +12,14 @@ from numpy.typing import ArrayLike
 
 from mcsim._checks import InputError, bind_options, choose, convert, real_array
 from mcsim.estimators.admissible import status_by_roots
-from mcsim.estimators.base import Estimates, Lags, Order
+from mcsim.estimators.base import Estimates, Lags
 from mcsim.estimators.moments.estimator import fit_autocovariances
 from mcsim.estimators.moments.solvers import SOLVERS
 from mcsim.estimators.tovstik import DEFAULT_LAGS, fit_correlations
 from mcsim.kernels.layout import Array
 from mcsim.kernels.status import FAILED, STATUS_NAMES
 from mcsim.models.arma import ARMA
+from mcsim.models.orders import Order
 
 # A larger model must beat a smaller one by more than rounding.
 _PARSIMONY = 1e-9
@@ -84,7 +85,9 @@ def _result(found: Estimates, p: int, single: bool, error: Array, h: Any = None)
     failed = ~np.isfinite(found.sigma2)
     coefficients = np.where(failed[:, None], np.nan, found.coefficients)
     iterations = np.broadcast_to(found.iterations, failed.shape).astype(np.int64)
-    codes = status_by_roots(coefficients, p, np.where(failed, FAILED, found.status))
+    codes = status_by_roots(
+        coefficients, Order(p, 0, coefficients.shape[1] - p), np.where(failed, FAILED, found.status)
+    )
     status = np.array(STATUS_NAMES)[codes.astype(np.intp)]
     ar, ma = coefficients[:, :p], coefficients[:, p:]
     numbers = {"sigma2": found.sigma2, "iterations": iterations, "status": status, "error": error}

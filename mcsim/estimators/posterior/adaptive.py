@@ -5,12 +5,13 @@ import math
 
 import numpy as np
 
-from mcsim.estimators.base import Estimates, Order, Sample
+from mcsim.estimators.base import Estimates, Sample
 from mcsim.estimators.posterior.bayes import Draws, Seed, posterior_median
 from mcsim.estimators.posterior.density import Posterior
 from mcsim.estimators.robust.rank import rank
 from mcsim.kernels.layout import Array
 from mcsim.kernels.robust.evidence import LOG_FAMILY_WEIGHT
+from mcsim.models.orders import Order
 
 _EULER = 0.5772156649015329
 _ROUNDING = 1e-12  # of the largest value: a smaller gap between two values is a tie
@@ -51,5 +52,7 @@ def adaptive(sample: Sample, order: Order, *, draws: Draws = 4000, seed: Seed = 
     As `bayes`, but the errors are normal only with prior probability ½. The rest is shared by
     Student's t on 1 or 3 degrees of freedom, densities of any shape, and discrete distributions.
     """
-    posterior = Posterior(sample, order, _windows(sample.n), _resolutions(sample))
+    posterior = Posterior(
+        sample, order, _windows(sample.n), _resolutions(sample), shuns_cancelling=True
+    )
     return posterior_median(posterior, rank, draws, seed)[0]

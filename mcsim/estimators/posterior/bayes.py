@@ -8,7 +8,7 @@ from typing import Annotated
 import numpy as np
 from msgspec import Meta
 
-from mcsim.estimators.base import Estimates, Order, Sample, details_of
+from mcsim.estimators.base import Estimates, Sample, details_of
 from mcsim.estimators.ml import ml
 from mcsim.estimators.posterior import lattice, sampling
 from mcsim.estimators.posterior.density import Posterior
@@ -16,7 +16,8 @@ from mcsim.kernels.lanes import WIDTH
 from mcsim.kernels.layout import Array
 from mcsim.kernels.robust.evidence import EVIDENCE, MEAN, SQUARES
 from mcsim.kernels.status import MAX_ITER, OK
-from mcsim.models.polynomials import flip_ar, to_coefficients, to_reflections
+from mcsim.models.factors import coefficients_at, points_of, stepped_down
+from mcsim.models.orders import Order
 
 Draws = Annotated[int, Meta(ge=500, le=1_000_000)]
 Seed = Annotated[int, Meta(ge=0)]
@@ -30,19 +31,18 @@ def posterior_median(
     """The estimates, and the log integral of the evidence. Sampling starts from the pilot."""
     sample, order = posterior.sample, posterior.order
     if order.size > 2:
-        start = np.nan_to_num(flip_ar(pilot(sample, order).coefficients, order.p))
-        start = to_reflections(start, order.p, 1 - 1 / sample.n)
+        start = points_of(order, np.nan_to_num(pilot(sample, order).coefficients), 1 - 1 / sample.n)
         summary = sampling.integrate(posterior, start, draws, seed)
     else:
         summary = lattice.integrate(posterior)
 
     # The medians of three or more coefficients need not be an admissible model together.
-    points = to_reflections(summary.medians, order.p, 1 - 1e-9)
+    points = stepped_down(order, summary.medians, 1 - 1e-9)
     gaussian = Posterior(sample, order)
     at_median = gaussian.evaluate(np.arange(sample.count), points[:, :, None].repeat(WIDTH, axis=2))
     is_degenerate = summary.effective_points < FEWEST_EFFECTIVE_DRAWS
     found = Estimates(
-        flip_ar(to_coefficients(points, order.p), order.p),
+        coefficients_at(order, points),
         at_median[:, SQUARES, 0] / sample.n,
         status=np.where(is_degenerate, MAX_ITER, OK),
         mean=at_median[:, MEAN, 0],

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcsim.estimators.base import Order, Sample
+from mcsim.estimators.base import Sample
 from mcsim.kernels.lanes import WIDTH
 from mcsim.kernels.layout import Array, empty_lanes
 from mcsim.kernels.robust.evidence import EVIDENCE, weigh_models
+from mcsim.models.orders import Order
+from mcsim.models.polynomials import expected_information, to_coefficients
 
 # The values, over all series, that are held at once.
 _MOST_VALUES = 1 << 19
@@ -33,6 +35,8 @@ class Posterior:
     order: Order
     windows: Array = field(default_factory=lambda: np.empty((0, 3)))
     resolutions: Any = 0.0
+    shuns_cancelling: bool = False
+    """Whether the prior also has the factor `_distinctness`, and so is not normalised."""
 
     def evaluate(self, rows: Any, points: Array) -> Array:
         """From (rows, reflections, models) to (rows, 3, models). The models fill whole lanes."""
@@ -52,8 +56,35 @@ class Posterior:
 
     def log_density(self, rows: Any, points: Array) -> Array:
         """The evidence times the prior. A model with no likelihood gets a negligible one."""
-        evidence = self.evaluate(rows, points)[:, EVIDENCE]
-        return np.maximum(evidence, -1e200) - self.order.size * math.log(2)
+        logs = np.maximum(self.evaluate(rows, points)[:, EVIDENCE], -1e200)
+        if self.shuns_cancelling:
+            logs += np.log(_distinctness(self.order, points))
+        return logs - self.order.size * math.log(2)
+
+
+def _distinctness(order: Order, points: Array) -> Any:
+    """The part of Jeffreys's prior that is due to having both an AR and an MA factor.
+
+    It is √(det I / (det I_AR det I_MA)) for the information I, or |φ + θ| / (1 + φθ) for an
+    ARMA(1, 1). It is 0 where roots cancel: a whole ridge of such models is one smaller model, to
+    which a flat prior would give far too much.
+    """
+    p, seasonal_p, q, _, _ = order.shape
+    ar, sar, ma, sma = np.split(points, np.cumsum([p, seasonal_p, q]), axis=1)
+    factor: Any = 1.0
+    for first, second in ((ar, ma), (sar, sma)):
+        if (degree := first.shape[1]) and second.shape[1]:
+            rows = np.concatenate([first, second], axis=1).transpose(0, 2, 1)
+            both = expected_information(
+                to_coefficients(rows.reshape(-1, rows.shape[2]), degree), degree
+            )
+            with np.errstate(all="ignore"):
+                apart = np.linalg.det(both[:, :degree, :degree]) * np.linalg.det(
+                    both[:, degree:, degree:]
+                )
+                share = np.nan_to_num(np.linalg.det(both) / apart).clip(1e-12, 1.0)
+            factor = factor * np.sqrt(share).reshape(rows.shape[:2])
+    return factor
 
 
 def in_groups(rows: Any, values_each: int) -> list[Any]:

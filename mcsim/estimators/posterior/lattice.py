@@ -127,7 +127,7 @@ def _summary(logs: Array, boxes: Array, is_quadratic: bool) -> Summary:
 
 def integrate(posterior: Posterior) -> Summary:
     count, size = posterior.sample.count, posterior.order.size
-    is_quadratic = max(posterior.order.shape[:4]) == 2
+    is_quadratic = max(posterior.order.degrees) == 2
     boxes = np.tile([-math.pi / 2, math.pi / 2], (count, size, 1))
     sides = np.full(count, _FIRST_SIDE)
     result = Summary(np.empty((count, size)), np.empty(count), np.empty(count))

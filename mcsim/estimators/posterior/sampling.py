@@ -14,7 +14,7 @@ import numpy as np
 from mcsim.estimators.posterior.density import Posterior, Summary, in_groups
 from mcsim.kernels.lanes import WIDEST
 from mcsim.kernels.layout import Array
-from mcsim.models.polynomials import to_coefficients
+from mcsim.models.factors import stepped_up
 
 _ROUNDS = 10
 _DF = 5
@@ -109,7 +109,7 @@ def _sample(posterior: Posterior, rows: Any, start: Array, each: int, seed: int)
     log_weights = log_target - log_mixture + math.log(_ROUNDS)
     weights, peak = _normalised(log_weights), log_weights.max(axis=1)
     reflections = np.tanh(z.clip(-_FARTHEST, _FARTHEST)).transpose(0, 2, 1).reshape(-1, order.size)
-    models = to_coefficients(reflections, order.p).reshape(count, total, -1).transpose(0, 2, 1)
+    models = stepped_up(order, reflections).reshape(count, total, -1).transpose(0, 2, 1)
     return Summary(
         _weighted_medians(np.ascontiguousarray(models), weights),
         peak - np.log(total * weights.max(axis=1)),

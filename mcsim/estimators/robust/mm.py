@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.estimators.base import Estimates, IterationLimit, Order, Sample, Tolerance
+from mcsim.estimators.base import Estimates, IterationLimit, Sample, Tolerance
 from mcsim.estimators.robust import search
 from mcsim.estimators.search.local_search import to_estimates
 from mcsim.kernels.layout import Array
 from mcsim.kernels.optimising.optimiser import ITERATIONS, POINT, SQUARES, VALUE
 from mcsim.kernels.robust.losses import M_LOSS, S_SCALE
+from mcsim.models.orders import Order
 
 
 def _influence(z: Array) -> tuple[Array, Array]:

@@ -7,11 +7,12 @@ from typing import Literal
 
 import numpy as np
 
-from mcsim.estimators.base import Estimates, IterationLimit, Order, Sample, Tolerance
+from mcsim.estimators.base import Estimates, IterationLimit, Sample, Tolerance
 from mcsim.estimators.robust import search
 from mcsim.estimators.search.local_search import to_estimates
 from mcsim.kernels.layout import Array
 from mcsim.kernels.robust.losses import DISPERSION
+from mcsim.models.orders import Order
 
 
 @functools.lru_cache(maxsize=16)

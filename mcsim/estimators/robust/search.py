@@ -12,7 +12,7 @@ import numpy as np
 from msgspec import Meta
 
 from mcsim.estimators import inference
-from mcsim.estimators.base import Estimates, Order, Sample
+from mcsim.estimators.base import Estimates, Sample
 from mcsim.estimators.nls import nls
 from mcsim.estimators.search.local_search import make_jobs
 from mcsim.estimators.search.points import scattered
@@ -20,7 +20,8 @@ from mcsim.kernels.layout import Array, empty_lanes, to_lanes
 from mcsim.kernels.optimising.optimiser import ITERATIONS, POINT, VALUE
 from mcsim.kernels.robust.losses import minimise_loss
 from mcsim.kernels.robust.residuals import ROOM_ROWS, conditional_residuals
-from mcsim.models.polynomials import flip_ar, to_reflections
+from mcsim.models.factors import points_of, polynomials_of
+from mcsim.models.orders import Order
 
 Effort = Annotated[int, Meta(ge=0, le=100)]
 
@@ -71,7 +72,7 @@ class Loss:
         """A row for each series. A bounded loss has its precision as its setting."""
         sample, order = self.sample, self.order
         precision = np.broadcast_to(self.settings, sample.count)
-        models = np.column_stack([flip_ar(found.coefficients, order.p), found.mean, precision])
+        models = np.column_stack([polynomials_of(order, found.coefficients), found.mean, precision])
         room, out = empty_lanes(ROOM_ROWS, sample.n), sample.output(terms_of(sample, order))
         conditional_residuals(
             sample.blocks, to_lanes(models), *order.shape, self.is_bounded, room, out
@@ -90,9 +91,7 @@ def pilot_points(sample: Sample, order: Order) -> Array:
     sample.require_length(order.ar_lags + points.shape[1] + 2, f"a robust fit of {order}")
     if order.size:
         pilot = nls(replace(sample, fit_mean=False), order, tol=1e-4).coefficients
-        points[:, : order.size] = to_reflections(
-            np.nan_to_num(flip_ar(pilot, order.p)), order.p, 0.99
-        )
+        points[:, : order.size] = points_of(order, np.nan_to_num(pilot), 0.99)
     return points
 
 

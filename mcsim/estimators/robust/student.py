@@ -6,11 +6,12 @@ from typing import Annotated
 import numpy as np
 from msgspec import Meta
 
-from mcsim.estimators.base import Estimates, IterationLimit, Order, Sample, Tolerance, details_of
+from mcsim.estimators.base import Estimates, IterationLimit, Sample, Tolerance, details_of
 from mcsim.estimators.robust import search
 from mcsim.estimators.search.local_search import to_estimates
 from mcsim.kernels.optimising.optimiser import SQUARES
 from mcsim.kernels.robust.losses import STUDENT, per_df_at
+from mcsim.models.orders import Order
 
 _FIRST_DF_COORDINATE = -0.25  # about 4 degrees of freedom
 

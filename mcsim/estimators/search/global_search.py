@@ -13,12 +13,15 @@ the periodogram happens to have one. Random starts seldom find these. So the sea
 4. Climb to full accuracy from the highest point reached.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcsim.estimators.base import Order, Sample, Start
-from mcsim.estimators.search.local_search import make_jobs, starting_points
+from mcsim.estimators.base import Sample, Start
+from mcsim.estimators.filtering import filter_inputs, needs_filter
+from mcsim.estimators.search.filtered_search import maximise_by_filter
+from mcsim.estimators.search.local_search import make_jobs, start_limit, starting_points
 from mcsim.estimators.search.peaks import Peaks, peaks
 from mcsim.estimators.search.points import (
     Sweep,
@@ -27,10 +30,12 @@ from mcsim.estimators.search.points import (
     scattered,
     scattered_factors,
 )
+from mcsim.kernels.arma.filtered_likelihood import WORK_ROWS, maximise_filtered
 from mcsim.kernels.arma.maximum_likelihood import maximise_likelihood
 from mcsim.kernels.layout import Array, empty_lanes
 from mcsim.kernels.optimising.optimiser import ITERATIONS, POINT, SQUARES, STATUS, VALUE
 from mcsim.kernels.status import FAILED
+from mcsim.models.orders import Order
 from mcsim.models.polynomials import to_coefficients
 
 # In log-likelihood: the gain at which a rough climb stops, and, for each unit of effort, how far
@@ -78,10 +83,14 @@ def climb(
     In place of a hold, each may have a deviance `to_beat`, which it gives up on with some `haste`.
     """
     jobs, outcomes = make_jobs(series, points, hold.targets if to_beat is None else to_beat)
-    if len(jobs):
-        model = order.p, order.q, sample.fit_mean, hold.coefficient, hold.weight
-        rule, work = (tol, gain / sample.n, max_iter, haste), empty_lanes(sample.n)
-        maximise_likelihood(sample.blocks, jobs, *model, *rule, work, outcomes)
+    rest = sample.fit_mean, hold.coefficient, hold.weight, tol, gain / sample.n, max_iter, haste
+    if len(jobs) and needs_filter(sample, order):
+        blocks, setup = filter_inputs(sample, order)
+        work = empty_lanes(1 + WORK_ROWS, blocks.shape[1])
+        maximise_filtered(blocks, jobs, *order.shape, *setup, *rest, work, outcomes)
+    elif len(jobs):
+        work = empty_lanes(sample.n)
+        maximise_likelihood(sample.blocks, jobs, order.p, order.q, *rest, work, outcomes)
     return outcomes
 
 
@@ -89,6 +98,8 @@ def maximise(
     sample: Sample, order: Order, start: Start, effort: int, tol: float, max_iter: int
 ) -> Array:
     """One outcome for each series, whose iterations are those of all the climbs."""
+    if needs_filter(sample, order):
+        return _maximise_filtered(sample, order, start, effort, tol, max_iter)
     if not (effort and order.q):
         points = starting_points(start, sample, order)
         return climb(sample, order, np.arange(sample.count), points, tol, 0.0, max_iter)
@@ -100,6 +111,24 @@ def maximise(
         outcomes = run.climb(order, run.everyone, outcomes[:, POINT:], 0.0, np.inf)
     outcomes[:, ITERATIONS] = run.iterations
     return outcomes
+
+
+def _maximise_filtered(
+    sample: Sample, order: Order, start: Start, effort: int, tol: float, max_iter: int
+) -> Array:
+    def climb_from(series: Any, points: Array, gain: float | None) -> Array:
+        return climb(
+            sample, order, series, points, tol, gain or 0.0, 0 if gain is None else max_iter
+        )
+
+    if not order.size:
+        return climb_from(np.arange(sample.count), np.empty((sample.count, 0)), 0.0)
+    if effort and start == "preliminary" and not order.is_seasonal:
+        filled = maximise(replace(sample, gapped=None), order, start, effort, 1e-3, max_iter)
+        starts = filled[:, POINT:].clip(-start_limit(start), start_limit(start))
+    else:
+        starts = starting_points(start, sample, order)
+    return maximise_by_filter(climb_from, order, starts, sample.n, effort)
 
 
 class _Stage(NamedTuple):

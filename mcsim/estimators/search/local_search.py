@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.estimators.base import Estimates, Order, Sample, Start
+from mcsim.estimators.base import Estimates, Sample, Start
 from mcsim.estimators.search.starts import is_preliminary, starting_values
 from mcsim.kernels.arma import least_squares
 from mcsim.kernels.layout import Array, empty_lanes, to_lanes
@@ -23,7 +23,8 @@ from mcsim.kernels.optimising.optimiser import (
     STATUS,
 )
 from mcsim.kernels.status import BOUNDARY, OK
-from mcsim.models.polynomials import flip_ar, to_coefficients, to_reflections
+from mcsim.models.factors import coefficients_at, points_of
+from mcsim.models.orders import Order
 
 
 def start_limit(start: Start) -> float:
@@ -32,8 +33,7 @@ def start_limit(start: Start) -> float:
 
 
 def starting_points(start: Start, sample: Sample, order: Order) -> Array:
-    models = flip_ar(starting_values(start, sample, order), order.p)
-    return to_reflections(models, order.p, start_limit(start))
+    return points_of(order, starting_values(start, sample, order), start_limit(start))
 
 
 def make_jobs(series: Any, points: Array, setting: Any = 0.0) -> tuple[Array, Array]:
@@ -43,16 +43,16 @@ def make_jobs(series: Any, points: Array, setting: Any = 0.0) -> tuple[Array, Ar
     return jobs, np.empty((len(points), POINT + points.shape[1]))
 
 
-def to_estimates(outcomes: Array, order: Order, terms: int) -> Estimates:
+def to_estimates(outcomes: Array, order: Order, terms: Any) -> Estimates:
     """One outcome for each series."""
     points = outcomes[:, POINT : POINT + order.size].copy()
-    ar, ma = points[:, : order.p], points[:, order.p :]
+    ar, ma = points[:, : order.ar_count], points[:, order.ar_count :]
     on_circle = np.abs(ma) >= 1 - 1e-12  # ±1, but for rounding
     ma[on_circle] = np.sign(ma[on_circle])
-    at_edge = on_circle.any(axis=1) | (np.abs(ar) >= 1 - 10 * AR_MARGIN / terms).any(axis=1)
+    at_edge = on_circle.any(axis=1) | (np.abs(ar.T) >= 1 - 10 * AR_MARGIN / terms).any(axis=0)
     at_edge |= np.abs(outcomes[:, MEAN]) >= MEAN_LIMIT
     return Estimates(
-        flip_ar(to_coefficients(points, order.p), order.p),
+        coefficients_at(order, points),
         outcomes[:, SQUARES] / terms,
         outcomes[:, ITERATIONS],
         np.where(at_edge & (outcomes[:, STATUS] == OK), BOUNDARY, outcomes[:, STATUS]),
@@ -77,9 +77,9 @@ def minimise_residuals(
     points = np.pad(points, [(0, 0), (0, size - points.shape[1])])
     jobs, outcomes = make_jobs(np.arange(sample.count), points, setting)
     room = least_squares.MAX_BACKCASTS if method == least_squares.BACKCAST else 0
-    work = empty_lanes(size + 4, sample.n + room)
+    work = empty_lanes(size + 6, sample.n + room)
     least_squares.minimise_residuals(
-        sample.blocks, jobs, order.p, order.q, skipped, method, tol, max_iter, work, outcomes
+        sample.blocks, jobs, *order.shape, skipped, method, tol, max_iter, work, outcomes
     )
     return outcomes
 
@@ -100,7 +100,7 @@ def conditional_least_squares(
         exact = method == NEWTON
         minimise_ma1(sample.blocks, starts, exact, tol, max_iter, fits)
         return Estimates.of_ma1(sample.read(fits))
-    skipped = order.p if presample == "observed" else 0
+    skipped = order.ar_lags if presample == "observed" else 0
     points = starting_points(start, sample, order)
     outcomes = minimise_residuals(
         sample, order, points, method=method, skipped=skipped, tol=tol, max_iter=max_iter

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcsim.estimators.base import Order, Sample
+from mcsim.estimators.base import Sample
 from mcsim.estimators.search.points import Sweep
 from mcsim.kernels.arma.screening import screen
 from mcsim.kernels.lanes import WIDTH
 from mcsim.kernels.layout import Array, empty_lanes, to_lanes
+from mcsim.models.orders import Order
 
 _EM_STEPS = 4
 

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from mcsim._checks import InputError, blaming, choose, named, real_array
-from mcsim.estimators.base import Estimates, Order, Sample
+from mcsim.estimators.base import Estimates, Sample
 from mcsim.estimators.users import trial
 from mcsim.estimators.users.calling import Indices, Input, Reply, UserFunction
 from mcsim.kernels.layout import Array
 from mcsim.kernels.status import FAILED, STATUS_NAMES
+from mcsim.models.orders import Order
 
 _KEYS = ("coefficients", "se", "sigma2", "mean", "status", "iterations")
 

@@ -36,6 +36,24 @@ def multiply(out: Block, x: Block, polynomial: Block) -> None:
 
 
 @routine
+def divide_seasonally(x: Block, polynomial: Block, period: int) -> None:
+    """x ← x / polynomial(Bˢ), in place."""
+    for t in range(period if len(polynomial) else len(x), len(x)):
+        for j in range(len(polynomial)):
+            if (j + 1) * period <= t:
+                x[t] -= polynomial[j] * x[t - (j + 1) * period]
+
+
+@routine
+def multiply_seasonally(x: Block, polynomial: Block, period: int) -> None:
+    """x ← polynomial(Bˢ) x, in place, with zeros before x."""
+    for t in range(len(x) - 1 if len(polynomial) else -1, period - 1, -1):
+        for j in range(len(polynomial)):
+            if (j + 1) * period <= t:
+                x[t] += polynomial[j] * x[t - (j + 1) * period]
+
+
+@routine
 def product(out: Block, a: Block, b: Block) -> None:
     """The product of two polynomials."""
     for k in range(len(out)):

@@ -1,6 +1,6 @@
 """A model as its factors φ(B) Φ(Bˢ) and θ(B) Θ(Bˢ), and as their products.
 
-A model's rows are the polynomials of φ, θ, Φ and Θ, in that order. Other parameters may follow.
+A model's rows are the polynomials of φ, Φ, θ and Θ, in that order. Other parameters may follow.
 """
 
 from mcsim.kernels.algebra.elementary import copy, fill
@@ -8,7 +8,7 @@ from mcsim.kernels.algebra.ladder import step_up
 from mcsim.kernels.compiler import inline, routine
 from mcsim.kernels.lanes import Block
 
-# The degrees of φ, θ, Φ and Θ, and the period s.
+# The degrees of φ, Φ, θ and Θ, and the period s.
 Shape = tuple[int, int, int, int, int]
 
 
@@ -20,14 +20,14 @@ def coefficient_count(shape: Shape) -> int:
 @inline
 def degrees(shape: Shape) -> tuple[int, int]:
     """Of the two products."""
-    p, q, seasonal_p, seasonal_q, period = shape
+    p, seasonal_p, q, seasonal_q, period = shape
     return p + seasonal_p * period, q + seasonal_q * period
 
 
 @inline
 def factors_of(model: Block, shape: Shape) -> tuple[Block, Block, Block, Block]:
-    p, regular, ar_end = shape[0], shape[0] + shape[1], shape[0] + shape[1] + shape[2]
-    return model[:p], model[p:regular], model[regular:ar_end], model[ar_end : ar_end + shape[3]]
+    p, ar_end, q_end = shape[0], shape[0] + shape[1], shape[0] + shape[1] + shape[2]
+    return model[:p], model[p:ar_end], model[ar_end:q_end], model[q_end : q_end + shape[3]]
 
 
 @routine
@@ -44,7 +44,7 @@ def _product(out: Block, regular: Block, seasonal: Block, period: int) -> None:
 @inline
 def multiply_out(model: Block, shape: Shape, ar: Block, ma: Block) -> None:
     """Fill `ar` and `ma`, whose lengths are `degrees(shape)`."""
-    regular_ar, regular_ma, seasonal_ar, seasonal_ma = factors_of(model, shape)
+    regular_ar, seasonal_ar, regular_ma, seasonal_ma = factors_of(model, shape)
     _product(ar, regular_ar, seasonal_ar, shape[4])
     _product(ma, regular_ma, seasonal_ma, shape[4])
 

@@ -50,6 +50,6 @@ def maximise_likelihood(
     A positive `weight` penalises the gap between coefficient number `held` and the job's setting.
     A positive `haste` makes the setting a deviance to beat instead.
     """
-    rule = p, q, step_tol, fall_tol, max_iter
+    rule = (p, 0, q, 0, 0), step_tol, fall_tol, max_iter
     context = p, fit_mean, held, weight
     minimise(_objective, context, QUASI_NEWTON, series, jobs, rule, work, outcomes, haste)

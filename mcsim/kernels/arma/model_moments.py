@@ -2,12 +2,13 @@
 
 import math
 
-from mcsim.kernels.algebra.elementary import copy
+from mcsim.kernels.algebra.elementary import copy, fill
 from mcsim.kernels.algebra.ladder import ar_autocovariances, filtered_autocovariances
 from mcsim.kernels.algebra.linear import factorise, solve
-from mcsim.kernels.algebra.recursions import product
-from mcsim.kernels.compiler import kernel
-from mcsim.kernels.lanes import Blocks, matrix, splat, vector, where
+from mcsim.kernels.algebra.recursions import divide, product
+from mcsim.kernels.arma.factors import factors_of
+from mcsim.kernels.compiler import kernel, routine
+from mcsim.kernels.lanes import Block, Blocks, matrix, splat, vector, where
 
 
 @kernel
@@ -48,6 +49,45 @@ def expected_information(models: Blocks, p: int, information: Blocks) -> None:
                 for a in range(size):
                     total += filters[i][a] * joint[a]
                 information[block][i * size + j] = where(inside, total, math.nan)
+
+
+@routine
+def _impulse_response(polynomial: Block, out: Block) -> None:
+    fill(out, 1e-100)  # so that it never decays into slow denormals
+    out[0] = 1.0
+    divide(out, polynomial, 0)
+
+
+@kernel
+def cross_information(
+    models: Blocks,
+    p: int,
+    seasonal_p: int,
+    q: int,
+    seasonal_q: int,
+    period: int,
+    work: Blocks,
+    information: Blocks,
+) -> None:
+    """The information between (φ, θ) in the rows and (Φ, Θ) in the columns, flattened by rows.
+
+    It is the covariance of a lag of a / φ(B) or a / θ(B) with one of a / Φ(Bˢ) or a / Θ(Bˢ), summed
+    over as many weights as `work` has room for.
+    """
+    regular, seasonal = work[0], work[1][: len(work[1]) // period]
+    for block in range(len(models)):
+        ar, sar, ma, sma = factors_of(models[block], (p, seasonal_p, q, seasonal_q, period))
+        for i in range(p + q):
+            if i in (0, p):
+                _impulse_response(ar if i < p else ma, regular)
+            lag = i + 1 if i < p else i - p + 1
+            for j in range(seasonal_p + seasonal_q):
+                _impulse_response(sar if j < seasonal_p else sma, seasonal)
+                seasons, total = j + 1 if j < seasonal_p else j - seasonal_p + 1, splat(0.0)
+                for k in range(len(seasonal) - seasons):
+                    if (k + seasons) * period >= lag:
+                        total += seasonal[k] * regular[(k + seasons) * period - lag]
+                information[block][i * (seasonal_p + seasonal_q) + j] = total
 
 
 @kernel

@@ -4,7 +4,7 @@ from mcsim.kernels.algebra.elementary import copy
 from mcsim.kernels.algebra.ladder import climb, step_down
 from mcsim.kernels.algebra.recursions import divide, multiply
 from mcsim.kernels.compiler import kernel
-from mcsim.kernels.lanes import Block, Blocks, splat, sqrt, vector, where
+from mcsim.kernels.lanes import Block, Blocks, Numbers, splat, sqrt, vector, where
 
 
 @kernel
@@ -63,13 +63,14 @@ def run_garch(shocks: Blocks, alpha: float, beta: float, variances: Block, error
 
 
 @kernel
-def integrate(series: Blocks, d: int, trend: float) -> None:
-    """Take cumulative sums d times, and then add trend·t, with t from 1."""
+def integrate(series: Blocks, lags: Numbers, trend: float) -> None:
+    """Undo a difference at each lag, and then add trend·t, with t from 1."""
     for block in range(len(series)):
         x = series[block]
-        for _ in range(d):
-            for t in range(1, len(x)):
-                x[t] += x[t - 1]
+        for i in range(len(lags)):
+            lag = int(lags[i])
+            for t in range(lag, len(x)):
+                x[t] += x[t - lag]
         for t in range(len(x)):
             x[t] += trend * (t + 1)
 

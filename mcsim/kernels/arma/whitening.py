@@ -19,7 +19,7 @@ _HUM = 1e-100
 
 
 @routine
-def _autocovariances(ar: Block, ma: Block, acov: Block) -> Mask:
+def autocovariances(ar: Block, ma: Block, acov: Block) -> Mask:
     """For σ² = 1. Returns the stationary lanes."""
     pure = vector(len(acov) + len(ma))
     stationary = ar_autocovariances(ar, pure)
@@ -28,7 +28,7 @@ def _autocovariances(ar: Block, ma: Block, acov: Block) -> Mask:
 
 
 @inline
-def _continued(sequence: Block, ar: Block, last: int) -> Lanes:
+def continued(sequence: Block, ar: Block, last: int) -> Lanes:
     """Entry `last` of a sequence that obeys the AR recursion."""
     value = splat(_HUM)
     for lag in range(len(ar), 0, -1):
@@ -44,7 +44,7 @@ def _predict_one(x: Block, t: int, ahead: Block, forward: Block, ar: Block, inve
     gain = x[t] * inverse
     for i in range(reach):
         ahead[i] = ahead[i + 1] + gain * forward[i + 1]
-    ahead[reach] = _continued(ahead, ar, reach)
+    ahead[reach] = continued(ahead, ar, reach)
 
 
 @routine
@@ -59,7 +59,7 @@ def whiten(model: Block, shape: Shape, columns: Blocks, states: Blocks, variance
     reach = max(p, q)
     ar, ma, backward, forward = vector(p), vector(q), vector(reach + 2), vector(reach + 1)
     multiply_out(model, shape, ar, ma)
-    sound = _autocovariances(ar, ma, backward)
+    sound = autocovariances(ar, ma, backward)
     copy(forward, backward)
     backward = backward[1:]
     for t in range(len(variances)):
@@ -75,5 +75,5 @@ def whiten(model: Block, shape: Shape, columns: Blocks, states: Blocks, variance
         for i in range(reach):
             newer, older = forward[i + 1], backward[i + 1]
             forward[i + 1], backward[i] = newer - reflection * older, older - reflection * newer
-        backward[reach] = _continued(backward, ar, reach)
+        backward[reach] = continued(backward, ar, reach)
     return where(sound, sum_of_logs(variances), INFINITY)

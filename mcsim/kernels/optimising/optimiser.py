@@ -23,7 +23,8 @@ from mcsim.kernels.algebra.elementary import (
     minimum,
     tanh,
 )
-from mcsim.kernels.algebra.ladder import ladder_jacobian, step_up
+from mcsim.kernels.algebra.ladder import ladder_jacobian
+from mcsim.kernels.arma.factors import Shape, coefficient_count, step_up_factors
 from mcsim.kernels.compiler import inline, routine
 from mcsim.kernels.lanes import (
     WIDTH,
@@ -63,8 +64,8 @@ _Context = TypeVar("_Context")
 Objective = Callable[
     [Block, Block, Block, Lanes, _Context, tuple[Block, Block], Blocks], tuple[Lanes, Lanes, Lanes]
 ]
-# p, q, the step and the fall in value that count as convergence, and the iteration limit.
-Rule = tuple[int, int, float, float, int]
+# The model's shape, the step and the fall that count as convergence, and the iteration limit.
+Rule = tuple[Shape, float, float, int]
 
 
 @routine
@@ -93,26 +94,27 @@ def _change_jobs(series: Blocks, jobs: Table, outcomes: Table, lanes: _Crew, nex
 
 
 @inline
-def _fold(value: Lanes, index: int, rule: Rule, stretch: float) -> Lanes:
-    """The u of one reflection, or of the mean."""
-    if index >= rule[0] + rule[1]:
+def _fold(value: Lanes, index: int, shape: Shape, stretch: float) -> Lanes:
+    """The u of one reflection, or of a parameter that follows them."""
+    if index >= coefficient_count(shape):
         return value
-    return atanh(clip(value, -1.0 + 1e-15, 1.0 - 1e-15) / (1.0 if index < rule[0] else stretch))
+    is_ar = index < shape[0] + shape[1]
+    return atanh(clip(value, -1.0 + 1e-15, 1.0 - 1e-15) / (1.0 if is_ar else stretch))
 
 
 @routine
-def _unfold(u: Block, rule: Rule, stretch: float, point: Block, model: Block, rates: Block) -> None:
+def _unfold(
+    u: Block, shape: Shape, stretch: float, point: Block, model: Block, rates: Block
+) -> None:
     """The reflections at u, their coefficients, and the rate of each reflection with its u."""
-    p, q = rule[0], rule[1]
     for i in range(len(u)):
         point[i], rates[i] = u[i], 1.0
-        if i < p + q:
-            ratio, scale = tanh(u[i]), stretch if i >= p else 1.0
+        if i < coefficient_count(shape):
+            ratio, scale = tanh(u[i]), 1.0 if i < shape[0] + shape[1] else stretch
             point[i] = clip(scale * ratio, -1.0, 1.0)
             rates[i] = scale * (1.0 - ratio) * (1.0 + ratio)
     copy(model, point)
-    step_up(model[:p])
-    step_up(model[p : p + q])
+    step_up_factors(model, shape)
 
 
 @routine
@@ -148,7 +150,8 @@ def minimise(
     With some `haste`, a job's setting is a value to beat. It gives up once the fall that it
     predicts is less than that share of the way there.
     """
-    p, q, step_tol, fall_tol, max_iter = rule
+    shape, step_tol, fall_tol, max_iter = rule
+    p, q = shape[0] + shape[1], shape[2] + shape[3]
     size, quasi_newton = len(jobs[0]) - START, hessian_kind == QUASI_NEWTON
     stretch, reach = 1.0 + 2.0 / len(x), 0.9 if quasi_newton else 1.0
     settings, best, bounds = vector(START + size), vector(POINT + size), vector(size)
@@ -160,7 +163,7 @@ def minimise(
     for i in range(size):
         jacobian[i][i] = 1.0
         limit = 1.0 - AR_MARGIN / len(x) if i < p else 1.0 if i < p + q else MEAN_LIMIT
-        bounds[i] = _fold(splat(limit), i, rule, stretch)
+        bounds[i] = _fold(splat(limit), i, shape, stretch)
     ledger = vector(2)
     settings[SERIES], ledger[0] = -1.0, -1.0
     copy(x, series[0])
@@ -173,16 +176,18 @@ def minimise(
         if not any_lane(running):
             return
         for i in range(size if any_lane(fresh) else 0):
-            start = clip(_fold(settings[START + i], i, rule, stretch), -bounds[i], bounds[i])
+            start = clip(_fold(settings[START + i], i, shape, stretch), -bounds[i], bounds[i])
             trial[i] = where(fresh, start, trial[i])
 
         # Evaluate the trial point, and carry its derivatives over to u.
-        _unfold(trial, rule, stretch, point, model, rates)
+        _unfold(trial, shape, stretch, point, model, rates)
         value, squares, mean = objective(
             x, point, model, settings[SETTING], context, slopes, new_hessian
         )
-        ladder_jacobian(point[:p], jacobian, 0)
-        ladder_jacobian(point[p : p + q], jacobian, p)
+        first = 0
+        for degree in shape[:4]:
+            ladder_jacobian(point[first : first + degree], jacobian, first)
+            first += degree
         for i in range(size):
             new_gradient[i] = rates[i] * (dot(jacobian[i], slopes[0]) + slopes[1][i])
         finite = abs(value) + dot(new_gradient, new_gradient) < INFINITY

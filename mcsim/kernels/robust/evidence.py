@@ -108,8 +108,8 @@ def weigh_models(
     jobs: Table,
     points: Blocks,
     p: int,
-    q: int,
     seasonal_p: int,
+    q: int,
     seasonal_q: int,
     period: int,
     windows: Table,
@@ -118,7 +118,7 @@ def weigh_models(
 ) -> None:
     """`points` has, for each job in turn, a row of models' values for each reflection, and `found`
     three rows. `work` has two rows as long as the series, and a third if there is a mean."""
-    shape, size = (p, q, seasonal_p, seasonal_q, period), len(points) // len(jobs)
+    shape, size = (p, seasonal_p, q, seasonal_q, period), len(points) // len(jobs)
     model, room, columns = vector(size), work[0], work[1:]
     for job in range(len(jobs)):
         for block in range(len(found[0])):

@@ -105,8 +105,8 @@ def minimise_loss(
     series: Blocks,
     jobs: Table,
     p: int,
-    q: int,
     seasonal_p: int,
+    q: int,
     seasonal_q: int,
     period: int,
     loss: int,
@@ -122,7 +122,7 @@ def minimise_loss(
 
     A job's setting is 1 / df, or the precision for M_LOSS. `work` has 1 + ROOM_ROWS rows.
     """
-    shape = p, q, seasonal_p, seasonal_q, period
+    shape = p, seasonal_p, q, seasonal_q, period
     context = shape, loss, is_bounded, fit_mean, scores, work[1:], vector(2), max_iter > 0
-    rule = p, q, tol, 0.0, max_iter
+    rule = shape, tol, 0.0, max_iter
     minimise(_objective, context, QUASI_NEWTON, series, jobs, rule, work[0], outcomes)

@@ -75,8 +75,8 @@ def conditional_residuals(
     series: Blocks,
     models: Blocks,
     p: int,
-    q: int,
     seasonal_p: int,
+    q: int,
     seasonal_q: int,
     period: int,
     is_bounded: bool,
@@ -84,7 +84,7 @@ def conditional_residuals(
     out: Blocks,
 ) -> None:
     """A model is its factors, its mean and a precision."""
-    shape, size = (p, q, seasonal_p, seasonal_q, period), len(models[0]) - 2
+    shape, size = (p, seasonal_p, q, seasonal_q, period), len(models[0]) - 2
     for block in range(len(series)):
         x, model = series[block], models[block]
         if is_bounded:

@@ -57,7 +57,7 @@ def fitted(fit: Fit, horizon: int = 0, *, level: float = 0.95, title: str = "") 
     else:
         _draw_acf(axes["acf"], fit)
 
-    axes["residuals"].plot(time[fit.order.d :], fit.residuals, linewidth=0.8, **look)
+    axes["residuals"].plot(time[fit.order.differences.lost :], fit.residuals, linewidth=0.8, **look)
     _draw_noise_band(axes["residuals"], 1.96 * np.sqrt(fit.sigma2))
     _label_panel(axes["residuals"], "Residuals", "observation")
     return figure
@@ -75,14 +75,14 @@ def _draw_forecast(ax: Axes, fit: Fit, horizon: int, level: float) -> None:
 
 
 def _draw_acf(ax: Axes, fit: Fit) -> None:
-    last_lag = max(min(30, fit.n // 4), 2)
+    last_lag = max(min(30, fit.n // 4), min(2 * fit._period + 1, fit.n - 1), 2)
     lags = np.arange(1, last_lag + 1)
-    sample = sample_acf(np.diff(fit.series, fit.order.d), last_lag)[1:]
+    sample = sample_acf(fit._steps, last_lag)[1:]
     model = fit.model.acf(last_lag)[1:]
     ax.bar(lags, sample, width=0.5, color=_DATA, label="sample")
     ax.plot(lags, model, "o-", color=_MODEL, markersize=3, linewidth=1, label="model")
     _draw_noise_band(ax, 1.96 / np.sqrt(fit.n))
-    heading = "Autocorrelations after differencing" if fit.order.d else "Autocorrelations"
+    heading = "Autocorrelations" + " after differencing" * bool(fit.order.differences.lost)
     _label_panel(ax, heading, "lag")
     _legend_below(ax)
 

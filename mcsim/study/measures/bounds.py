@@ -5,7 +5,8 @@ import collections
 import numpy as np
 
 from mcsim.kernels.layout import Array
-from mcsim.models.polynomials import expected_information, invert
+from mcsim.models.factors import information
+from mcsim.models.polynomials import invert
 from mcsim.study.design import Design
 from mcsim.study.entries import EstimatorEntry
 
@@ -16,14 +17,13 @@ def asymptotic_sd(design: Design, entry: EstimatorEntry) -> dict[str, Array]:
     places = {model.label: place for place, model in enumerate(design.models)}
     by_model: dict[str, Array] = collections.defaultdict(lambda: np.full(len(places), np.nan))
     for family in design.families:
-        (true_p, _, true_q), (p, _, q) = family[0].order, entry.order_for(family[0])
-        known = [model for model in family if model.stationary and not model.call]
-        if p < true_p or q < true_q or not (p + q and known and entry.has_truth_in(family[0])):
+        fitted = entry.order_for(family[0])
+        names, known = fitted.names, [m for m in family if m.stationary and not m.call]
+        holds_truth = set(family[0].order.names) <= set(names) and entry.has_truth_in(family[0])
+        if not (names and known and holds_truth):
             continue
-        names = entry.coefficients_for(family[0])
         truths = np.array([[model.coefficient(name) for name in names] for model in known])
-        polynomials = truths * ([-1.0] * p + [design.ma_sign] * q)
-        covariance = invert(expected_information(polynomials, p))
+        covariance = invert(information(fitted, truths * fitted.signs(1.0, design.ma_sign)))
         members = [places[model.label] for model in known]
         for index, name in enumerate(names):
             by_model[name][members] = np.sqrt(covariance[:, index, index])
@@ -31,8 +31,8 @@ def asymptotic_sd(design: Design, entry: EstimatorEntry) -> dict[str, Array]:
         1.0 if errors.variance is not None and errors.independent else np.nan
         for errors in design.errors
     ]
-    lengths = np.subtract.outer(design.n, [model.d for model in design.models])
+    lengths = np.subtract.outer(design.n, [model.order.differences.lost for model in design.models])
     return {
-        name: np.multiply.outer(usable, sd / np.sqrt(lengths)).ravel()
+        name: np.multiply.outer(usable, sd / np.sqrt(np.maximum(lengths, 1))).ravel()
         for name, sd in by_model.items()
     }

@@ -8,12 +8,12 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.random import SeedSequence
 
-from mcsim._text import coefficient_names
-from mcsim.estimators.base import Order, Sample
+from mcsim.estimators.base import Sample
 from mcsim.estimators.users.calling import Input
 from mcsim.kernels.lanes import WIDEST, WIDTH
 from mcsim.kernels.layout import Array, empty_lanes, from_lanes
 from mcsim.models.errors import Errors
+from mcsim.models.orders import NO_DIFFERENCES, Differences, Order
 from mcsim.models.simulation import Shocks
 from mcsim.study.design import Design, stream_length
 from mcsim.study.spec.grid import Live
@@ -36,7 +36,7 @@ class Batch:
 
     def __init__(self, design: Design, live: Live, replications: range) -> None:
         self.design, self.live = design, live
-        self.n, self.d = design.n[0], design.models[0].d
+        self.n, self.d, self.season = design.n[0], design.models[0].d, design.models[0].order.season
         start, stop, length = replications.start, replications.stop, stream_length(self.n)
         self._blocks = range((start - start % WIDEST) // WIDTH, (stop + -stop % WIDEST) // WIDTH)
         self._lanes_a_model = len(self._blocks) * WIDTH
@@ -75,7 +75,7 @@ class Batch:
         wanted[:, self._wanted] = True
         return wanted.ravel()
 
-    def _simulate(self, d: int, horizon: int = 0) -> Array:
+    def _simulate(self, differences: Differences, horizon: int = 0) -> Array:
         models, length = self.design.models, self.n + horizon
         series = empty_lanes(len(models), len(self._blocks), length)
         first, per_stream = self._blocks.start, stream_length(self.n) // WIDTH
@@ -87,18 +87,18 @@ class Batch:
                     shocks, out[low - first : high - first], low % per_stream
                 )
         with np.errstate(invalid="ignore", over="ignore"):
-            return np.diff(series.reshape(-1, length, WIDTH), d, axis=1)
+            return np.ascontiguousarray(differences.of(series.reshape(-1, length, WIDTH), axis=1))
 
-    def _rows(self, d: int) -> Array:
-        blocks = self._simulate(d)
+    def _rows(self, differences: Differences) -> Array:
+        blocks = self._simulate(differences)
         return np.ascontiguousarray(from_lanes(blocks, len(blocks) * WIDTH))
 
-    def future(self, horizon: int, d: int) -> Array:
+    def future(self, horizon: int, differences: Differences) -> Array:
         def simulated() -> Array:
-            blocks = self._simulate(d, horizon)
+            blocks = self._simulate(differences, horizon)
             return from_lanes(blocks[:, -horizon:], len(blocks) * WIDTH).copy()
 
-        return self.kept(("future", horizon, d), simulated)
+        return self.kept(("future", horizon, differences), simulated)
 
     def _seeds(self) -> Array:
         seeds = np.concatenate([shocks.seeds() for shocks in self._shocks.values()])
@@ -106,10 +106,7 @@ class Batch:
         return np.tile(seeds[skipped : skipped + self._lanes_a_model], len(self.design.models))
 
     def _truth(self, order: Order) -> Array:
-        names, signs = (
-            coefficient_names(order.p, order.q),
-            [1.0] * order.p + [self.design.ma_sign] * order.q,
-        )
+        names, signs = order.names, order.signs(1.0, self.design.ma_sign)
         truth = np.array(
             [[model.coefficient(name) for name in names] for model in self.design.models]
         )
@@ -120,20 +117,20 @@ class Batch:
         orders = np.array([model.least_order(d) or (np.nan, np.nan) for model in models], float)
         return np.repeat(orders, self._lanes_a_model, axis=0) if models[0].has_order else None
 
-    def sample(self, mean: str, d: int = 0) -> Sample:
+    def sample(self, mean: str, differences: Differences = NO_DIFFERENCES) -> Sample:
         def simulated() -> Sample:
             sources = {
-                "rows": lambda: self._rows(d),
+                "rows": lambda: self._rows(differences),
                 "seeds": self._seeds,
                 "starts": {"truth": self._truth},
             }
-            sample = Sample.of_lanes(self._simulate(d), mean, **sources)
+            sample = Sample.of_lanes(self._simulate(differences), mean, **sources)
             sample.scale[~self.wanted] = np.nan
             return sample
 
-        return self.kept(("sample", mean, d), simulated)
+        return self.kept(("sample", mean, differences), simulated)
 
     def input(self) -> Input:
         """The series as they are, for a user's function."""
-        rows = self.kept("rows", lambda: self._rows(0))
+        rows = self.kept("rows", lambda: self._rows(NO_DIFFERENCES))
         return Input(rows, self.wanted & np.isfinite(rows).all(axis=1), self._seeds)

@@ -50,11 +50,13 @@ def _series_a_batch(design: Design, n: int, model: ModelEntry) -> int:
     entries = design.estimators_for(model)
     if any(e.call for e in entries) or any(e.call for e in design.statistics):
         return 1
-    orders = {entry.order_for(model)[::2] for entry in entries}
+    orders = {entry.order_for(model).degrees for entry in entries}
     orders |= {
-        (e.options["max_p"], e.options["max_q"]) for e in design.statistics if "max_p" in e.options
+        (e.options["max_p"], e.options["max_q"], 0, 0)
+        for e in design.statistics
+        if "max_p" in e.options
     }
-    is_quick = orders <= {(0, 1)} and all(entry.name in _QUICK for entry in entries)
+    is_quick = orders <= {(0, 1, 0, 0)} and all(entry.name in _QUICK for entry in entries)
     slowness = 1 if is_quick else 4 * max(*map(sum, orders), 1) ** 2
     ahead = max((entry.options.get("horizon") or 0 for entry in design.statistics), default=0)
     return min(_BATCH_VALUES // (n + ahead), _BATCH_SERIES) // slowness

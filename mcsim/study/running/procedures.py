@@ -9,12 +9,13 @@ import numpy as np
 
 from mcsim._checks import InputError, blaming
 from mcsim.estimators import inference, tovstik
-from mcsim.estimators.base import Estimated, Estimates, Order, Sample
+from mcsim.estimators.base import Estimated, Estimates, Sample
 from mcsim.estimators.registry import Estimator
 from mcsim.estimators.users.answers import require_same_names
 from mcsim.estimators.users.calling import Indices
 from mcsim.kernels.layout import Array
 from mcsim.kernels.status import FAILED, OK
+from mcsim.models.orders import Order
 from mcsim.models.polynomials import flip_ar
 from mcsim.series.result import Fit
 from mcsim.statistics.base import Fits, Values
@@ -39,7 +40,9 @@ def _in_plus_sign(estimator: Estimator, order: Order, sign: float) -> Estimator:
     start = estimator.options.get("start", "")
     if estimator.call or isinstance(start, str) or sign > 0:
         return estimator
-    values = np.atleast_1d(start) * np.where(np.arange(np.size(start)) < order.p, 1.0, sign)
+    if np.size(start) != order.size:  # the method will say so
+        return estimator
+    values = np.atleast_1d(start) * order.signs(1.0, sign)
     return replace(estimator, options=estimator.options | {"start": values.tolist()})
 
 
@@ -49,7 +52,7 @@ def _criterion(sample: Sample, order: Order, found: Estimates, lags: int) -> Arr
 
 
 def estimator_of(design: Design, live: Live, entry: EstimatorEntry) -> Estimator:
-    order = Order(*entry.order_for(design.models[0]))
+    order = entry.order_for(design.models[0])
     estimator = _in_plus_sign(live.estimators[entry.label], order, design.ma_sign)
     return replace(
         estimator, information=None if design.information == "own" else design.information
@@ -63,9 +66,9 @@ class _Timed(NamedTuple):
 
 def _timed(batch: Batch, entry: EstimatorEntry) -> _Timed:
     def estimate() -> _Timed:
-        order = Order(*entry.order_for(batch.design.models[0]))
+        order = entry.order_for(batch.design.models[0])
         sample, estimator = (
-            batch.sample(entry.mean, order.d),
+            batch.sample(entry.mean, order.differences),
             estimator_of(batch.design, batch.live, entry),
         )
         began = clock_for(entry)()
@@ -106,8 +109,9 @@ def _estimation(batch: Batch, entry: EstimatorEntry, outputs: Outputs) -> Number
         "sigma2": np.full(sample.count, np.nan) if found.sigma2 is None else found.sigma2,
         "mean": found.mean,
     }
-    for index, (name, column) in enumerate(zip(order.names, found.coefficients.T, strict=True)):
-        values[name] = column if index < order.p or design.ma_sign > 0 else -column
+    signs = order.signs(1.0, design.ma_sign)
+    for name, sign, column in zip(order.names, signs, found.coefficients.T, strict=True):
+        values[name] = column if sign > 0 else -column
     if outputs.with_se:
         errors = _standard_errors(
             estimator_of(design, batch.live, entry), fit, "mean" in outputs.with_se

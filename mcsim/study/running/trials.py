@@ -9,12 +9,12 @@ import msgspec
 import numpy as np
 
 from mcsim._checks import InputError, blaming
-from mcsim.estimators.base import Order
 from mcsim.estimators.registry import Estimator
 from mcsim.estimators.users import answers, trial
 from mcsim.estimators.users.calling import Indices, Input, UserFunction
 from mcsim.kernels.lanes import WIDEST
 from mcsim.kernels.layout import Array
+from mcsim.models.orders import Order
 from mcsim.series.estimation import estimate
 from mcsim.series.result import Fit
 from mcsim.study.design import Design, procedure_label, stream_length
@@ -123,20 +123,22 @@ def try_estimator(stage: Stage, entry: EstimatorEntry) -> EstimatorEntry:
         return entry
 
     def order_of(model: ModelEntry) -> Order:
-        return Order(*entry.order_for(model))
+        return entry.order_for(model)
 
     def series_of(batch: Batch) -> Input:
-        return answers.input_of(batch.sample(entry.mean, order_of(batch.design.models[0]).d))
+        return answers.input_of(
+            batch.sample(entry.mean, order_of(batch.design.models[0]).differences)
+        )
 
     def evaluator(model: ModelEntry) -> trial.Evaluate:
-        order = order_of(model)._replace(d=0)
+        order = order_of(model).of_differences
         return lambda user, series: (
             answers.estimate_rows(user, series, order, information).coefficients
         )
 
     def attempt(batch: Batch) -> tuple[tuple[str, ...], str]:
         found = answers.estimate_rows(
-            user, series_of(batch), order_of(batch.design.models[0])._replace(d=0), information
+            user, series_of(batch), order_of(batch.design.models[0]).of_differences, information
         )
         return tuple(sorted(found.given or ())), next(iter(found.messages.values()), "")
 
@@ -163,7 +165,7 @@ def _statistic_evaluator(stage: Stage, entry: StatisticEntry, model: ModelEntry)
     def evaluate(user: UserFunction, series: Input) -> Array:
         def fit_of(rows: Indices) -> Fit:
             order, values = (
-                Order(*estimators[0].order_for(model)),
+                estimators[0].order_for(model),
                 series.rows[rows if user.batch else rows[0]],
             )
             return estimate(values, order, Estimator.create("ml"), estimators[0].mean)
@@ -180,7 +182,10 @@ def _statistic_evaluator(stage: Stage, entry: StatisticEntry, model: ModelEntry)
 
 def _varying(batch: Batch) -> Input:
     series = batch.input()
-    return series._replace(wanted=series.wanted & ~np.isnan(batch.sample("zero", batch.d).scale))
+    return series._replace(
+        wanted=series.wanted
+        & ~np.isnan(batch.sample("zero", batch.design.models[0].order.differences).scale)
+    )
 
 
 def try_statistic(stage: Stage, entry: StatisticEntry) -> StatisticEntry:

@@ -9,8 +9,9 @@ import msgspec
 
 from mcsim._checks import InputError, blaming, choose, storable
 from mcsim._text import joined
-from mcsim.estimators.base import MEANS, Order
+from mcsim.estimators.base import MEANS
 from mcsim.estimators.registry import METHODS, Estimator
+from mcsim.models.orders import Order, Season
 from mcsim.study.entries import EstimatorEntry, ModelEntry
 from mcsim.study.spec import lists
 from mcsim.study.spec.fingerprint import fingerprint
@@ -39,6 +40,9 @@ def _entry(estimator: Estimator, label: str, settings: lists.Table, call: Any) -
         mean=mean,
         order=order and (order.p, order.q),
         d=order.d if order else 0,
+        season=None
+        if settings["seasonal_order"] is None
+        else (*Season.parse(settings["seasonal_order"]),),
         has_se=bool(estimator.own_se),
         own_se=estimator.own_se,
         call=lists.reference_to(call) if user else None,
@@ -70,9 +74,9 @@ def _left_out(
     """With the families that it does not suit. It must suit one."""
     examples = {model.family: model for model in models}
     orders = {
-        name: Order(*entry.order_for(m))
+        name: entry.order_for(m)
         for name, m in examples.items()
-        if entry.order or m.has_order
+        if entry.order or entry.season or m.has_order
     }
     unsuited = tuple(
         name for name in examples if name not in orders or not estimator.suits(orders[name])
@@ -99,8 +103,9 @@ def _left_out(
 def resolve_estimators(
     keys: Mapping[str, Any], importer: Importer, models: list[ModelEntry]
 ) -> list[tuple[EstimatorEntry, Estimator]]:
-    """`keys` are the study's, whose `mean` and `order` an estimator may override."""
+    """`keys` are the study's, whose `mean` and orders an estimator may override."""
     defaults = {"mean": choose(keys["mean"], MEANS, "mean"), "order": _fitted_order(keys["order"])}
+    defaults["seasonal_order"] = keys["seasonal_order"]
     expanded = lists.expand(
         keys["estimators"],
         "estimators",

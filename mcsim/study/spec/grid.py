@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from mcsim._checks import InputError, blaming
 from mcsim._text import joined
-from mcsim.estimators.base import Order
 from mcsim.estimators.registry import Estimator
 from mcsim.models.errors import Errors
 from mcsim.models.own_process import OwnProcess
@@ -43,7 +42,7 @@ def _cautions(design: Design, live: Live) -> Iterator[str]:
         in_levels = [
             e.label
             for e in design.estimators_for(family[0])
-            if not (e.call or e.order_for(family[0])[1])
+            if not (e.call or e.order_for(family[0]).differences.lost)
         ]
         if in_levels and (trending := next((model for model in family if model.trend), None)):
             yield (
@@ -66,6 +65,9 @@ def _check_procedures(design: Design, live: Live) -> None:
     shortest, procedures = min(design.n), design.procedures()
     if (design.criterion_lags or 0) >= shortest:
         raise InputError(f"criterion_lags must be less than n = {shortest}")
+    fitted = (e.order_for(family[0]) for e in design.estimators for family in design.families)
+    if design.criterion_lags and any(order.is_seasonal for order in fitted):
+        raise InputError("criterion_lags is for models with no seasonal coefficients")
     labels = [entry.label for entry in design.estimators]
     if any(procedures[label].statistic for label in labels):
         raise InputError("an estimator's label may not be that of a statistic followed by |")
@@ -74,9 +76,7 @@ def _check_procedures(design: Design, live: Live) -> None:
         for entry in design.estimators_for(model):
             has_truth |= entry.has_truth_in(model)
             with blaming(f'estimator "{entry.label}"'):
-                live.estimators[entry.label].check(
-                    Order(*entry.order_for(model)), shortest, entry.mean
-                )
+                live.estimators[entry.label].check(entry.order_for(model), shortest, entry.mean)
     if design.precision and not has_truth:
         raise InputError(
             "precision is that of the estimators' errors, and this study measures none"

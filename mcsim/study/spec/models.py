@@ -5,15 +5,16 @@ import warnings
 from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from msgspec import Meta
 
 from mcsim._checks import InputError, Positive, convert, named, require_signature, storable
-from mcsim.estimators.base import MAX_DIFFERENCES, Order
 from mcsim.estimators.users.calling import parameters_of
 from mcsim.models.arma import ARMA
+from mcsim.models.orders import MAX_DIFFERENCES, Order, Season
 from mcsim.models.own_process import OwnProcess
 from mcsim.models.processes import ArimaProcess, Process
-from mcsim.study.entries import ModelEntry
+from mcsim.study.entries import ModelEntry, SeasonEntry
 from mcsim.study.spec import lists
 from mcsim.study.spec.fingerprint import fingerprint
 from mcsim.study.spec.sweeps import product
@@ -30,15 +31,34 @@ _SETTINGS: dict[str, tuple[Any, Any]] = {
     "start": (Literal["stationary", "zero"], "stationary"),
 }
 _OUTLIERS = {"p": Annotated[float, Meta(ge=0, le=1)], "size": Annotated[float, Meta(ge=0)]}
-_KEYS = ("ar", "ma", *_SETTINGS, "outliers", "label", "skip_nonstationary")
+_SEASONAL_KEYS = ("period", "d", "ar", "ma")
+_KEYS = ("ar", "ma", *_SETTINGS, "seasonal", "outliers", "label", "skip_nonstationary")
+
+
+def _listed(table: lists.Table, key: str) -> list[Any]:
+    return values if isinstance(values := table.get(key, []), list) else [values]
+
+
+def _seasonal(table: lists.Table) -> lists.Table:
+    given = table.get("seasonal", {})
+    keys = named(given, _SEASONAL_KEYS, "key of seasonal") if isinstance(given, Mapping) else None
+    if keys is None or (keys and "period" not in keys):
+        raise InputError(
+            "seasonal is a table with a period, such as { period = 12, d = 1, ma = [-0.6] }"
+        )
+    return keys
 
 
 def _axes(table: lists.Table) -> tuple[Order, lists.Table, dict[str, Any]]:
-    """Everything that may sweep, with its type."""
-    ar, ma = (v if isinstance(v := table.get(key, []), list) else [v] for key in ("ar", "ma"))
-    order = Order.parse((len(ar), len(ma)))
-    axes = dict(zip(order.names, ar + ma, strict=True))
+    """Everything that may sweep, with its type. The order has only its degrees right."""
+    seasonal = _seasonal(table)
+    ar, ma, sar, sma = (_listed(part, key) for part in (table, seasonal) for key in ("ar", "ma"))
+    order = Order.parse((len(ar), len(ma)), (len(sar), 0, len(sma), 2))
+    axes = dict(zip(order.names, ar + ma + sar + sma, strict=True))
     kinds: dict[str, Any] = dict.fromkeys(order.names, float)
+    if seasonal:
+        axes |= {"period": seasonal["period"], "seasonal.d": seasonal.get("d", 0)}
+        kinds |= {"period": int, "seasonal.d": int}
     for key, (kind, default) in _SETTINGS.items():
         axes[key], kinds[key] = table.get(key, default), kind
     if (outliers := table.get("outliers")) is not None:
@@ -61,7 +81,8 @@ def _label(table: lists.Table, axes: lists.Table, point: lists.Table) -> str:
     shown = {
         key: value
         for key, value in point.items()
-        if key not in _SETTINGS or value != _SETTINGS[key][1]
+        if (key not in _SETTINGS or value != _SETTINGS[key][1])
+        and (key, value) != ("seasonal.d", 0)
     }
     return lists.listing(shown) or "white noise"
 
@@ -80,8 +101,14 @@ def _arima(table: lists.Table, sign: float) -> Iterator[_Resolved]:
         point = {key: convert(value, kinds[key], key) for key, value in given.items()}
         values = [point[name] + 0.0 for name in order.names]  # no negative zero
         point |= dict(zip(order.names, values, strict=True))
-        phi, theta, from_rest = values[: order.p], values[order.p :], point["start"] == "zero"
-        model = ARMA(phi, [sign * value for value in theta], point["sigma2"], point["mean"])
+        phi, theta, sar, sma = order.split(np.array(values))
+        season = Season.parse(
+            (len(sar), point.get("seasonal.d", 0), len(sma), point.get("period", 0))
+        )
+        model = ARMA(
+            phi, sign * theta, point["sigma2"], point["mean"], sar, sign * sma, season.period
+        )
+        from_rest = point["start"] == "zero"
         is_stationary = model.is_stationary
         if skip and not is_stationary:
             continue
@@ -93,12 +120,13 @@ def _arima(table: lists.Table, sign: float) -> Iterator[_Resolved]:
         settings: dict[str, Any] = {key: point[key] for key in _SETTINGS} | {
             "outliers": outliers,
             "stationary": is_stationary,
+            "seasonal": SeasonEntry(season.period, season.d, sar.tolist(), sma.tolist())
+            if season.period
+            else None,
         }
         spikes = (outliers["p"], outliers["size"]) if outliers else None
-        yield (
-            ModelEntry(_label(table, axes, point), phi, theta, **settings),
-            ArimaProcess(model, point["d"], point["trend"], from_rest, spikes),
-        )
+        entry = ModelEntry(_label(table, axes, point), phi.tolist(), theta.tolist(), **settings)
+        yield entry, ArimaProcess(model, entry.order.differences, point["trend"], from_rest, spikes)
 
 
 def _truth(given: Any, options: lists.Table) -> dict[str, float]:
@@ -146,7 +174,14 @@ def _own(table: Mapping[str, Any], importer: Importer) -> Iterator[_Resolved]:
 def _expand(item: Any, sign: float, importer: Importer) -> Iterator[_Resolved]:
     if isinstance(item, ARMA):  # which has the plus sign, whatever the study's
         coefficients = {"ar": item.ar.tolist(), "ma": (sign * item.ma).tolist()}
+        seasonal = {
+            "period": item.period,
+            "ar": item.sar.tolist(),
+            "ma": (sign * item.sma).tolist(),
+        }
         item = coefficients | {"sigma2": item.sigma2, "mean": item.mean}
+        if seasonal["period"]:
+            item["seasonal"] = seasonal
     elif callable(item):
         item = {"call": item}
     if not isinstance(item, Mapping):
@@ -160,13 +195,15 @@ def _warn_of_twins(models: list[_Resolved], sign: float) -> None:
     arimas = (
         (entry, process.model) for entry, process in models if isinstance(process, ArimaProcess)
     )
-    suspects = ((entry, model) for entry, model in arimas if abs(model.ma).sum() > 1)
+    suspects = ((entry, model) for entry, model in arimas if abs(model.expanded.ma).sum() > 1)
     if twins := [(e, twin) for e, model in suspects if (twin := model.invertible()) is not model]:
         entry, twin = twins[0]
         others = f" (like {len(twins) - 1} other models)" if len(twins) > 1 else ""
+        seasonal = f" and sma = {(sign * twin.sma).round(6).tolist()}" if len(twin.sma) else ""
         warnings.warn(
             f'model "{entry.label}" is not invertible{others}. Estimators aim at its invertible '
-            f"twin, ma = {(sign * twin.ma).round(6).tolist()}, but errors are measured from the "
+            f"twin, ma = {(sign * twin.ma).round(6).tolist()}{seasonal}, but errors are measured "
+            "from the "
             "model as written.",
             stacklevel=5,
         )

@@ -53,7 +53,7 @@ class Study:
         The sample sizes. Required.
     models : dict, ARMA, or a list of them
         Each has any of ``ar``, ``ma``, ``sigma2``, ``d``, ``mean``, ``trend``, ``start``,
-        ``outliers`` and ``label``, or else a ``call`` and its ``truth``. Required.
+        ``seasonal``, ``outliers`` and ``label``, or else a ``call`` and its ``truth``. Required.
     errors : str, dict, function, SciPy distribution, or a list of them
         The error distributions. A dict has a ``name`` and its options.
     estimators : str, dict, function, or a list of them
@@ -71,7 +71,9 @@ class Study:
     mean : {"zero", "sample", "estimate"}
         What the estimators do about the mean, unless one has its own.
     order : (p, d, q), optional
-        The order to fit. By default it is each model's own.
+        The order to fit. By default it is each model's own, seasonal part included.
+    seasonal_order : (P, D, Q, s), optional
+        The seasonal part to fit.
     information : {"own", "expected", "observed"}, optional
         The source of the standard errors behind coverage. By default each method has its own, as
         in `Fit.se`, and a stored run keeps the one that it was made with.
@@ -105,6 +107,7 @@ class Study:
         convention: str = "plus",
         mean: str = "zero",
         order: Sequence[int] | None = None,
+        seasonal_order: Sequence[int] | None = None,
         information: str | None = None,
         criterion_lags: int | None = None,
         precision: float | None = None,

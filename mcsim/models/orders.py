@@ -1,0 +1,211 @@
+"""The order of a seasonal ARIMA, and the differences that it takes."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mcsim._checks import InputError, Whole, convert
+from mcsim.kernels.lanes import MAX_ORDER
+from mcsim.kernels.layout import Array
+
+MAX_DIFFERENCES = 5
+MAX_PERIOD, MAX_SEASONAL_ORDER, MAX_SEASONAL_DIFFERENCES = 366, 4, 2
+FACTORS = ("ar", "ma", "sar", "sma")
+
+
+def parse_period(value: Any) -> int:
+    period = convert(value, int, "period")
+    if not 2 <= period <= MAX_PERIOD:
+        raise InputError(f"period = {period}: it must be from 2 to {MAX_PERIOD}")
+    return period
+
+
+class Season(NamedTuple):
+    """P, D, Q and the period s; all zero if there is no seasonal part."""
+
+    p: int = 0
+    d: int = 0
+    q: int = 0
+    period: int = 0
+
+    @classmethod
+    def parse(cls, value: Any) -> Season:
+        numbers = [0] * 4 if value is None else convert(value, list[Whole], "seasonal_order")
+        if len(numbers) != 4:
+            raise InputError(f"seasonal_order = {numbers}: expected P, D, Q and the period")
+        p, d, q, period = numbers
+        if max(p, q) > MAX_SEASONAL_ORDER or d > MAX_SEASONAL_DIFFERENCES:
+            raise InputError(
+                f"seasonal_order = {numbers} is past the limit: {MAX_SEASONAL_ORDER} for P and Q, "
+                f"{MAX_SEASONAL_DIFFERENCES} for D"
+            )
+        return cls(p, d, q, parse_period(period)) if p or d or q else cls()
+
+
+class Differences(NamedTuple):
+    """(1 − B)ᵈ (1 − Bˢ)ᴰ."""
+
+    d: int = 0
+    seasonal: int = 0
+    period: int = 0
+
+    @property
+    def lags(self) -> list[int]:
+        """One for each difference."""
+        return [1] * self.d + [self.period] * self.seasonal
+
+    @property
+    def lost(self) -> int:
+        """The observations that they take."""
+        return sum(self.lags)
+
+    @property
+    def polynomial(self) -> Array:
+        """Without its leading 1."""
+        return self.of(np.eye(1, 2 * self.lost + 1, self.lost)[0])[1:]
+
+    def of(self, values: Array, axis: int = -1) -> Array:
+        values = np.moveaxis(values, axis, 0)
+        for lag in self.lags:
+            values = values[lag:] - values[:-lag]
+        return np.moveaxis(values, 0, axis)
+
+    def continued(self, series: Array, steps: Array) -> Array:
+        """The values that follow a series, from the differences that do."""
+        for taken in reversed(range(len(self.lags))):
+            lag, earlier = self.lags[taken], series
+            for other in self.lags[:taken]:
+                earlier = earlier[other:] - earlier[:-other]
+            steps = Differences(0, 1, lag).summed(np.append(earlier[-lag:], steps))[lag:]
+        return steps
+
+    def summed(self, values: Array) -> Array:
+        """The inverse along the last axis, with zeros before the first value."""
+        for lag in self.lags:
+            values = values.copy()
+            for first in range(lag):
+                values[..., first::lag] = values[..., first::lag].cumsum(axis=-1)
+        return values
+
+
+NO_SEASON, NO_DIFFERENCES = Season(), Differences()
+
+
+class _Regular(NamedTuple):
+    p: int
+    d: int
+    q: int
+
+
+class Order(_Regular):
+    """The tuple (p, d, q), which also carries its `season`.
+
+    A row of coefficients is φ, θ, Φ and then Θ, as in R.
+    """
+
+    season: Season
+
+    def __new__(cls, p: int, d: int, q: int, season: Season = NO_SEASON) -> Order:
+        order = super().__new__(cls, p, d, q)
+        order.season = season if any(season[:3]) else NO_SEASON
+        return order
+
+    def _replace(self, **changes: Any) -> Order:
+        fields: dict[str, Any] = {**self._asdict(), "season": self.season, **changes}
+        return Order(**fields)
+
+    def __eq__(self, other: object) -> bool:
+        return tuple.__eq__(self, other) is True and self.season == getattr(
+            other, "season", self.season
+        )
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return hash(tuple(self))
+
+    @classmethod
+    def parse(cls, value: Any, seasonal: Any = None) -> Order:
+        """From (p, d, q) or (p, q), and perhaps (P, D, Q, s)."""
+        numbers = convert(list(value) if isinstance(value, Order) else value, list[Whole], "order")
+        if len(numbers) not in (2, 3):
+            raise InputError(f"order = {numbers}: expected three numbers p, d, q")
+        season = getattr(value, "season", None) if seasonal is None else seasonal
+        d = numbers[1] if len(numbers) == 3 else 0
+        order = cls(numbers[0], d, numbers[-1], Season.parse(season))
+        if max(order.p, order.q) > MAX_ORDER or order.d > MAX_DIFFERENCES:
+            raise InputError(
+                f"order = {numbers} is past the limit: {MAX_ORDER} for p and q, {MAX_DIFFERENCES} "
+                "for d"
+            )
+        return order
+
+    @property
+    def degrees(self) -> tuple[int, int, int, int]:
+        """Of the `FACTORS`."""
+        return self.p, self.q, self.season.p, self.season.q
+
+    @property
+    def size(self) -> int:
+        return sum(self.degrees)
+
+    @property
+    def is_seasonal(self) -> bool:
+        """Whether it has seasonal coefficients."""
+        return bool(self.season.p or self.season.q)
+
+    @property
+    def is_ma1(self) -> bool:
+        return self.degrees == (0, 1, 0, 0)
+
+    @property
+    def shape(self) -> tuple[int, int, int, int, int]:
+        """As kernels take it, with both AR factors first."""
+        return self.p, self.season.p, self.q, self.season.q, self.season.period
+
+    @property
+    def ar_count(self) -> int:
+        return self.p + self.season.p
+
+    @property
+    def ar_lags(self) -> int:
+        return self.p + self.season.p * self.season.period
+
+    @property
+    def ma_lags(self) -> int:
+        return self.q + self.season.q * self.season.period
+
+    @property
+    def differences(self) -> Differences:
+        return Differences(self.d, self.season.d, self.season.period if self.season.d else 0)
+
+    @property
+    def of_differences(self) -> Order:
+        """The order of the differenced series."""
+        return Order(self.p, 0, self.q, self.season._replace(d=0))
+
+    @property
+    def names(self) -> list[str]:
+        factors = zip(FACTORS, self.degrees, strict=True)
+        return [f"{name}{lag}" for name, degree in factors for lag in range(1, degree + 1)]
+
+    def signs(self, ar: float, ma: float) -> Array:
+        """For each coefficient, the one of its side."""
+        return np.repeat([ar, ma, ar, ma], self.degrees)
+
+    def split(self, coefficients: Any) -> list[Any]:
+        """Views of φ, θ, Φ and Θ, along the last axis."""
+        ends = np.cumsum([0, *self.degrees]).tolist()
+        return [coefficients[..., ends[i] : ends[i + 1]] for i in range(4)]
+
+    def __repr__(self) -> str:
+        season = f", season={self.season}" if self.season.period else ""
+        return f"Order(p={self.p}, d={self.d}, q={self.q}{season})"
+
+    def __str__(self) -> str:
+        if self.season.period:
+            return "ARIMA({},{},{})({},{},{})[{}]".format(*self, *self.season)
+        return f"ARIMA({self.p},{self.d},{self.q})" if self.d else f"ARMA({self.p},{self.q})"
