@@ -1,5 +1,6 @@
 """The commands."""
 
+import contextlib
 import os
 import pty
 import re
@@ -89,18 +90,22 @@ def test_a_bad_command_exits_with_2_and_says_why(cli, arguments, message):
 def test_a_terminal_gets_a_progress_bar_on_standard_error():
     reader, terminal = pty.openpty()
     command = [sys.executable, "-m", "mcsim", "run", "ma1-comparison", "--reps", "200"]
-    done = subprocess.run(
-        command,
-        stdout=subprocess.PIPE,
-        stderr=terminal,
-        text=True,
-        env=os.environ | {"TERM": "xterm"},
-    )
-    shown = os.read(reader, 1 << 16).decode(errors="replace")
-    os.close(reader), os.close(terminal)
+    settings = {
+        "stdout": subprocess.PIPE,
+        "stderr": terminal,
+        "env": os.environ | {"TERM": "xterm"},
+    }
+    shown = ""
+    with subprocess.Popen(command, text=True, **settings) as running:
+        os.close(terminal)
+        with contextlib.suppress(OSError):  # read as it runs, or a full terminal would stop it
+            while chunk := os.read(reader, 1 << 16):
+                shown += chunk.decode(errors="replace")
+        out = running.stdout.read()
+    os.close(reader)
     assert "remaining" in shown
-    assert done.stdout.count("MAPE (%)") == 4
-    assert "\x1b" not in done.stdout
+    assert out.count("MAPE (%)") == 4
+    assert "\x1b" not in out
 
 
 def test_init_leaves_nothing_behind_if_it_cannot_write(python, tmp_path):
