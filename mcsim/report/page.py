@@ -66,6 +66,12 @@ _ACCURACY = _Plot(
     "Bands are 95% Monte Carlo intervals. The dotted line is the large-sample error of "
     "Gaussian maximum likelihood, where the errors have a variance. At most 16 panels are shown.",
 )
+_RATIOS = _Plot(
+    plots.ratios,
+    "Beside the best",
+    "How far each mean absolute error is above the least in its cell. The grey strip is a tie, and "
+    "anything past 1,000% is drawn there. Bands are 95% Monte Carlo intervals of the difference.",
+)
 _NESTED_LOOP = _Plot(
     plots.nested_loop,
     "Every cell",
@@ -195,12 +201,15 @@ def _statistic_pictures(view: View) -> Iterator[_Picture | str]:
 def _estimator_pictures(view: View) -> Iterator[_Picture | str]:
     """Each plot, or why it is not there."""
     parameters = view.main_parameters
-    firsts = [name for name in parameters if name in ("ar1", "ma1")] or parameters[:1]
+    firsts = [name for name in parameters if name in ("ar1", "ma1", "sar1", "sma1")] or parameters[
+        :1
+    ]
     if len(parameters) > len(firsts):
         yield f"The plots show {' and '.join(firsts)}; mcsim.plots draws any other parameter."
-    wanted = [_ACCURACY, _NESTED_LOOP]
-    if len(view.levels["estimator"]) > 1:
-        wanted.insert(0, _WINNERS)
+    has_rivals = len(view.levels["estimator"]) > 1
+    wanted = (
+        [_WINNERS, _ACCURACY, _RATIOS, _NESTED_LOOP] if has_rivals else [_ACCURACY, _NESTED_LOOP]
+    )
     if view.design.summary_only:
         yield "A summary-only run keeps no replications, so it has no histograms and no zip plot."
     else:

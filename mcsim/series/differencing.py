@@ -79,12 +79,17 @@ def _by_dickey_fuller(series: Array) -> Choice:
 
 
 def _after_seasonal_difference(series: Array, seasonal: Differences) -> Choice:
-    """A seasonal difference leaves a strong MA term at lag s, which misleads Dickey-Fuller."""
+    """Each test often misses a unit root under a seasonal MA term, so either one may find it."""
     require_usable(series, seasonal)
-    wanders = (statistic := kpss(difference(series, seasonal))) > _KPSS_CRITICAL
-    verdict = "wanders, so d = 1" if wanders else "is steady, so d = 0"
-    reason = f"KPSS test of the seasonal differences: {statistic:.2f}; their level {verdict}"
-    return Choice(seasonal._replace(d=int(wanders)), [], [reason])
+    steps = difference(series, seasonal)
+    statistic, test = kpss(steps), dickey_fuller(steps)
+    wanders = statistic > _KPSS_CRITICAL or test.pvalue > LEVEL
+    verdict = "wander, so d = 1" if wanders else "are steady, so d = 0"
+    reason = (
+        f"The seasonal differences {verdict} (KPSS {statistic:.2f}, Dickey-Fuller p = "
+        f"{test.pvalue:.3f})"
+    )
+    return Choice(seasonal._replace(d=int(wanders)), [test], [reason])
 
 
 def choose_differences(series: Array, period: int, d: int | None) -> Choice:

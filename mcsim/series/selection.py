@@ -40,7 +40,8 @@ class Selection:
         For the criterion "bayes", the posterior probability of each (p, d, q). Otherwise empty.
     criterion : str
     unit_root_tests : list of Test
-        Of the series, of its first difference, and so on; empty if d was given or D = 1.
+        Of the series, of its first difference, and so on; empty if d was given. Any seasonal
+        difference is taken first.
     reasons : list of str
         Why the differences and any drift were chosen.
     """

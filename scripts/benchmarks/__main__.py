@@ -9,6 +9,7 @@ import distributions
 import optimum
 import peers
 import profile_study
+import seasons
 import speed
 import tests_and_orders
 
@@ -29,10 +30,13 @@ PARTS = {
         profile_study.profile,
         profile_study.peak,
         optimum.optimum,
+        seasons.seasonal,
+        seasons.seasonal_optimum,
+        seasons.drift,
     )
 }
 
-listing = "\n".join(f"  {name:12}{part.__doc__}" for name, part in PARTS.items())
+listing = "\n".join(f"  {name:18}{part.__doc__}" for name, part in PARTS.items())
 parser = argparse.ArgumentParser(
     "scripts/benchmark",
     description=__doc__,

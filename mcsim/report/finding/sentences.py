@@ -128,7 +128,7 @@ class _Writer:
                 f"No ranked estimator is ever more than {_percent(worst.ratio - 1)} behind the best"
             )
         conditions = where(self.view, worst.contests, self.facts.ranked)
-        times = f"{worst.ratio:.1f}" if worst.ratio < 100 else f"{worst.ratio:.2g}"
+        times = f"{worst.ratio:.1f}" if worst.ratio < 100 else f"{float(f'{worst.ratio:.2g}'):,.0f}"
         size = f"up to {times} times the error of the best" + (
             f", with {conditions}" if conditions else ""
         )

@@ -6,6 +6,7 @@ Those of a study take `narrow=True` for a single column of a journal, or a phone
 from mcsim.report.plots.chosen_orders import orders
 from mcsim.report.plots.curves import accuracy
 from mcsim.report.plots.every_cell import nested_loop
+from mcsim.report.plots.excess import ratios
 from mcsim.report.plots.histograms import distributions
 from mcsim.report.plots.intervals import zip_plot
 from mcsim.report.plots.one_series import fitted
@@ -23,6 +24,7 @@ __all__ = [
     "orders",
     "power",
     "pvalues",
+    "ratios",
     "winners",
     "zip_plot",
 ]

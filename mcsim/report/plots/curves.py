@@ -75,7 +75,7 @@ def accuracy(
         bound = _bound(view, contests, measure)
         ax.plot(sizes, bound, marker="_" if len(sizes) == 1 else "", **REFERENCE)
         bounds.append(bound)
-        _size_axis(ax, sizes)
+        size_axis(ax, sizes)
         log_if_positive(ax, [*drawn, bound])
     handles = figures.key(view)
     if np.isfinite(bounds).any():
@@ -114,7 +114,7 @@ def _bound(view: View, contests: list[Contest], measure: str) -> Any:
     return bound
 
 
-def _size_axis(ax: Axes, sizes: list[int]) -> None:
+def size_axis(ax: Axes, sizes: list[int]) -> None:
     """Logarithmic, with ticks at sample sizes far enough apart to be read."""
     least_ratio = (sizes[-1] / sizes[0]) ** 0.18
     neighbours = itertools.pairwise([0, *spaced(sizes, 4)])

@@ -14,7 +14,7 @@ Table = dict[str, Any]
 
 _Entry = TypeVar("_Entry", ModelEntry, ErrorsEntry, EstimatorEntry, StatisticEntry)
 _Item = TypeVar("_Item")
-_NOT_SWEPT = ("values", "start", "order")
+_NOT_SWEPT = ("values", "start", "order", "seasonal_order")
 
 
 def expand(
