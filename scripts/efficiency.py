@@ -59,7 +59,7 @@ if __name__ == "__main__":
     print("MAE of adaptive over that of nls, for AR(1) and MA(1), and then ARMA(1,1):")
     for n, reps in ((20, 2000), (100, 500), (1000, 200)):
         worst_of_adaptive(ONE_COEFFICIENT, n, reps)
-    for n, reps in ((20, 1000), (100, 200), (1000, 48)):
+    for n, reps in ((20, 1000), (100, 300), (1000, 64)):
         worst_of_adaptive(MIXED, n, reps)
     for case in THEORY:
         beside_theory(*case)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from mcsim._checks import InputError, Whole, convert
-from mcsim.kernels.lanes import MAX_ORDER
-from mcsim.kernels.layout import Array
+
+if TYPE_CHECKING:
+    from mcsim.kernels.layout import Array
 
 MAX_DIFFERENCES = 5
 MAX_PERIOD, MAX_SEASONAL_ORDER, MAX_SEASONAL_DIFFERENCES = 366, 4, 2
@@ -130,6 +131,8 @@ class Order(_Regular):
     @classmethod
     def parse(cls, value: Any, seasonal: Any = None) -> Order:
         """From (p, d, q) or (p, q), and perhaps (P, D, Q, s)."""
+        from mcsim.kernels.lanes import MAX_ORDER  # here, so that reading results loads no compiler
+
         numbers = convert(list(value) if isinstance(value, Order) else value, list[Whole], "order")
         if len(numbers) not in (2, 3):
             raise InputError(f"order = {numbers}: expected three numbers p, d, q")

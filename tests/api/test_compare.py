@@ -6,12 +6,13 @@ import pytest
 import mcsim
 
 
-def test_compare_prefers_lad_only_for_heavy_tails(cli):
+def test_compare_prefers_a_robust_method_only_for_heavy_tails(cli):
     model = mcsim.ARMA([0.5], mean=3)
     heavy = mcsim.compare(
         model.simulate(300, errors={"name": "t", "df": 1.5}, rng=0), (1, 0, 0), reps=500
     )
-    assert heavy.best == ["lad"]
+    assert set(heavy.best) <= {"ml-t", "adaptive"}
+    assert heavy.relative_errors["lad"] < heavy.relative_errors["ml"]
 
     np.savetxt("normal.txt", x := model.simulate(300, rng=0))
     light = mcsim.compare(x, (1, 0, 0), out="light")
@@ -25,7 +26,11 @@ def test_compare_prefers_lad_only_for_heavy_tails(cli):
 
 
 def test_the_best_reads_exactly_one_though_it_loses_on_a_coefficient():
-    found = mcsim.compare(mcsim.ARMA([0.7], [0.3]).simulate(60, rng=0), (1, 0, 1), reps=200)
+    x, rivals = (
+        mcsim.ARMA([0.7], [0.3]).simulate(60, rng=0),
+        ["nls", "backcast", "lad", "hannan-rissanen"],
+    )
+    found = mcsim.compare(x, (1, 0, 1), estimators=rivals, reps=200)
     mae = found.results.summary.to_pandas().pivot(index="estimator", columns="parameter").mae
     mae = mae[["ar1", "ma1"]]
     assert mae.idxmin().nunique() == 2

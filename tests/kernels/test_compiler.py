@@ -135,15 +135,20 @@ print(bool(llvm.address_of_symbol("cos")))
 
 _LARGEST_MODELS = """
 import concurrent.futures, threading, numpy, mcsim
+from mcsim._checks import options_of
 from mcsim.estimators.registry import METHODS
 from mcsim.kernels.lanes import WIDEST, WIDTH
 
 x = mcsim.ARMA(ar=[0.5], ma=[0.3]).simulate(200, 2, rng=0)
 orders = {"AR": (20, 0, 0), "MA": (0, 0, 20), "MA(1)": (0, 0, 1), "MA(q ≤ 5)": (0, 0, 5)}
+orders["MA(1) or seasonal MA(1)"] = orders["MA(1)"]
 
 def fit(name, method):
-    brief = {"max_iter": 2} if name in ("ml", "backcast", "lad") else {}  # as deep, but sooner
-    return mcsim.fit(x, orders.get(method.orders, (20, 0, 20)), name, **brief)
+    quick = {"max_iter": 2, "draws": 500}  # as deep, but sooner
+    slow = name in ("ml", "backcast", "lad", "rank", "ml-t", "mm", "bayes", "adaptive")
+    brief = {key: quick[key] for key in quick.keys() & options_of(method.function) if slow}
+    largest = (20, 0, 0) if name == "bayes" else (20, 0, 20)  # its pilot is all of ml's search
+    return mcsim.fit(x, orders.get(method.orders, largest), name, **brief)
 
 def fit_all():
     fits = [fit(name, method) for name, method in METHODS.items()]

@@ -113,7 +113,7 @@ def test_warnings_name_what_is_doubtful():
     assert mcsim.fit(LAKE, (1, 0, 1)).warnings == []
     assert "boundary" in mcsim.fit(noise, (0, 2, 1)).warnings[0]
     assert any("nearly cancel" in text for text in mcsim.fit(noise, (2, 0, 2)).warnings)
-    assert "unit root" in mcsim.fit(DOW, (1, 0, 0)).warnings[-1]
+    assert "unit root" in mcsim.fit(DOW, (1, 0, 0)).warnings[0]
 
 
 def test_the_command_prints_the_fit(cli):

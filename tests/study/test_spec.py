@@ -172,7 +172,7 @@ def test_errors_with_a_mean_that_is_taken_as_zero_draw_a_warning(errors, recwarn
 
 @pytest.mark.parametrize(
     ("word", "hint"),
-    [("levin", None), ("arch", None), ("cuachy", "cauchy"), ("expo", "exponential")],
+    [("levin", None), ("arch", "garch"), ("cuachy", "cauchy"), ("expo", "exponential")],
 )
 def test_a_name_is_suggested_only_when_it_is_close(word, hint):
     with pytest.raises(ValueError, match="unknown distribution") as error:

@@ -221,7 +221,7 @@ def test_rates_are_marked_against_their_level_and_nobody_is_crowned(cli):
     assert "within Monte Carlo error of 5% in 1 of 2 cases" in results.finding[0]
     assert results.finding[1].startswith("Where its null hypothesis is false")
     assert "accurate" not in repr(results)
-    (curve, other, _) = [line for ax in mcsim.plots.power(results).axes for line in ax.lines][:3]
+    curve, other = [line for ax in mcsim.plots.power(results).axes for line in ax.lines]
     rates = [
         100 * row["mean"] for row in results.statistics.to_pylist() if row["output"] == "reject05"
     ]

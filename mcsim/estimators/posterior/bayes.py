@@ -36,7 +36,6 @@ def posterior_median(
     else:
         summary = lattice.integrate(posterior)
 
-    # The medians of three or more coefficients need not be an admissible model together.
     points = stepped_down(order, summary.medians, 1 - 1e-9)
     gaussian = Posterior(sample, order)
     at_median = gaussian.evaluate(np.arange(sample.count), points[:, :, None].repeat(WIDTH, axis=2))

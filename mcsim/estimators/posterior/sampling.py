@@ -14,10 +14,12 @@ import numpy as np
 from mcsim.estimators.posterior.density import Posterior, Summary, in_groups
 from mcsim.kernels.lanes import WIDEST
 from mcsim.kernels.layout import Array
-from mcsim.models.factors import stepped_up
+from mcsim.models.factors import stepped_down, stepped_up
+from mcsim.models.orders import Order
 
 _ROUNDS = 10
 _DF = 5
+_INSIDE = 1 - 1e-6
 _FARTHEST = 12.0  # in z; the prior has no mass to speak of beyond
 
 
@@ -75,6 +77,18 @@ def _weighted_medians(values: Array, weights: Array) -> Array:
     return low + (high - low) * ((0.5 - start) / np.maximum(end - start, 1e-300)).clip(0, 1)
 
 
+def _medians(order: Order, points: Array, weights: Array) -> Array:
+    """The coefficients' medians need not be an admissible model together. The reflections' are."""
+    count, size, draws = points.shape
+    models = stepped_up(order, points.transpose(0, 2, 1).reshape(-1, size))
+    models = np.ascontiguousarray(models.reshape(count, draws, size).transpose(0, 2, 1))
+    medians = _weighted_medians(models, weights)
+    rows = np.flatnonzero(np.abs(stepped_down(order, medians, _INSIDE)).max(axis=1) >= _INSIDE)
+    if len(rows):
+        medians[rows] = stepped_up(order, _weighted_medians(points[rows], weights[rows]))
+    return medians
+
+
 def _standard_draws(size: int, each: int, seed: int) -> tuple[Array, Array]:
     """A round from the prior, and the other rounds from a standard t, all in opposite pairs."""
     rng, half = np.random.default_rng(seed), (size, each // 2)
@@ -108,10 +122,8 @@ def _sample(posterior: Posterior, rows: Any, start: Array, each: int, seed: int)
 
     log_weights = log_target - log_mixture + math.log(_ROUNDS)
     weights, peak = _normalised(log_weights), log_weights.max(axis=1)
-    reflections = np.tanh(z.clip(-_FARTHEST, _FARTHEST)).transpose(0, 2, 1).reshape(-1, order.size)
-    models = stepped_up(order, reflections).reshape(count, total, -1).transpose(0, 2, 1)
     return Summary(
-        _weighted_medians(np.ascontiguousarray(models), weights),
+        _medians(order, np.tanh(z.clip(-_FARTHEST, _FARTHEST)), weights),
         peak - np.log(total * weights.max(axis=1)),
         1 / np.square(weights).sum(axis=1),
     )

@@ -45,6 +45,8 @@ def _migrate_from_format_1(study: dict[str, Any]) -> None:
             mean = [] if entry["mean"] == "zero" else ["mean"]
             entry["gives"] = ["iterations", *mean, "sigma2", "status"]
             entry["consistent"] = entry["name"] not in _INCONSISTENT_IN_FORMAT_1
+            if entry["has_se"]:
+                entry["own_se"] = "observed" if entry["name"] == "ml" else "expected"
 
 
 def read_manifest(folder: Path) -> Manifest | None:
