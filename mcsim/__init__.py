@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from mcsim.series.reading.series import read_series as read_series
     from mcsim.series.result import Fit as Fit
     from mcsim.series.selection import select_order as select_order
+    from mcsim.series.threshold import ThresholdFit as ThresholdFit
+    from mcsim.series.threshold import fit_threshold as fit_threshold
     from mcsim.study.running.outlook import dry_run as dry_run
     from mcsim.study.spec.study import Study as Study
 
@@ -37,12 +39,14 @@ _HOMES = {
     "MomentFit": "estimators.moments.from_acov",
     "Results": "api.results",
     "Study": "study.spec.study",
+    "ThresholdFit": "series.threshold",
     "arma_from_acov": "estimators.moments.from_acov",
     "compare": "api.comparison",
     "dickey_fuller": "series.diagnostics",
     "dry_run": "study.running.outlook",
     "durbin_levinson": "models.prediction",
     "fit": "series.fitting",
+    "fit_threshold": "series.threshold",
     "load": "api.results",
     "ma_from_acov": "estimators.moments.from_acov",
     "plots": "report.plots",

@@ -16,6 +16,12 @@ TABLES = {
     "ma1-as-published": [("mape", None), ("mean", None)],
     "ma1-non-gaussian": [("mape", None), ("coverage", None)],
     "outliers": [("rmse", None), ("bias", None)],
+    "threshold": [
+        ("mae", "threshold"),
+        ("rmse", "low_ar1"),
+        ("rmse", "high_ar1"),
+        ("boundary", "threshold"),
+    ],
     "maq-solvers": [("mae", "ma1"), ("iterations", None), ("failed", None), ("boundary", None)],
     "arma-from-correlations": [("criterion", None), ("mae", None), ("boundary", None)],
     "arma-least-squares": [

@@ -2,6 +2,9 @@
 
 An estimator is a function `(sample, order, *, options…) -> Estimates`. Its keyword-only
 parameters are its options, and their annotations are what a user's values are checked against.
+
+One that fits another family's own parameters is `(rows, form, *, options…) -> FamilyEstimates`,
+and has a second function that makes its `Plan` for a process.
 """
 
 from collections.abc import Callable, Mapping
@@ -190,6 +193,28 @@ class Estimates:
 def details_of(**columns: Array) -> Any:
     values = np.column_stack(list(columns.values()))
     return np.ascontiguousarray(values).view([(name, np.float64) for name in columns])[:, 0]
+
+
+class Plan(NamedTuple):
+    """What a method of another family than ARIMA will fit to a process."""
+
+    form: Any
+    names: list[str]
+    moving_average: list[str]
+    """The names whose sign follows the study's convention."""
+    has_truth: bool
+
+
+class FamilyEstimates(NamedTuple):
+    """One row for each series, in the data's units, and NaN where the fit failed."""
+
+    values: Array
+    """As the plan names them, with the plus sign."""
+    sigma2: Array
+    iterations: Any
+    status: Any
+    reasons: Any
+    """Why a status is not "ok"."""
 
 
 class Estimated(NamedTuple):

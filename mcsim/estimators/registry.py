@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcsim._checks import InputError, bind_options, choose, plain
-from mcsim.estimators import printed
+from mcsim.estimators import printed, threshold
 from mcsim.estimators.admissible import made_admissible
 from mcsim.estimators.backcast import backcast
-from mcsim.estimators.base import Estimates, Sample
+from mcsim.estimators.base import Estimates, Plan, Sample
 from mcsim.estimators.burg import burg
 from mcsim.estimators.durbin import durbin
 from mcsim.estimators.hannan_rissanen import hannan_rissanen
@@ -35,6 +35,7 @@ from mcsim.estimators.yule_walker import yule_walker
 from mcsim.kernels.layout import Array
 from mcsim.kernels.status import FAILED
 from mcsim.models.orders import Order
+from mcsim.models.processes import Process
 
 ANY_ORDER = "seasonal ARMA"
 _SUITS: dict[str, Callable[[Order], bool]] = {
@@ -49,8 +50,9 @@ _SUITS: dict[str, Callable[[Order], bool]] = {
 
 
 class Method(NamedTuple):
-    function: Callable[..., Estimates]
+    function: Callable[..., Any]
     orders: str = "ARMA"
+    """The models that it fits: a key of `_SUITS`, or with a `plan`, the name of a family."""
     efficient: bool = False
     """Whether it shares the large-sample variance of `ml`, and so its standard errors."""
     robust: bool = False
@@ -64,9 +66,12 @@ class Method(NamedTuple):
     """Whether its estimates are kept stationary and invertible."""
     exploits_ties: bool = False
     """Whether errors that repeat exactly, as resampled ones do, make it more accurate."""
+    plan: Callable[[Process, Order | None, dict[str, Any]], Plan] | None = None
+    """For a method of another family than ARIMA: what it fits to a process, given any order and
+    its options. It refuses a process that it does not suit."""
 
     def suits(self, order: Order) -> bool:
-        return _SUITS[self.orders](order)
+        return not self.plan and _SUITS[self.orders](order)
 
 
 METHODS = {
@@ -97,6 +102,7 @@ METHODS = {
     "roots": Method(by_solver("roots"), "MA"),
     "polynomial": Method(by_solver("polynomial"), "MA(q ≤ 5)"),
     "iterative": Method(iterative, "MA(1) or seasonal MA(1)"),
+    "threshold-ls": Method(threshold.threshold_ls, "threshold", plan=threshold.plan),
     "ml-printed": Method(printed.ml_printed, "MA(1)", efficient=True),
     "newton-printed": Method(printed.newton_printed, "MA(1)", consistent=False),
     "iterative-printed": Method(printed.iterative_printed, "MA(1)", consistent=False),
@@ -124,6 +130,16 @@ class Estimator:
             start = "truth" if start.lower() == "true" else start
             bound["start"] = choose(start, [*START_NAMES, *METHODS], f"{name} start")
         return cls(name, plain(bound))
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether it fits ARIMA coefficients, and not another family's own parameters."""
+        return bool(self.call) or METHODS[self.name].plan is None
+
+    def plan(self, process: Process, order: Order | None) -> Plan:
+        make = METHODS[self.name].plan
+        assert make is not None
+        return make(process, order, self.options)
 
     @property
     def efficient(self) -> bool:
@@ -157,6 +173,12 @@ class Estimator:
 
     def require_suited(self, order: Order) -> None:
         for name in self._unsuited(order):
+            if METHODS[name].plan:
+                family = METHODS[name].orders
+                raise InputError(
+                    f'"{name}" fits {family} models, not {order}. Use it in a study, or call '
+                    f"mcsim.fit_{family}."
+                )
             others = ", ".join(other for other, method in METHODS.items() if method.suits(order))
             raise InputError(
                 f'"{name}" fits only {METHODS[name].orders} models, not {order}. '

@@ -30,6 +30,8 @@ def _model(entry: ModelEntry) -> dict[str, Any]:
             "call": entry.call,
             "truth": entry.truth or None,
         } | entry.options
+    if entry.description:
+        return {"label": entry.label} | entry.description.table | {"sigma2": entry.sigma2}
     usual = ModelEntry("", [], [], 1.0)
     keys = "label", "ar", "ma", "sigma2", "d", "mean", "trend", "start", "outliers"
     table = {key: getattr(entry, key) for key in keys if getattr(entry, key) != getattr(usual, key)}

@@ -135,14 +135,18 @@ class Design(msgspec.Struct, frozen=True):
     def estimators_for(self, model: ModelEntry) -> list[EstimatorEntry]:
         return [entry for entry in self.estimators if model.family not in entry.left_out]
 
+    def linear_estimators_for(self, model: ModelEntry | None) -> list[EstimatorEntry]:
+        """Those that the statistics of a fit are of: all, or those for this model's family."""
+        entries = self.estimators_for(model) if model else self.estimators
+        return [entry for entry in entries if entry.is_linear]
+
     def procedures(self, model: ModelEntry | None = None) -> dict[str, Procedure]:
         """By label: all of them, or those for the models of this one's family."""
         estimators = self.estimators_for(model) if model else self.estimators
         found = [Procedure(None, estimator) for estimator in estimators]
+        linear = self.linear_estimators_for(model)
         for entry in self.statistics:
-            found += [
-                Procedure(entry, of) for of in (estimators if entry.per_estimator else [None])
-            ]
+            found += [Procedure(entry, of) for of in (linear if entry.per_estimator else [None])]
         return {procedure.label: procedure for procedure in found}
 
     @property
@@ -186,13 +190,18 @@ class Design(msgspec.Struct, frozen=True):
 
     @property
     def coefficients(self) -> list[str]:
-        """Of the smallest order that holds every true and fitted one."""
+        """Those of other families, then of the least order that holds each true and fitted one."""
         examples = [family[0] for family in self.families]
-        orders = [model.order for model in examples]
-        orders += [entry.order_for(model) for entry in self.estimators for model in examples]
+        plans = (plan for entry in self.estimators for plan in entry.plans.values())
+        own = [name for plan in plans for name in plan.names]
+        own += [name for model in examples if model.description for name in model.names]
+        orders = [Order(0, 0, 0), *(model.order for model in examples if not model.description)]
+        linear = self.linear_estimators_for(None)
+        orders += [entry.order_for(model) for entry in linear for model in examples]
         degrees = map(max, zip(*(order.degrees for order in orders), strict=True))
         pairs = zip(FACTORS, degrees, strict=True)
-        return [f"{name}{lag}" for name, degree in pairs for lag in range(1, degree + 1)]
+        lagged = [f"{name}{lag}" for name, degree in pairs for lag in range(1, degree + 1)]
+        return [*dict.fromkeys(own), *lagged]
 
     @property
     def parameters(self) -> list[str]:
@@ -214,30 +223,28 @@ class Design(msgspec.Struct, frozen=True):
         """For an estimator that has one."""
         if parameter == "sigma2":
             return model.true_variance(errors)
-        return (
-            model.true_mean(errors, self.ma_sign)
-            if parameter == "mean"
-            else model.coefficient(parameter)
-        )
+        if parameter == "mean":
+            return model.true_mean(errors, self.ma_sign)
+        return model.truth_of(parameter, errors.mean or 0.0)
 
 
 def handicap(entry: EstimatorEntry, model: ModelEntry) -> str:
     """Why an estimator's error says too little for it to be named the best; or nothing."""
     names, start = entry.coefficients_for(model), None if entry.call else entry.options.get("start")
-    truth = [model.coefficient(name) for name in names]
+    truth = [model.truth_of(name) for name in names]
     if start == "truth" or (truth and (start if isinstance(start, list) else [start]) == truth):
         return STARTS_AT_TRUTH
     if not entry.consistent:
         return "is not consistent"
-    unfitted = set(model.order.names) - set(names)
-    is_short = entry.has_truth_in(model) and any(map(model.coefficient, unfitted))
+    unfitted = set(model.names) - set(names)
+    is_short = entry.has_truth_in(model) and any(map(model.truth_of, unfitted))
     return "fits too small an order" if is_short else ""
 
 
 def null_holds(procedure: Procedure, model: ModelEntry) -> bool | None:
     """Whether a test's null hypothesis is true of a model; None if that is not known."""
     statistic, estimator = procedure
-    if not (statistic and statistic.null) or model.call:
+    if not (statistic and statistic.null) or model.call or model.description:
         return None
     if statistic.null == "unit root":
         return bool(model.order.differences.lost) or model.least_order(1) is not None

@@ -9,6 +9,7 @@ from typing import Any
 import msgspec
 
 from mcsim.models.orders import FACTORS, NO_SEASON, Order, Season
+from mcsim.models.processes import Description
 
 
 def _degree(coefficients: list[float]) -> int:
@@ -55,9 +56,14 @@ class ModelEntry(msgspec.Struct, frozen=True):
     truth: dict[str, float] | None = None
     """What a user says of their own process. `ar` and `ma` then follow from it."""
     seasonal: SeasonEntry | None = None
+    description: Description | None = None
+    """What a process of another family than ARIMA says of itself. `options` has its settings."""
 
     @property
     def order(self) -> Order:
+        if self.description:
+            p, q = self.description.linear_order
+            return Order(p, 0, q)
         part = self.seasonal
         season = Season(len(part.ar), part.d, len(part.ma), part.period) if part else NO_SEASON
         return Order(len(self.ar), self.d, len(self.ma), season)
@@ -69,10 +75,18 @@ class ModelEntry(msgspec.Struct, frozen=True):
 
     @property
     def has_order(self) -> bool:
-        return not self.call or bool(self.ar or self.ma)
+        """Whether it is an ARIMA of a known order."""
+        return not (self.call or self.description) or bool(self.ar or self.ma)
+
+    @property
+    def names(self) -> list[str]:
+        """Of the coefficients that it has a truth for."""
+        return list(self.description.truths) if self.description else self.order.names
 
     @property
     def family(self) -> str:
+        if self.description:
+            return self.description.form
         return str(self.order) if self.has_order else "other"
 
     @property
@@ -83,12 +97,16 @@ class ModelEntry(msgspec.Struct, frozen=True):
 
     @property
     def has_a_mean(self) -> bool:
-        """Once differenced, and with centred errors."""
+        """Once differenced, and with centred errors. A nonlinear process is taken to have one."""
+        if self.description:
+            return True
         return bool((self.truth or {}).get("mean") or self.mean + self._differenced_trend)
 
     @property
     def settings(self) -> dict[str, Any]:
         """What a sweep may vary."""
+        if self.description:
+            return self.options | {"sigma2": self.sigma2}
         numbers: dict[str, Any] = {name: self.coefficient(name) for name in self.order.names}
         if self.seasonal:
             numbers |= {"period": self.seasonal.period, "seasonal.d": self.seasonal.d}
@@ -102,6 +120,12 @@ class ModelEntry(msgspec.Struct, frozen=True):
         values, lag = self.factors[factor], int(name.removeprefix(factor))
         return values[lag - 1] if lag <= len(values) else 0.0
 
+    def truth_of(self, name: str, errors_mean: float = 0.0) -> float | None:
+        """Of a coefficient of any family; None if this one has no such thing."""
+        if self.description:
+            return self.description.truth(name, self.sigma2**0.5 * errors_mean)
+        return self.coefficient(name) if name.rstrip("0123456789") in FACTORS else None
+
     def least_order(self, d: int) -> tuple[int, int] | None:
         """The p and q of its d-th differences; None if they are too few, or too many."""
         polynomial = [1.0, *(-value for value in self.ar)]
@@ -113,7 +137,7 @@ class ModelEntry(msgspec.Struct, frozen=True):
 
     def true_mean(self, errors: ErrorsEntry, ma_sign: float) -> float | None:
         """Of the differenced series."""
-        if self.call:
+        if self.call or self.description:
             return (self.truth or {}).get("mean")
         if errors.mean is None or not self.stationary or self.has_a_trend_left(self.order):
             return None
@@ -128,6 +152,11 @@ class ModelEntry(msgspec.Struct, frozen=True):
         if self.call:
             return (self.truth or {}).get("sigma2")
         return None if errors.variance is None else self.sigma2 * errors.variance
+
+
+class PlanEntry(msgspec.Struct, frozen=True):
+    names: list[str]
+    has_truth: bool
 
 
 class EstimatorEntry(msgspec.Struct, frozen=True):
@@ -150,16 +179,30 @@ class EstimatorEntry(msgspec.Struct, frozen=True):
     """The families of models that it does not suit."""
     season: tuple[int, int, int, int] | None = None
     """The fitted (P, D, Q, s); None for each model's own, or for none beside a given `order`."""
+    plans: dict[str, PlanEntry] = {}
+    """For a method of another family than ARIMA, what it fits to each family of models."""
+
+    @property
+    def is_linear(self) -> bool:
+        return not self.plans
+
+    @property
+    def given_order(self) -> Order | None:
+        return Order(self.order[0], self.d, self.order[1]) if self.order else None
 
     def order_for(self, model: ModelEntry) -> Order:
-        order = Order(self.order[0], self.d, self.order[1]) if self.order else model.order
+        order = self.given_order or model.order
         return order if self.season is None else order._replace(season=Season(*self.season))
 
     def coefficients_for(self, model: ModelEntry) -> list[str]:
-        return self.order_for(model).names
+        if self.is_linear:
+            return self.order_for(model).names
+        return self.plans[model.family].names if model.family in self.plans else []
 
     def has_truth_in(self, model: ModelEntry) -> bool:
         """The parameters of other differences, or of another period, are not the model's."""
+        if not self.is_linear:
+            return model.family in self.plans and self.plans[model.family].has_truth
         fitted, own = self.order_for(model), model.order
         periods = {each.season.period for each in (fitted, own) if each.is_seasonal}
         return model.has_order and fitted.differences == own.differences and len(periods) < 2

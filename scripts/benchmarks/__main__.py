@@ -10,6 +10,7 @@ import optimum
 import peers
 import profile_study
 import seasons
+import regimes
 import speed
 import tests_and_orders
 
@@ -24,6 +25,7 @@ PARTS = {
         speed.sphere,
         tests_and_orders.statistics,
         distributions.robust,
+        regimes.threshold,
         speed.scaling,
         speed.workers,
         speed.million,

@@ -151,7 +151,7 @@ def fit(name, method):
     return mcsim.fit(x, orders.get(method.orders, largest), name, **brief)
 
 def fit_all():
-    fits = [fit(name, method) for name, method in METHODS.items()]
+    fits = [fit(name, method) for name, method in METHODS.items() if not method.plan]
     errors = [fit.se for fit in fits] + [fits[0].standard_errors("expected")]
     return numpy.hstack([numpy.c_[numbers.ar, numbers.ma] for numbers in fits + errors])
 

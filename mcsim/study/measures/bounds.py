@@ -20,7 +20,7 @@ def asymptotic_sd(design: Design, entry: EstimatorEntry) -> dict[str, Array]:
         fitted = entry.order_for(family[0])
         names, known = fitted.names, [m for m in family if m.stationary and not m.call]
         holds_truth = set(family[0].order.names) <= set(names) and entry.has_truth_in(family[0])
-        if not (names and known and holds_truth):
+        if not (entry.is_linear and names and known and holds_truth):
             continue
         truths = np.array([[model.coefficient(name) for name in names] for model in known])
         covariance = invert(information(fitted, truths * fitted.signs(1.0, design.ma_sign)))

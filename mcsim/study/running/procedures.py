@@ -10,7 +10,7 @@ import numpy as np
 from mcsim._checks import InputError, blaming
 from mcsim.estimators import inference, tovstik
 from mcsim.estimators.base import Estimated, Estimates, Sample
-from mcsim.estimators.registry import Estimator
+from mcsim.estimators.registry import METHODS, Estimator
 from mcsim.estimators.users.answers import require_same_names
 from mcsim.estimators.users.calling import Indices
 from mcsim.kernels.layout import Array
@@ -124,6 +124,19 @@ def _estimation(batch: Batch, entry: EstimatorEntry, outputs: Outputs) -> Number
     )
 
 
+def _family_estimation(batch: Batch, entry: EstimatorEntry) -> tuple[Numbers, float]:
+    """By a method of another family than ARIMA."""
+    estimator, rows = batch.live.estimators[entry.label], batch.input().rows
+    plan = estimator.plan(batch.live.models[batch.design.models[0].label], entry.given_order)
+    began = clock_for(entry)()
+    found = METHODS[estimator.name].function(rows, plan.form, **estimator.options)
+    seconds = clock_for(entry)() - began
+    values = dict(zip(plan.names, found.values.T, strict=True))
+    values |= {name: batch.design.ma_sign * values[name] for name in plan.moving_average}
+    values |= {"sigma2": found.sigma2, "iterations": found.iterations, "status": found.status}
+    return Numbers(values, {}), seconds
+
+
 def _own_statistic(batch: Batch, statistic: UserStatistic, entry: EstimatorEntry | None) -> Numbers:
     series, fit = batch.input(), _timed(batch, entry).fit if entry else None
 
@@ -143,9 +156,8 @@ def _built_in_statistic(
     batch: Batch, statistic: StatisticEntry, entry: EstimatorEntry | None
 ) -> Values:
     def every() -> list[Estimated]:
-        return [
-            _timed(batch, each).fit for each in batch.design.estimators_for(batch.design.models[0])
-        ]
+        entries = batch.design.linear_estimators_for(batch.design.models[0])
+        return [_timed(batch, each).fit for each in entries]
 
     fits = [Fits(_timed(batch, entry).fit, every)] if entry else []
     return STATISTICS[statistic.name].function(batch, *fits, **statistic.options)
@@ -195,4 +207,6 @@ def perform_on(batch: Batch, procedure: Procedure) -> tuple[Numbers, float]:
         began = clock_for(*procedure)()
         return _statistic(batch, statistic, entry, outputs), clock_for(*procedure)() - began
     assert entry is not None
+    if not entry.is_linear:
+        return _family_estimation(batch, entry)
     return _estimation(batch, entry, outputs), _timed(batch, entry).seconds

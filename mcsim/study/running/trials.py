@@ -160,7 +160,10 @@ def try_estimator(stage: Stage, entry: EstimatorEntry) -> EstimatorEntry:
 
 def _statistic_evaluator(stage: Stage, entry: StatisticEntry, model: ModelEntry) -> trial.Evaluate:
     """Any fit serves to check that a function keeps to its rows."""
-    statistic, estimators = stage.live.statistics[entry.label], stage.design.estimators_for(model)
+    statistic, estimators = (
+        stage.live.statistics[entry.label],
+        stage.design.linear_estimators_for(model),
+    )
 
     def evaluate(user: UserFunction, series: Input) -> Array:
         def fit_of(rows: Indices) -> Fit:
@@ -192,13 +195,13 @@ def try_statistic(stage: Stage, entry: StatisticEntry) -> StatisticEntry:
     """The entry, with the names of its outputs for each family."""
     design, outputs, raised = stage.design, {}, ""
     families = [
-        f for f in design.families if not entry.per_estimator or design.estimators_for(f[0])
+        f for f in design.families if not entry.per_estimator or design.linear_estimators_for(f[0])
     ]
     user = stage.live.statistics[entry.label].user if entry.call else None
 
     def attempt(batch: Batch) -> tuple[tuple[str, ...], str]:
         for estimator in (
-            design.estimators_for(batch.design.models[0]) if entry.per_estimator else [None]
+            design.linear_estimators_for(batch.design.models[0]) if entry.per_estimator else [None]
         ):
             values, messages = statistic_numbers(batch, entry, estimator)
             if values and entry.call:

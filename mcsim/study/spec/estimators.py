@@ -12,7 +12,8 @@ from mcsim._text import joined
 from mcsim.estimators.base import MEANS
 from mcsim.estimators.registry import METHODS, Estimator
 from mcsim.models.orders import Order, Season
-from mcsim.study.entries import EstimatorEntry, ModelEntry
+from mcsim.models.processes import Process
+from mcsim.study.entries import EstimatorEntry, ModelEntry, PlanEntry
 from mcsim.study.spec import lists
 from mcsim.study.spec.fingerprint import fingerprint
 from mcsim.study.spec.user_code import Importer
@@ -25,7 +26,8 @@ def _fitted_order(value: Any) -> Order | None:
 
 
 def _built_in_gives(estimator: Estimator, mean: str) -> tuple[str, ...]:
-    of_mean = () if mean == "zero" else ("mean", "se_mean") if estimator.own_se else ("mean",)
+    gives_mean = estimator.is_linear and mean != "zero"
+    of_mean = () if not gives_mean else ("mean", "se_mean") if estimator.own_se else ("mean",)
     return tuple(sorted(("iterations", "sigma2", "status", *of_mean)))
 
 
@@ -53,6 +55,13 @@ def _entry(estimator: Estimator, label: str, settings: lists.Table, call: Any) -
     )
 
 
+def _with_own_level(estimator: Estimator, settings: lists.Table) -> lists.Table:
+    """The study's rule for the mean is for linear fits."""
+    if choose(settings.get("mean", "estimate"), MEANS, "mean") != "estimate":
+        raise InputError(f'"{estimator.name}" always estimates the level, so takes no other mean')
+    return settings | {"mean": "estimate"}
+
+
 def _expand(
     item: Any, importer: Importer, defaults: lists.Table
 ) -> Iterator[tuple[EstimatorEntry, Estimator, str]]:
@@ -61,6 +70,8 @@ def _expand(
     for point, swept in [(options, {})] if call else lists.sweep(options):
         own, rest = lists.split(point, *defaults)
         estimator = Estimator.create(call or fixed["name"], rest)
+        if not estimator.is_linear:
+            own = _with_own_level(estimator, own)
         if call and "name" in fixed:
             estimator = replace(estimator, name=lists.label_of(fixed["name"], {}))
         label = lists.label_of(fixed["label"], swept) if "label" in fixed else None
@@ -68,40 +79,68 @@ def _expand(
         yield entry, estimator, label or lists.label_of(estimator.name, point)
 
 
-def _left_out(
-    entry: EstimatorEntry, estimator: Estimator, models: list[ModelEntry]
-) -> EstimatorEntry:
-    """With the families that it does not suit. It must suit one."""
-    examples = {model.family: model for model in models}
+def _plans(
+    entry: EstimatorEntry, estimator: Estimator, processes: dict[str, Process]
+) -> dict[str, PlanEntry]:
+    """For each family that it suits."""
+    if entry.season and any(entry.season):
+        raise InputError("it takes no seasonal_order")
+    plans, refusals = {}, []
+    for family, process in processes.items():
+        try:
+            plan = estimator.plan(process, entry.given_order)
+        except InputError as error:
+            refusals.append(error)
+        else:
+            plans[family] = PlanEntry(plan.names, plan.has_truth)
+    if not plans:
+        raise refusals[0]
+    return plans
+
+
+def _unsuited(
+    entry: EstimatorEntry, estimator: Estimator, examples: dict[str, ModelEntry]
+) -> tuple[str, ...]:
+    """The families that a linear estimator does not suit."""
     orders = {
         name: entry.order_for(m)
         for name, m in examples.items()
-        if entry.order or entry.season or m.has_order
+        if entry.order or entry.season or m.has_order or m.description
     }
     unsuited = tuple(
         name for name in examples if name not in orders or not estimator.suits(orders[name])
     )
+    if not orders:
+        raise InputError("it has no order to fit: give the study an order, or the model a truth")
+    if len(unsuited) == len(examples):
+        estimator.require_suited(next(iter(orders.values())))
+    has_truths = all(entry.has_truth_in(m) for name, m in examples.items() if name not in unsuited)
+    if not entry.call and entry.options.get("start") == "truth" and not has_truths:
+        raise InputError("it starts at the truth, and for some model it has none")
+    return unsuited
+
+
+def _matched(
+    entry: EstimatorEntry, estimator: Estimator, models: list[tuple[ModelEntry, Process]]
+) -> EstimatorEntry:
+    """With its plans, and the families that it does not suit. It must suit one."""
+    plans: dict[str, PlanEntry] = {}
     with blaming(f'estimator "{entry.label}"'):
-        if not orders:
-            raise InputError(
-                "it has no order to fit: give the study an order, or the model a truth"
-            )
-        if len(unsuited) == len(examples):
-            estimator.require_suited(next(iter(orders.values())))
-        has_truths = all(
-            entry.has_truth_in(m) for name, m in examples.items() if name not in unsuited
-        )
-        if not entry.call and entry.options.get("start") == "truth" and not has_truths:
-            raise InputError("it starts at the truth, and for some model it has none")
+        if estimator.is_linear:
+            unsuited = _unsuited(entry, estimator, {model.family: model for model, _ in models})
+        else:
+            processes = {model.family: process for model, process in models}
+            plans = _plans(entry, estimator, processes)
+            unsuited = tuple(family for family in processes if family not in plans)
     if unsuited:
         _log.info(
             f"{entry.label} does not suit the {joined(unsuited)} models, and is left out there."
         )
-    return msgspec.structs.replace(entry, left_out=unsuited)
+    return msgspec.structs.replace(entry, left_out=unsuited, plans=plans)
 
 
 def resolve_estimators(
-    keys: Mapping[str, Any], importer: Importer, models: list[ModelEntry]
+    keys: Mapping[str, Any], importer: Importer, models: list[tuple[ModelEntry, Process]]
 ) -> list[tuple[EstimatorEntry, Estimator]]:
     """`keys` are the study's, whose `mean` and orders an estimator may override."""
     defaults = {"mean": choose(keys["mean"], MEANS, "mean"), "order": _fitted_order(keys["order"])}
@@ -112,5 +151,5 @@ def resolve_estimators(
         lambda item: _expand(item, importer, defaults),
         may_be_empty=bool(keys["statistics"]),
     )
-    resolved = [(_left_out(entry, live, models), live) for entry, live in lists.unclashed(expanded)]
+    resolved = [(_matched(entry, live, models), live) for entry, live in lists.unclashed(expanded)]
     return lists.distinct(resolved, "estimators")

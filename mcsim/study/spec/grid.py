@@ -1,6 +1,8 @@
 """What can be checked only once a study's models, errors and estimators are all known."""
 
+import contextlib
 import itertools
+import logging
 import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -13,6 +15,8 @@ from mcsim.models.own_process import OwnProcess
 from mcsim.models.processes import Process
 from mcsim.statistics.users import UserStatistic
 from mcsim.study.design import Design
+
+_log = logging.getLogger("mcsim")
 
 
 class Live(NamedTuple):
@@ -61,6 +65,21 @@ def _cautions(design: Design, live: Live) -> Iterator[str]:
         )
 
 
+def _check_nonlinear(design: Design) -> None:
+    """The criterion, and the statistics of a fit, are defined for ARIMA coefficients."""
+    if not (others := [entry.label for entry in design.estimators if not entry.is_linear]):
+        return
+    if design.criterion_lags:
+        raise InputError(f"criterion_lags is for linear fits, so not for {joined(others)}")
+    if of_fits := [entry.label for entry in design.statistics if entry.per_estimator]:
+        if not design.linear_estimators_for(None):
+            raise InputError(
+                f'"{of_fits[0]}" is of a linear fit, and the study has none. Add an estimator '
+                'such as "ml".'
+            )
+        _log.info(f"Only linear fits have {joined(of_fits)}, which leaves out {joined(others)}.")
+
+
 def _check_procedures(design: Design, live: Live) -> None:
     shortest, procedures = min(design.n), design.procedures()
     if (design.criterion_lags or 0) >= shortest:
@@ -68,6 +87,7 @@ def _check_procedures(design: Design, live: Live) -> None:
     fitted = (e.order_for(family[0]) for e in design.estimators for family in design.families)
     if design.criterion_lags and any(order.is_seasonal for order in fitted):
         raise InputError("criterion_lags is for models with no seasonal coefficients")
+    _check_nonlinear(design)
     labels = [entry.label for entry in design.estimators]
     if any(procedures[label].statistic for label in labels):
         raise InputError("an estimator's label may not be that of a statistic followed by |")
@@ -75,6 +95,7 @@ def _check_procedures(design: Design, live: Live) -> None:
     for model in (family[0] for family in design.families):
         for entry in design.estimators_for(model):
             has_truth |= entry.has_truth_in(model)
+        for entry in design.linear_estimators_for(model):
             with blaming(f'estimator "{entry.label}"'):
                 live.estimators[entry.label].check(entry.order_for(model), shortest, entry.mean)
     if design.precision and not has_truth:
@@ -89,7 +110,8 @@ def check_grid(design: Design, live: Live) -> None:
     kinds = {
         (errors.is_normal, errors.law.garch is None): errors for errors in live.errors.values()
     }
-    for process, errors in itertools.product(live.models.values(), kinds.values()):
-        process.check(errors)
+    for model, errors in itertools.product(design.models, kinds.values()):
+        with blaming(f'model "{model.label}"') if model.description else contextlib.nullcontext():
+            live.models[model.label].check(errors)
     for caution in _cautions(design, live):
         warnings.warn(caution, stacklevel=4)

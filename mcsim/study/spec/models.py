@@ -11,6 +11,7 @@ from msgspec import Meta
 from mcsim._checks import InputError, Positive, convert, named, require_signature, storable
 from mcsim.estimators.users.calling import parameters_of
 from mcsim.models.arma import ARMA
+from mcsim.models.families import FAMILIES, Family
 from mcsim.models.orders import MAX_DIFFERENCES, Order, Season
 from mcsim.models.own_process import OwnProcess
 from mcsim.models.processes import ArimaProcess, Process
@@ -129,6 +130,20 @@ def _arima(table: lists.Table, sign: float) -> Iterator[_Resolved]:
         yield entry, ArimaProcess(model, entry.order.differences, point["trend"], from_rest, spikes)
 
 
+def _of_family(family: type[Family], item: Mapping[str, Any], sign: float) -> Iterator[_Resolved]:
+    table = named(item, (*family.KEYS, "sigma2", "label"), "model key")
+    typed = family.axes(table) | {"sigma2": (table.get("sigma2", 1.0), Positive)}
+    axes = {key: value for key, (value, _) in typed.items()}
+    for given in product(axes, "model"):
+        point = {key: convert(value, typed[key][1], key) for key, value in given.items()}
+        label, sigma2 = _label(table, axes, point), point.pop("sigma2")
+        process = family.at(point, sigma2, sign)
+        yield (
+            ModelEntry(label, [], [], sigma2, options=point, description=process.describe(sign)),
+            process,
+        )
+
+
 def _truth(given: Any, options: lists.Table) -> dict[str, float]:
     """A value may be the name of an option, and so follow its sweep."""
     truth = {}
@@ -186,8 +201,12 @@ def _expand(item: Any, sign: float, importer: Importer) -> Iterator[_Resolved]:
         item = {"call": item}
     if not isinstance(item, Mapping):
         raise InputError(f"a model is a table such as {{ ma = [0.5] }}, not {item!r}")
-    if any(str(key).lower() == "call" for key in item):
+    keys = {str(key).lower() for key in item}
+    if "call" in keys:
         return _own(item, importer)
+    for family in FAMILIES.values():
+        if keys.intersection(family.KEYS):
+            return _of_family(family, item, sign)
     return _arima(named(item, _KEYS, "model key"), sign)
 
 

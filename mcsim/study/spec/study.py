@@ -53,7 +53,8 @@ class Study:
         The sample sizes. Required.
     models : dict, ARMA, or a list of them
         Each has any of ``ar``, ``ma``, ``sigma2``, ``d``, ``mean``, ``trend``, ``start``,
-        ``seasonal``, ``outliers`` and ``label``, or else a ``call`` and its ``truth``. Required.
+        ``seasonal``, ``outliers`` and ``label``, or else a ``call`` and its ``truth``, or the keys
+        of another family, such as ``low``, ``high`` and ``threshold``. Required.
     errors : str, dict, function, SciPy distribution, or a list of them
         The error distributions. A dict has a ``name`` and its options.
     estimators : str, dict, function, or a list of them
@@ -181,8 +182,7 @@ class Study:
         models = resolve_models(
             keys["models"], -1.0 if convention == "box-jenkins" else 1.0, importer
         )
-        model_entries = [entry for entry, _ in models]
-        estimators = resolve_estimators(keys, importer, model_entries)
+        estimators = resolve_estimators(keys, importer, models)
         statistics = resolve_statistics(keys, importer, has_estimators=bool(estimators))
         self._live = Live(
             {entry.label: live for entry, live in models},
@@ -193,7 +193,7 @@ class Study:
         self._design = Design(
             n=sizes,
             convention=convention,
-            models=model_entries,
+            models=[entry for entry, _ in models],
             errors=[entry for entry, _ in errors],
             estimators=[entry for entry, _ in estimators],
             statistics=[entry for entry, _ in statistics],

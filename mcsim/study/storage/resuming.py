@@ -20,7 +20,7 @@ _LISTS = {
     "statistics": "statistic",
 }
 # Fields that change no number. A function may move, if it does the same.
-_INCIDENTAL = ("call", "left_out", "consistent", "own_se", "outputs")
+_INCIDENTAL = ("call", "left_out", "consistent", "own_se", "outputs", "plans")
 # Fields that follow from the rest, though not alike on every machine or in every release.
 _DERIVED: dict[type, tuple[str, ...]] = {
     ErrorsEntry: ("mean", "variance"),
@@ -47,7 +47,7 @@ def _changes(kind: str, old: Any, new: Any) -> Iterator[str]:
         if msgspec.json.decode(msgspec.json.encode(now)) != msgspec.json.decode(
             msgspec.json.encode(value)
         ):
-            is_long = key in ("code", "option values")
+            is_long = key in ("code", "option values", "description")
             change = "has changed" if is_long else f"was {value!r} and is now {now!r}"
             yield f'the {key} of {kind} "{old.label}" {change}'
 

@@ -18,6 +18,7 @@ def estimates_schema(design: Design) -> pa.Schema:
     lacks_truth = not all(
         e.has_truth_in(model) for model in models for e in design.estimators_for(model)
     )
+    lacks_truth |= any(model.description for model in models)  # its names are not another's
     fields += [pa.field(f"true_{name}", pa.float64(), lacks_truth) for name in design.coefficients]
     has_users = any(entry.call for entry in design.estimators)
     for name in design.output_names:
@@ -64,14 +65,18 @@ def _truth_columns(piece: Piece, design: Design, schema: pa.Schema) -> dict[str,
     if not any(name.startswith("true_") for name in schema.names):
         return {}
     known = np.array([entries[label].has_truth_in(models[0]) for label in piece.procedures])
-    valid = None if known.all() else _along(piece, 0, known)
-    return {
-        name: arrow.numbers(
-            _along(piece, 1, np.array([model.coefficient(name[5:]) for model in models])), valid
+    errors = next(entry for entry in design.errors if entry.label == piece.errors)
+
+    def column(name: str) -> pa.Array:
+        truths = np.array([design.truth(model, errors, name) for model in models], float)
+        exists = ~np.isnan(truths)
+        if known.all() and exists.all():
+            return arrow.numbers(_along(piece, 1, truths))
+        return arrow.numbers(
+            _along(piece, 1, truths), _along(piece, 0, known) & _along(piece, 1, exists)
         )
-        for name in schema.names
-        if name.startswith("true_")
-    }
+
+    return {name: column(name[5:]) for name in schema.names if name.startswith("true_")}
 
 
 def estimates_table(piece: Piece, rows: Rows, design: Design, schema: pa.Schema) -> pa.Table:

@@ -1,0 +1,143 @@
+"""Fitting a threshold model to one series or a batch."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mcsim._checks import bind_options, convert
+from mcsim.estimators.threshold import regime_order, threshold_ls
+from mcsim.kernels.status import STATUS_NAMES
+from mcsim.models.orders import NO_DIFFERENCES, Order
+from mcsim.models.threshold import Delay, Form, Transition
+from mcsim.series.values import as_series, require_usable
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ThresholdFit:
+    """What `fit_threshold` returns. For a batch, each number or word is an array of them.
+
+    Attributes
+    ----------
+    model : str
+        The form that was fitted.
+    parameters : dict
+        ``low_intercept``, ``low_ar1``, …, ``high_ma1``, …, ``threshold`` and, for a logistic
+        transition, ``speed``. They are NaN if the fit failed.
+    rss : float
+        The conditional sum of squares.
+    sigma2 : float
+        Its mean over the `terms`.
+    terms : int
+        The residuals in the sum: n less the greater of the AR order and the delay.
+    status : {"ok", "boundary", "max_iter", "failed"}
+        How the fit ended.
+    reason : str
+        Why the status is not "ok".
+    iterations : int
+        Those of the best descent. An abrupt autoregression needs none.
+
+    Examples
+    --------
+    >>> import mcsim
+    >>> found = mcsim.fit_threshold([0, 1] * 20, order=(1, 0, 0))
+    >>> found.status, found.reason
+    ('failed', 'at every threshold, a regime has too few points or too few distinct ones')
+    """
+
+    model: str
+    parameters: dict[str, Any]
+    rss: Any
+    sigma2: Any
+    terms: int
+    status: Any
+    reason: Any
+    iterations: Any
+
+    def __repr__(self) -> str:
+        if np.ndim(self.rss):
+            return f"<ThresholdFit of {len(self.rss):,} series: {self.model}>"
+        numbers = self.parameters | {"rss": self.rss, "sigma2": self.sigma2}
+        rows = [f"  {name:16}{value:>12.6g}" for name, value in numbers.items()]
+        ending = ": ".join(filter(None, ["Status", self.status, self.reason]))
+        return "\n".join([f"{self.model}, from {self.terms:,} residuals", *rows, ending])
+
+
+def fit_threshold(
+    x: ArrayLike,
+    order: Sequence[int] = (1, 0, 0),
+    delay: int = 1,
+    transition: str = "abrupt",
+    *,
+    high_order: Sequence[int] | None = None,
+    **options: Any,
+) -> ThresholdFit:
+    """Fit two ARMA regimes, each with an intercept, by conditional least squares.
+
+    Parameters
+    ----------
+    x : array_like
+        One series (n,), or a batch (reps, n).
+    order : (p, 0, q)
+        The order of each regime. MA coefficients have the plus sign.
+    delay : int
+        The regime is the low one when X[t − delay] ≤ threshold.
+    transition : {"abrupt", "logistic"}
+        An abrupt threshold is the greatest value of the low regime. With a logistic one, the
+        weight of the high regime is 1 / (1 + exp(−speed (X[t − delay] − threshold))).
+    high_order : (p, 0, q), optional
+        The order of the high regime, if it differs.
+    **options
+        `trim`, the least share of the sample on each side of the threshold (0.15); and `tol` and
+        `max_iter`, which end a descent.
+
+    Returns
+    -------
+    ThresholdFit
+        Its status says if a regime has too few points, or the speed runs off.
+
+    Raises
+    ------
+    InputError
+        If an argument is wrong, or a single series is too short, constant or not finite.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mcsim
+    >>> x = np.random.default_rng(0).normal(size=5000)
+    >>> for t in range(1, len(x)):
+    ...     x[t] += 1 + 0.6 * x[t - 1] if x[t - 1] <= 0.5 else -0.4 * x[t - 1]
+    >>> found = mcsim.fit_threshold(x, order=(1, 0, 0), delay=1)
+    >>> [round(found.parameters[name], 1) for name in ("low_ar1", "high_ar1", "threshold")]
+    [0.6, -0.4, 0.5]
+    """
+    low = regime_order(Order.parse(order))
+    high = low if high_order is None else regime_order(Order.parse(high_order))
+    form = Form(
+        low, high, convert(delay, Delay, "delay"), convert(transition, Transition, "transition")
+    )
+    options = bind_options(threshold_ls, options, "fit_threshold")
+    series = as_series(x)
+    if series.ndim == 1:
+        require_usable(series, NO_DIFFERENCES)
+    found = threshold_ls(np.atleast_2d(series), form, **options)
+
+    def shaped(values: Any) -> Any:
+        return values.item() if series.ndim == 1 else values
+
+    terms = series.shape[-1] - form.presample
+    return ThresholdFit(
+        model=str(form),
+        parameters=dict(zip(form.names, map(shaped, found.values.T), strict=True)),
+        rss=shaped(found.sigma2 * terms),
+        sigma2=shaped(found.sigma2),
+        terms=terms,
+        status=shaped(np.array(STATUS_NAMES)[found.status]),
+        reason=shaped(found.reasons),
+        iterations=shaped(found.iterations),
+    )
