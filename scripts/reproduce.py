@@ -16,12 +16,6 @@ TABLES = {
     "ma1-as-published": [("mape", None), ("mean", None)],
     "ma1-non-gaussian": [("mape", None), ("coverage", None)],
     "outliers": [("rmse", None), ("bias", None)],
-    "threshold": [
-        ("mae", "threshold"),
-        ("rmse", "low_ar1"),
-        ("rmse", "high_ar1"),
-        ("boundary", "threshold"),
-    ],
     "maq-solvers": [("mae", "ma1"), ("iterations", None), ("failed", None), ("boundary", None)],
     "arma-from-correlations": [("criterion", None), ("mae", None), ("boundary", None)],
     "arma-least-squares": [
@@ -39,6 +33,7 @@ STATISTICS = {
     "unit-root": ([("dickey-fuller", "reject05"), ("no lags", "statistic")], "power"),
     "order-selection": ([("order", "correct"), ("order", "cost")], "orders"),
     "ljung-box": ([("ljung-box", "reject05")], "pvalues"),
+    "threshold": ([("ljung-box", "reject05")], "power"),
 }
 
 

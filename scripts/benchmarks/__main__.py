@@ -9,8 +9,8 @@ import distributions
 import optimum
 import peers
 import profile_study
-import seasons
 import regimes
+import seasons
 import speed
 import tests_and_orders
 
