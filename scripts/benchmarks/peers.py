@@ -28,7 +28,7 @@ set verbose off
 set warnings off
 set omp_num_threads 1
 nulldata {n} --preserve
-setobs {s} 1 --special-time-series
+setobs {s} {first} --special-time-series
 matrix X = mread("{folder}/series.mat")
 matrix B = zeros(cols(X), {size}) / 0
 set stopwatch
@@ -62,6 +62,7 @@ def _external(command: list[str], script: str, *, ar_first: bool = False) -> Pee
         seasonal_p, seasonal_q, period = season
         size = p + q + seasonal_p + seasonal_q
         model = {"p": p, "q": q, "P": seasonal_p, "Q": seasonal_q, "s": period or 1, "size": size}
+        model["first"] = f"1:{1:0{len(str(period))}}" if period else "1"
         model["seasonal"] = f"{seasonal_p} {seasonal_q} ;" if period else ""
         with tempfile.TemporaryDirectory() as name:
             folder = Path(name)

@@ -1,10 +1,11 @@
 """The search for the maximum likelihood of a seasonal model, or of a series with gaps.
 
-1. Climb roughly from the start. With gaps, that is the global maximum for the filled-in series.
+1. Climb from the start. With gaps, that is the global maximum for the filled-in series.
 2. If a factor is mixed or has two MA terms, climb too from the best of some scattered points.
 3. An MA likelihood often has one maximum on the unit circle and another inside it. So move each MA
    reflection of the best point in turn over a grid, and climb from the grid's other peaks.
-4. Climb to full accuracy from the highest point reached.
+
+The later climbs are rough, and only one that wins is finished.
 """
 
 from collections.abc import Callable
@@ -22,7 +23,7 @@ Climb = Callable[[Any, Array, float | None], Array]
 
 _ROUGH_GAIN, _MARGIN = 3e-4, 3.0  # in log-likelihood
 _SCATTERED_A_COEFFICIENT, _CLIMBS_A_COEFFICIENT = 8, 2
-_GRID_POINTS, _GRID_END = 8, 0.985
+_GRID_POINTS, _GRID_END = 6, 0.985
 
 
 def _lowest(series: Any, outcomes: Array) -> Array:
@@ -71,17 +72,22 @@ def maximise_by_filter(climb: Climb, order: Order, starts: Array, n: int, effort
     everyone = np.arange(len(starts))
     if not (effort and order.ma_lags):
         return climb(everyone, starts, 0.0)
-    best = climb(everyone, starts, _ROUGH_GAIN)
+    best = climb(everyone, starts, 0.0)
 
     def improved(series: Any, points: Array) -> Array:
+        if not len(series):
+            return best
         outcomes = climb(series, points, _ROUGH_GAIN)
-        return _lowest(np.append(everyone, series), np.vstack([best, outcomes]))
+        lowest = _lowest(np.append(everyone, series), np.vstack([best, outcomes]))
+        rows = np.flatnonzero(lowest[:, VALUE] < best[:, VALUE])
+        polished = climb(rows, lowest[rows, POINT:], 0.0)
+        polished[:, ITERATIONS] += lowest[rows, ITERATIONS]
+        lowest[rows] = polished
+        return lowest
 
     p, q, seasonal_p, seasonal_q = order.degrees
     if (q and p + q > 1) or (seasonal_q and seasonal_p + seasonal_q > 1):
         best = improved(*_best_scattered(climb, len(starts), order.size, effort))
     for index in range(order.ar_count, order.size):
         best = improved(*_other_peaks(climb, best, index, effort * _MARGIN / n, effort))
-    outcomes = climb(everyone, best[:, POINT:], 0.0)
-    outcomes[:, ITERATIONS] += best[:, ITERATIONS]
-    return outcomes
+    return best

@@ -1,8 +1,8 @@
 """The exact Gaussian likelihood of a seasonal model or of a series with gaps, by filtering.
 
 A whole series is whitened by Schur's recursion, and one with gaps by Kalman's. A column of ones
-goes through the same filter, so the mean is concentrated out by a regression. Slopes are by central
-differences, which cost two evaluations a coefficient however long the period is.
+goes through the same filter, so the mean is concentrated out by a regression. Slopes are by
+differences, which cost one or two evaluations a coefficient however long the period is.
 """
 
 from mcsim.kernels.algebra.elementary import INFINITY, copy, dot, fill, log, sum_of_logs
@@ -12,7 +12,7 @@ from mcsim.kernels.arma.kalman import Filter, run_filter
 from mcsim.kernels.arma.whitening import whiten
 from mcsim.kernels.compiler import inline, kernel, routine
 from mcsim.kernels.lanes import Block, Blocks, Lanes, Table, matrix, splat, sqrt, vector, where
-from mcsim.kernels.optimising.differences import central_slopes
+from mcsim.kernels.optimising.differences import central_slopes, forward_slopes
 from mcsim.kernels.optimising.optimiser import QUASI_NEWTON, minimise
 
 WORK_ROWS = 5
@@ -101,9 +101,12 @@ def _objective(
 ) -> tuple[Lanes, Lanes, Lanes]:
     (shape, _, _), _, (_, _, target), wants_slopes = context
     target[0] = setting
+    found, ar_count = _at_point(x, point, context), shape[0] + shape[1]
     if wants_slopes:
-        central_slopes(_value_at, x, point, shape[0] + shape[1], context, model, slopes[1])
-    return _at_point(x, point, context)
+        # Near an AR unit root, rounding is too large for a forward difference.
+        central_slopes(_value_at, x, point, context, model, slopes[1][:ar_count], True)
+        forward_slopes(_value_at, x, point, context, model, slopes[1][ar_count:], found[0])
+    return found
 
 
 @kernel

@@ -37,14 +37,11 @@ def continued(sequence: Block, ar: Block, last: int) -> Lanes:
 
 
 @inline
-def _predict_one(x: Block, t: int, ahead: Block, forward: Block, ar: Block, inverse: Lanes) -> None:
-    """x[t] ← its innovation, from which the predictions `ahead` learn."""
-    reach = len(ahead) - 1
-    x[t] -= ahead[0]
-    gain = x[t] * inverse
-    for i in range(reach):
-        ahead[i] = ahead[i + 1] + gain * forward[i + 1]
-    ahead[reach] = continued(ahead, ar, reach)
+def _innovation(x: Block, t: int, ahead: Block, inverse: Lanes, scale: Lanes) -> Lanes:
+    """x[t] ← its scaled innovation. Returns the gain with which the predictions learn from it."""
+    error = x[t] - ahead[0]
+    x[t] = error * scale
+    return error * inverse
 
 
 @routine
@@ -67,13 +64,26 @@ def whiten(model: Block, shape: Shape, columns: Blocks, states: Blocks, variance
         sound &= variance > 0.0
         inverse = 1.0 / variance
         scale = sqrt(inverse)
-        for column in range(len(columns)):
-            _predict_one(columns[column], t, states[column], forward, ar, inverse)
-            columns[column][t] *= scale
-        reflection = backward[0] * inverse
+        for column in range(1, len(columns)):
+            ahead = states[column]
+            gain = _innovation(columns[column], t, ahead, inverse, scale)
+            for i in range(reach):
+                ahead[i] = ahead[i + 1] + gain * forward[i + 1]
+            ahead[reach] = continued(ahead, ar, reach)
+
+        # The first column shares its pass with the recursion.
+        ahead, reflection = states[0], backward[0] * inverse
+        gain = _innovation(columns[0], t, ahead, inverse, scale)
         forward[0] = variance - reflection * backward[0]
         for i in range(reach):
             newer, older = forward[i + 1], backward[i + 1]
+            ahead[i] = ahead[i + 1] + gain * newer
             forward[i + 1], backward[i] = newer - reflection * older, older - reflection * newer
-        backward[reach] = continued(backward, ar, reach)
+        if p:
+            ahead[reach], backward[reach] = (
+                continued(ahead, ar, reach),
+                continued(backward, ar, reach),
+            )
+        else:
+            backward[reach] = _HUM
     return where(sound, sum_of_logs(variances), INFINITY)

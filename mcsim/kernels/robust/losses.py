@@ -96,7 +96,7 @@ def _objective(
     value = _loss(x, point, context)
     precision = state[_PRECISION]
     if wants_slopes:
-        central_slopes(_loss, x, point, 0, context, model, slopes[1])
+        central_slopes(_loss, x, point, context, model, slopes[1], False)
     return value, precision, point[coefficient_count(shape)] if fit_mean else splat(0.0)
 
 
