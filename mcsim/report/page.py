@@ -200,7 +200,10 @@ def _statistic_pictures(view: View) -> Iterator[_Picture | str]:
 
 def _estimator_pictures(view: View) -> Iterator[_Picture | str]:
     """Each plot, or why it is not there."""
-    parameters = view.main_parameters
+    with_truth = {row["parameter"] for row in view.rows if row["truth"] is not None}
+    parameters = [
+        name for name in view.main_parameters if name in with_truth
+    ] or view.main_parameters
     firsts = [name for name in parameters if name in ("ar1", "ma1", "sar1", "sma1")] or parameters[
         :1
     ]
