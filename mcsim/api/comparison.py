@@ -5,6 +5,7 @@ from __future__ import annotations
 import collections
 import hashlib
 import statistics
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,6 +22,7 @@ from mcsim.models.simulation import MAX_BURN_IN, run_in
 from mcsim.report.tables.grid import Entry
 from mcsim.report.tables.text import paragraph
 from mcsim.series.description import equation
+from mcsim.series.doubts import is_heavily_tied
 from mcsim.series.fitting import fit, fit_by_each
 from mcsim.series.intervals import confidence_intervals
 from mcsim.series.result import Fit
@@ -43,6 +45,11 @@ _RIVALS = (
     "burg",
     "durbin",
     "wilson",
+)
+_TIES_NOTE = (
+    "Many of the series' values are tied, and the simulated ones are not. Ties can ruin "
+    "rank, ml-t, "
+    "mm and adaptive, so they may do far worse on this series than here."
 )
 _INTERVAL_NOTE = (
     "The bias and standard error are those at the fitted model. The interval spans the values "
@@ -250,9 +257,14 @@ def compare(
     _require_comparable(found)
     if isinstance(reps, int) and 0 < reps < 20:
         raise InputError(f"reps = {reps} is too few for a bootstrap; the least is 20")
+    is_tied = is_heavily_tied(found._steps)
     if estimators is None:
-        estimators = list(fit_by_each(found, _RIVALS)[0])
+        usable = (name for name in _RIVALS if not (is_tied and METHODS[name].exploits_ties))
+        estimators = list(fit_by_each(found, usable)[0])
     rivals = [estimators] if isinstance(estimators, str) else estimators
+    errors = _errors_like(found, rivals)
+    if is_tied and errors["name"] == "smoothed":
+        warnings.warn(_TIES_NOTE, stacklevel=2)
     study = Study(
         title=f"Estimators of an {found.order} like the series",
         seed=seed,
@@ -260,7 +272,7 @@ def compare(
         n=found.n,
         mean=found._mean_rule,
         models=[_model_like(found)],
-        errors=[_errors_like(found, rivals)],
+        errors=[errors],
         estimators=["ml", *(entry for entry in rivals if str(entry).lower() != "ml")],
     )
     if out is None:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from mcsim._checks import options_of
-from mcsim.estimators.registry import METHODS
+from mcsim.estimators.registry import KINDS
 from mcsim.models.distributions import DISTRIBUTIONS
 from mcsim.models.errors import DEPENDENT
 from mcsim.statistics.registry import STATISTICS
@@ -23,10 +23,19 @@ def _describe(function: Callable[..., Any], *more: str) -> list[str]:
     return [" ".join([summary, *more]), *([", ".join(options)] if options else [])]
 
 
+def _estimators_by_kind() -> dict[str, dict[str, list[str]]]:
+    return {
+        f"Estimators: {kind}": {
+            name: _describe(m.function, f"[{m.orders}]") for name, m in group.items()
+        }
+        for kind, group in KINDS.items()
+    }
+
+
 def list_command(given: Namespace) -> None:
     sections = {
         "Studies": {name: [read_keys(path)["title"]] for name, path in bundled_studies().items()},
-        "Estimators": {name: _describe(m.function, f"[{m.orders}]") for name, m in METHODS.items()},
+        **_estimators_by_kind(),
         "Distributions": {name: _describe(law) for name, law in (DISTRIBUTIONS | DEPENDENT).items()}
         | {"(others)": ["Any distribution of scipy.stats, by its name and parameters."]},
         "Statistics": {name: _describe(each.function) for name, each in STATISTICS.items()},

@@ -161,6 +161,7 @@ def fit_command(given: Namespace) -> None:
 
 @_naming_flags()
 def compare_command(given: Namespace) -> None:
+    given.missing = "allow"  # so that a gap meets compare's own refusal, and no advice to allow it
     series, order, settings, selection = _read(given, Estimator.create("ml"))
     options = {
         key: value

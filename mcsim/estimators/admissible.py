@@ -35,8 +35,23 @@ def status_by_roots(coefficients: Array, order: Order, status: Any) -> Any:
     return np.where(is_near, BOUNDARY, status) if is_near.any() else status
 
 
+def _all_are_plainly_sound(order: Order, found: Estimates) -> bool:
+    """A quick test that most fits pass. No root is near the circle if Σ|c| is well below 1."""
+    if order.size <= 1 or (found.sigma2 is not None and not (found.sigma2 > 0).all()):
+        return False
+    ar, ma, sar, sma = order.split(found.coefficients)
+    return all(
+        (np.abs(each).sum(axis=1) < 0.999).all()
+        or (root_verdicts(each, 1 - ON_CIRCLE, STABLE_LIMIT) == WITHIN).all()
+        for each in (-ar, ma, -sar, sma)
+        if each.size
+    )
+
+
 def made_admissible(sample: Sample, order: Order, found: Estimates) -> Estimates:
     """The estimates, in the sample's units, with a finite likelihood and a true status."""
+    if _all_are_plainly_sound(order, found):
+        return found
     # Rounding cannot move a lone θ across ±1, and `newton-printed` is meant to stray beyond.
     if order.size and not order.is_ma1 and len(rows := _doubtful_rows(order, found)):
         found = _pulled_inside(sample, order, found, rows)

@@ -1,5 +1,6 @@
 """Exact Gaussian maximum likelihood."""
 
+from dataclasses import replace
 from typing import Annotated
 
 import numpy as np
@@ -38,7 +39,7 @@ def ml(
     deterministic, and its cost is about proportional to `effort`. With `effort=0` there is none:
     the estimate is the local maximum reached from `start`, as other software would give.
     """
-    if effort and order.is_ma1 and not (sample.fit_mean or sample.gapped):
+    if effort and order.is_ma1 and not sample.gapped:
         if start != "preliminary":  # the search needs none, but a bad one is an error
             starting_values(start, sample, order)
         return global_ma1(sample, effort, tol, max_iter, printed=False)
@@ -56,6 +57,8 @@ def _snap_to_circle(sample: Sample, order: Order, outcomes: Array, near: float) 
     points = outcomes[:, POINT:].copy()
     ma = points[:, order.ar_count :]
     close = np.abs(ma) > 1 - near
+    if not close.any():
+        return
     ma[close] = np.sign(ma[close])
     rows = np.flatnonzero(close.any(axis=1))
     snapped = climb(sample, order, rows, points[rows], 0.0, 0.0, 0)
@@ -89,12 +92,13 @@ def global_ma1(
     """Scan and polish; then again on a denser grid for the few series with a flat top."""
 
     def scan(blocks: Array, count: int, density: int) -> Array:
-        fits = empty_lanes(len(blocks), 5)
-        maximise_ma1(blocks, search_grid(sample.n, density, printed), printed, tol, max_iter, fits)
+        fits = empty_lanes(len(blocks), 6)
+        grid, fit_mean = search_grid(sample.n, density, printed), sample.fit_mean and not printed
+        maximise_ma1(blocks, grid, printed, fit_mean, tol, max_iter, fits)
         return from_lanes(fits, count)
 
     fits = scan(sample.blocks, sample.count, density)
     if len(flat := np.flatnonzero(fits[:, 4])):
         blocks = to_lanes(sample.blocks[flat // WIDTH, :, flat % WIDTH])
         fits[flat] = scan(blocks, len(flat), _PLATEAU_DENSITY * density)
-    return Estimates.of_ma1(fits)
+    return replace(Estimates.of_ma1(fits), mean=fits[:, 5])

@@ -1,5 +1,6 @@
-"""The estimators by name. A new one is its function and one line of `METHODS`."""
+"""The estimators by name. A new one is its function and one line of `KINDS`."""
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -74,39 +75,57 @@ class Method(NamedTuple):
         return not self.plan and _SUITS[self.orders](order)
 
 
-METHODS = {
-    "ml": Method(ml, ANY_ORDER, efficient=True, own_se="observed"),
-    "nls": Method(nls, ANY_ORDER, efficient=True),
-    "newton": Method(newton, ANY_ORDER, efficient=True),
-    "backcast": Method(backcast, efficient=True),
-    "lad": Method(lad, ANY_ORDER, robust=True),
-    "rank": Method(rank, ANY_ORDER, own_se="sandwich", exploits_ties=True),
-    "ml-t": Method(ml_t, ANY_ORDER, robust=True, own_se="sandwich", exploits_ties=True),
-    "mm": Method(mm, ANY_ORDER, robust=True, own_se="sandwich", exploits_ties=True),
-    "bayes": Method(bayes, ANY_ORDER, efficient=True),
-    "adaptive": Method(adaptive, ANY_ORDER, exploits_ties=True),
-    "hannan-rissanen": Method(hannan_rissanen),
-    "innovations": Method(innovations),
-    "tovstik": Method(tovstik),
-    "ols": Method(ols, "AR", own_se="regression", is_constrained=False),
-    "yule-walker": Method(yule_walker, "AR", efficient=True),
-    "burg": Method(burg, "AR", efficient=True),
-    "durbin": Method(durbin, "MA", efficient=True),
-    "wilson": Method(by_solver("wilson"), "MA"),
-    "moments-newton": Method(by_solver("newton"), "MA"),
-    "jacobi": Method(by_solver("jacobi"), "MA"),
-    "gauss-seidel": Method(by_solver("gauss-seidel"), "MA"),
-    "sphere": Method(by_solver("sphere"), "MA"),
-    "sphere-adaptive": Method(by_solver("sphere-adaptive"), "MA"),
-    "moments-innovations": Method(by_solver("innovations"), "MA", consistent=False),
-    "roots": Method(by_solver("roots"), "MA"),
-    "polynomial": Method(by_solver("polynomial"), "MA(q ≤ 5)"),
-    "iterative": Method(iterative, "MA(1) or seasonal MA(1)"),
-    "threshold-ls": Method(threshold.threshold_ls, "threshold", plan=threshold.plan),
-    "ml-printed": Method(printed.ml_printed, "MA(1)", efficient=True),
-    "newton-printed": Method(printed.newton_printed, "MA(1)", consistent=False),
-    "iterative-printed": Method(printed.iterative_printed, "MA(1)", consistent=False),
+KINDS = {
+    "likelihood and least squares": {
+        "ml": Method(ml, ANY_ORDER, efficient=True, own_se="observed"),
+        "nls": Method(nls, ANY_ORDER, efficient=True),
+        "newton": Method(newton, ANY_ORDER, efficient=True),
+        "backcast": Method(backcast, efficient=True),
+        "ols": Method(ols, "AR", own_se="regression", is_constrained=False),
+    },
+    "using the errors' distribution": {
+        "lad": Method(lad, ANY_ORDER, robust=True),
+        "rank": Method(rank, ANY_ORDER, own_se="sandwich", exploits_ties=True),
+        "ml-t": Method(ml_t, ANY_ORDER, robust=True, own_se="sandwich", exploits_ties=True),
+        "mm": Method(mm, ANY_ORDER, robust=True, own_se="sandwich", exploits_ties=True),
+        "bayes": Method(bayes, ANY_ORDER, efficient=True),
+        "adaptive": Method(adaptive, ANY_ORDER, exploits_ties=True),
+    },
+    "preliminary, with no search": {
+        "hannan-rissanen": Method(hannan_rissanen),
+        "innovations": Method(innovations),
+        "tovstik": Method(tovstik),
+        "yule-walker": Method(yule_walker, "AR", efficient=True),
+        "burg": Method(burg, "AR", efficient=True),
+        "durbin": Method(durbin, "MA", efficient=True),
+    },
+    "solving the moment equations": {
+        "wilson": Method(by_solver("wilson"), "MA"),
+        "moments-newton": Method(by_solver("newton"), "MA"),
+        "jacobi": Method(by_solver("jacobi"), "MA"),
+        "gauss-seidel": Method(by_solver("gauss-seidel"), "MA"),
+        "sphere": Method(by_solver("sphere"), "MA"),
+        "sphere-adaptive": Method(by_solver("sphere-adaptive"), "MA"),
+        "moments-innovations": Method(by_solver("innovations"), "MA", consistent=False),
+        "roots": Method(by_solver("roots"), "MA"),
+        "polynomial": Method(by_solver("polynomial"), "MA(q ≤ 5)"),
+        "iterative": Method(iterative, "MA(1) or seasonal MA(1)"),
+    },
+    "other families": {
+        "threshold-ls": Method(threshold.threshold_ls, "threshold", plan=threshold.plan)
+    },
+    "as Abed printed them": {
+        "ml-printed": Method(printed.ml_printed, "MA(1)", efficient=True),
+        "newton-printed": Method(printed.newton_printed, "MA(1)", consistent=False),
+        "iterative-printed": Method(printed.iterative_printed, "MA(1)", consistent=False),
+    },
 }
+METHODS = {name: method for kind in KINDS.values() for name, method in kind.items()}
+
+
+@functools.cache
+def _default_options(name: str) -> dict[str, Any]:
+    return plain(bind_options(METHODS[name].function, {}, name))
 
 
 @dataclass(frozen=True)
@@ -125,6 +144,8 @@ class Estimator:
             user = UserFunction.create(method, options or {}, "x", "order")
             return cls(getattr(method, "__name__", "custom"), user.options, user)
         name = choose(method, METHODS, "estimator")
+        if not options:
+            return cls(name, dict(_default_options(name)))
         bound = bind_options(METHODS[name].function, options or {}, name)
         if isinstance(start := bound.get("start"), str) and start not in ("cold", "warm"):
             start = "truth" if start.lower() == "true" else start

@@ -47,6 +47,8 @@ def stepped_down(order: Order, polynomials: Array, limit: float) -> Array:
 
 def stepped_up(order: Order, points: Array) -> Array:
     """Their polynomials."""
+    if max(order.degrees) <= 1:  # a lone reflection is its own coefficient
+        return points.copy()
     return np.hstack([to_coefficients(*side) for side in _sides(order, points)])
 
 

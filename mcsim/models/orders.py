@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -33,7 +35,9 @@ class Season(NamedTuple):
 
     @classmethod
     def parse(cls, value: Any) -> Season:
-        numbers = [0] * 4 if value is None else convert(value, list[Whole], "seasonal_order")
+        if value is None:
+            return NO_SEASON
+        numbers = convert(value, list[Whole], "seasonal_order")
         if len(numbers) != 4:
             raise InputError(f"seasonal_order = {numbers}: expected P, D, Q and the period")
         p, d, q, period = numbers
@@ -60,7 +64,7 @@ class Differences(NamedTuple):
     @property
     def lost(self) -> int:
         """The observations that they take."""
-        return sum(self.lags)
+        return self.d + self.seasonal * self.period
 
     @property
     def polynomial(self) -> Array:
@@ -68,10 +72,10 @@ class Differences(NamedTuple):
         return self.of(np.eye(1, 2 * self.lost + 1, self.lost)[0])[1:]
 
     def of(self, values: Array, axis: int = -1) -> Array:
-        values = np.moveaxis(values, axis, 0)
+        values = values.swapaxes(axis, 0)
         for lag in self.lags:
             values = values[lag:] - values[:-lag]
-        return np.moveaxis(values, 0, axis)
+        return values.swapaxes(0, axis)
 
     def continued(self, series: Array, steps: Array) -> Array:
         """The values that follow a series, from the differences that do."""
@@ -146,12 +150,12 @@ class Order(_Regular):
             )
         return order
 
-    @property
+    @cached_property
     def degrees(self) -> tuple[int, int, int, int]:
         """Of the `FACTORS`."""
         return self.p, self.q, self.season.p, self.season.q
 
-    @property
+    @cached_property
     def size(self) -> int:
         return sum(self.degrees)
 
@@ -160,7 +164,7 @@ class Order(_Regular):
         """Whether it has seasonal coefficients."""
         return bool(self.season.p or self.season.q)
 
-    @property
+    @cached_property
     def is_ma1(self) -> bool:
         return self.degrees == (0, 1, 0, 0)
 
@@ -181,11 +185,11 @@ class Order(_Regular):
     def ma_lags(self) -> int:
         return self.q + self.season.q * self.season.period
 
-    @property
+    @cached_property
     def differences(self) -> Differences:
         return Differences(self.d, self.season.d, self.season.period if self.season.d else 0)
 
-    @property
+    @cached_property
     def of_differences(self) -> Order:
         """The order of the differenced series."""
         return Order(self.p, 0, self.q, self.season._replace(d=0))
@@ -201,7 +205,7 @@ class Order(_Regular):
 
     def split(self, coefficients: Any) -> list[Any]:
         """Views of φ, θ, Φ and Θ, along the last axis."""
-        ends = np.cumsum([0, *self.degrees]).tolist()
+        ends = list(itertools.accumulate(self.degrees, initial=0))
         return [coefficients[..., ends[i] : ends[i + 1]] for i in range(4)]
 
     def __repr__(self) -> str:

@@ -83,6 +83,7 @@ def record(
 ) -> dict[str, Any]:
     model = ARMA() if fit._is_exact else fit.model
     found = _estimates(fit)
+    found["log"] = fit._origin.is_log
     found["warnings"] = fit.warnings
     found["ar_roots"] = [_root(root) for root in model.ar_roots]
     found["ma_roots"] = [_root(root) for root in model.ma_roots]

@@ -165,6 +165,9 @@ def _embedded(figure: Figure) -> str:
     out = io.BytesIO()
     with matplotlib.rc_context({"svg.hashsalt": "mcsim"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
+        if engine := figure.get_layout_engine():  # or saving would draw it twice to lay it out
+            engine.execute(figure)
+            figure.set_layout_engine(None)
         no_metadata = dict.fromkeys(("Date", "Creator", "Format", "Type"))
         figure.savefig(out, format="svg", dpi=170, metadata=no_metadata)
     return "data:image/svg+xml;base64," + base64.b64encode(out.getvalue()).decode()

@@ -14,7 +14,8 @@ from mcsim.statistics.dickey_fuller import LEVEL, MIN_LENGTH
 from mcsim.statistics.ljung_box import sample_acf
 
 _NEAR_CANCELLING = 0.1
-_LARGEST_LUMP = 0.2
+_MOST_TIED_PAIRS = 0.07  # as when normal values are rounded to a quarter of their sd
+_WIDEST_RESIDUALS, _SHORTEST_FOR_ROBUST_SCALE = 1.25, 40
 _FALSE_SEASONS = 0.01  # the chance of naming a period in white noise
 _CLEAR_DRIFT = 2.5  # standard errors
 
@@ -109,12 +110,36 @@ def of_residuals(test: Test, residuals: Array, order: Order, known_period: int) 
     return found
 
 
+def is_heavily_tied(series: Array) -> bool:
+    counts, n = np.unique(series, return_counts=True)[1], len(series)
+    return bool(counts @ (counts - 1) > _MOST_TIED_PAIRS * n * (n - 1))
+
+
 def of_ties(series: Array) -> list[str]:
     """For a method that a crowd of equal residuals attracts."""
-    values, counts = np.unique(series, return_counts=True)
-    if counts.max() <= _LARGEST_LUMP * len(series) or len(values) <= math.sqrt(len(series)):
+    if not is_heavily_tied(series):
         return []
+    values, counts = np.unique(series, return_counts=True)
     return [
-        f"{counts.max() / len(series):.0%} of the values are exactly {values[counts.argmax()]:g}, "
-        "which draws this method towards coefficients of zero. Compare it with ml."
+        f"Many values are tied ({counts.max() / len(series):.0%} are exactly "
+        f"{values[counts.argmax()]:g}). If that comes from counting, rounding or censoring, "
+        "it draws "
+        "this method to simple fractions or 0, with standard errors far too small. Use ml."
     ]
+
+
+def of_robust_scale(residuals: Array, sigma2: float) -> list[str]:
+    """For a method whose σ² ignores the largest residuals."""
+    found = []
+    if (ratio := float(np.mean(residuals**2)) / sigma2) > _WIDEST_RESIDUALS:
+        found.append(
+            f"The residuals' mean square is {ratio:.2g} times the robust sigma2, so forecast "
+            "intervals "
+            "allow for no outliers or heavy tails. Forecasts start from the series as it is, so an "
+            "outlier near its end carries over."
+        )
+    if len(residuals) < _SHORTEST_FOR_ROBUST_SCALE:
+        found.append(
+            "In so short a series the robust scale, and with it each standard error, is too small."
+        )
+    return found

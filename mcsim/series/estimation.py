@@ -1,7 +1,6 @@
 """Estimating a given order, for one series or for many, a batch at a time."""
 
 import contextlib
-import functools
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -48,8 +47,7 @@ def _advising_on_length(uncounted: int = 0) -> Iterator[None]:
 
 def _with_exact_fits(found: Estimates, rows: Array, order: Order, mean: str) -> Estimates:
     """Methods fail on a constant, yet it is a model without coefficients, and with σ² = 0."""
-    exact = fits_exactly(rows, order, mean)
-    if not exact.any():
+    if order.size or not (exact := fits_exactly(rows, order, mean)).any():
         return found
     means = found.mean.copy()
     means[exact] = 0.0 if mean == "zero" else order.differences.of(rows[exact]).mean(axis=1)
@@ -63,12 +61,12 @@ def _with_exact_fits(found: Estimates, rows: Array, order: Order, mean: str) -> 
     )
 
 
-def _require_fittable(series: Array, order: Order, mean: str) -> None:
-    if np.isnan(series).any():
+def _require_fittable(series: Array, order: Order, mean: str, *, has_gaps: bool) -> None:
+    if has_gaps:
         if cause := shortage(series, order):
             raise InputError(cause)
         require_usable(filled(series), order.differences)
-    elif not fits_exactly(series[None], order, mean)[0]:
+    elif order.size or not fits_exactly(series[None], order, mean)[0]:
         require_usable(series, order.differences)
 
 
@@ -95,13 +93,18 @@ def estimate(
         raise InputError(f'only "ml" fits a series with missing values, and not "{estimator.name}"')
     if is_single:
         values = values.copy()
-        _require_fittable(values, order, mean)
+        _require_fittable(values, order, mean, has_gaps=has_gaps)
     rows = np.atleast_2d(values)
     if estimator.call and not is_single:
         first_steps = difference(rows[:1000], differences)
         check_rows(estimator.call, estimator.name, first_steps, order.of_differences)
     size = _batch_size(rows, order, jobs)
-    seeds = functools.cache(lambda: np.random.default_rng(rng).random(len(rows)))
+    drawn: list[Array] = []
+
+    def seeds() -> Array:
+        if not drawn:
+            drawn.append(np.random.default_rng(rng).random(len(rows)))
+        return drawn[0]
 
     # The result keeps its copy of the data, and one large allocation is the quickest to touch.
     room = empty_lanes(blocks_for(len(rows)), rows.shape[1] - differences.lost)

@@ -32,8 +32,8 @@ class StandardErrors:
     mean: Any
     kind: str
     """Either "observed", "expected", "bootstrap", "regression", "sandwich" or "given"."""
-    sar: Array = field(default_factory=lambda: np.empty(0), repr=False)
-    sma: Array = field(default_factory=lambda: np.empty(0), repr=False)
+    sar: Array = field(default_factory=lambda: np.empty(0))
+    sma: Array = field(default_factory=lambda: np.empty(0))
 
     @classmethod
     def of(cls, order: Order, errors: Array, kind: str, *, has_mean: bool) -> StandardErrors:
@@ -65,14 +65,50 @@ class Fitted:
         self._estimator, self._mean_rule, self._series = estimator, mean, series
         self._origin = origin or Origin()
         self.order, self.seasonal_order, self.method = order, order.season, estimator.name
-        self._observed = self._each(
-            lambda sample, _: np.broadcast_to(sample.observed, sample.count)
-        )
-        self.n = int(np.max(self._observed))
-        self.coefficients = self._each(lambda sample, found: found.coefficients)
-        self.ar, self.ma, self.sar, self.sma = order.split(self.coefficients)
-        self.mean = self._each(lambda sample, found: found.mean)
-        self.iterations = self._if_given(lambda found: found.iterations)
+
+    @cached_property
+    def _observed(self) -> Any:
+        return self._each(lambda sample, _: np.broadcast_to(sample.observed, sample.count))
+
+    @cached_property
+    def n(self) -> int:
+        """The observations after differencing, less any that are missing; a batch's most."""
+        return int(np.max(self._observed))
+
+    @cached_property
+    def coefficients(self) -> Array:
+        """φ, θ, Φ and Θ in a row."""
+        return self._each(lambda sample, found: found.coefficients)
+
+    @cached_property
+    def ar(self) -> Array:
+        """φ."""
+        return self.order.split(self.coefficients)[0]
+
+    @cached_property
+    def ma(self) -> Array:
+        """θ."""
+        return self.order.split(self.coefficients)[1]
+
+    @cached_property
+    def sar(self) -> Array:
+        """Φ."""
+        return self.order.split(self.coefficients)[2]
+
+    @cached_property
+    def sma(self) -> Array:
+        """Θ."""
+        return self.order.split(self.coefficients)[3]
+
+    @cached_property
+    def mean(self) -> Any:
+        """Of the differenced series."""
+        return self._each(lambda sample, found: found.mean)
+
+    @cached_property
+    def iterations(self) -> Any:
+        """The steps that the method took."""
+        return self._if_given(lambda found: found.iterations)
 
     def _each(self, compute: Callable[[Sample, Estimates], Any]) -> Any:
         values = np.concatenate([compute(*batch) for batch in self._batches])

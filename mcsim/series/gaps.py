@@ -55,6 +55,9 @@ def sample_with_gaps(rows: Array, order: Order, mean: str) -> Sample:
         bridged = np.array([filled(row, order.season.period) for row in rows])
         sample = Sample.of_rows(differences.of(bridged), mean)
         sample.scale[[bool(shortage(row, order)) for row in rows]] = np.nan
+        if mean == "sample":  # of what was observed, wherever anything was
+            steps = np.ma.masked_invalid(differences.of(rows)).mean(axis=1)
+            sample.centre[:] = np.where(np.ma.getmaskarray(steps), sample.centre, steps.data)
         # Differences do not see the level, and the filter is more precise without it.
         origin = bridged[:, :1] if differences.lost else 0.0
         drift = np.outer(sample.centre, differences.summed(np.ones(rows.shape[1])))

@@ -19,6 +19,8 @@ class Origin:
     """As given, or else from the calendar; 0 if it is not known, and 1 if there is none."""
     is_log: bool = False
     """Whether the fitted values are the logarithms of the user's."""
+    cautions: tuple[str, ...] = ()
+    """From the choice of an order."""
 
 
 def taken_in(x: Any, period: int | None, missing: str, log: bool) -> tuple[Array, Origin]:
@@ -28,7 +30,7 @@ def taken_in(x: Any, period: int | None, missing: str, log: bool) -> tuple[Array
         period = (calendar.period if calendar else 0) or 0
     elif period != 1:
         period = parse_period(period)
-    if convert(log, bool, "log"):
+    if log and convert(log, bool, "log"):
         if (values <= 0).any():
             raise InputError(f"logarithms need positive values, and there is {np.nanmin(values):g}")
         values = np.log(values)

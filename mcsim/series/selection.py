@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+import logging
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,6 +22,8 @@ from mcsim.series.searching import OrderSearch
 from mcsim.series.single import Forecast
 from mcsim.series.values import require_usable
 from mcsim.statistics.base import Test
+
+_log = logging.getLogger("mcsim")
 
 _SHOWN = 5
 CRITERIA = ("bic", "aic", "aicc", "bayes")
@@ -74,7 +77,13 @@ class Selection:
 
     def _best_for(self, estimator: Estimator) -> Fit:
         """The best of those whose order suits a method."""
-        return next((found for found in self.fits if estimator.suits(found.order)), self.best)
+        suited = next((found for found in self.fits if estimator.suits(found.order)), self.best)
+        if suited is not self.best:
+            _log.info(
+                f"{estimator.name} does not suit {self.best.order}, so gets {suited.order}, the "
+                "best that it does."
+            )
+        return suited
 
     def __repr__(self) -> str:
         return "\n".join(
@@ -145,7 +154,8 @@ def choose_order(
     period = origin.period if has_room_for(origin.period, len(series)) else 0
     differences, tests, reasons = choose_differences(filled(series, period), period, d)
     if origin.period > 1 and not period:
-        reasons.insert(0, f"The series is too short for a seasonal model of period {origin.period}")
+        caution = f"The series is too short for a seasonal model of period {origin.period}."
+        origin = replace(origin, cautions=(caution,))
     largest = Order.parse(
         (most[0], differences.d, most[1]), Season(0, differences.seasonal, 0, period)
     )

@@ -90,12 +90,11 @@ def _require_finite(series: Array, missing: str = "refuse") -> None:
 
 
 def require_usable(series: Array, differences: Differences) -> None:
-    _require_finite(series)
     if len(series) < differences.lost + 2:
         raise InputError(f"too few observations: there are {len(series)}")
     if _is_constant(series):
         raise InputError("the series is constant")
-    if _is_constant(difference(series, differences)):
+    if differences.lost and _is_constant(difference(series, differences)):
         seasonal = f", seasonal_order=(0, {differences.seasonal}, 0, {differences.period})"
         raise InputError(
             "the series is constant after differencing, so it has no noise to fit. With "

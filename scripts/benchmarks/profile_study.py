@@ -100,14 +100,14 @@ def peak(peers: dict[str, Peer]) -> None:
     )
     print(f"Peak: {rate / 1e9:.1f} billion multiply-adds a second on one core")
     sample = Sample.of_rows(mcsim.ARMA(ma=[0.6]).simulate(n, 512, rng=0), "zero")
-    fits, grid = sample.output(5), likelihood.search_grid(n, 1, False)
+    fits, grid = sample.output(6), likelihood.search_grid(n, 1, False)
     starts = to_lanes(0.5 + 0 * sample.scale[:, None])
 
     def share(name: str, seconds: float, a_series: float) -> None:
         print(f"{name:30}{a_series * sample.count / seconds / rate:5.0%}")
 
     seconds = best_seconds(
-        lambda: likelihood.maximise_ma1(sample.blocks, grid, False, 1e-7, 99, fits), 99
+        lambda: likelihood.maximise_ma1(sample.blocks, grid, False, False, 1e-7, 99, fits), 99
     )
     scan = sum(3 * n + memory for memory in grid[len(grid) // 2 :, -1])
     share("MA(1) ml", seconds, scan + 10 * n * fits[:, 2].max(axis=1).mean())

@@ -133,3 +133,22 @@ def test_the_printed_variants_are_the_printed_equations():
 
     best = np.max([equation_4(t) for t in np.sin(np.linspace(-1.57, 1.57, 2001))], axis=0)
     assert (equation_4(fit(x, "ml-printed").ma[:, 0]) > best - 1e-9).all()
+
+
+@pytest.mark.parametrize("n", [6, 7, 40])
+def test_ml_with_a_mean_is_the_best_generalised_least_squares_on_a_grid(n):
+    x = np.vstack([mcsim.ARMA(ma=[t], mean=3).simulate(n, 20, rng=n) for t in (-1, -0.3, 0.6, 1)])
+
+    def profile(rows, theta):
+        covariance = (1 + theta**2) * np.eye(n) + theta * (np.eye(n, k=1) + np.eye(n, k=-1))
+        inverse = np.linalg.inv(covariance)
+        mean = rows @ inverse.sum(axis=0) / inverse.sum()
+        errors = rows - mean[:, None]
+        sigma2 = np.einsum("ij,jk,ik->i", errors, inverse, errors) / n
+        return n * np.log(sigma2) + np.linalg.slogdet(covariance)[1], mean, sigma2
+
+    found = mcsim.fit(x, (0, 0, 1))
+    least = np.min([profile(x, theta)[0] for theta in np.linspace(-1, 1, 401)], axis=0)
+    at_ours = np.hstack([profile(x[i : i + 1], found.ma[i, 0]) for i in range(len(x))])
+    assert (at_ours[0] < least + 1e-8).all()
+    np.testing.assert_allclose(at_ours[1:], [found.mean, found.sigma2], rtol=1e-8)

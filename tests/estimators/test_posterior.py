@@ -136,9 +136,24 @@ def test_rounding_does_not_draw_adaptive_to_zero(step):
     assert mae(x, model, "adaptive") < 1.1 * mae(x, model, "nls")
 
 
-def test_a_lump_of_equal_values_is_warned_of():
-    x = np.maximum(mcsim.ARMA(ar=[0.6]).simulate(200, rng=0), 0)
-    assert any("exactly 0" in warning for warning in mcsim.fit(x, (1, 0, 0), "adaptive").warnings)
+@pytest.mark.parametrize("method", ["rank", "ml-t", "mm", "adaptive"])
+def test_tied_values_are_warned_of(method):
+    x = mcsim.ARMA(ar=[0.6]).simulate(200, rng=0)
+    counts = np.random.default_rng(0).poisson(0.7, 200)
+
+    def is_warned(series):
+        return any("tied" in warning for warning in mcsim.fit(series, (1, 0, 0), method).warnings)
+
+    assert all(map(is_warned, [np.maximum(x, 0), np.round(x), counts]))
+    assert not any(map(is_warned, [x, x.round(1), x[:6]]))
+
+
+def test_compare_leaves_out_what_ties_would_ruin():
+    counts = np.random.default_rng(0).poisson(0.7, 60)
+    compared = mcsim.compare(counts, (1, 0, 0), reps=40)
+    assert not {"rank", "ml-t", "mm", "adaptive"} & compared.relative_errors.keys()
+    with pytest.warns(UserWarning, match="Ties can ruin"):
+        mcsim.compare(counts, (1, 0, 0), estimators=["rank"], reps=40)
 
 
 def test_resampled_ties_do_not_flatter_a_method():

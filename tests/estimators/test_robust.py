@@ -141,3 +141,10 @@ def test_a_robust_level_ignores_an_outlier():
     x = np.append(3 + np.random.default_rng(0).normal(size=200), 1e6)
     for method in ("ml-t", "mm"):
         assert mcsim.fit(x, (0, 0, 0), method).mean == pytest.approx(3, abs=0.25)
+
+
+def test_mm_warns_that_its_forecasts_ignore_outliers():
+    x = mcsim.ARMA(ar=[0.8]).simulate(200, rng=1)
+    assert not any("robust sigma2" in warning for warning in mcsim.fit(x, (1, 0, 0), "mm").warnings)
+    x[-1] += 20
+    assert any("robust sigma2" in warning for warning in mcsim.fit(x, (1, 0, 0), "mm").warnings)

@@ -163,7 +163,7 @@ def test_the_other_methods_say_that_they_do_not_suit():
     x = AIRLINE.simulate(100, rng=0)
     assert {"ml", "nls", "newton", "lad", "rank", "bayes"} < set(SEASONAL)
     for method in METHODS.keys() - SEASONAL:
-        with pytest.raises(ValueError, match=r"fits only .* These suit it: ml, nls"):
+        with pytest.raises(ValueError, match=r"fits .* models, not ARIMA"):
             fit(x, AIRLINE, method=method)
 
 
@@ -238,3 +238,10 @@ def test_a_models_theory_is_that_of_its_product():
     cross = 0.4**11 / (1 - 0.4**12 * 0.6)
     expected = np.linalg.inv([[1 / 0.84, cross], [cross, 1 / 0.64]])
     np.testing.assert_allclose(AIRLINE.asymptotic_covariance(), expected, rtol=1e-9)
+
+
+def test_the_sample_mean_is_of_the_observed_values():
+    x = np.r_[1, [np.nan] * 5, 9, 2, 1, 3, 2, 1, 2, 3]
+    found = mcsim.fit(x, (1, 0, 0), mean="sample", missing="allow")
+    assert found.mean == pytest.approx(np.nanmean(x))
+    assert found.loglik == pytest.approx(dense_loglik(x, found.model, [1.0]), abs=1e-8)

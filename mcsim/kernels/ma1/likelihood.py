@@ -2,7 +2,8 @@
 
 With r = −θ, conditional residuals e_t = x_t + r e_{t−1} and D = Σ_{t=0..n} r^{2t}, integrating
 over the presample error gives the sum of squares S = Σe² − (Σ r^t e_t)² / D and the determinant
-D. Kernels minimise the deviance per observation, log S + (log D) / n.
+D. Kernels minimise the deviance per observation, log S + (log D) / n. An estimated mean only takes
+a term off S, which `mean` gives.
 
 The likelihood depends on θ only through τ = 2θ / (1 + θ²), and in s = atanh(τ cos(π / (n + 1)))
 it is analytic in a strip of half-width π/2, whatever the data. So a grid that is even in s
@@ -31,10 +32,13 @@ from mcsim.kernels.lanes import (
     where,
 )
 from mcsim.kernels.layout import Array
+from mcsim.kernels.ma1.mean import by_mean, ends_at_both_signs, on_circle
 from mcsim.kernels.status import BOUNDARY, MAX_ITER, OK
 
 _GRID_SPACING = 0.4
 _PLATEAU_HEIGHT = 0.06  # in log-likelihood
+# Whether it is as printed, whether there is a mean, Σx, the tolerance and the iteration limit.
+_Rule = tuple[bool, bool, Lanes, float, int]
 # Columns of the grid.
 _THETA, _TAU, _DETERMINANT, _PENALTY, _MEMORY = range(5)
 
@@ -101,9 +105,28 @@ def _long_power(r: Lanes, n: int) -> Lanes:
     return its_sign * (1.0 - result)
 
 
+@routine
+def _take_off_mean(x: Block, total: Lanes, grid: Table, squares: Block) -> tuple[Lanes, Lanes]:
+    """From S at every grid point. Returns the means at θ = −1 and θ = 1."""
+    n, last, zero = len(x), len(grid) - 1, splat(0.0)
+    for point in range(len(grid) // 2, last):
+        size = grid[point][_THETA]
+        ends = ends_at_both_signs(x, size, int(grid[point][_MEMORY]))
+        for side in range(2):
+            r = splat(-size if side else size)
+            explained = by_mean((ends[side], zero, zero), total, r, _long_power(r, n), n)[0]
+            squares[point if side else last - point] -= explained[0]
+    lowest, highest = on_circle(x, -1.0), on_circle(x, 1.0)
+    squares[0] -= lowest[0]
+    squares[last] -= highest[0]
+    return lowest[1], highest[1]
+
+
 @inline
-def _terms(x: Block, r: Lanes, printed: bool) -> tuple[Jet, Jet]:
-    """S and D for |r| < 1; as printed, Σe² and 1 / (1 − r²)."""
+def _terms(
+    x: Block, r: Lanes, printed: bool, fit_mean: bool, total: Lanes
+) -> tuple[Jet, Jet, Lanes]:
+    """S, D and the mean for |r| < 1; as printed, Σe² and 1 / (1 − r²). `total` is Σx."""
     n, zero = len(x), splat(0.0)
     e = backward = (zero, zero, zero)
     level = slope = outer = inner = zero
@@ -117,16 +140,31 @@ def _terms(x: Block, r: Lanes, printed: bool) -> tuple[Jet, Jet]:
     conditional = (level, 2.0 * slope, outer + 2.0 * inner)
     geometric = reciprocal(((1.0 - r) * (1.0 + r), -2.0 * r, splat(-1.0)))
     if printed:
-        return conditional, geometric
+        return conditional, geometric, zero
     # Σ r^t e_t = (Σ r^t x_t − r^{n+2} e_n) / (1 − r²), which has no decaying power in the loop.
     nth = _long_power(r, n)
     tail = (nth * r * r, (n + 2) * nth * r, 0.5 * (n + 2) * (n + 1) * nth)
-    overlap = times(minus(advance(backward, r, zero), times(tail, e)), geometric)
+    opening, mean = advance(backward, r, zero), zero
+    overlap = times(minus(opening, times(tail, e)), geometric)
+    if fit_mean:
+        closing = advance(e, r, zero)
+        ends = (opening[0] + closing[0], opening[1] + closing[1], opening[2] + closing[2])
+        by_level, mean = by_mean(ends, total, r, nth, n)
+        conditional = minus(conditional, by_level)
     nth = nth * nth
     tail = (1.0 - nth * r * r, -(2 * n + 2) * nth * r, -(n + 1.0) * (2 * n + 1) * nth)
     determinant = times(tail, geometric)
     explained = times(times(overlap, overlap), reciprocal(determinant))
-    return minus(conditional, explained), determinant
+    return minus(conditional, explained), determinant, mean
+
+
+@routine
+def _mean_at(x: Block, r: Lanes, total: Lanes) -> Lanes:
+    n, zero = len(x), splat(0.0)
+    ends = zero
+    for t in range(n):
+        ends = x[t] + x[n - 1 - t] + r * ends
+    return by_mean((r * ends, zero, zero), total, r, _long_power(r, n), n)[1]
 
 
 @inline
@@ -140,19 +178,19 @@ def _moved(theta: Lanes, step: Lanes) -> Lanes:
 
 @routine
 def _polish(
-    x: Block, bracket: tuple[Lanes, Lanes, Lanes], active: Mask, rule: tuple[bool, float, int]
+    x: Block, bracket: tuple[Lanes, Lanes, Lanes], active: Mask, rule: _Rule
 ) -> tuple[Lanes, Lanes, Lanes, Lanes, Mask]:
     """Newton steps inside a bracket: θ, S, the deviance, the step count and who is unfinished."""
-    printed, tol, max_iter = rule
+    printed, fit_mean, total, tol, max_iter = rule
     n = len(x)
     # Nearer the ends the derivatives are rounding noise, and the likelihood is that of ±1.
-    edge = 1.0 - (1e-14 if printed else 0.005 / n)
+    edge = 1.0 - (1e-14 if printed else (0.02 if fit_mean else 0.005) / n)
     low, theta, high = bracket
     theta = clip(theta, -edge, edge)
     squares = determinant = splat(1.0)
     steps = splat(0.0)
     for _ in range(max_iter):
-        s, d = _terms(x, -theta, printed)
+        s, d, _ = _terms(x, -theta, printed, fit_mean, total)
         per_s, per_d = 1.0 / s[0], 1.0 / d[0]
         s1, d1 = s[1] * per_s, d[1] * per_d
         slope = -(s1 + d1 * (1.0 / n))
@@ -216,9 +254,15 @@ def _take_peak(
 
 @kernel
 def maximise_ma1(
-    series: Blocks, grid: Table, printed: bool, tol: float, max_iter: int, fits: Blocks
+    series: Blocks,
+    grid: Table,
+    printed: bool,
+    fit_mean: bool,
+    tol: float,
+    max_iter: int,
+    fits: Blocks,
 ) -> None:
-    """Fill `fits` with θ, σ², iterations, status, and whether the top is a plateau.
+    """Fill `fits` with θ, σ², iterations, status, whether the top is a plateau, and the mean.
 
     A plateau can hide a peak between two grid points, so it deserves a denser grid.
     `printed` maximises Abed's eq. 4 instead: conditional residuals and the large-n determinant.
@@ -228,6 +272,11 @@ def maximise_ma1(
     for block in range(len(series)):
         x, n = series[block], len(series[block])
         _scan(x, grid, squares)
+        level, end_means = splat(0.0), (splat(0.0), splat(0.0))
+        if fit_mean:
+            for t in range(n):
+                level += x[t]
+            end_means = _take_off_mean(x, level, grid, squares)
         lowest, level_points = splat(INFINITY), splat(0.0)
         for point in range(last + 1):
             values[point] = squares[point] * grid[point][_PENALTY]
@@ -253,7 +302,7 @@ def maximise_ma1(
                 break
             bracket = _take_peak(grid, values, peaks, chosen)
             found, its_total, deviance, its_steps, unfinished = _polish(
-                x, bracket, active, (printed, tol, max_iter)
+                x, bracket, active, (printed, fit_mean, level, tol, max_iter)
             )
             better = active & (deviance < best)
             best, theta = where(better, deviance, best), where(better, found, theta)
@@ -266,3 +315,7 @@ def maximise_ma1(
         fit = fits[block]
         fit[0], fit[1], fit[2] = theta, total * (1.0 / n), steps
         fit[3], fit[4] = where(at_end, BOUNDARY, status), where(level_points >= 3.0, 1.0, 0.0)
+        fit[5] = 0.0
+        if fit_mean:
+            inside = _mean_at(x, -theta, level)
+            fit[5] = where(at_end, where(theta < 0.0, end_means[0], end_means[1]), inside)

@@ -11,7 +11,10 @@ from mcsim.report.view import View
 from mcsim.study.measures.ranking import Contest, fails_often
 from mcsim.study.measures.registry import NEGLIGIBLE_LEAD
 
-_MOST_NAMED, _MOST_UPSETS, _MOST_SENTENCES = 4, 2, 4
+_MOST_NAMED, _MOST_UPSETS, _BEYOND_COUNTING = (
+    1e6  # a ratio of errors where the best has next to none
+)
+_MOST_SENTENCES = 4, 2, 4
 _PLURALS = {"is": "are", "has": "have", "starts": "start", "fits": "fit", "fails": "fail"}
 
 
@@ -129,7 +132,8 @@ class _Writer:
             )
         conditions = where(self.view, worst.contests, self.facts.ranked)
         times = f"{worst.ratio:.1f}" if worst.ratio < 100 else f"{float(f'{worst.ratio:.2g}'):,.0f}"
-        size = f"up to {times} times the error of the best" + (
+        times = f"up to {times}" if worst.ratio < _BEYOND_COUNTING else "over a million"
+        size = f"{times} times the error of the best" + (
             f", with {conditions}" if conditions else ""
         )
         first, *others = worst.labels
@@ -163,6 +167,12 @@ class _Writer:
             "Left out of the ranking" if len(self.view.levels["estimator"]) > 1 else "Take care"
         )
         return f"{opening}: {reasons}" if reasons else ""
+
+    @property
+    def measured_labels(self) -> list[str]:
+        """The estimators that have a truth somewhere."""
+        rows = (row for contest in self.facts.measured for row in self.view.ranking(contest, "mae"))
+        return list(dict.fromkeys(row["estimator"] for row in rows))
 
     def alone(self, label: str) -> str:
         rows = [self.view.contests[contest].get(label) for contest in self.facts.measured]
@@ -233,5 +243,7 @@ def finding(view: View) -> list[str]:
     """Statistics come first, unless estimators compete for accuracy."""
     writer, of_statistics = _Writer(view), list(statistics_sentences(view))
     if of_statistics and not writer.facts.ranked:
+        if len(measured := writer.measured_labels) == 1 < len(view.levels["estimator"]):
+            of_statistics.insert(0, writer.alone(measured[0]))
         return [f"{sentence}." for sentence in of_statistics]
     return [f"{sentence}." for sentence in (*writer.sentences(), *of_statistics) if sentence]

@@ -78,6 +78,7 @@ def ratios(
         ax.set_yscale("symlog", linthresh=_TIE, linscale=0.6)
         ax.yaxis.set_major_locator(SymmetricalLogLocator(linthresh=_TIE, base=10))
         ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0f}"))
+        ax.minorticks_off()
         low, high = np.nan_to_num(ax.dataLim.intervaly, posinf=0, neginf=0)
         ax.set_ylim(min(1.3 * low, -0.2 * _TIE), 1.3 * max(high, 10 * _TIE))
         ax.axhspan(0, _TIE, color="#eeeeee", zorder=0)

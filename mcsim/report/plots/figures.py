@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from mcsim._text import printable
 from mcsim.report.plots.data import models_with
@@ -87,7 +87,7 @@ def facets(
 def title(ax: Axes, *parts: object) -> None:
     grid, inches = ax.get_gridspec(), ax.figure.bbox.width / ax.figure.dpi
     width = int((inches - 0.5) / (grid.ncols if grid else 1) * 13.5)
-    ax.set_title("\n".join(label(part, width, 2) for part in parts), fontsize=SMALL)
+    ax.set_title("\n".join(label(part, width, 2) for part in parts), fontsize=SMALL, y=1)
 
 
 def model_facets(
@@ -116,7 +116,7 @@ def plain_log_ticks(axis: Axis, low: float, high: float) -> None:
     else:
         axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axis.set_minor_formatter(NullFormatter())
+    axis.set_minor_locator(NullLocator())  # each tick costs as much to lay out as a curve
 
 
 def log_if_positive(ax: Axes, values: list[Any]) -> None:

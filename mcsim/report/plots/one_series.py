@@ -49,7 +49,7 @@ def fitted(fit: Fit, horizon: int = 0, *, level: float = 0.95, title: str = "") 
     axes["series"].plot(time, fit.series, linewidth=1, label="series", **look)
     if horizon:
         _draw_forecast(axes["series"], fit, horizon, level)
-    heading = f"{fit.order} by {fit.method}"
+    heading = f"{fit.order} by {fit.method}" + ", fitted to the logarithms" * fit._origin.is_log
     _label_panel(axes["series"], f"{title}: {heading}" if title else heading, "observation")
 
     if fit._is_exact:  # there is no noise to have autocorrelations
