@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from mcsim._checks import options_of
-from mcsim.estimators.registry import KINDS
+from mcsim.estimators.registry import KINDS, METHODS
 from mcsim.models.distributions import DISTRIBUTIONS
 from mcsim.models.errors import DEPENDENT
 from mcsim.statistics.registry import STATISTICS
@@ -24,11 +24,14 @@ def _describe(function: Callable[..., Any], *more: str) -> list[str]:
 
 
 def _estimators_by_kind() -> dict[str, dict[str, list[str]]]:
+    listed = {name for group in KINDS.values() for name in group}
+    added = {name: method for name, method in METHODS.items() if name not in listed}
     return {
         f"Estimators: {kind}": {
             name: _describe(m.function, f"[{m.orders}]") for name, m in group.items()
         }
-        for kind, group in KINDS.items()
+        for kind, group in (KINDS | {"added": added}).items()
+        if group
     }
 
 

@@ -11,10 +11,8 @@ from mcsim.report.view import View
 from mcsim.study.measures.ranking import Contest, fails_often
 from mcsim.study.measures.registry import NEGLIGIBLE_LEAD
 
-_MOST_NAMED, _MOST_UPSETS, _BEYOND_COUNTING = (
-    1e6  # a ratio of errors where the best has next to none
-)
-_MOST_SENTENCES = 4, 2, 4
+_BEYOND_COUNTING = 1e6  # a ratio of errors, where the best has next to none
+_MOST_NAMED, _MOST_UPSETS, _MOST_SENTENCES = 4, 2, 4
 _PLURALS = {"is": "are", "has": "have", "starts": "start", "fits": "fit", "fails": "fail"}
 
 
