@@ -213,6 +213,21 @@ def test_format_1_keeps_loading(name):
     )
 
 
+def test_format_2_opens_whole_and_extends():
+    source = ROOT / "tests/data/format-2"
+    shutil.copytree(source / "rows", "out")
+    edit_manifest(lambda manifest: manifest["versions"].update(numpy=np.__version__))
+    stored = mcsim.load("out")
+    assert (stored.estimates.num_rows, stored.finished) == (80, True)
+    assert "sma1" in stored.table("mae")
+    assert "dickey-fuller" in set(stored.statistics["statistic"].to_pylist())
+
+    grown, fresh = (mcsim.run(source / "study.toml", out, reps=50) for out in ("out", "fresh"))
+    for table in ("summary", "statistics"):
+        ours, theirs = (getattr(results, table).to_pandas() for results in (grown, fresh))
+        pd.testing.assert_frame_equal(ours, theirs, rtol=1e-4, atol=1e-5)
+
+
 @pytest.fixture
 def released(request):
     """A folder of the first release, with its study file beside it."""

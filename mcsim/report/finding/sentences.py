@@ -157,7 +157,7 @@ class _Writer:
             yield _subject(list(failing), f"fails often in some cells (up to {most} of fits)")
         doubtful = (label for verdict in facts.verdicts.values() for label in verdict.unranked)
         if unsure := [label for label in dict.fromkeys(doubtful) if label not in failing]:
-            yield _subject(unsure, "has errors too variable to judge")
+            yield _subject(unsure, "has errors too variable to judge in some cells")
 
     def caveat(self) -> str:
         reasons = "; ".join(self.exclusions())

@@ -98,6 +98,8 @@ def model_facets(
     models = spaced(models_with(view, parameter), 16 // len(errors))
     pairs = list(itertools.product(errors, models))
     across = 3 if len(pairs) in (3, 5, 6, 9) else 4
+    if len(models) == 5 and len(errors) > 1:  # a row for each distribution
+        across = 5
     figure, axes = facets(len(pairs), narrow=narrow, across=across, height=height)
     panels = list(zip(axes, pairs, strict=True))
     for ax, (distribution, model) in panels:
