@@ -36,7 +36,7 @@ class Posterior:
     windows: Array = field(default_factory=lambda: np.empty((0, 3)))
     resolutions: Any = 0.0
     shuns_cancelling: bool = False
-    """Whether the prior also has the factor `_distinctness`, and so is not normalised."""
+    """Whether the prior also has the factor `_mixed_prior`, and so is not normalised."""
 
     def evaluate(self, rows: Any, points: Array) -> Array:
         """From (rows, reflections, models) to (rows, 3, models). The models fill whole lanes."""
@@ -58,16 +58,16 @@ class Posterior:
         """The evidence times the prior. A model with no likelihood gets a negligible one."""
         logs = np.maximum(self.evaluate(rows, points)[:, EVIDENCE], -1e200)
         if self.shuns_cancelling:
-            logs += np.log(_distinctness(self.order, points))
+            logs += np.log(_mixed_prior(self.order, points))
         return logs - self.order.size * math.log(2)
 
 
-def _distinctness(order: Order, points: Array) -> Any:
-    """The part of Jeffreys's prior that is due to having both an AR and an MA factor.
+def _mixed_prior(order: Order, points: Array) -> Any:
+    """Jeffreys's prior for the AR part of a mixed model, given its MA part.
 
-    It is √(det I / (det I_AR det I_MA)) for the information I, or |φ + θ| / (1 + φθ) for an
+    One factor is √(det I / (det I_AR det I_MA)) for the information I, or |φ + θ| / (1 + φθ) for an
     ARMA(1, 1). It is 0 where roots cancel: a whole ridge of such models is one smaller model, to
-    which a flat prior would give far too much.
+    which a flat prior would give far too much. The other is 1 / √(1 − r²) for each AR reflection.
     """
     p, seasonal_p, q, _, _ = order.shape
     ar, sar, ma, sma = np.split(points, np.cumsum([p, seasonal_p, q]), axis=1)
@@ -83,7 +83,7 @@ def _distinctness(order: Order, points: Array) -> Any:
                     both[:, degree:, degree:]
                 )
                 share = np.nan_to_num(np.linalg.det(both) / apart).clip(1e-12, 1.0)
-            factor = factor * np.sqrt(share).reshape(rows.shape[:2])
+            factor = factor * np.sqrt(share.reshape(rows.shape[:2]) / (1 - first**2).prod(axis=1))
     return factor
 
 
