@@ -68,10 +68,30 @@ def test_the_fallback_gives_the_same_estimates_and_says_so_once(python):
 
 
 def test_a_build_that_fails_falls_back(python, tmp_path):
-    unbuildable = "import numba.core.ccallback as c; del c.CFunc.inspect_llvm"
+    # Late, when Numba has already translated the kernel.
+    unbuildable = "import mcsim.kernels.compiler.translation as t; del t._link"
     notice, rows = python(unbuildable + _ONE_KERNEL, NUMBA_CACHE_DIR=str(tmp_path)).splitlines()
-    assert "inspect_llvm" in notice
+    assert "_link" in notice
     assert rows == _IDENTITY
+
+
+def test_a_release_of_numba_with_other_internals_falls_back(python, tmp_path):
+    renamed = "import numba.core.codegen as c; del c.CPUCodeLibrary"
+    notice, rows = python(renamed + _ONE_KERNEL, NUMBA_CACHE_DIR=str(tmp_path)).splitlines()
+    assert "CPUCodeLibrary" in notice
+    assert rows == _IDENTITY
+
+
+@pytest.mark.parametrize("collects", [True, False])
+def test_compiling_leaves_a_users_numba_and_collector_as_they_were(python, tmp_path, collects):
+    before = f"import gc; gc.{'enable' if collects else 'disable'}()"
+    users = """
+import numba
+total = numba.njit(lambda x: (2.0 * x + min(len(x), 1)).sum())
+print(total(numpy.ones(3)), gc.isenabled())
+"""
+    output = python(before + _ONE_KERNEL + users, NUMBA_CACHE_DIR=str(tmp_path))
+    assert output.splitlines() == [_IDENTITY, f"9.0 {collects}"]
 
 
 def test_a_missing_symbol_falls_back_and_does_not_abort(python):

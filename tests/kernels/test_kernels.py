@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import mcsim
-from mcsim.kernels.algebra import elementary
+from mcsim.kernels.algebra.elementary import log, sine_and_cosine, tanh
 from mcsim.kernels.compiler import cache, kernel, loader
 from mcsim.kernels.lanes import Block, Blocks, uniform
 from mcsim.kernels.layout import empty_lanes, from_lanes, to_lanes
@@ -19,8 +19,8 @@ from mcsim.models.polynomials import confine, to_coefficients, to_reflections
 @kernel
 def _functions(x: Blocks, out: Blocks) -> None:
     for g in range(len(x)):
-        out[g][0], out[g][1] = elementary.log(x[g][0]), elementary.tanh(x[g][1])
-        out[g][2], out[g][3] = elementary.sine_and_cosine(x[g][2])
+        out[g][0], out[g][1] = log(x[g][0]), tanh(x[g][1])
+        out[g][2], out[g][3] = sine_and_cosine(x[g][2])
         out[g][4], out[g][5] = uniform(x[g][2], 0), uniform(x[g][2], 1)
 
 

@@ -1,4 +1,4 @@
-"""Compiles kernels through Numba's public interface, and can run them through it too."""
+"""The fallback, which compiles and runs kernels through Numba's public interface alone."""
 
 import contextlib
 import functools
@@ -13,17 +13,14 @@ from numba.extending import intrinsic, register_jitable
 from mcsim.kernels.compiler import lowering, marks
 from mcsim.kernels.compiler.switching import call_on_stack
 
-# Scalar arithmetic stays strict, so NaN, infinity and the order of sums mean what they say.
-# The one liberty, fusing a multiply with an add, is taken for lanes in `lowering`.
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
-_SLOTS = types.CPointer(types.int64)
+SLOTS = types.CPointer(types.int64)
 
 # Most loops here run over a few lags. Unrolling them eightfold slows both them and the compiler.
 llvm.set_option("mcsim", "-unroll-runtime=false")
 
 
 @contextlib.contextmanager
-def _jit_enabled() -> Iterator[None]:
+def jit_enabled() -> Iterator[None]:
     """Lanes mean nothing to the interpreter, so NUMBA_DISABLE_JIT is for the user's code alone."""
     numba.config.reload_config()  # or compiling would, and undo this
     disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0
@@ -33,18 +30,17 @@ def _jit_enabled() -> Iterator[None]:
         numba.config.DISABLE_JIT = disabled
 
 
+@functools.cache
+def _register(function: Callable[..., Any], inlined: bool) -> None:
+    options = {"error_model": marks.ERROR_MODEL, "no_cfunc_wrapper": True}
+    register_jitable(forceinline=inlined, **options)(function)
+
+
 def _compiled(signature: Any, function: Callable[..., Any]) -> Any:
-    with _jit_enabled():
-        while marks.UNREGISTERED:
-            helper, inlined = marks.UNREGISTERED.pop()
-            register_jitable(forceinline=inlined, **_OPTIONS)(helper)
+    with jit_enabled():
+        for marked, inlined in list(marks.IS_INLINED.items()):
+            _register(marked, inlined)
         return numba.cfunc(signature)(function)
-
-
-def callback(function: Callable[..., None]) -> Any:
-    """A Numba callback that takes the kernel's arguments as 8-byte slots."""
-    unpack = lowering.unpacker(marks.parameters_of(function))
-    return _compiled(types.void(_SLOTS), lambda slots: function(*unpack(slots)))
 
 
 @functools.cache
@@ -66,6 +62,6 @@ def jit_entry(function: Callable[..., None]) -> marks.Entry:
         function(*unpack(slots))
         return 1  # a callback that raises gives 0
 
-    kernel = _compiled(types.int32(types.voidptr, types.voidptr, _SLOTS), finishes)
+    kernel = _compiled(types.int32(types.voidptr, types.voidptr, SLOTS), finishes)
     switch = _switch().ctypes
     return lambda top, spare_bytes, slots: not switch(kernel.address, top, spare_bytes, slots)

@@ -1,10 +1,12 @@
 """The decorators that mark compiled code, and the call from Python into it."""
 
+import contextlib
 import ctypes
+import gc
 import logging
 import struct
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -32,6 +34,18 @@ def _announce_fallback(error: Exception) -> None:
         _fallback_announced.set()
         reason = f"{type(error).__name__}: {error}".splitlines()[0]
         _log.warning("Stored kernels cannot be used (%s), so Numba compiles them each run.", reason)
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Most objects that Numba makes stay alive, so searching them for garbage is waste."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class Kernel:
@@ -92,6 +106,7 @@ class Kernel:
             raise LookupError("the object code has no entry")
         return _NativeEntry(address)
 
+    @_collector_paused()
     def _build(self) -> bytes:
         _log.info("Compiling kernels for this processor; later runs reuse them.")
         from mcsim.kernels.compiler.build import optimised_module

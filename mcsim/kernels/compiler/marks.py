@@ -9,19 +9,22 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 # status = entry(top of the stack, spare bytes to take from it, arguments as 8-byte slots)
 Entry = Callable[[int, int, bytes], int]
 ENTRY_SYMBOL = "mcsim_kernel"
-# Functions that Numba has yet to be told of, and whether each is inlined.
-UNREGISTERED: list[tuple[Callable[..., Any], bool]] = []
+# Scalar arithmetic stays strict, so NaN, infinity and the order of sums mean what they say.
+# The one liberty, fusing a multiply with an add, is taken for lanes in `lowering`.
+ERROR_MODEL = "numpy"
+# Every marked function, and whether it is merged into its callers.
+IS_INLINED: dict[Callable[..., Any], bool] = {}
 
 
 def inline(function: _Function) -> _Function:
     """Mark a function that only compiled code calls, and that is merged into its callers."""
-    UNREGISTERED.append((function, True))
+    IS_INLINED[function] = True
     return function
 
 
 def routine(function: _Function) -> _Function:
     """Mark a function that only compiled code calls, and that is too large to merge."""
-    UNREGISTERED.append((function, False))
+    IS_INLINED[function] = False
     return function
 
 
