@@ -260,11 +260,16 @@ def test_format_1_resumes_and_extends_under_its_own_rules(released):
     fresh = mcsim.Study.load("study.toml", information="expected", reps=1500, **released)
     ours, theirs = (results.summary.to_pandas() for results in (grown, mcsim.run(fresh, "fresh")))
     theirs.loc[theirs.parameter == "mean", ["coverage", "coverage_se"]] = np.nan
+    # The steps that ml takes belong to a release's search, and not to its estimates.
+    steps = ["iterations", "iterations_se"]
+    theirs.loc[theirs.estimator == "ml", steps] = ours.loc[ours.estimator == "ml", steps]
     if released["summary_only"]:  # the first 40 have no sketch
         theirs[["median_ape", "median_ape_se"]] = np.nan
     else:
         pd.testing.assert_frame_equal(
-            estimates("out"), estimates("fresh").drop(columns="se_mean"), rtol=1e-6
+            estimates("out").drop(columns="iterations"),
+            estimates("fresh").drop(columns=["se_mean", "iterations"]),
+            rtol=1e-6,
         )
     pd.testing.assert_frame_equal(ours, theirs, rtol=1e-6)
     assert ours.query("estimator == 'mine'")[["iterations", "boundary"]].isna().all(axis=None)
