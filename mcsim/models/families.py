@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar, Protocol, Self
 
-from mcsim.models.processes import Description, Process
+from mcsim.models.description import Description
+from mcsim.models.processes import Process
 from mcsim.models.threshold import ThresholdProcess
 
 

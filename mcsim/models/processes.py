@@ -2,9 +2,8 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
-import msgspec
 import numpy as np
 
 from mcsim.kernels.arma import simulation
@@ -22,27 +21,6 @@ class Process(Protocol):
 
     def check(self, errors: Errors) -> None:
         """Refuse errors that it cannot be simulated with."""
-
-
-class Description(msgspec.Struct, frozen=True):
-    """What a process of another family than ARIMA tells a study of itself, as plain data."""
-
-    form: str
-    """Shared by the processes that have the same parameters."""
-    table: dict[str, Any]
-    """The keys that write it in a study."""
-    truths: dict[str, float]
-    lagged: list[str]
-    """Names that take a lag, and whose truth is zero beyond its own order."""
-    gains: dict[str, float]
-    """How much some truths move for each unit of a mean in the errors."""
-    linear_order: tuple[int, int]
-    """The p and q that a linear estimator fits by default."""
-
-    def truth(self, name: str, errors_mean: float = 0.0) -> float | None:
-        if name in self.truths:
-            return self.truths[name] + errors_mean * self.gains.get(name, 0.0)
-        return 0.0 if name.rstrip("0123456789") in self.lagged else None
 
 
 @dataclass(frozen=True)

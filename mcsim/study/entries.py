@@ -8,8 +8,8 @@ from typing import Any
 
 import msgspec
 
+from mcsim.models.description import Description
 from mcsim.models.orders import FACTORS, NO_SEASON, Order, Season
-from mcsim.models.processes import Description
 
 
 def _degree(coefficients: list[float]) -> int:

@@ -106,7 +106,7 @@ def test_the_numbers_on_the_page_are_the_summarys(results, page):
 
 
 def test_the_page_is_whole_and_reruns_the_study(results, page):
-    assert page.count("<img") == 6
+    assert page.count("<img") == 7
     assert all(
         link.startswith("data:") for link in re.findall(r'(?:src|srcset|href)="([^"]*)', page)
     )

@@ -21,7 +21,7 @@ from mcsim.models.orders import Order
 # (series, points, the gain at which to stop or None for no step at all) → outcomes
 Climb = Callable[[Any, Array, float | None], Array]
 
-_ROUGH_GAIN, _MARGIN = 3e-4, 3.0  # in log-likelihood
+_ROUGH_GAIN, _MARGIN = 3e-4, 2.0  # in log-likelihood
 _SCATTERED_A_COEFFICIENT, _CLIMBS_A_COEFFICIENT = 8, 2
 _GRID_POINTS, _GRID_END = 6, 0.985
 
@@ -34,16 +34,16 @@ def _lowest(series: Any, outcomes: Array) -> Array:
     return best
 
 
-def _values(climb: Climb, points: Array) -> Array:
+def _values(climb: Climb, series: Any, points: Array) -> Array:
     """From (series, tries, size) to (series, tries)."""
     count, tries, size = points.shape
-    outcomes = climb(np.arange(count).repeat(tries), points.reshape(-1, size), None)
+    outcomes = climb(series.repeat(tries), points.reshape(-1, size), None)
     return outcomes[:, VALUE].reshape(count, tries)
 
 
 def _best_scattered(climb: Climb, count: int, size: int, effort: int) -> tuple[Any, Array]:
     points = scattered(size, effort * _SCATTERED_A_COEFFICIENT * size)
-    values = _values(climb, np.broadcast_to(points, (count, *points.shape)))
+    values = _values(climb, np.arange(count), np.broadcast_to(points, (count, *points.shape)))
     chosen = values.argsort(axis=1, kind="stable")[:, : effort * _CLIMBS_A_COEFFICIENT * size]
     return np.arange(count).repeat(chosen.shape[1]), points[chosen.ravel()]
 
@@ -54,7 +54,14 @@ def _other_peaks(
     grid = _GRID_END * np.sin(np.linspace(-np.pi / 2, np.pi / 2, effort * _GRID_POINTS))
     points = best[:, None, POINT:].repeat(len(grid), axis=1)
     points[:, :, index] = grid
-    values = _values(climb, points)
+
+    # Only where the nearer end of the grid is a rival at all is the rest of it worth a look.
+    everyone, nearer_end = np.arange(len(best)), np.where(best[:, POINT + index] < 0, 0, -1)
+    at_end = _values(climb, everyone, points[everyone, nearer_end][:, None])[:, 0]
+    rows = np.flatnonzero(at_end < best[:, VALUE] + margin)
+    best, points = best[rows], points[rows]
+    values = _values(climb, rows, points)
+
     # The best point is itself a neighbour of the two grid points around it.
     padded = np.pad(values, [(0, 0), (1, 1)], constant_values=np.inf)
     place = np.searchsorted(grid, best[:, POINT + index])[:, None]
@@ -64,7 +71,7 @@ def _other_peaks(
     is_other = np.where(is_beside, values < best[:, VALUE, None], is_peak)
     is_other[:, [0, -1]] |= (np.abs(best[:, POINT + index]) < _GRID_END)[:, None]
     series, step = np.nonzero(is_other & (values < best[:, VALUE, None] + margin))
-    return series, points[series, step]
+    return rows[series], points[series, step]
 
 
 def maximise_by_filter(climb: Climb, order: Order, starts: Array, n: int, effort: int) -> Array:

@@ -30,7 +30,7 @@ from mcsim.study.storage.writing import Store
 Progress = Callable[[float], None]
 
 _FITS_A_PART = 1 << 21  # where rows are kept, which bounds what a cluster's worker sends at once
-_ATTEMPTS = 3
+_ATTEMPTS = 5
 
 _log = logging.getLogger("mcsim")
 
@@ -160,19 +160,29 @@ class _Run:
         if self.design.precision:
             self._refine()
 
-    def complete(self) -> None:
-        """Do this shard's share. Then write the tables if nothing is missing, as the last to end
-        will find. Where a twin run has repeated some rows, one copy goes, which may leave gaps."""
+    def _attempt(self, *, is_last: bool) -> bool:
+        """Whether it got to the end, with no part of its own set aside meanwhile."""
         design, store = self.design, self.store
-        for _ in range(_ATTEMPTS):
-            self._fill()
-            parts, coverage, unsound = store.survey()
-            if not unsound and self.committed <= {part.path for part in parts}:
-                break
-            self.gatherers, self.committed = gatherers(design), set()
+        self._fill()
+        parts, coverage, unsound = store.survey()
+        if not is_last and (unsound or not self.committed <= {part.path for part in parts}):
+            return False
         totals = functools.cache(lambda: finish(self.gatherers, parts, self.jobs))
         if not store.has_tables and stopping.is_finished(design, coverage, totals):
             store.finish(summarise(design, pieces_of(parts), totals()))
+        return True
+
+    def complete(self) -> None:
+        """Do this shard's share. Then write the tables if nothing is missing, as the last to end
+        will find. Where a twin run has repeated some rows, one copy goes, which may leave gaps."""
+        for _ in range(_ATTEMPTS - 1):
+            try:
+                if self._attempt(is_last=False):
+                    return
+            except FileNotFoundError:  # a twin has just set aside a part that this run was reading
+                self.store.survey()
+            self.gatherers, self.committed = gatherers(self.design), set()
+        self._attempt(is_last=True)
 
 
 def _fits_to_do(design: Design, store: Store) -> int:
