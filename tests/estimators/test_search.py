@@ -61,10 +61,12 @@ def test_the_screen_refits_towards_the_best_ar_part(monkeypatch, p, q, mean):
     monkeypatch.setattr(peaks, "_EM_STEPS", 300)
     x, models = screened(p, q, 40, mean)
     for _, ma, value in models[:4]:
-        best = optimize.minimize(
-            lambda u, ma=ma: deviance(x, -naive.polynomial(np.tanh(u)), ma, mean == "estimate"),
-            np.zeros(p),
-        )
+
+        def at(u, ma=ma):
+            return deviance(x, -naive.polynomial(np.tanh(u)), ma, mean == "estimate")
+
+        # From zero, BFGS can leap to where tanh is flat, and stop there.
+        best = optimize.minimize(at, optimize.minimize(at, np.zeros(p), method="Nelder-Mead").x)
         assert value == pytest.approx(best.fun, abs=1e-6)
 
 
