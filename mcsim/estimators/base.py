@@ -29,6 +29,7 @@ STATIONARY_RADIUS = 1 - 1e-4
 
 Tolerance = Annotated[float, Meta(gt=0, lt=1)]
 IterationLimit = Annotated[int, Meta(ge=1, le=1_000_000)]
+Effort = Annotated[int, Meta(ge=0, le=100)]
 Lags = Annotated[int, Meta(ge=1, le=500)]
 Start = str | float | list[float]
 Presample = Literal["observed", "zero"]

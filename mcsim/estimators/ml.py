@@ -1,14 +1,12 @@
 """Exact Gaussian maximum likelihood."""
 
 from dataclasses import replace
-from typing import Annotated
 
 import numpy as np
-from msgspec import Meta
 
 from mcsim.estimators import inference
 from mcsim.estimators.admissible import made_admissible, rows_not_stationary, some_of
-from mcsim.estimators.base import Estimates, IterationLimit, Sample, Start, Tolerance
+from mcsim.estimators.base import Effort, Estimates, IterationLimit, Sample, Start, Tolerance
 from mcsim.estimators.search.global_search import climb, maximise
 from mcsim.estimators.search.local_search import to_estimates
 from mcsim.estimators.search.starts import starting_values
@@ -28,7 +26,7 @@ def ml(
     sample: Sample,
     order: Order,
     *,
-    effort: Annotated[int, Meta(ge=0, le=100)] = 1,
+    effort: Effort = 1,
     start: Start = "preliminary",
     tol: Tolerance = 1e-7,
     max_iter: IterationLimit = 500,

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.estimators.base import Estimates, IterationLimit, Sample, Tolerance
+from mcsim.estimators.base import Effort, Estimates, IterationLimit, Sample, Tolerance
 from mcsim.estimators.robust import search
 from mcsim.estimators.search.local_search import to_estimates
 from mcsim.kernels.layout import Array
@@ -33,7 +33,7 @@ def mm(
     sample: Sample,
     order: Order,
     *,
-    effort: search.Effort = 1,
+    effort: Effort = 1,
     tol: Tolerance = 1e-8,
     max_iter: IterationLimit = 500,
 ) -> Estimates:

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from mcsim.estimators.base import Estimates, IterationLimit, Sample, Tolerance
+from mcsim.estimators.base import Effort, Estimates, IterationLimit, Sample, Tolerance
 from mcsim.estimators.robust import search
 from mcsim.estimators.search.local_search import to_estimates
 from mcsim.kernels.layout import Array
@@ -40,7 +40,7 @@ def rank(
     order: Order,
     *,
     scores: Literal["normal", "wilcoxon"] = "normal",
-    effort: search.Effort = 1,
+    effort: Effort = 1,
     tol: Tolerance = 1e-8,
     max_iter: IterationLimit = 500,
 ) -> Estimates:

@@ -6,15 +6,14 @@ the least-squares estimate, and once more from the lowest point reached.
 """
 
 from dataclasses import dataclass, field, replace
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
-from msgspec import Meta
 
 from mcsim.estimators import inference
 from mcsim.estimators.base import Estimates, Sample
 from mcsim.estimators.nls import nls
-from mcsim.estimators.search.local_search import make_jobs
+from mcsim.estimators.search.local_search import lowest_of_each, make_jobs
 from mcsim.estimators.search.points import scattered
 from mcsim.kernels.layout import Array, empty_lanes, to_lanes
 from mcsim.kernels.optimising.optimiser import ITERATIONS, POINT, VALUE
@@ -22,8 +21,6 @@ from mcsim.kernels.robust.losses import minimise_loss
 from mcsim.kernels.robust.residuals import ROOM_ROWS, conditional_residuals
 from mcsim.models.factors import points_of, polynomials_of
 from mcsim.models.orders import Order
-
-Effort = Annotated[int, Meta(ge=0, le=100)]
 
 # For each unit of effort.
 _GRID_POINTS, _POINTS_A_COEFFICIENT, _CLIMBS = 24, 16, 3
@@ -129,10 +126,9 @@ def minimum(loss: Loss, pilots: Array, effort: int, tol: float, max_iter: int) -
     if loss.order.size > 1 or loss.sample.fit_mean:  # else the grid has covered them
         series, points = np.append(everyone, series), np.vstack([pilots, points])
     rough = loss.climb(series, points, max(tol, _ROUGH_TOL), max_iter)
-    ranked = np.lexsort((rough[:, VALUE], series))
-    best = rough[ranked[np.searchsorted(series[ranked], everyone)]]
+    best = lowest_of_each(series, rough)
     outcomes = loss.climb(everyone, best[:, POINT:], tol, max_iter)
-    outcomes[:, ITERATIONS] += np.bincount(series, rough[:, ITERATIONS])
+    outcomes[:, ITERATIONS] += best[:, ITERATIONS]
     return outcomes
 
 

@@ -6,7 +6,7 @@ from typing import Annotated
 import numpy as np
 from msgspec import Meta
 
-from mcsim.estimators.base import Estimates, IterationLimit, Sample, Tolerance, details_of
+from mcsim.estimators.base import Effort, Estimates, IterationLimit, Sample, Tolerance, details_of
 from mcsim.estimators.robust import search
 from mcsim.estimators.search.local_search import to_estimates
 from mcsim.kernels.optimising.optimiser import SQUARES
@@ -21,7 +21,7 @@ def ml_t(
     order: Order,
     *,
     df: Annotated[float, Meta(ge=0.1, le=1e6)] | None = None,
-    effort: search.Effort = 1,
+    effort: Effort = 1,
     tol: Tolerance = 1e-8,
     max_iter: IterationLimit = 500,
 ) -> Estimates:

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from mcsim.estimators.search.local_search import lowest_of_each
 from mcsim.estimators.search.points import scattered
 from mcsim.kernels.layout import Array
 from mcsim.kernels.optimising.optimiser import ITERATIONS, POINT, VALUE
@@ -24,14 +25,6 @@ Climb = Callable[[Any, Array, float | None], Array]
 _ROUGH_GAIN, _MARGIN = 3e-4, 2.0  # in log-likelihood
 _SCATTERED_A_COEFFICIENT, _CLIMBS_A_COEFFICIENT = 8, 2
 _GRID_POINTS, _GRID_END = 6, 0.985
-
-
-def _lowest(series: Any, outcomes: Array) -> Array:
-    """Each series' best outcome, with the iterations of all of its outcomes."""
-    ranked = np.lexsort((outcomes[:, VALUE], series))
-    best = outcomes[ranked[np.unique(series[ranked], return_index=True)[1]]]
-    best[:, ITERATIONS] = np.bincount(series, outcomes[:, ITERATIONS])
-    return best
 
 
 def _values(climb: Climb, series: Any, points: Array) -> Array:
@@ -77,15 +70,15 @@ def _other_peaks(
 def maximise_by_filter(climb: Climb, order: Order, starts: Array, n: int, effort: int) -> Array:
     """One outcome for each series, whose iterations are those of all the climbs."""
     everyone = np.arange(len(starts))
-    if not (effort and order.ma_lags):
-        return climb(everyone, starts, 0.0)
     best = climb(everyone, starts, 0.0)
+    if not (effort and order.ma_lags):
+        return best
 
     def improved(series: Any, points: Array) -> Array:
         if not len(series):
             return best
         outcomes = climb(series, points, _ROUGH_GAIN)
-        lowest = _lowest(np.append(everyone, series), np.vstack([best, outcomes]))
+        lowest = lowest_of_each(np.append(everyone, series), np.vstack([best, outcomes]))
         rows = np.flatnonzero(lowest[:, VALUE] < best[:, VALUE])
         polished = climb(rows, lowest[rows, POINT:], 0.0)
         polished[:, ITERATIONS] += lowest[rows, ITERATIONS]

@@ -21,6 +21,7 @@ from mcsim.kernels.optimising.optimiser import (
     SQUARES,
     START,
     STATUS,
+    VALUE,
 )
 from mcsim.kernels.status import BOUNDARY, OK
 from mcsim.models.factors import coefficients_at, points_of
@@ -41,6 +42,14 @@ def make_jobs(series: Any, points: Array, setting: Any = 0.0) -> tuple[Array, Ar
     jobs = np.empty((len(points), START + points.shape[1]))
     jobs[:, SERIES], jobs[:, SETTING], jobs[:, START:] = series, setting, points
     return jobs, np.empty((len(points), POINT + points.shape[1]))
+
+
+def lowest_of_each(series: Any, outcomes: Array) -> Array:
+    """Each series' best outcome, with the iterations of all of its outcomes."""
+    ranked = np.lexsort((outcomes[:, VALUE], series))
+    best = outcomes[ranked[np.unique(series[ranked], return_index=True)[1]]]
+    best[:, ITERATIONS] = np.bincount(series, outcomes[:, ITERATIONS])
+    return best
 
 
 def to_estimates(outcomes: Array, order: Order, terms: Any) -> Estimates:

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-import pyarrow.compute as pc
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, SymmetricalLogLocator
 
@@ -13,20 +10,12 @@ from mcsim.report.plots import figures
 from mcsim.report.plots.curves import size_axis
 from mcsim.report.plots.data import as_view, summary_values
 from mcsim.report.view import View
-from mcsim.study.measures.ranking import Contest, contest_of
+from mcsim.study.measures.ranking import Contest
 from mcsim.study.measures.registry import NEGLIGIBLE_LEAD
 from mcsim.study.storage.stored import StoredResults
 
 _TIE = 100 * NEGLIGIBLE_LEAD
 _TOP = 1000.0  # percent: anything worse is drawn here
-
-
-def _paired_errors(view: View, parameter: str) -> dict[tuple[Contest, frozenset[str]], Any]:
-    rows = view.results.comparisons.filter(pc.field("parameter") == parameter).to_pylist()
-    return {
-        (contest_of(row), frozenset((row["estimator"], row["versus"]))): row["mae_difference_se"]
-        for row in rows
-    }
 
 
 def ratios(
@@ -58,7 +47,6 @@ def ratios(
     """
     view = as_view(results)
     parameter, sizes = view.parameter_named(parameter), sorted(view.levels["n"])
-    paired = _paired_errors(view, parameter)
     figure, panels = figures.model_facets(view, parameter, narrow=narrow, height=2.0)
     for ax, (distribution, model) in panels:
         contests = [Contest(distribution, n, model, parameter) for n in sizes]
@@ -66,8 +54,9 @@ def ratios(
         least = np.array([row.get("mae") or np.nan for row in best]) / 100
         for estimator in view.levels["estimator"]:
             excess = summary_values(view, contests, estimator, "mae") / least - 100
-            rivals = (frozenset((estimator, row.get("estimator", ""))) for row in best)
-            errors = [paired.get(key) or 0.0 for key in zip(contests, rivals, strict=True)]
+            rivals = zip(contests, (row.get("estimator", "") for row in best), strict=True)
+            pairs = (view.pair(contest, estimator, rival) for contest, rival in rivals)
+            errors = [pair.get("mae_difference_se") or 0.0 for pair in pairs]
             reach, look = 1.96 * np.array(errors) / least, figures.style(view, estimator)
             ax.plot(sizes, np.minimum(excess, _TOP), **look)
             band = np.minimum(

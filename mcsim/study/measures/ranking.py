@@ -118,11 +118,13 @@ class Standings:
             if not self.handicap(row) and not fails_often(row)
         ]
 
+    def pair(self, contest: Contest, first: str, second: str) -> Row:
+        """The row of comparisons for two estimators; empty if there is none."""
+        return self._pairs.get((contest, frozenset((first, second))), {})
+
     def _paired_margin(self, first: Row, second: Row, kind: str) -> Margin | None:
         """On the series that both fitted."""
-        pair = self._pairs.get(
-            (contest_of(first), frozenset((first["estimator"], second["estimator"])))
-        )
+        pair = self.pair(contest_of(first), first["estimator"], second["estimator"])
         if not pair or pair[f"{kind}_difference"] is None:
             return None
         gap = pair[f"{kind}_difference"] * (-1 if pair["estimator"] == first["estimator"] else 1)
