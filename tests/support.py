@@ -56,11 +56,6 @@ def wait_until(condition, seconds=90):
         time.sleep(0.02)
 
 
-def wait_for_a_part(folder, process):
-    wait_until(lambda: any(Path(folder).glob("estimates/*")) or process.poll() is not None)
-    assert process.poll() is None, process.stderr.read()
-
-
 def ending(process):
     """Its exit code and what it said."""
     err = process.communicate(timeout=90)[1]

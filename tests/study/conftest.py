@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from support import wait_until
 
 import mcsim
 
@@ -17,7 +18,11 @@ SLOW_MODULE = """
 import os, pathlib, time
 def first(x, order):
     if len(x) > 100:
-        time.sleep(float(os.environ.get("PAUSE", 0)))
+        here = pathlib.Path(os.environ.get("GATE", ""))
+        if "GATE" in os.environ and any(here.glob("out/estimates/*")):
+            (here / f"held-{os.getpid()}").touch()
+            while not (here / "open").exists():
+                time.sleep(0.02)
         if "CRASH" in os.environ:
             os._exit(1)
     if "WITNESS" in os.environ:
@@ -26,9 +31,32 @@ def first(x, order):
 """
 
 
+class Gate:
+    """Once a part is stored, it holds each process of the slow study that is given `variables`."""
+
+    def __init__(self):
+        self.variables = {"GATE": str(Path.cwd())}
+
+    def wait_for(self, *runs, holding=1):
+        def is_reached():
+            for run in runs:
+                assert run.poll() is None, run.stderr.read()
+            return len(list(Path().glob("held-*"))) >= holding
+
+        wait_until(is_reached)
+
+    def open(self):
+        Path("open").touch()
+
+
+@pytest.fixture
+def gate():
+    return Gate()
+
+
 @pytest.fixture
 def slow():
-    """A study file that is slow where PAUSE is set, and its results."""
+    """A study file with a user's function that a gate can hold, and its results."""
     Path("slow.toml").write_text(SLOW_STUDY)
     Path("slow.py").write_text(SLOW_MODULE)
     return mcsim.run("slow.toml", "whole")

@@ -6,7 +6,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from support import assert_same_results, ending, study, wait_for_a_part, wait_until
+from support import assert_same_results, ending, study, wait_until
 
 import mcsim
 
@@ -52,11 +52,12 @@ def refusal(process):
     return err
 
 
-def test_a_cluster_that_loses_a_worker(slow, cluster, run_slow):
-    workers = cluster.workers(2, PAUSE="0.05")
+def test_a_cluster_that_loses_a_worker(slow, cluster, run_slow, gate):
+    workers = cluster.workers(2, **gate.variables)
     process = run_slow("--scheduler", cluster.address)
-    wait_for_a_part("out", process)
+    gate.wait_for(process, holding=2)
     workers[0].kill()
+    gate.open()
     assert ending(process)[0] == 0
     assert_same_results(mcsim.load("out"), slow)
 
@@ -99,10 +100,10 @@ def test_another_python_runs_what_is_built_in_and_refuses_bytecode(slow, cluster
     )
 
 
-def test_a_scheduler_that_is_lost(slow, cluster, run_slow):
-    cluster.workers(1, PAUSE="0.2")
+def test_a_scheduler_that_is_lost(slow, cluster, run_slow, gate):
+    cluster.workers(1, **gate.variables)
     process = run_slow("--scheduler", cluster.address)
-    wait_for_a_part("out", process)
+    gate.wait_for(process)
     cluster.scheduler.kill()
     assert "is gone" in refusal(process)
     assert_same_results(mcsim.run("slow.toml", "out"), slow)

@@ -6,20 +6,14 @@ import signal
 from pathlib import Path
 
 import pytest
-from support import (
-    assert_same_results,
-    ending,
-    estimates,
-    parts,
-    study,
-    wait_for_a_part,
-    wait_until,
-)
+from support import assert_same_results, ending, estimates, parts, study, wait_until
 
 import mcsim
+from mcsim.study.running.worker import STOP
 
 FLOCK = "import errno, fcntl\ndef flock(*_):\n    {}\nfcntl.flock = flock\n"
 ELSEWHERE = "import platform\nplatform.node = lambda: 'another-node'\n"
+PATIENT = "from mcsim.study.running import dispatch\ndispatch._GRACE_SECONDS = 80\n"
 FILE_SYSTEMS = {
     "no locks": FLOCK.format("raise OSError(errno.ENOSYS, 'Function not implemented')"),
     "out of locks": FLOCK.format("raise OSError(errno.ENOLCK, 'No locks available')"),
@@ -36,9 +30,9 @@ def is_alive(process):
 
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
-def test_a_run_that_is_stopped_and_resumed(slow, cli, run_slow, stop):
-    process = run_slow(PAUSE="0.2")
-    wait_for_a_part("out", process)
+def test_a_run_that_is_stopped_and_resumed(slow, cli, run_slow, gate, stop):
+    process = run_slow(**gate.variables)
+    gate.wait_for(process)
     assert "another run is writing" in cli("run", "slow.toml", "--out", "out")[2]
     process.send_signal(stop)
     assert "Traceback" not in ending(process)[1]
@@ -58,18 +52,20 @@ def test_a_run_that_is_stopped_and_resumed(slow, cli, run_slow, stop):
 
 
 @pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGKILL])
-def test_no_worker_outlives_a_run_that_is_ended(slow, run_slow, stop):
-    process = run_slow(
-        "--backend", "processes", "--jobs", "2", PAUSE="0.3", WITNESS=str(Path.cwd())
-    )
-    wait_for_a_part("out", process)
+def test_no_worker_outlives_a_run_that_is_ended(slow, run_slow, gate, stop):
+    flags, variables = ("--backend", "processes", "--jobs", "2"), {"WITNESS": str(Path.cwd())}
+    process = run_slow(*flags, first=PATIENT, **variables, **gate.variables)
+    gate.wait_for(process, holding=2)
     workers = [int(path.name[4:]) for path in Path().glob("pid-*")]
     assert process.pid not in workers
     assert any(map(is_alive, workers))
     before = len(parts("out"))
     process.send_signal(stop)
+    if stop == signal.SIGTERM:
+        wait_until(lambda: any(Path("out/_work").rglob(STOP)))
+        gate.open()
     code, err = ending(process)
-    wait_until(lambda: not any(map(is_alive, workers)), 10)
+    wait_until(lambda: not any(map(is_alive, workers)))
     if stop == signal.SIGTERM:
         assert (code, "Traceback" in err, "What was finished is kept" in err) == (143, False, True)
         assert len(parts("out")) > before  # the pieces that were under way
@@ -82,44 +78,49 @@ def test_a_worker_process_that_dies_ends_the_run(slow, run_slow):
 
 
 @pytest.mark.parametrize("system", ["with locks", "no locks", "local locks"])
-def test_shards_at_once(slow, run_slow, system):
+def test_shards_at_once(slow, run_slow, gate, system):
     first = FILE_SYSTEMS.get(system, "")
     shards = [
-        run_slow("--shard", f"{i}/3", "--jobs", "1", first=first, PAUSE="0.05") for i in (1, 2)
+        run_slow("--shard", f"{i}/3", "--jobs", "1", first=first, **gate.variables) for i in (1, 2)
     ]
-    wait_for_a_part("out", shards[0])
-    shards.append(run_slow("--shard", "3/3", first=first + ELSEWHERE))
+    gate.wait_for(*shards, holding=2)
+    shards.append(run_slow("--shard", "3/3", first=first + ELSEWHERE, **gate.variables))
+    gate.wait_for(*shards, holding=3)
+    gate.open()
     for code, err in map(ending, shards):
         assert (code, "Warning" in err) == (0, False), err
     assert_same_results(mcsim.load("out"), slow)
 
 
 @pytest.mark.parametrize("system", ["no locks", "out of locks"])
-def test_a_killed_run_resumes_from_another_node(slow, run_slow, system):
-    process = run_slow(first=FILE_SYSTEMS[system], PAUSE="0.2")
-    wait_for_a_part("out", process)
+def test_a_killed_run_resumes_from_another_node(slow, run_slow, gate, system):
+    process = run_slow(first=FILE_SYSTEMS[system], **gate.variables)
+    gate.wait_for(process)
     process.kill()
     Path("out/_work/folder.lock").touch()  # as the first release left it
     assert ending(run_slow(first=FILE_SYSTEMS[system] + ELSEWHERE))[0] == 0
     assert_same_results(mcsim.load("out"), slow)
 
 
-def test_twin_runs_that_cannot_see_each_other_count_no_row_twice(slow, run_slow):
+def test_twin_runs_that_cannot_see_each_other_count_no_row_twice(slow, run_slow, gate):
     twins = [
-        run_slow("--jobs", "1", first=FILE_SYSTEMS["no locks"], PAUSE="0.03") for _ in range(2)
+        run_slow("--jobs", "1", first=FILE_SYSTEMS["no locks"], **gate.variables) for _ in range(2)
     ]
+    gate.wait_for(*twins, holding=2)
+    gate.open()
     for code, err in map(ending, twins):
         assert code == 0, err
     assert any(Path("out/_damaged").iterdir())
     assert_same_results(mcsim.load("out"), slow)
 
 
-def test_a_run_stops_when_another_replaces_its_study(slow, run_slow):
-    process = run_slow(first=FILE_SYSTEMS["no locks"], PAUSE="0.3")
-    wait_for_a_part("out", process)
+def test_a_run_stops_when_another_replaces_its_study(slow, run_slow, gate):
+    process = run_slow(first=FILE_SYSTEMS["no locks"], **gate.variables)
+    gate.wait_for(process)
     other = mcsim.run("slow.toml", "other", seed=5, reps=100)
     shutil.copy(other.path / "_manifest.json", "out/next.json")
     Path("out/next.json").replace("out/_manifest.json")
+    gate.open()
     code, err = ending(process)
     assert (code, "another run has changed the study" in err) == (2, True)
 
