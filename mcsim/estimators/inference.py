@@ -11,6 +11,7 @@ from mcsim.estimators.filtering import filter_inputs, needs_filter
 from mcsim.kernels.arma import likelihood
 from mcsim.kernels.arma.filtered_likelihood import WORK_ROWS, filtered_deviances
 from mcsim.kernels.layout import Array, empty_lanes, to_lanes
+from mcsim.kernels.ma1.deviance import observed_information
 from mcsim.kernels.status import BOUNDARY
 from mcsim.models.factors import information as information_at
 from mcsim.models.factors import kernel_places, polynomials_of
@@ -83,17 +84,21 @@ def standard_errors(
 
     The mean's is its large-sample one, unless it is estimated jointly and the information observed.
     """
-    errors = np.sqrt(expected_variances(found, order) / np.reshape(sample.observed, (-1, 1)))
-    if information == "expected" and not with_mean:
-        return errors
+    errors = np.empty((sample.count, order.size + 1), order="F")
+    is_exact = information == "observed" and _is_plain_ma1(sample, order, found)
     with np.errstate(all="ignore"):
-        gain = long_run_gain(found, order)
-        errors = np.column_stack(
-            [errors, gain * np.sqrt(found.standardised_sigma2 / sample.observed)]
-        )
-        if information == "observed" and (varied := order.size + sample.fit_mean):
+        if with_mean or (information == "observed" and not is_exact):
+            spread = np.sqrt(found.standardised_sigma2 / sample.observed)
+            errors[:, -1] = long_run_gain(found, order) * spread
+        if is_exact:
+            errors[:, 0] = np.sqrt(_observed_ma1_variances(sample, found))
+        elif information == "expected":
+            observed = np.reshape(sample.observed, (-1, 1))
+            errors[:, :-1] = np.sqrt(expected_variances(found, order) / observed)
+        elif varied := order.size + sample.fit_mean:
             errors[:, :varied] = np.sqrt(_observed_variances(sample, order, found, errors[:, -1]))
-    errors[:, -1] *= sample.scale
+    if with_mean:
+        errors[:, -1] *= sample.scale
     return errors[:, : order.size + with_mean]
 
 
@@ -118,6 +123,18 @@ def expected_variances(found: Estimates, order: Order) -> Array:
             ma *= (1 - 1e-6) ** np.arange(1, ma.shape[1] + 1)
         variances[rows] = np.where(is_lost, np.nan, at(models))
     return variances
+
+
+def _is_plain_ma1(sample: Sample, order: Order, found: Estimates) -> bool:
+    if not order.is_ma1 or sample.fit_mean or sample.gapped:
+        return False
+    return not (np.abs(found.mean - sample.centre) > 0).any()  # a user's function may give one
+
+
+def _observed_ma1_variances(sample: Sample, found: Estimates) -> Array:
+    information = empty_lanes(len(sample.blocks))
+    observed_information(sample.blocks, to_lanes(found.coefficients)[:, 0], information)
+    return invert(information.reshape(-1, 1, 1)[: sample.count])[:, 0, 0]
 
 
 def _observed_variances(sample: Sample, order: Order, found: Estimates, mean_se: Array) -> Array:

@@ -21,6 +21,8 @@ _FORGOTTEN = 1e-6
 # Places in a stream. The sample's errors are at 0, and their past follows.
 _FUTURE, _OUTLIERS, OWN_PROCESS = 1 << 20, 2 << 20, 4 << 20
 _FUTURE_ERA = 16
+# That of `PCG64.jumped`, which is slow because it first asks the system for a seed.
+_JUMP = 0x9E3779B97F4A7C15F39CC0605CEDC835
 
 
 class Model(Protocol):
@@ -77,13 +79,13 @@ class Shocks:
 
     def __init__(self, errors: Errors, key: SeedSequence, reps: int, n: int) -> None:
         self.errors, self.reps, self.n = errors, reps, n
-        self._origin = PCG64(key)
+        self._key = key
         self._kept: dict[int, Array] = {}
         self.memo: dict[Any, Any] = {}
         """For what a process works out once for the whole stream."""
 
     def generator(self, place: int) -> Generator:
-        return Generator(self._origin.jumped(place + 1))
+        return Generator(PCG64(self._key).advance((place + 1) * _JUMP))
 
     def _era(self, place: int, length: int) -> Array:
         if place in self._kept:
@@ -140,7 +142,7 @@ class Shocks:
 
     def seeds(self) -> Array:
         """One random double for each series, for estimators that draw."""
-        return Generator(self._origin).random(self.reps)
+        return Generator(PCG64(self._key)).random(self.reps)
 
     def series(self, model: Model, out: Array, first: int = 0, *, from_rest: bool = False) -> None:
         """Fill (blocks, n or more, WIDTH) with the model's series, from block number `first` on."""

@@ -18,6 +18,11 @@ def times(a: Jet, b: Jet) -> Jet:
 
 
 @inline
+def plus(a: Jet, b: Jet) -> Jet:
+    return a[0] + b[0], a[1] + b[1], a[2] + b[2]
+
+
+@inline
 def minus(a: Jet, b: Jet) -> Jet:
     return a[0] - b[0], a[1] - b[1], a[2] - b[2]
 

@@ -2,8 +2,8 @@
 
 from mcsim.kernels.algebra.elementary import copy
 from mcsim.kernels.algebra.ladder import climb, step_down
-from mcsim.kernels.algebra.recursions import divide, multiply
-from mcsim.kernels.compiler import kernel
+from mcsim.kernels.algebra.recursions import divide
+from mcsim.kernels.compiler import inline, kernel
 from mcsim.kernels.lanes import Block, Blocks, Numbers, splat, sqrt, vector, where
 
 
@@ -26,6 +26,28 @@ def start_stationary(ar: Block, states: Blocks) -> None:
         divide(w, ar, p)
 
 
+@inline
+def _moving_average(
+    past: Block, w: Block, ma: Block, scale: float, level: float, out: Block
+) -> None:
+    """out ← level + scale · θ(B) w, where `past` comes just before w."""
+    for t in range(min(len(ma), len(w))):
+        value = w[t]
+        for lag in range(1, len(ma) + 1):
+            value += ma[lag - 1] * (w[t - lag] if lag <= t else past[len(past) + t - lag])
+        out[t] = level + scale * value
+    if len(ma) == 1:  # a loop of one turn would take three times as long
+        theta = ma[0]
+        for t in range(1, len(w)):
+            out[t] = level + scale * (w[t] + theta * w[t - 1])
+        return
+    for t in range(len(ma), len(w)):
+        value = w[t]
+        for lag in range(1, len(ma) + 1):
+            value += ma[lag - 1] * w[t - lag]
+        out[t] = level + scale * value
+
+
 @kernel
 def run_model(
     shocks: Blocks,
@@ -40,15 +62,17 @@ def run_model(
     """Move `states`, the latest values of w, on through the shocks, and fill `series` if any."""
     for block in range(len(shocks)):
         state, memory = states[block], len(states[block])
-        w = work[: memory + len(shocks[block])]
-        copy(w[:memory], state)
-        copy(w[memory:], shocks[block])
-        divide(w, ar, memory)
-        copy(state, w[len(w) - memory :])
+        w = shocks[block]
+        if len(ar) or len(w) < memory:
+            w = work[: memory + len(w)]
+            copy(w[:memory], state)
+            copy(w[memory:], shocks[block])
+            divide(w, ar, memory)
         if len(series):
-            multiply(w, w, ma)
-            for t in range(len(series[block])):
-                series[block][t] = level + scale * w[memory + t]
+            _moving_average(
+                state, w[len(w) - len(shocks[block]) :], ma, scale, level, series[block]
+            )
+        copy(state, w[len(w) - memory :])
 
 
 @kernel

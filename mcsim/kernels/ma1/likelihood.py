@@ -1,9 +1,4 @@
-"""The global maximum of the exact Gaussian likelihood of an MA(1), X_t = a_t + θ a_{t−1}.
-
-With r = −θ, conditional residuals e_t = x_t + r e_{t−1} and D = Σ_{t=0..n} r^{2t}, integrating
-over the presample error gives the sum of squares S = Σe² − (Σ r^t e_t)² / D and the determinant
-D. Kernels minimise the deviance per observation, log S + (log D) / n. An estimated mean only takes
-a term off S, which `mean` gives.
+"""The global maximum of the exact Gaussian likelihood of an MA(1), in the terms of `deviance`.
 
 The likelihood depends on θ only through τ = 2θ / (1 + θ²), and in s = atanh(τ cos(π / (n + 1)))
 it is analytic in a strip of half-width π/2, whatever the data. So a grid that is even in s
@@ -17,7 +12,6 @@ import math
 import numpy as np
 
 from mcsim.kernels.algebra.elementary import INFINITY, clip, log, maximum, minimum, sign
-from mcsim.kernels.algebra.jets import Jet, advance, minus, reciprocal, times
 from mcsim.kernels.compiler import inline, kernel, routine
 from mcsim.kernels.lanes import (
     Block,
@@ -32,15 +26,17 @@ from mcsim.kernels.lanes import (
     where,
 )
 from mcsim.kernels.layout import Array
+from mcsim.kernels.ma1.deviance import derivatives, long_power, terms_at
 from mcsim.kernels.ma1.mean import by_mean, ends_at_both_signs, on_circle
 from mcsim.kernels.status import BOUNDARY, MAX_ITER, OK
 
 _GRID_SPACING = 0.4
+_FORGOTTEN = 1e-7  # a scan leaves out the presample once its weight is this small
 _PLATEAU_HEIGHT = 0.06  # in log-likelihood
 # Whether it is as printed, whether there is a mean, Σx, the tolerance and the iteration limit.
 _Rule = tuple[bool, bool, Lanes, float, int]
 # Columns of the grid.
-_THETA, _TAU, _DETERMINANT, _PENALTY, _MEMORY = range(5)
+_THETA, _TAU, _DETERMINANT, _PENALTY, _MEMORY, _LAST_WEIGHT = range(6)
 
 
 @functools.lru_cache(maxsize=256)
@@ -54,13 +50,14 @@ def search_grid(n: int, density: int, printed: bool) -> Array:
     theta = tau / (1 + np.sqrt(1 - tau**2))
     inside = theta[:-1]
     determinant = np.append((1 - inside ** (2 * n + 2)) / (1 - inside**2), n + 1.0)
-    memory = np.append(np.minimum(math.log(1e-9) / np.log(inside), n), n)
+    memory = np.append(np.minimum(math.log(_FORGOTTEN) / np.log(inside) + 2, n), n)
+    last_weight = theta ** (memory // 2 * 2 + n % 2 - 1)
     penalty = determinant ** (1 / n)
     if printed:
         determinant[:] = math.inf  # no presample
         penalty = np.append((1 - inside**2) ** (-1 / n), math.inf)
-    upper = np.column_stack([theta, tau, determinant, penalty, memory])
-    return np.vstack([upper[::-1] * (-1, -1, 1, 1, 1), upper])
+    upper = np.column_stack([theta, tau, determinant, penalty, memory, last_weight])
+    return np.vstack([upper[::-1] * (-1, -1, 1, 1, 1, 1), upper])
 
 
 @inline
@@ -69,40 +66,33 @@ def _scan(x: Block, grid: Table, squares: Block) -> None:
     n, size = len(x), len(grid)
     for point in range(size // 2, size):
         r, memory = grid[point][_THETA], int(grid[point][_MEMORY])
-        square, weight = r * r, r
+        square, odd = r * r, n & 1
         # Two steps a turn, with the sums of each apart: they differ in sign at −r.
         u = v = uu = vv = uv = vu = hu = hv = splat(0.0)
-        if n & 1:
-            v = x[0]
-            vv, hv, weight = v * v, v, square
-        for t in range(n & 1, n, 2):
-            u = x[t] + square * u
-            vu += v * u
-            v = x[t + 1] + square * v
+        if odd:
+            v = hv = x[0]
+            vv = v * v
+        # The presample's sums grow by Horner's rule in 1 / r², and are scaled back afterwards.
+        for turn in range(memory // 2):
+            u = x[odd + 2 * turn] + square * u
+            uv += v * u
+            v = x[odd + 2 * turn + 1] + square * v
             uv += u * v
-            uu += u * u
-            vv += v * v
-            if t < memory:
-                hu += weight * u
-                hv += weight * v
-                weight *= square
+            uu, vv = uu + u * u, vv + v * v
+            hu, hv = u + hu * (1.0 / square), v + hv * (1.0 / square)
+        for turn in range(memory // 2, n // 2):
+            u = x[odd + 2 * turn] + square * u
+            vu += v * u
+            v = x[odd + 2 * turn + 1] + square * v
+            uv += u * v
+            uu, vv = uu + u * u, vv + v * v
         level, cross = (1 + square) * (uu + vv) - square * v * v, 2 * r * (uv + vu)
-        same, opposite = r * ((1 + square) * hv - weight * v), (1 + square) * hu
+        weight = grid[point][_LAST_WEIGHT]
+        same = weight * r * ((1 + square) * hv - square * v)
+        opposite = weight * (1 + square) * hu
         shrink = 1 / grid[point][_DETERMINANT]
         squares[size - 1 - point] = level + cross - (same + opposite) * (same + opposite) * shrink
         squares[point] = level - cross - (same - opposite) * (same - opposite) * shrink
-
-
-@inline
-def _long_power(r: Lanes, n: int) -> Lanes:
-    """rⁿ by squaring its distance from 1. Squaring r itself would lose n ulps near the ends."""
-    gap, result, its_sign = 1.0 - abs(r), splat(0.0), sign(r) if n & 1 else splat(1.0)
-    while n:
-        if n & 1:
-            result += gap * (1.0 - result)
-        gap *= 2.0 - gap
-        n >>= 1
-    return its_sign * (1.0 - result)
 
 
 @routine
@@ -114,48 +104,12 @@ def _take_off_mean(x: Block, total: Lanes, grid: Table, squares: Block) -> tuple
         ends = ends_at_both_signs(x, size, int(grid[point][_MEMORY]))
         for side in range(2):
             r = splat(-size if side else size)
-            explained = by_mean((ends[side], zero, zero), total, r, _long_power(r, n), n)[0]
+            explained = by_mean((ends[side], zero, zero), total, r, long_power(r, n), n)[0]
             squares[point if side else last - point] -= explained[0]
     lowest, highest = on_circle(x, -1.0), on_circle(x, 1.0)
     squares[0] -= lowest[0]
     squares[last] -= highest[0]
     return lowest[1], highest[1]
-
-
-@inline
-def _terms(
-    x: Block, r: Lanes, printed: bool, fit_mean: bool, total: Lanes
-) -> tuple[Jet, Jet, Lanes]:
-    """S, D and the mean for |r| < 1; as printed, Σe² and 1 / (1 − r²). `total` is Σx."""
-    n, zero = len(x), splat(0.0)
-    e = backward = (zero, zero, zero)
-    level = slope = outer = inner = zero
-    for t in range(n):
-        e = advance(e, r, x[t])
-        backward = advance(backward, r, x[n - 1 - t])
-        level += e[0] * e[0]
-        slope += e[0] * e[1]
-        outer += e[1] * e[1]
-        inner += e[0] * e[2]
-    conditional = (level, 2.0 * slope, outer + 2.0 * inner)
-    geometric = reciprocal(((1.0 - r) * (1.0 + r), -2.0 * r, splat(-1.0)))
-    if printed:
-        return conditional, geometric, zero
-    # Σ r^t e_t = (Σ r^t x_t − r^{n+2} e_n) / (1 − r²), which has no decaying power in the loop.
-    nth = _long_power(r, n)
-    tail = (nth * r * r, (n + 2) * nth * r, 0.5 * (n + 2) * (n + 1) * nth)
-    opening, mean = advance(backward, r, zero), zero
-    overlap = times(minus(opening, times(tail, e)), geometric)
-    if fit_mean:
-        closing = advance(e, r, zero)
-        ends = (opening[0] + closing[0], opening[1] + closing[1], opening[2] + closing[2])
-        by_level, mean = by_mean(ends, total, r, nth, n)
-        conditional = minus(conditional, by_level)
-    nth = nth * nth
-    tail = (1.0 - nth * r * r, -(2 * n + 2) * nth * r, -(n + 1.0) * (2 * n + 1) * nth)
-    determinant = times(tail, geometric)
-    explained = times(times(overlap, overlap), reciprocal(determinant))
-    return minus(conditional, explained), determinant, mean
 
 
 @routine
@@ -164,7 +118,7 @@ def _mean_at(x: Block, r: Lanes, total: Lanes) -> Lanes:
     ends = zero
     for t in range(n):
         ends = x[t] + x[n - 1 - t] + r * ends
-    return by_mean((r * ends, zero, zero), total, r, _long_power(r, n), n)[1]
+    return by_mean((r * ends, zero, zero), total, r, long_power(r, n), n)[1]
 
 
 @inline
@@ -190,11 +144,8 @@ def _polish(
     squares = determinant = splat(1.0)
     steps = splat(0.0)
     for _ in range(max_iter):
-        s, d, _ = _terms(x, -theta, printed, fit_mean, total)
-        per_s, per_d = 1.0 / s[0], 1.0 / d[0]
-        s1, d1 = s[1] * per_s, d[1] * per_d
-        slope = -(s1 + d1 * (1.0 / n))
-        curvature = 2.0 * s[2] * per_s - s1 * s1 + (2.0 * d[2] * per_d - d1 * d1) * (1.0 / n)
+        s, d, _ = terms_at(x, -theta, printed, fit_mean, total)
+        slope, curvature = derivatives(s, d, n)
         low, high = where(slope < 0.0, theta, low), where(slope < 0.0, high, theta)
 
         room, norm = (1.0 - theta) * (1.0 + theta), 1.0 + theta * theta

@@ -47,19 +47,18 @@ def _runs(columns: Columns, sources: list[Source]) -> Array:
     return runs
 
 
-def _sorted_terms(runs: Array, terms: Terms, design: Design) -> Array:
+def _ranked_terms(runs: Array, terms: Terms, design: Design) -> Array:
     """(models, ranked terms, replications)."""
     flat = runs.reshape(*runs.shape[:2], -1)
-    ordered = np.empty((flat.shape[1], len(terms.ranked), flat.shape[2]))
-    for out, term in zip(ordered.swapaxes(0, 1), terms.ranked, strict=True):
+    ranked = np.empty((flat.shape[1], len(terms.ranked), flat.shape[2]))
+    for out, term in zip(ranked.swapaxes(0, 1), terms.ranked, strict=True):
         values = flat[terms.sources.index(term.first)]
         if term.truth_of:
             np.subtract(values, truths_of(design, term.truth_of)[:, None], out=out)
             np.abs(out, out=out)
         else:
             out[...] = values
-    ordered.sort()
-    return ordered
+    return ranked
 
 
 def _excerpts(ordered: Array, terms: Terms, margin: float) -> list[Excerpt]:
@@ -83,9 +82,10 @@ def digest(
     runs = _runs(columns, terms.sources)
     records = describe(runs.reshape(-1, *runs.shape[2:]), terms.recipes(design), leaf)
     by_model = records.reshape(len(design.models), len(terms.keys), RECORD_SIZE)
-    ordered = _sorted_terms(runs, terms, design)
+    ranked = _ranked_terms(runs, terms, design)
     if design.summary_only or not terms.ranked:
-        sketches = [dict(zip(terms.levels, map(Sketch.of, rows), strict=True)) for rows in ordered]
+        sketches = [dict(zip(terms.levels, map(Sketch.of, rows), strict=True)) for rows in ranked]
         return [Digest(terms.keys, r, None, s) for r, s in zip(by_model, sketches, strict=True)]
-    excerpts = _excerpts(ordered, terms, margin)
+    ranked.sort()
+    excerpts = _excerpts(ranked, terms, margin)
     return [Digest(terms.keys, r, e, {}) for r, e in zip(by_model, excerpts, strict=True)]

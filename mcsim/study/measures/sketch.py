@@ -14,6 +14,7 @@ from mcsim.kernels.layout import Array
 from mcsim.study.measures.quantiles import Ranks
 
 _BUCKETS, _MOST_DROPPED = 256, 52 - 7
+_SHORT_SPAN = 1 << 14  # of buckets, over which counting is quicker than sorting
 
 
 def _in_order(bits: Ranks) -> Ranks:
@@ -27,9 +28,18 @@ def _to_drop(buckets: Ranks, dropped: int) -> int:
         return 0
     # Neighbours fall together once the highest bit in which they differ is gone.
     differences = (buckets[1:] ^ buckets[:-1]).view(np.uint64)
-    if np.count_nonzero(differences >> np.uint64(_MOST_DROPPED - dropped)) >= _BUCKETS:
-        return _MOST_DROPPED - dropped
     return int(np.partition(differences, -_BUCKETS)[-_BUCKETS]).bit_length()
+
+
+def _gathered(buckets: Ranks, counts: Ranks | None) -> tuple[Ranks, Ranks]:
+    """Each bucket once and in order, with its total count."""
+    first = int(buckets.min()) if len(buckets) else 0
+    if len(buckets) and int(buckets.max()) - first < _SHORT_SPAN:
+        totals = np.bincount(buckets - first, counts)
+        used = np.flatnonzero(totals > 0)
+        return used + first, totals[used].astype(np.int64, copy=False)
+    distinct, places = np.unique(buckets, return_inverse=True)
+    return distinct, np.bincount(places, counts).astype(np.int64)
 
 
 class Sketch(NamedTuple):
@@ -42,22 +52,23 @@ class Sketch(NamedTuple):
 
     @classmethod
     def _of(
-        cls, dropped: int, lowest: float, highest: float, buckets: Ranks, ends: Ranks
+        cls, dropped: int, lowest: float, highest: float, buckets: Ranks, counts: Ranks | None
     ) -> "Sketch":
-        """From sorted buckets, which may repeat, and the running total of their counts."""
+        """From buckets in any order, which may repeat. Without `counts`, each holds one value."""
+        coarsest = _gathered(buckets >> (_MOST_DROPPED - dropped), counts)
+        if len(coarsest[0]) > _BUCKETS:
+            return cls(_MOST_DROPPED, lowest, highest, *coarsest)
+        buckets, counts = _gathered(buckets, counts)
         more = _to_drop(buckets, dropped)
-        buckets = buckets >> more
-        is_last = np.append(buckets[1:] != buckets[:-1], True)[: len(buckets)]
-        return cls(
-            dropped + more, lowest, highest, buckets[is_last], np.diff(ends[is_last], prepend=0)
-        )
+        return cls(dropped + more, lowest, highest, *_gathered(buckets >> more, counts))
 
     @classmethod
-    def of(cls, ordered: Array) -> "Sketch":
-        """From sorted values, in which NaN is no value."""
-        values = ordered[: np.searchsorted(ordered, np.nan)] + 0.0  # no negative zero
-        limits = (float(values[0]), float(values[-1])) if len(values) else (np.inf, -np.inf)
-        return cls._of(0, *limits, _in_order(values.view(np.int64)), np.arange(1, len(values) + 1))
+    def of(cls, values: Array) -> "Sketch":
+        """NaN is no value."""
+        if np.isnan(lowest := values.min(initial=np.inf)):
+            return cls.of(values[~np.isnan(values)])
+        bits = values.view(np.int64) if lowest > 0 else _in_order((values + 0.0).view(np.int64))
+        return cls._of(0, float(lowest + 0.0), float(values.max(initial=-np.inf) + 0.0), bits, None)
 
     @classmethod
     def pooled(cls, sketches: list["Sketch"]) -> "Sketch":
@@ -65,13 +76,10 @@ class Sketch(NamedTuple):
             return sketches[0]
         dropped = max(each.dropped for each in sketches)
         buckets = np.concatenate([each.buckets >> (dropped - each.dropped) for each in sketches])
-        order = np.argsort(buckets, kind="stable")
-        ends = np.concatenate([each.counts for each in sketches])[order].cumsum()
-        lowest, highest = (
-            min(each.lowest for each in sketches),
-            max(each.highest for each in sketches),
-        )
-        return cls._of(dropped, lowest, highest, buckets[order], ends)
+        counts = np.concatenate([each.counts for each in sketches])
+        lowest = min(each.lowest for each in sketches)
+        highest = max(each.highest for each in sketches)
+        return cls._of(dropped, lowest, highest, buckets, counts)
 
     def order_statistics(self, ranks: Ranks) -> Array:
         """Taking the values in a bucket to be evenly spread."""
