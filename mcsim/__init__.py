@@ -61,7 +61,8 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'mcsim' has no attribute {name!r}")
     home = importlib.import_module(f"mcsim.{_HOMES[name]}")
-    return home if name == "plots" else getattr(home, name)
+    globals()[name] = home if name == "plots" else getattr(home, name)
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

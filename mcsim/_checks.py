@@ -61,9 +61,9 @@ def choose(name: object, choices: Iterable[str], what: str) -> str:
 
 def plain(value: Any) -> Any:
     """NumPy values, ranges and tuples as the lists and numbers that TOML would give."""
-    if isinstance(value, np.ndarray | np.generic):
+    if isinstance(value, (np.ndarray, np.generic)):
         return value.tolist()
-    if isinstance(value, list | tuple | range):
+    if isinstance(value, (list, tuple, range)):
         return [plain(item) for item in value]
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}

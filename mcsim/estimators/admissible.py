@@ -5,7 +5,6 @@ the unit circle while no reflection is at its limit. And with several roots near
 rounding the coefficients to doubles can push one across it. So the stored coefficients decide.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -35,14 +34,15 @@ def status_by_roots(coefficients: Array, order: Order, status: Any) -> Any:
     return np.where(is_near, BOUNDARY, status) if is_near.any() else status
 
 
-def _all_are_plainly_sound(order: Order, found: Estimates) -> bool:
-    """A quick test that most fits pass. No root is near the circle if Σ|c| is well below 1."""
-    if order.size <= 1 or (found.sigma2 is not None and not (found.sigma2 > 0).all()):
+def _all_are_clear(order: Order, found: Estimates) -> bool:
+    """Of the unit circle, as most fits are. It is enough that Σ|c| is well below 1."""
+    if found.sigma2 is not None and not found.sigma2.min() > 0:
         return False
+    if np.abs(found.coefficients).sum(axis=1).max() < 0.999:
+        return True
     ar, ma, sar, sma = order.split(found.coefficients)
-    return all(
-        (np.abs(each).sum(axis=1) < 0.999).all()
-        or (root_verdicts(each, 1 - ON_CIRCLE, STABLE_LIMIT) == WITHIN).all()
+    return order.size > 1 and all(
+        (root_verdicts(each, 1 - ON_CIRCLE, STABLE_LIMIT) == WITHIN).all()
         for each in (-ar, ma, -sar, sma)
         if each.size
     )
@@ -50,13 +50,13 @@ def _all_are_plainly_sound(order: Order, found: Estimates) -> bool:
 
 def made_admissible(sample: Sample, order: Order, found: Estimates) -> Estimates:
     """The estimates, in the sample's units, with a finite likelihood and a true status."""
-    if _all_are_plainly_sound(order, found):
+    if not sample.count or _all_are_clear(order, found):
         return found
     # Rounding cannot move a lone θ across ±1, and `newton-printed` is meant to stray beyond.
     if order.size and not order.is_ma1 and len(rows := _doubtful_rows(order, found)):
         found = _pulled_inside(sample, order, found, rows)
     status = status_by_roots(found.coefficients, order, found.status)
-    return found if status is found.status else replace(found, status=status)
+    return found if status is found.status else found.but(status=status)
 
 
 def _roots_are_within(polynomials: Array, radius: float, limit: float) -> Any:
@@ -102,7 +102,7 @@ def _doubtful_rows(order: Order, found: Estimates) -> Any:
 
 def some_of(sample: Sample, rows: Any) -> Sample:
     """These series, with the sample's units taken as their own."""
-    return replace(sample.subset(rows), centre=np.zeros(len(rows)), scale=np.ones(len(rows)))
+    return sample.subset(rows).but(centre=np.zeros(len(rows)), scale=np.ones(len(rows)))
 
 
 def _pulled_inside(sample: Sample, order: Order, found: Estimates, rows: Any) -> Estimates:
@@ -131,4 +131,4 @@ def _pulled_inside(sample: Sample, order: Order, found: Estimates, rows: Any) ->
             break
     status[rows] = FAILED
     own_sigma2 = None if found.sigma2 is None else sigma2
-    return replace(found, coefficients=coefficients, sigma2=own_sigma2, status=status)
+    return found.but(coefficients=coefficients, sigma2=own_sigma2, status=status)

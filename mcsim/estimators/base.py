@@ -8,11 +8,10 @@ and has a second function that makes its `Plan` for a process.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
-from msgspec import Meta
+from msgspec import Meta, Struct, field, structs
 
 from mcsim._checks import InputError
 from mcsim.kernels import layout
@@ -49,8 +48,12 @@ class Gapped(NamedTuple):
     """For each series, the values that are neither missing nor taken by differencing."""
 
 
-@dataclass(frozen=True)
-class Sample:
+class _Record(Struct, frozen=True, eq=False):
+    def but(self, **changes: Any) -> Self:
+        return structs.replace(self, **changes)
+
+
+class Sample(_Record, frozen=True):
     """A batch of series in lanes, each less its `centre` and divided by its `scale`."""
 
     blocks: Array
@@ -118,6 +121,11 @@ class Sample:
         """The terms in each series' likelihood."""
         return self.gapped.observed if self.gapped else self.n
 
+    def cost(self, order: Order, climbs: int) -> int:
+        """Of so many climbs, in the units of `patiently`. A filter of gaps holds every lag."""
+        size = order.ar_lags + order.ma_lags + order.differences.lost if self.gapped else order.size
+        return max(climbs, WIDTH) * self.n * (size + 1) ** 2
+
     def output(self, rows: int) -> Array:
         """Room for a kernel to write this many numbers for each series."""
         return empty_lanes(len(self.blocks), rows)
@@ -140,8 +148,7 @@ class Sample:
             )
 
 
-@dataclass(frozen=True)
-class Estimates:
+class Estimates(_Record, frozen=True):
     """One row for each series of a sample. Methods work in the sample's standardised units."""
 
     coefficients: Array
@@ -161,21 +168,19 @@ class Estimates:
     details: Any = None
     """What else the method found, in the data's units, as an array with named fields."""
 
+    def _arrays(self) -> dict[str, Any]:
+        return {name: v for name, v in structs.asdict(self).items() if isinstance(v, np.ndarray)}
+
     def subset(self, rows: Any) -> "Estimates":
         """Of estimates that have full arrays."""
-        arrays: dict[str, Any] = {
-            name: v[rows] for name, v in vars(self).items() if isinstance(v, np.ndarray)
-        }
-        return replace(self, messages={}, **arrays)
+        return self.but(messages={}, **{name: v[rows] for name, v in self._arrays().items()})
 
     def overlaid(self, rows: Any, other: "Estimates") -> "Estimates":
         """With the other's in place of these rows."""
-        arrays: dict[str, Any] = {
-            name: v.copy() for name, v in vars(self).items() if isinstance(v, np.ndarray)
-        }
+        arrays = {name: values.copy() for name, values in self._arrays().items()}
         for name, values in arrays.items():
             values[rows] = getattr(other, name)
-        return replace(self, **arrays)
+        return self.but(**arrays)
 
     @classmethod
     def of_ma1(cls, fits: Array) -> "Estimates":

@@ -1,7 +1,5 @@
 """Exact Gaussian maximum likelihood."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from mcsim.estimators import inference
@@ -52,11 +50,11 @@ def ml(
 
 def _snap_to_circle(sample: Sample, order: Order, outcomes: Array, near: float) -> None:
     """A climb only approaches the unit circle. Finish the way, wherever that loses nothing."""
+    close = np.abs(outcomes[:, POINT + order.ar_count :]) > 1 - near
+    if not np.count_nonzero(close):
+        return
     points = outcomes[:, POINT:].copy()
     ma = points[:, order.ar_count :]
-    close = np.abs(ma) > 1 - near
-    if not close.any():
-        return
     ma[close] = np.sign(ma[close])
     rows = np.flatnonzero(close.any(axis=1))
     snapped = climb(sample, order, rows, points[rows], 0.0, 0.0, 0)
@@ -96,7 +94,7 @@ def global_ma1(
         return from_lanes(fits, count)
 
     fits = scan(sample.blocks, sample.count, density)
-    if len(flat := np.flatnonzero(fits[:, 4])):
+    if len(flat := fits[:, 4].nonzero()[0]):
         blocks = to_lanes(sample.blocks[flat // WIDTH, :, flat % WIDTH])
         fits[flat] = scan(blocks, len(flat), _PLATEAU_DENSITY * density)
-    return replace(Estimates.of_ma1(fits), mean=fits[:, 5])
+    return Estimates.of_ma1(fits).but(mean=fits[:, 5])

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -225,7 +225,7 @@ class Estimator:
         def estimate(order: Order) -> Array:
             return Estimator.create(start).standardised(sample, order).coefficients
 
-        return replace(sample, starts={**sample.starts, start: estimate})
+        return sample.but(starts={**sample.starts, start: estimate})
 
     def standardised(self, sample: Sample, order: Order) -> Estimates:
         """The method's own answer, in the sample's units."""
@@ -244,13 +244,13 @@ class Estimator:
         found = self.standardised(sample, order)
         if self.call or METHODS[self.name].is_constrained:
             found = made_admissible(sample, order, found)
-        unusable = np.isnan(sample.scale)
-        failed = unusable | (found.status == FAILED) | ~np.isfinite(found.coefficients).all(axis=1)
         status, iterations = np.empty(sample.count, np.int8), np.empty(sample.count, np.int32)
         status[:], iterations[:] = found.status, found.iterations
         coefficients, scale = found.coefficients, sample.scale
-        if failed.any():
-            status[failed], iterations[unusable] = FAILED, 0
+        failed = np.isnan(scale) | (status == FAILED)
+        if np.count_nonzero(failed) or not np.isfinite(coefficients).all():
+            failed |= ~np.isfinite(coefficients).all(axis=1)
+            status[failed], iterations[np.isnan(scale)] = FAILED, 0
             coefficients = np.where(failed[:, None], np.nan, coefficients)
             scale = np.where(failed, np.nan, scale)
         with np.errstate(over="ignore"):
@@ -259,8 +259,7 @@ class Estimator:
         se = found.se
         if se is not None:
             se = np.where(failed[:, None], np.nan, np.column_stack([se[:, :-1], se[:, -1] * scale]))
-        return replace(
-            found,
+        return found.but(
             coefficients=coefficients,
             sigma2=sigma2,
             iterations=iterations,

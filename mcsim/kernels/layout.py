@@ -7,12 +7,14 @@ from numpy.typing import NDArray
 
 from mcsim.kernels.algebra.elementary import INFINITY, maximum, minimum
 from mcsim.kernels.compiler import inline, kernel
+from mcsim.kernels.compiler.addresses import address_of
 from mcsim.kernels.lanes import WIDTH, Block, Blocks, Table, column, prefetch, splat, where
 
 Array = NDArray[np.float64]
 
 # Rows of what standardising reports for each series.
 CENTRE, SCALE = range(2)
+_WHOLE_LANES = np.dtype((np.void, 8 * WIDTH))
 _LINE = 8  # doubles in a cache line
 
 # glibc returns freed memory to the system, to be faulted in again page by page, until it has seen
@@ -22,10 +24,8 @@ np.empty(31 << 20, np.uint8)
 
 def empty_lanes(*shape: int) -> Array:
     """An array of shape (*shape, WIDTH) in which no load straddles two cache lines."""
-    size = math.prod(shape) * WIDTH
-    memory = np.empty(size + _LINE)
-    skip = -memory.ctypes.data % 64 // 8
-    return memory[skip : skip + size].reshape(*shape, WIDTH)
+    memory = np.empty(math.prod(shape) * WIDTH + _LINE)
+    return np.ndarray((*shape, WIDTH), np.float64, memory, -address_of(memory) % 64)
 
 
 def blocks_for(count: int) -> int:
@@ -35,13 +35,26 @@ def blocks_for(count: int) -> int:
 def to_lanes(rows: Array) -> Array:
     """(count, length) to (blocks, length, WIDTH). Spare lanes repeat the last row."""
     blocks = empty_lanes(blocks_for(len(rows)), rows.shape[1])
-    _transpose(np.ascontiguousarray(rows, dtype=np.float64), blocks)
+    if len(rows) == 1:
+        blocks[0] = rows.T
+    else:
+        _transpose(np.ascontiguousarray(rows, dtype=np.float64), blocks)
     return blocks
+
+
+def swapped(blocks: Array) -> Array:
+    """(…, a, b, WIDTH) as (…, b, a, WIDTH). NumPy moves whole lanes far quicker than doubles."""
+    if 1 in blocks.shape[-3:-1]:
+        return np.ascontiguousarray(blocks.swapaxes(-3, -2))
+    whole = blocks.view(_WHOLE_LANES).swapaxes(-3, -2)
+    return np.ascontiguousarray(whole).view(np.float64)
 
 
 def from_lanes(blocks: Array, count: int) -> Array:
     """The inverse of `to_lanes`. Each column of the result is contiguous."""
-    return blocks.transpose(1, 0, 2).reshape(blocks.shape[1], len(blocks) * WIDTH)[:, :count].T
+    if len(blocks) == 1:
+        return blocks[0, :, :count].T
+    return swapped(blocks).reshape(blocks.shape[1], len(blocks) * WIDTH)[:, :count].T
 
 
 @inline

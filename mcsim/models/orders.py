@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -135,6 +135,11 @@ class Order(_Regular):
     @classmethod
     def parse(cls, value: Any, seasonal: Any = None) -> Order:
         """From (p, d, q) or (p, q), and perhaps (P, D, Q, s)."""
+        is_plain = type(value) is tuple and seasonal is None and {*map(type, value)} == {int}
+        return _plain_order(value) if is_plain else cls._parse(value, seasonal)
+
+    @classmethod
+    def _parse(cls, value: Any, seasonal: Any) -> Order:
         from mcsim.kernels.lanes import MAX_ORDER  # here, so that reading results loads no compiler
 
         numbers = convert(list(value) if isinstance(value, Order) else value, list[Whole], "order")
@@ -216,3 +221,9 @@ class Order(_Regular):
         if self.season.period:
             return "ARIMA({},{},{})({},{},{})[{}]".format(*self, *self.season)
         return f"ARIMA({self.p},{self.d},{self.q})" if self.d else f"ARMA({self.p},{self.q})"
+
+
+@lru_cache(maxsize=256)
+def _plain_order(numbers: tuple[int, ...]) -> Order:
+    """The same object each time, so that a loop of fits works out its properties once."""
+    return Order._parse(numbers, None)

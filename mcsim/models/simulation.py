@@ -12,7 +12,7 @@ from numpy.random import PCG64, Generator, SeedSequence
 from mcsim._checks import InputError
 from mcsim.kernels.arma import simulation
 from mcsim.kernels.lanes import WIDEST, WIDTH
-from mcsim.kernels.layout import Array, empty_lanes, to_lanes
+from mcsim.kernels.layout import Array, empty_lanes, swapped, to_lanes
 from mcsim.models.autocovariance import decay_time
 from mcsim.models.errors import Errors
 
@@ -66,8 +66,8 @@ def _dealt(draws: Array) -> Array:
     """Independent draws need no transposing: they are dealt out to the lanes as they come."""
     if len(draws) % WIDEST:
         return to_lanes(draws)
-    dealt = draws.reshape(-1, draws.shape[1], WIDEST // WIDTH, WIDTH).swapaxes(1, 2)
-    return np.ascontiguousarray(dealt).reshape(-1, draws.shape[1], WIDTH)
+    dealt = swapped(draws.reshape(-1, draws.shape[1], WIDEST // WIDTH, WIDTH))
+    return dealt.reshape(-1, draws.shape[1], WIDTH)
 
 
 class Shocks:

@@ -2,12 +2,12 @@
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from mcsim._checks import InputError, choose
+from mcsim._progress import Watch, each_of
 from mcsim.estimators.base import MEANS, Estimates, Sample
 from mcsim.estimators.registry import Estimator
 from mcsim.estimators.users.answers import check_rows
@@ -52,8 +52,7 @@ def _with_exact_fits(found: Estimates, rows: Array, order: Order, mean: str) -> 
     means = found.mean.copy()
     means[exact] = 0.0 if mean == "zero" else order.differences.of(rows[exact]).mean(axis=1)
     assert found.sigma2 is not None  # a model without coefficients always has one
-    return replace(
-        found,
+    return found.but(
         mean=means,
         status=np.where(exact, OK, found.status),
         sigma2=np.where(exact, 0.0, found.sigma2),
@@ -94,7 +93,7 @@ def estimate(
     if is_single:
         values = values.copy()
         _require_fittable(values, order, mean, has_gaps=has_gaps)
-    rows = np.atleast_2d(values)
+    rows = values[None] if is_single else values
     if estimator.call and not is_single:
         first_steps = difference(rows[:1000], differences)
         check_rows(estimator.call, estimator.name, first_steps, order.of_differences)
@@ -120,14 +119,10 @@ def estimate(
             found = estimator(sample, order)
         return sample, _with_exact_fits(found, rows[batch], order, mean)
 
-    firsts = range(0, len(rows), size)
-    if jobs == 1:
-        batches = [fit_batch(first) for first in firsts]
-    else:
-        from joblib import Parallel, delayed
-
+    if jobs > 1:
         seeds()  # once, before the threads race for them
-        batches = Parallel(jobs, require="sharedmem")(delayed(fit_batch)(first) for first in firsts)
+    with Watch("Fitting", order, "by", estimator.name):
+        batches = each_of(fit_batch, range(0, len(rows), size), jobs)
     if is_single and (found := batches[0][1]).status[0] == FAILED:
         cause = found.messages.get(0, "it diverged, or the values are too extreme")
         raise InputError(f'"{estimator.name}" found no estimate for this series: {cause}')

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from mcsim._checks import InputError, choose
+from mcsim._progress import Watch
 from mcsim.estimators import inference
 from mcsim.estimators.base import Estimated, Estimates, Sample
 from mcsim.estimators.prediction import by_filter, residuals
@@ -273,7 +274,8 @@ class Fitted:
         sample = Sample.of_rows(
             rows, self._mean_rule, lambda: np.random.default_rng(0).random(reps)
         )
-        found = self._estimator(sample, self.order.of_differences)
+        with Watch("Bootstrapping the standard errors"):
+            found = self._estimator(sample, self.order.of_differences)
         draws = np.column_stack([found.coefficients, found.mean])
         return draws[np.isfinite(found.mean)].std(axis=0, ddof=1)[None]
 

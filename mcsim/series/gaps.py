@@ -1,7 +1,5 @@
 """Series with missing values, as estimators take them."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from mcsim.estimators.base import Gapped, Sample
@@ -64,4 +62,4 @@ def sample_with_gaps(rows: Array, order: Order, mean: str) -> Sample:
         levels = (rows - origin - drift) / sample.scale[:, None]
     levels[np.isnan(sample.scale)] = np.arange(rows.shape[1]) % 3
     observed = np.count_nonzero(~np.isnan(levels), axis=1) - differences.lost
-    return replace(sample, gapped=Gapped(to_lanes(levels), differences, observed))
+    return sample.but(gapped=Gapped(to_lanes(levels), differences, observed))

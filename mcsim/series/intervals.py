@@ -13,11 +13,11 @@ smooth, so is simulated only where the end of the interval seems to be, until th
 import math
 import os
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
 
+from mcsim._progress import Watch, each_of
 from mcsim.estimators.base import Sample
 from mcsim.estimators.search.global_search import climb
 from mcsim.estimators.search.points import scattered
@@ -62,8 +62,8 @@ def confidence_intervals(
     draws = max(reps // (2 * fit.order.size), _LEAST_DRAWS) // _ONE_IN * _ONE_IN - 1
     tests = [_Test(fit, Hypothesis(fit.order, i), draws, seed) for i in range(fit.order.size)]
     sides = [(test, limit) for test in tests for limit in test.hypothesis.limits]
-    with ThreadPoolExecutor(jobs or os.cpu_count()) as threads:
-        ends = list(threads.map(lambda side: _Test.last_accepted(*side), sides))
+    with Watch("Finding the intervals"):
+        ends = each_of(lambda side: _Test.last_accepted(*side), sides, jobs or os.cpu_count() or 1)
     return list(zip(ends[::2], ends[1::2], strict=True))
 
 

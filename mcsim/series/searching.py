@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mcsim._progress import steps
 from mcsim.models.orders import Order, Season
 from mcsim.series.result import Fit
 from mcsim.statistics.order import Candidate, candidate, is_bearable, notches, orders_up_to
@@ -42,7 +43,8 @@ class OrderSearch:
                 self._ranked.append((bool(notches(found)[0]), value, len(self._ranked), fit))
 
     def try_every_regular_order(self) -> None:
-        for order in orders_up_to(self._largest, self._noises[0].n):
+        orders = orders_up_to(self._largest, self._noises[0].n)
+        for order in steps(orders, [(order.size + 1) ** 3 for order in orders]):
             self._try(order)
 
     def _allowed(self, tried: Iterator[_Degrees]) -> Iterator[Order]:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcsim._checks import InputError, Whole, choose, convert
+from mcsim._progress import Watch
 from mcsim.estimators.registry import Estimator
 from mcsim.kernels.layout import Array
 from mcsim.models.orders import NO_DIFFERENCES, Order, Season
@@ -169,16 +170,19 @@ def choose_order(
     search = OrderSearch(noises, largest, period, ranked_by)
     is_stepwise = has_gaps or differences.seasonal or criterion == "bayes"
     if not is_stepwise:
-        search.try_every_regular_order()
+        with Watch("Choosing an order"):
+            search.try_every_regular_order()
     if is_stepwise or period:
-        search.step_from_the_best()
+        with Watch("Choosing an order, a step at a time"):
+            search.step_from_the_best()
     fits = search.fits
     if len(rules) > 1:
         reasons.append(_on_drift(fits, ranked_by))
     if criterion != "bayes":
         return Selection(fits, criterion, tests, reasons=reasons)
     # A flat prior cannot weigh a drift, so that and the seasonal part stay as the BIC has them.
-    fits, weights = weighed_fits(fits[0], largest._replace(season=fits[0].order.season))
+    with Watch("Weighing the orders"):
+        fits, weights = weighed_fits(fits[0], largest._replace(season=fits[0].order.season))
     return Selection(fits, criterion, tests, weights, reasons)
 
 

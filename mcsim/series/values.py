@@ -79,7 +79,7 @@ def fits_exactly(rows: Array, order: Order, mean: str) -> NDArray[np.bool_]:
 
 def _require_finite(series: Array, missing: str = "refuse") -> None:
     is_bad = np.isinf(series) if missing == "allow" else ~np.isfinite(series)
-    if not is_bad.any():
+    if not np.count_nonzero(is_bad):
         return
     at = is_bad.argmax()
     if np.isinf(series[at]):
@@ -92,7 +92,7 @@ def _require_finite(series: Array, missing: str = "refuse") -> None:
 def require_usable(series: Array, differences: Differences) -> None:
     if len(series) < differences.lost + 2:
         raise InputError(f"too few observations: there are {len(series)}")
-    if _is_constant(series):
+    if series[0] == series[-1] and _is_constant(series):
         raise InputError("the series is constant")
     if differences.lost and _is_constant(difference(series, differences)):
         seasonal = f", seasonal_order=(0, {differences.seasonal}, 0, {differences.period})"

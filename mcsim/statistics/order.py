@@ -50,7 +50,7 @@ def _fitted(sample: Sample, order: Order, start: Array | None = None) -> Candida
     estimator = Estimator.create("ml")
     if start is not None:
         estimator = replace(estimator, options=estimator.options | {"start": "nested"})
-        sample = replace(sample, starts={"nested": lambda _: start})
+        sample = sample.but(starts={"nested": lambda _: start})
     found = estimator(sample, order)
     return Candidate(order, found, inference.loglik(sample, order, found))
 
@@ -71,7 +71,7 @@ def _padded(smaller: Candidate, rows: Any, order: Order) -> Candidate:
         order.split(coefficients), smaller.order.split(found.coefficients), strict=True
     ):
         wide[:, : narrow.shape[1]] = narrow
-    return Candidate(order, replace(found, coefficients=coefficients), smaller.loglik[rows])
+    return Candidate(order, found.but(coefficients=coefficients), smaller.loglik[rows])
 
 
 def is_bearable(order: Order, n: int) -> bool:

@@ -121,6 +121,28 @@ def test_a_start_from_another_method_is_its_estimate():
     assert named.ma == numeric.ma != mcsim.fit(x, (1, 0, 1), "nls", "zero", max_iter=1).ma
 
 
+@pytest.mark.parametrize(
+    ("ar", "ma"), [([0.998], [-0.5]), ([1.6, -0.99], []), ([0.2, 0.3, 0.49], [0.5, 0.4, 0.3, 0.2])]
+)
+def test_backcast_sums_the_whole_past_near_a_unit_root(ar, ma):
+    x = mcsim.ARMA(ar, ma).simulate(400, 10, rng=1)
+    found = mcsim.fit(x, (len(ar), 0, len(ma)), "backcast", "zero")
+    radii = np.array([abs(np.roots([1, *-each])).max() for each in found.ar])
+    row = np.where(radii < 0.9997, radii, 0).argmax()  # as near as the twin's past can follow
+    assert radii[row] > 0.99
+    expected = naive.backcast_squares(x[row], found.ar[row], found.ma[row], past=60_000)
+    assert 400 * found.sigma2[row] == pytest.approx(expected, rel=1e-9)
+
+
+def test_backcast_of_an_ar1_is_the_closed_form_up_to_the_boundary():
+    x = mcsim.ARMA([0.9]).simulate(40, 300, rng=1)
+    exact = (x[:, 1:] * x[:, :-1]).sum(axis=1) / (x[:, 1:-1] ** 2).sum(axis=1)
+    found = mcsim.fit(x, (1, 0, 0), "backcast", "zero")
+    assert (exact > 1).any()
+    np.testing.assert_allclose(found.ar[:, 0], exact.clip(max=1), atol=3e-5)
+    np.testing.assert_array_equal(found.status == "boundary", exact > 1)
+
+
 def test_a_backcast_cutoff_stops_the_backforecasts_there():
     x = mcsim.ARMA([0.9], [0.3]).simulate(60, rng=3)
     found = mcsim.fit(x, (1, 0, 1), "backcast", "zero", cutoff=0.5)

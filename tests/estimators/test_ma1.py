@@ -1,11 +1,15 @@
 """The estimators of Abed's study."""
 
+from decimal import Decimal, localcontext
+
 import naive
 import numpy as np
 import pytest
 from scipy import optimize
 
 import mcsim
+from mcsim.kernels.layout import empty_lanes, to_lanes
+from mcsim.kernels.ma1.deviance import observed_information
 
 ERRORS = ["binomial", "geometric", "normal", "cauchy"]
 
@@ -152,3 +156,25 @@ def test_ml_with_a_mean_is_the_best_generalised_least_squares_on_a_grid(n):
     at_ours = np.hstack([profile(x[i : i + 1], found.ma[i, 0]) for i in range(len(x))])
     assert (at_ours[0] < least + 1e-8).all()
     np.testing.assert_allclose(at_ours[1:], [found.mean, found.sigma2], rtol=1e-8)
+
+
+@pytest.mark.parametrize("n", [6, 41, 3000])
+@pytest.mark.parametrize("gap", [0.0, 1e-9, 0.3, 0.99, 1.01, 4.0])
+def test_the_observed_information_is_the_curvature_in_sixty_digits(n, gap):
+    x, theta = mcsim.ARMA(ma=[-0.9]).simulate(n, rng=n), gap / n - 1
+
+    def minus_loglik(theta):
+        """By the innovations algorithm."""
+        variance, error, squares, determinant = 1 + theta**2, 0, 0, 1
+        for t, value in enumerate(map(Decimal, x)):
+            weight = theta / variance if t else 0
+            error, variance = value - weight * error, 1 + theta**2 - weight * theta
+            squares, determinant = squares + error**2 / variance, determinant * variance
+        return (n * squares.ln() + determinant.ln()) / 2
+
+    with localcontext(prec=60):
+        step, at = Decimal("1e-18"), Decimal(theta)
+        bend = minus_loglik(at + step) - 2 * minus_loglik(at) + minus_loglik(at - step)
+    found = empty_lanes(1)
+    observed_information(to_lanes(x[None]), np.full_like(found, theta), found)
+    assert found[0, 0] == pytest.approx(float(bend / step**2), rel=1e-7)

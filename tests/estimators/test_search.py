@@ -9,7 +9,6 @@ import mcsim
 from mcsim.estimators.base import Sample
 from mcsim.estimators.search import peaks, points
 from mcsim.estimators.search.global_search import climb, maximise
-from mcsim.kernels.lanes import WIDTH
 from mcsim.kernels.optimising.optimiser import ITERATIONS, VALUE
 from mcsim.models.orders import Order
 
@@ -36,7 +35,7 @@ def screened(p, q, n, mean):
     x = mcsim.ARMA([0.6], [0.3]).simulate(n, 1, rng=[p, q])
     factors = [np.r_[np.zeros(p), naive.polynomial(point)] for point in points.scattered(q, 20)]
     # With no neighbours, every model is a peak.
-    sweep = points.Sweep(np.repeat(np.array(factors)[:, :, None], WIDTH, 2), np.empty((0, 20)))
+    sweep = points.Sweep(np.array(factors), np.empty((0, 20)))
     sample, found = peaks_of(x, Order(p, 0, q), mean, sweep)
     assert len(found.values) == len(sweep.factors)
     return sample.blocks[0, :, 0], [
@@ -75,7 +74,7 @@ def test_the_peaks_are_the_best_models_that_beat_their_neighbours(margin, most):
     x, sweep = mcsim.ARMA().simulate(30, 21, rng=0), points.scattered_factors(0, 2, 1)
     sample, found = peaks_of(x, Order(0, 0, 2), "zero", sweep, margin, most)
     for i, row in enumerate(sample.read(sample.blocks)):
-        values = np.array([deviance(row, [], ma, False) for ma in sweep.factors[:, :, 0]])
+        values = np.array([deviance(row, [], ma, False) for ma in sweep.factors])
         is_peak = (values <= values[sweep.neighbours.astype(int)]).all(axis=0)
         expected = np.sort(values[is_peak & (values < values.min() + margin)])[:most]
         np.testing.assert_allclose(found.values[found.series == i], expected, atol=1e-9)
@@ -99,3 +98,12 @@ def test_a_search_does_not_depend_on_the_rest_of_its_batch(order):
     for row in (0, 1, 17):
         alone = maximise(together.subset(np.array([row])), order, "preliminary", 1, 1e-7, 500)
         np.testing.assert_array_equal(alone[0], found[row])
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_a_few_series_are_screened_to_the_same_bits_as_many(count):
+    x, sweep = mcsim.ARMA([0.5]).simulate(50, 16, rng=0), points.scattered_factors(2, 3, 1)
+    few, many = (peaks_of(rows, Order(2, 0, 3), "estimate", sweep)[1] for rows in (x[:count], x))
+    assert set(few.series) == set(range(count))
+    for ours, theirs in zip(few, many, strict=True):
+        np.testing.assert_array_equal(ours, theirs[many.series < count])

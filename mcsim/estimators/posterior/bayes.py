@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Annotated
 
 import numpy as np
@@ -77,4 +76,4 @@ def bayes(sample: Sample, order: Order, *, draws: Draws = 4000, seed: Seed = 0) 
         log_marginal_likelihood=log_integral + _log_constant(sample),
         effective_draws=found.details["effective_draws"],
     )
-    return replace(found, details=details)
+    return found.but(details=details)

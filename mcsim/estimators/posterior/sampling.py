@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mcsim._progress import each_of
 from mcsim.estimators.posterior.density import Posterior, Summary, in_groups
 from mcsim.kernels.lanes import WIDEST
 from mcsim.kernels.layout import Array
@@ -133,5 +134,5 @@ def integrate(posterior: Posterior, start: Array, draws: int, seed: int) -> Summ
     """`start` has the reflections of a good estimate for each series."""
     each = -(-draws // (_ROUNDS * WIDEST)) * WIDEST
     groups = in_groups(np.arange(len(start)), draws * posterior.order.size)
-    parts = [_sample(posterior, rows, start[rows], each, seed) for rows in groups]
+    parts = each_of(lambda rows: _sample(posterior, rows, start[rows], each, seed), [*groups], 1)
     return Summary(*map(np.concatenate, zip(*parts, strict=True)))

@@ -5,11 +5,12 @@ models, which for one coefficient are a grid. It is then climbed from the best o
 the least-squares estimate, and once more from the lowest point reached.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from mcsim._progress import patiently
 from mcsim.estimators import inference
 from mcsim.estimators.base import Estimates, Sample
 from mcsim.estimators.nls import nls
@@ -26,6 +27,7 @@ from mcsim.models.orders import Order
 _GRID_POINTS, _POINTS_A_COEFFICIENT, _CLIMBS = 24, 16, 3
 _MARGIN = 3.0  # in log-likelihood: how far below the best a point may be, and be climbed from
 _ROUGH_TOL = 1e-3
+_SLOWNESS = 10  # of a climb, against one of the Gaussian likelihood
 _NORMAL_QUARTILE = 0.6744897501960817
 
 
@@ -60,9 +62,8 @@ class Loss:
         loss = self.kind, self.is_bounded, sample.fit_mean, self.scores
         work = empty_lanes(1 + ROOM_ROWS, sample.n)
         if len(jobs):
-            minimise_loss(
-                sample.blocks, jobs, *self.order.shape, *loss, tol, max_iter, work, outcomes
-            )
+            arguments = sample.blocks, jobs, *self.order.shape, *loss, tol, max_iter, work, outcomes
+            patiently(_SLOWNESS * sample.cost(self.order, len(jobs)), minimise_loss, *arguments)
         return outcomes
 
     def residuals(self, found: Estimates) -> Array:
@@ -87,7 +88,7 @@ def pilot_points(sample: Sample, order: Order) -> Array:
     points = np.zeros((sample.count, order.size + sample.fit_mean))
     sample.require_length(order.ar_lags + points.shape[1] + 2, f"a robust fit of {order}")
     if order.size:
-        pilot = nls(replace(sample, fit_mean=False), order, tol=1e-4).coefficients
+        pilot = nls(sample.but(fit_mean=False), order, tol=1e-4).coefficients
         points[:, : order.size] = points_of(order, np.nan_to_num(pilot), 0.99)
     return points
 
@@ -149,8 +150,7 @@ def in_given_units(
         of_coefficients = inference.expected_variances(found, order) / efficiency[:, None]
         of_level = of_mean * np.square(inference.long_run_gain(found, order) * sample.scale)
         se = np.sqrt(np.column_stack([of_coefficients, of_level]) / terms_of(sample, order))
-    return replace(
-        found,
+    return found.but(
         sigma2=variance * sample.scale**2,
         mean=sample.centre + found.mean * sample.scale,
         se=np.where((se > 0) & (se < np.inf), se, np.nan),

@@ -1,6 +1,5 @@
 """Conditional maximum likelihood under Student's t."""
 
-from dataclasses import replace
 from typing import Annotated
 
 import numpy as np
@@ -50,4 +49,4 @@ def ml_t(
         sandwich = (squares * np.square(weights)).mean(axis=1) / np.square(slope)
         efficiency, scale = variance / sandwich, sample.scale * scaled.scale / np.sqrt(precision)
     found = search.in_given_units(found, scaled, order, variance, efficiency, sandwich)
-    return replace(found, details=details_of(scale=scale, df=1 / per_df))
+    return found.but(details=details_of(scale=scale, df=1 / per_df))

@@ -13,11 +13,12 @@ the periodogram happens to have one. Random starts seldom find these. So the sea
 4. Climb to full accuracy from the highest point reached.
 """
 
-from dataclasses import replace
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from mcsim._progress import patiently, steps
 from mcsim.estimators.base import Sample, Start
 from mcsim.estimators.filtering import filter_inputs, needs_filter
 from mcsim.estimators.search.filtered_search import maximise_by_filter
@@ -34,6 +35,7 @@ from mcsim.kernels.arma.filtered_likelihood import WORK_ROWS, maximise_filtered
 from mcsim.kernels.arma.maximum_likelihood import maximise_likelihood
 from mcsim.kernels.layout import Array, empty_lanes
 from mcsim.kernels.optimising.optimiser import ITERATIONS, POINT, SQUARES, STATUS, VALUE
+from mcsim.kernels.optimising.outcomes import keep_lowest
 from mcsim.kernels.status import FAILED
 from mcsim.models.orders import Order
 from mcsim.models.polynomials import to_coefficients
@@ -62,7 +64,7 @@ class Hold(NamedTuple):
     weight: float
 
 
-_FREE = Hold(0, 0.0, 0.0)
+_FREE, _WHITE_NOISE = Hold(0, 0.0, 0.0), Order(0, 0, 0)
 
 
 def climb(
@@ -84,13 +86,18 @@ def climb(
     """
     jobs, outcomes = make_jobs(series, points, hold.targets if to_beat is None else to_beat)
     rest = sample.fit_mean, hold.coefficient, hold.weight, tol, gain / sample.n, max_iter, haste
+    cost = sample.cost(order, len(jobs))
     if len(jobs) and needs_filter(sample, order):
         blocks, setup = filter_inputs(sample, order)
         work = empty_lanes(1 + WORK_ROWS, blocks.shape[1])
-        maximise_filtered(blocks, jobs, *order.shape, *setup, *rest, work, outcomes)
+        patiently(
+            cost, maximise_filtered, blocks, jobs, *order.shape, *setup, *rest, work, outcomes
+        )
     elif len(jobs):
         work = empty_lanes(sample.n)
-        maximise_likelihood(sample.blocks, jobs, order.p, order.q, *rest, work, outcomes)
+        patiently(
+            cost, maximise_likelihood, sample.blocks, jobs, order.p, order.q, *rest, work, outcomes
+        )
     return outcomes
 
 
@@ -104,11 +111,12 @@ def maximise(
         points = starting_points(start, sample, order)
         return climb(sample, order, np.arange(sample.count), points, tol, 0.0, max_iter)
     run = _Search(sample, effort, tol, max_iter)
-    if order.q == 1:
-        outcomes = run.explore(order, start, 0.0)
-    else:
-        outcomes = run.explore(order, start, _ROUGH_GAIN)
-        outcomes = run.climb(order, run.everyone, outcomes[:, POINT:], 0.0, np.inf)
+    route = _route(order, sample.n, effort)
+    for each in steps(route, [each.size**4 for each in route]):
+        if each is route[-1]:
+            outcomes = run.finish(order, start)
+        else:
+            run.find_base(each)
     outcomes[:, ITERATIONS] = run.iterations
     return outcomes
 
@@ -124,7 +132,7 @@ def _maximise_filtered(
     if not order.size:
         return climb_from(np.arange(sample.count), np.empty((sample.count, 0)), 0.0)
     if effort and start == "preliminary" and not order.is_seasonal:
-        filled = maximise(replace(sample, gapped=None), order, start, effort, 1e-3, max_iter)
+        filled = maximise(sample.but(gapped=None), order, start, effort, 1e-3, max_iter)
         starts = filled[:, POINT:].clip(-start_limit(start), start_limit(start))
     else:
         starts = starting_points(start, sample, order)
@@ -140,6 +148,7 @@ class _Stage(NamedTuple):
     climbs: int
 
 
+@functools.lru_cache(maxsize=256)
 def _stages(order: Order, n: int, effort: int) -> list[_Stage]:
     """Their margins and climbs are for each unit of effort."""
     p, _, q = order
@@ -150,72 +159,86 @@ def _stages(order: Order, n: int, effort: int) -> list[_Stage]:
     # above all with no AR part to make up for it.
     margin, climbs = _MARGIN * (q - 1) * (1 if p else 2), _SCATTERED_CLIMBS * q
     return [
-        _Stage(Order(0, 0, 0), scattered_factors(p, q, effort), margin * (q - 1), climbs),
+        _Stage(_WHITE_NOISE, scattered_factors(p, q, effort), margin * (q - 1), climbs),
         _Stage(less_one, real_factors(p > 0, n, effort if p else 2 * effort), margin, _REAL_CLIMBS),
         _Stage(less_two, complex_factors(p > 1, n, effort), margin, _COMPLEX_CLIMBS),
     ]
+
+
+@functools.lru_cache(maxsize=256)
+def _route(order: Order, n: int, effort: int) -> list[Order]:
+    """The orders to fit, each after those that it builds on, and this one last."""
+    bases = (
+        [stage.base for stage in _stages(order, n, effort) if stage.base.size] if order.q else []
+    )
+    return [*dict.fromkeys(each for base in bases for each in _route(base, n, effort)), order]
 
 
 class _Search:
     def __init__(self, sample: Sample, effort: int, tol: float, max_iter: int) -> None:
         self.sample, self.effort, self.tol, self.max_iter = sample, effort, tol, max_iter
         self.everyone, self.iterations = np.arange(sample.count), np.zeros(sample.count)
-        self._bases = {Order(0, 0, 0): np.empty((sample.count, 0))}
+        self._bases = {_WHITE_NOISE: np.empty((sample.count, 0))}
 
     def climb(self, order: Order, series: Any, points: Array, gain: float, to_beat: Any) -> Array:
         rule, haste = (self.tol, gain, self.max_iter), _HASTE / (self.effort * order.size**2)
-        outcomes = climb(self.sample, order, series, points, *rule, to_beat=to_beat, haste=haste)
-        self.iterations += np.bincount(series, outcomes[:, ITERATIONS], self.sample.count)
-        return outcomes
+        return climb(self.sample, order, series, points, *rule, to_beat=to_beat, haste=haste)
 
-    def base(self, order: Order) -> Array:
-        """The polynomials of the best model of a smaller order."""
-        if order not in self._bases:
-            if order.q:
-                points = self.explore(
-                    order, "preliminary", _BASE_GAIN / (self.effort * order.size**2)
-                )[:, POINT:]
-            else:
-                points = starting_points("preliminary", self.sample, order)
-            self._bases[order] = to_coefficients(points, order.p)
-        return self._bases[order]
+    def find_base(self, order: Order) -> None:
+        """Keep the polynomials of the best model of a smaller order."""
+        if order.q:
+            gain = _BASE_GAIN / (self.effort * order.size**2)
+            points = self.explore(order, "preliminary", gain)[:, POINT:]
+        else:
+            points = starting_points("preliminary", self.sample, order)
+        self._bases[order] = to_coefficients(points, order.p)
+
+    def finish(self, order: Order, start: Start) -> Array:
+        if order.q == 1:
+            return self.explore(order, start, 0.0)
+        rough = self.explore(order, start, _ROUGH_GAIN)
+        outcomes = self.climb(order, self.everyone, rough[:, POINT:], 0.0, np.inf)
+        self.iterations += outcomes[:, ITERATIONS]
+        return outcomes
 
     def promising(self, order: Order) -> Peaks:
         """The peaks of every stage."""
         sample, found = self.sample, []
         for base, sweep, margin, climbs in _stages(order, sample.n, self.effort):
             limits = self.effort * margin / sample.n, self.effort * climbs
-            found.append(peaks(sample, order, self.base(base), base.p, sweep, *limits))
-        return Peaks(*map(np.concatenate, zip(*found, strict=True)))
+            found.append(peaks(sample, order, self._bases[base], base.p, sweep, *limits))
+        return (
+            found[0] if len(found) == 1 else Peaks(*map(np.concatenate, zip(*found, strict=True)))
+        )
 
     def explore(self, order: Order, start: Start, gain: float) -> Array:
         sample, best = self.sample, np.zeros((self.sample.count, POINT + order.size))
         best[:, VALUE], best[:, STATUS] = np.inf, FAILED
 
         def improve(series: Any, points: Array, to_beat: Any = np.inf) -> None:
-            outcomes = self.climb(order, series, points, gain, to_beat)
-            least = best[:, VALUE].copy()
-            np.minimum.at(least, series, outcomes[:, VALUE])
-            winners = np.flatnonzero(outcomes[:, VALUE] == least[series])
-            best[series[winners]] = outcomes[winners]
+            if len(series):
+                outcomes = self.climb(order, series, points, gain, to_beat)
+                keep_lowest(series.astype(float), outcomes, best)
 
         # The favourites go first, to set a mark for the rest.
         series, points, values, hopes = self.promising(order)
         lowest = np.full(sample.count, np.inf)
         np.minimum.at(lowest, series, values)
         is_first = values == lowest[series]
-        firsts = [(series[is_first], points[is_first])]
+        firsts, starts = series[is_first], points[is_first]
         # Up to ARMA(1, 1) the profile misses nothing that another start would find.
         is_small = max(order.p, order.q) == 1
         if start != "preliminary" or not is_small:
-            firsts.append((self.everyone, starting_points(start, sample, order)))
-        improve(*map(np.concatenate, zip(*firsts, strict=True)))
+            firsts = np.concatenate([firsts, self.everyone])
+            starts = np.concatenate([starts, starting_points(start, sample, order)])
+        improve(firsts, starts)
 
         is_noiseless = best[:, SQUARES] < _NOISELESS * sample.n
         to_beat = np.where(is_noiseless, np.inf, best[:, VALUE])[series]
         is_next = ~is_first & (hopes < to_beat)
         improve(series[is_next], points[is_next], to_beat[is_next])
-        if not is_small and len(series := np.flatnonzero(is_noiseless)):
+        if not is_small and len(series := is_noiseless.nonzero()[0]):
             points = scattered(order.size, self.effort * _SCATTERED_CLIMBS * order.size)
             improve(series.repeat(len(points)), np.tile(points, (len(series), 1)))
+        self.iterations += best[:, ITERATIONS]
         return best

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from mcsim._progress import patiently
 from mcsim.estimators.base import Estimates, Sample, Start
 from mcsim.estimators.search.starts import is_preliminary, starting_values
 from mcsim.kernels.arma import least_squares
@@ -69,6 +70,17 @@ def to_estimates(outcomes: Array, order: Order, terms: Any) -> Estimates:
     )
 
 
+def least_squares_jobs(
+    sample: Sample, order: Order, points: Array, setting: Any, skipped: int = 0
+) -> tuple[Array, Array]:
+    """One for each series. A mean to estimate starts at 0 if the points have none."""
+    size = order.size + sample.fit_mean
+    sample.require_length(skipped + size + 1, f"least squares for {order}")
+    starts = np.zeros((sample.count, size))
+    starts[:, : points.shape[1]] = points
+    return make_jobs(np.arange(sample.count), starts, setting)
+
+
 def minimise_residuals(
     sample: Sample,
     order: Order,
@@ -80,16 +92,11 @@ def minimise_residuals(
     tol: float,
     max_iter: int,
 ) -> Array:
-    """One outcome for each series. A mean to estimate starts at 0 if the points have none."""
-    size = order.size + sample.fit_mean
-    sample.require_length(skipped + size + 1, f"least squares for {order}")
-    points = np.pad(points, [(0, 0), (0, size - points.shape[1])])
-    jobs, outcomes = make_jobs(np.arange(sample.count), points, setting)
-    room = least_squares.MAX_BACKCASTS if method == least_squares.BACKCAST else 0
-    work = empty_lanes(size + 6, sample.n + room)
-    least_squares.minimise_residuals(
-        sample.blocks, jobs, *order.shape, skipped, method, tol, max_iter, work, outcomes
-    )
+    """One outcome for each series."""
+    jobs, outcomes = least_squares_jobs(sample, order, points, setting, skipped)
+    work = empty_lanes(order.size + sample.fit_mean + 6, sample.n)
+    arguments = sample.blocks, jobs, *order.shape, skipped, method, tol, max_iter, work, outcomes
+    patiently(sample.cost(order, len(jobs)), least_squares.minimise_residuals, *arguments)
     return outcomes
 
 

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mcsim._progress import patiently
 from mcsim.estimators.base import Sample
 from mcsim.estimators.search.points import Sweep
 from mcsim.kernels.arma.screening import screen
-from mcsim.kernels.lanes import WIDTH
 from mcsim.kernels.layout import Array, empty_lanes, to_lanes
 from mcsim.models.orders import Order
 
@@ -30,20 +30,17 @@ def peaks(
     sample: Sample, order: Order, base: Array, base_p: int, sweep: Sweep, margin: float, most: int
 ) -> Peaks:
     """For each series, the `most` best peaks of base × factors within `margin` of its best."""
-    columns = order.q + 1 + sample.fit_mean
-    filtered = empty_lanes(2 + sample.fit_mean, order.size + order.q + sample.n)
-    products = empty_lanes(len(filtered) * order.size, len(filtered) * order.size)
-    forms = empty_lanes(math.comb(columns + 1, 2), math.comb(order.p + 2, 2))
-    tried, heights = (
-        empty_lanes(len(sweep.factors), order.size + 1),
-        empty_lanes(len(sweep.factors)),
+    pairs, kinds = len(sweep.factors), 2 + sample.fit_mean
+    room = (
+        empty_lanes(kinds, order.size + order.q + sample.n),
+        empty_lanes(kinds * order.size, kinds * order.size),
+        empty_lanes(math.comb(order.q + kinds, 2), math.comb(order.p + 2, 2)),
+        empty_lanes(pairs + most, order.size + 1),
+        empty_lanes(pairs + sample.n),
     )
-    best = empty_lanes(len(sample.blocks) * most, order.size + 1)
-    best.fill(0.0)
+    found = np.empty((sample.count * most + 1, 2 + order.size))
     models, rule = (to_lanes(base), base_p, *sweep, order.p), (_EM_STEPS, margin)
-    screen(sample.blocks, *models, *rule, filtered, products, forms, tried, heights, best)
-
-    block, rank, lane = np.nonzero(best[:, -1].reshape(-1, most, WIDTH) < np.inf)
-    series = block * WIDTH + lane
-    rows = best[block * most + rank, :, lane][series < sample.count]
-    return Peaks(series[series < sample.count], rows[:, :-1], rows[:, -1], rows[:, -1] - margin)
+    cost = sample.cost(order, sample.count * pairs // 100)  # a hundred looks cost about a climb
+    patiently(cost, screen, sample.blocks, sample.count, *models, *rule, *room, found)
+    found = found[: int(found[-1, 0])]
+    return Peaks(found[:, 0].astype(np.intp), found[:, 2:], found[:, 1], found[:, 1] - margin)

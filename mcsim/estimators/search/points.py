@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcsim.kernels.lanes import WIDTH
 from mcsim.kernels.layout import Array
 from mcsim.models.polynomials import to_coefficients
 
@@ -27,14 +26,10 @@ def scattered(size: int, count: int, reach: float = 1.3) -> Array:
 
 
 class Sweep(NamedTuple):
-    """Pairs of factors to screen, in lanes, and rows that give each pair's neighbours."""
+    """Pairs of factors to screen, a row each, and rows that give each pair's neighbours."""
 
     factors: Array
     neighbours: Array
-
-
-def _in_lanes(ar: Array, ma: Array) -> Array:
-    return np.repeat(np.hstack([ar, ma])[:, :, None], WIDTH, axis=2)
 
 
 def _along_lines(lengths: list[int]) -> Array:
@@ -50,7 +45,7 @@ def real_factors(with_ar: bool, n: int, density: int) -> Sweep:
     reach = math.log(n) / 2 + 0.3
     places = np.linspace(-reach, reach, 2 * density * math.ceil(2 * reach))[:, None]
     ar = np.tanh(np.clip(places, 0.6 - reach, reach - 0.6))
-    return Sweep(_in_lanes(ar[:, : int(with_ar)], np.tanh(places)), _along_lines([len(places)]))
+    return Sweep(np.hstack([ar[:, : int(with_ar)], np.tanh(places)]), _along_lines([len(places)]))
 
 
 def _root_pairs(gap: float, count: int) -> Array:
@@ -65,7 +60,7 @@ def complex_factors(with_ar: bool, n: int, density: int) -> Sweep:
     counts = [math.ceil(frequencies * density) for frequencies in (n / 2, n / 6, 6)]
     ar = np.vstack([*map(_root_pairs, (4 / n, 12 / n, 1), counts)])
     ma = np.vstack([*map(_root_pairs, (0.5 / n, 12 / n, 1), counts)])
-    return Sweep(_in_lanes(ar[:, : 2 * with_ar], ma), _along_lines(counts))
+    return Sweep(np.hstack([ar[:, : 2 * with_ar], ma]), _along_lines(counts))
 
 
 @functools.lru_cache(maxsize=64)
@@ -78,5 +73,5 @@ def scattered_factors(p: int, q: int, sets: int) -> Sweep:
         # The sequence repeats its distances, and rounding must not be what breaks the ties.
         distances = np.square(places[:, None] - places).sum(axis=2).round(9)
         nearest.append(first + np.argsort(distances, axis=0, kind="stable")[1 : 1 + _NEIGHBOURS])
-    factors = _in_lanes(np.zeros((len(points), p)), to_coefficients(points, 0))
-    return Sweep(factors, np.ascontiguousarray(np.hstack(nearest), float))
+    factors = np.hstack([np.zeros((len(points), p)), to_coefficients(points, 0)])
+    return Sweep(np.ascontiguousarray(factors), np.ascontiguousarray(np.hstack(nearest), float))

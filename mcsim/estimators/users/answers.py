@@ -1,7 +1,6 @@
 """From what a user's estimator returns to `Estimates`."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -195,4 +194,4 @@ def estimate(
     is_whole_mean = sample.fit_mean and "mean" in (found.given or ())
     mean = found.mean if is_whole_mean else sample.centre + found.mean
     standardised = None if found.sigma2 is None else found.sigma2 / sample.scale / sample.scale
-    return replace(found, mean=mean, standardised_sigma2=standardised)
+    return found.but(mean=mean, standardised_sigma2=standardised)

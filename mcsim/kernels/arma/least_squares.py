@@ -1,6 +1,6 @@
-"""Estimators that minimise a sum over residuals: conditional, backforecast, or absolute."""
+"""Estimators that minimise a sum over conditional residuals: of squares, or of absolute values."""
 
-from mcsim.kernels.algebra.elementary import copy, dot, every_lane, fill, log
+from mcsim.kernels.algebra.elementary import copy, dot, fill, log
 from mcsim.kernels.algebra.recursions import (
     divide,
     divide_seasonally,
@@ -9,12 +9,10 @@ from mcsim.kernels.algebra.recursions import (
 )
 from mcsim.kernels.arma.factors import Shape, coefficient_count, factors_of
 from mcsim.kernels.compiler import inline, kernel, routine
-from mcsim.kernels.lanes import Block, Blocks, Lanes, Table, any_lane, splat, sqrt, vector, where
+from mcsim.kernels.lanes import Block, Blocks, Lanes, Table, splat, sqrt
 from mcsim.kernels.optimising.optimiser import GAUSS_NEWTON, NEWTON, minimise
 
-ABSOLUTE, BACKCAST = 3, 4  # with GAUSS_NEWTON and NEWTON, the methods
-MAX_BACKCASTS = 3000
-_DIFFERENCE = 1e-6
+ABSOLUTE = 3  # with GAUSS_NEWTON and NEWTON, the methods
 
 # The shape, the leading observations conditioned on, the method, and room for size + 5 series.
 _Context = tuple[Shape, int, int, Blocks]
@@ -101,68 +99,6 @@ def _conditional_columns(x: Block, model: Block, context: _Context) -> None:
         _residuals_of(centred, model, shape, work[size - 1][:count])
 
 
-@routine
-def _backcast_residuals(
-    x: Block, model: Block, context: _Context, cutoff: Lanes, lengths: Block, out: Block
-) -> int:
-    """Box and Jenkins's cycle: filter backwards, forecast the past, and filter forwards.
-
-    With a cutoff, backforecasts run until p in a row are below it and `lengths` records how many
-    that took; with a negative one, `lengths` says how many to make. Returns the most made. The
-    residuals end where `out` ends, and lanes with fewer backforecasts begin with zeros.
-    """
-    shape, _, _, work = context
-    p, q = shape[0], shape[2]
-    n, ar, ma, mean = len(x), model[:p], model[p : p + q], _mean_of(model, shape)
-    reverse, shocks = work[len(model) + 1], out[:n]
-    for t in range(n):
-        reverse[t] = x[n - 1 - t] - mean
-    fill(shocks[:p], 0.0)
-    multiply(shocks[p:], reverse[:n], ar)
-    divide(shocks, ma, 0)
-
-    made, quiet, running = 0, splat(0.0), every_lane()
-    while made < MAX_BACKCASTS:
-        value = splat(0.0)
-        for lag in range(1, p + 1):
-            value -= ar[lag - 1] * reverse[n + made - lag]
-        for lag in range(made + 1, q + 1):
-            value += ma[lag - 1] * shocks[n + made - lag]
-        quiet = where(abs(value) < cutoff, quiet + 1.0, 0.0)
-        wanted = (quiet < max(p, 1)) | (made < q - 1)
-        running &= where(cutoff < 0.0, lengths[0] - made, where(wanted, 1.0, 0.0)) > 0.0
-        if not any_lane(running):
-            break
-        reverse[n + made] = where(running, value, 0.0)
-        made += 1
-        lengths[0] = where(running & (cutoff >= 0.0), made, lengths[0])
-
-    residuals = out[len(out) - n - made :]
-    for t in range(n + made):
-        residuals[t] = reverse[n + made - 1 - t]
-    multiply(residuals, residuals, ar)
-    divide(residuals, ma, 0)
-    return made
-
-
-@routine
-def _backcast_columns(x: Block, model: Block, context: _Context, cutoff: Lanes) -> int:
-    """As `_conditional_columns`, by central differences, at the ends of the rows of `work`."""
-    size, work = len(model), context[3]
-    lengths, moved = vector(1), vector(size)
-    count = len(x) + _backcast_residuals(x, model, context, cutoff, lengths, work[size])
-    first = len(work[0]) - count
-    for i in range(size):
-        copy(moved, model)
-        moved[i] = model[i] + _DIFFERENCE
-        _backcast_residuals(x, moved, context, splat(-1.0), lengths, work[i])
-        moved[i] = model[i] - _DIFFERENCE
-        _backcast_residuals(x, moved, context, splat(-1.0), lengths, work[size + 2])
-        for t in range(first, first + count):
-            work[i][t] = (work[i][t] - work[size + 2][t]) * (0.5 / _DIFFERENCE)
-    return first
-
-
 @inline
 def _add_to_both(hessian: Blocks, i: int, j: int, term: Lanes) -> None:
     hessian[i][j] += term
@@ -221,12 +157,9 @@ def _objective(
     """½ log Σe², or log Σ √(e² + setting²). Derivatives are the sum's, over the sum."""
     shape, skipped, method, work = context
     size = len(model)
-    if method == BACKCAST:
-        first, end = _backcast_columns(x, model, context, setting), len(work[0])
-    else:
-        first, end = 0, len(x) - skipped
-        _conditional_columns(x, model, context)
-    scores, weights = work[size][first:end], work[size + 1][first:end]
+    end = len(x) - skipped
+    _conditional_columns(x, model, context)
+    scores, weights = work[size][:end], work[size + 1][:end]
     loss = squares = dot(scores, scores)
     if method == ABSOLUTE:
         loss = splat(0.0)
@@ -239,14 +172,14 @@ def _objective(
 
     loss += 1e-290  # an exact fit has no logarithm
     for i in range(size):
-        column = work[i][first:end]
+        column = work[i][:end]
         slopes[0][i] = dot(scores, column) / loss
         if method == ABSOLUTE:
             for t in range(end):
                 work[size + 2][t] = weights[t] * column[t]
             column = work[size + 2][:end]
         for j in range(i + 1):
-            hessian[i][j] = hessian[j][i] = dot(column, work[j][first:end])
+            hessian[i][j] = hessian[j][i] = dot(column, work[j][:end])
     if method in (NEWTON, ABSOLUTE):
         _add_ma_terms(model, context, scores, hessian)
         _add_ar_terms(x, model, context, scores, hessian)
@@ -275,7 +208,7 @@ def minimise_residuals(
 ) -> None:
     """See `optimiser` for jobs and outcomes. `work` has six more rows than a start has values.
 
-    A job's setting is the smoothing of the absolute value, or the cutoff of the backforecasts.
+    A job's setting is the smoothing of the absolute value.
     """
     shape = p, seasonal_p, q, seasonal_q, period
     x, context = work[0][: len(series[0])], (shape, skipped, method, work[1:])

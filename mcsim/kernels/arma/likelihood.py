@@ -23,6 +23,8 @@ _HUM = 1e-100
 
 # The series, the AR and MA polynomials, and the reflections of the first.
 Problem = tuple[Block, Block, Block, Block]
+# The AR and MA lags that a loop runs over, which may be more than there are, and the greater.
+_Sizes = tuple[int, int, int]
 
 
 @inline
@@ -38,23 +40,23 @@ def _push(past: Block, value: Lanes, size: int) -> None:
 
 
 @inline
-def _filter(value: Lanes, ar: Block, ma: Block, past: Block, size: int) -> tuple[Lanes, Lanes]:
+def _filter(value: Lanes, ar: Block, ma: Block, past: Block, sizes: _Sizes) -> tuple[Lanes, Lanes]:
     """One step of w = value / θ(B) and of φ(B) w, oldest lag first, to shorten the wait."""
-    for j in range(size - 1, -1, -1):
+    for j in range(sizes[1] - 1, -1, -1):
         value -= ma[j] * past[j]
     residual = value
-    for j in range(size):
+    for j in range(sizes[0]):
         residual += ar[j] * past[j]
     return value, residual
 
 
 @inline
-def _gram_loop(problem: Problem, mean: Lanes, gram: Blocks, size: int) -> None:
+def _gram_loop(problem: Problem, mean: Lanes, gram: Blocks, sizes: _Sizes) -> None:
     """Products of the filtered columns: q delayed impulses, perhaps a constant, and the data.
 
     The data's own square is left out, since the last pivot is always taken from its column.
     """
-    x, p, q = problem[0], len(problem[1]), len(problem[2])
+    x, p, q, size = problem[0], len(problem[1]), len(problem[2]), sizes[2]
     ar, ma, data, impulse = registers(), registers(), registers(), registers()
     responses = registers()
     with_impulse = registers()
@@ -68,9 +70,9 @@ def _gram_loop(problem: Problem, mean: Lanes, gram: Blocks, size: int) -> None:
     has_ones, kick = len(gram) > q + 1, splat(1.0)
     opening, closing = vector(size), vector(size)
     for t in range(-q, len(x)):
-        w, residual = _filter(x[t] - mean if t >= 0 else splat(0.0), ar, ma, data, size)
+        w, residual = _filter(x[t] - mean if t >= 0 else splat(0.0), ar, ma, data, sizes)
         _push(data, w, size)
-        w, response = _filter(kick, ar, ma, impulse, size)
+        w, response = _filter(kick, ar, ma, impulse, sizes)
         _push(impulse, w, size)
         _push(responses, response, size)
         kick = splat(_HUM)
@@ -102,12 +104,12 @@ def _gram_loop(problem: Problem, mean: Lanes, gram: Blocks, size: int) -> None:
 
 
 @inline
-def _column_loop(problem: Problem, rest: tuple[Block, float, Lanes, Block], size: int) -> Lanes:
+def _column_loop(problem: Problem, rest: tuple[Block, float, Lanes, Block], sizes: _Sizes) -> Lanes:
     """Σ (φ(B) w)² from time p on, for the input (presample, offset + gain·x).
 
     `slopes` ← half the gradient of that sum taken from time 0.
     """
-    x, p, q = problem[0], len(problem[1]), len(problem[2])
+    x, p, q, size = problem[0], len(problem[1]), len(problem[2]), sizes[2]
     presample, gain, offset, slopes = rest
     ar, ma, past, twice = registers(), registers(), registers(), registers()
     by_ar, by_ma = registers(), registers()
@@ -118,14 +120,15 @@ def _column_loop(problem: Problem, rest: tuple[Block, float, Lanes, Block], size
     total = splat(0.0)
     for t in range(-q, len(x)):
         value = offset + gain * x[t] if t >= 0 else presample[t + q]
-        w, residual = _filter(value, ar, ma, past, size)
+        w, residual = _filter(value, ar, ma, past, sizes)
         if t + q >= p:
             total += residual * residual
-        for j in range(size):
+        for j in range(sizes[0]):
             by_ar[j] += residual * past[j]
+        for j in range(sizes[1]):
             by_ma[j] -= residual * twice[j]
         _push(past, w, size)
-        _push(twice, _filter(residual, ar, ma, twice, size)[0], size)
+        _push(twice, _filter(residual, ar, ma, twice, sizes)[0], sizes[1])
     for j in range(size):
         if j < p:
             slopes[j] = by_ar[j]
@@ -169,15 +172,15 @@ def _norm(problem: Problem, presample: Block, gain: float, offset: Lanes, slopes
     # With a constant size, LLVM unrolls the lags into registers.
     size, rest = max(p, len(ma)), (presample, gain, offset, slopes)
     if size <= 1:
-        total = _column_loop(problem, rest, 1)
+        total = _column_loop(problem, rest, (1, 1, 1))
     elif size == 2:
-        total = _column_loop(problem, rest, 2)
+        total = _column_loop(problem, rest, (2, 2, 2))
     elif size == 3:
-        total = _column_loop(problem, rest, 3)
+        total = _column_loop(problem, rest, (3, 3, 3))
     elif size == 4:
-        total = _column_loop(problem, rest, 4)
+        total = _column_loop(problem, rest, (4, 4, 4))
     else:
-        total = _column_loop(problem, rest, size)
+        total = _column_loop(problem, rest, (p, len(ma), size))
     total += _whitened_product(reflections, w, w)
     for j in range(p):
         head[j] = dot(ar[j:], w)
@@ -199,13 +202,13 @@ def _regress(problem: Problem, mean: Lanes, gram: Blocks) -> None:
     # Unrolling more sizes would slow the compiler, and gain little beside the q + 1 norms.
     size = max(len(problem[1]), q)
     if size <= 1:
-        _gram_loop(problem, mean, gram, 1)
+        _gram_loop(problem, mean, gram, (1, 1, 1))
     elif size == 2:
-        _gram_loop(problem, mean, gram, 2)
+        _gram_loop(problem, mean, gram, (2, 2, 2))
     elif size == 3:
-        _gram_loop(problem, mean, gram, 3)
+        _gram_loop(problem, mean, gram, (3, 3, 3))
     else:
-        _gram_loop(problem, mean, gram, size)
+        _gram_loop(problem, mean, gram, (len(problem[1]), q, size))
     for i in range(last + 1):
         constant = 1.0 if q <= i < last else 0.0
         for j in range(q):

@@ -12,15 +12,17 @@ from typing import Any
 import llvmlite.binding as llvm
 import numpy as np
 
+from mcsim.kernels.compiler.addresses import address_of
 from mcsim.kernels.compiler.cache import cached
 from mcsim.kernels.compiler.marks import ENTRY_SYMBOL, Entry, parameters_of, routine, view_layout
-from mcsim.kernels.compiler.stack import stack_top
+from mcsim.kernels.compiler.stack import own_stack
 from mcsim.kernels.compiler.symbols import resolve_symbols
 from mcsim.kernels.lanes import WIDTH
 from mcsim.kernels.target import TARGET
 
 _NativeEntry = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_int64, ctypes.c_int64, ctypes.c_char_p)
 _SPARE_BYTES = 16  # for a result and an exception, which no kernel has
+_DOUBLE = np.dtype(np.float64)
 _loading = threading.Lock()
 _log = logging.getLogger("mcsim.compile")
 _fallback_announced = threading.Event()
@@ -65,14 +67,17 @@ class Kernel:
                 continue
             shape = argument.shape
             if not (
-                argument.dtype == np.float64
+                isinstance(argument, np.ndarray)
+                and argument.dtype == _DOUBLE
                 and argument.flags.c_contiguous
                 and len(shape) >= dimensions
                 and shape[dimensions:] == trailing
             ):
                 raise TypeError(f"{self.function.__name__} cannot take {argument.dtype}{shape}")
-            slots += (argument.ctypes.data, *shape[:dimensions])
-        if entry(stack_top(), _SPARE_BYTES, self._slots.pack(*slots)):
+            slots.append(address_of(argument))
+            slots += shape[:dimensions]
+        _held, top = own_stack()  # a daemon thread may still be on it while Python exits
+        if entry(top, _SPARE_BYTES, self._slots.pack(*slots)):
             raise RuntimeError(f"kernel {self.function.__name__} failed")
 
     def _load(self) -> Entry:

@@ -25,10 +25,10 @@ def _new_stack() -> tuple[mmap.mmap | None, int]:
     return memory, bottom + _SIZE - mmap.PAGESIZE
 
 
-def stack_top() -> int:
-    """Where this thread's kernels start their stack. It is freed when the thread ends."""
+def own_stack() -> tuple[mmap.mmap | None, int]:
+    """This thread's, and where it starts. It is freed when the thread ends, or Python does."""
     try:
-        return _own.top
+        return _own.stack
     except AttributeError:
-        _own.memory, _own.top = _new_stack()
-        return _own.top
+        _own.stack = _new_stack()
+        return _own.stack

@@ -141,6 +141,7 @@ def minimise(
     x: Block,
     outcomes: Table,
     haste: float = 0.0,
+    by_reflection: bool = False,
 ) -> None:
     """Run every job to a local minimum. `x` is room for one block of series.
 
@@ -148,7 +149,8 @@ def minimise(
     exact likelihood is stationary there, so a lane that landed on it could never leave.
 
     With some `haste`, a job's setting is a value to beat. It gives up once the fall that it
-    predicts is less than that share of the way there.
+    predicts is less than that share of the way there. `by_reflection` says that the objective's
+    Hessian is by the reflections, and not by the coefficients.
     """
     shape, step_tol, fall_tol, max_iter = rule
     p, q = shape[0] + shape[1], shape[2] + shape[3]
@@ -186,7 +188,9 @@ def minimise(
         )
         first = 0
         for degree in shape[:4]:
-            ladder_jacobian(point[first : first + degree], jacobian, first)
+            ladder_jacobian(
+                point[first : first + (0 if by_reflection else degree)], jacobian, first
+            )
             first += degree
         for i in range(size):
             new_gradient[i] = rates[i] * (dot(jacobian[i], slopes[0]) + slopes[1][i])

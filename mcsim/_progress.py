@@ -1,0 +1,113 @@
+"""Showing how far a long fit has got, and letting Ctrl-C stop it.
+
+Only the main thread is watched. A terminal or a notebook gets one line that is rewritten; anywhere
+else the log "mcsim" gets a line now and then.
+"""
+
+import logging
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future
+from typing import Any, TypeVar
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+_QUIET_SECONDS, _SECONDS_A_REDRAW, _SECONDS_A_LINE = 3.0, 0.25, 15.0
+_BRIEF = 1e7  # a kernel with less than this cost, in the units of `patiently`, returns in a moment
+
+
+def _is_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
+
+
+class Watch:
+    """A context in which `steps` and `patiently` report. Of nested ones, the outermost counts."""
+
+    current: "Watch | None" = None
+
+    def __init__(self, *label: object) -> None:
+        self._label, self._drawn = label, 0
+        self.span = 0.0, 1.0
+        """The share of the work that was done before the present step, and that after it."""
+
+    def __enter__(self) -> None:
+        if Watch.current is None and _is_main_thread():
+            Watch.current, self._began = self, time.monotonic()
+            self._due = self._began + _QUIET_SECONDS
+
+    def __exit__(self, *error: object) -> None:
+        if Watch.current is self:
+            Watch.current = None
+            if self._drawn:
+                print(f"\r{'':{self._drawn}}\r", end="", file=sys.stderr, flush=True)
+
+    def tick(self) -> None:
+        if (now := time.monotonic()) < self._due:
+            return
+        import multiprocessing
+
+        done = f"{self.span[0]:.0%} done, " if self.span[0] >= 0.01 else ""
+        line = f"{' '.join(map(str, self._label))}: {done}{now - self._began:.0f} s so far"
+        is_seen = sys.stderr and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+        if is_seen and not multiprocessing.parent_process():
+            print(f"\r{line:{self._drawn}}", end="", file=sys.stderr, flush=True)
+            self._due, self._drawn = now + _SECONDS_A_REDRAW, max(len(line), self._drawn)
+        else:
+            logging.getLogger("mcsim").info(line)
+            self._due = now + max(_SECONDS_A_LINE, (now - self._began) / 10)
+
+
+def steps(items: Iterable[_Item], weights: Sequence[float]) -> Iterator[_Item]:
+    """The items, each of which takes its weight's share of the present step."""
+    if (watch := Watch.current) is None or not _is_main_thread():
+        yield from items
+        return
+    low, high = watch.span
+    unit = (high - low) / (sum(weights) or 1)
+    for item, weight in zip(items, weights, strict=True):
+        watch.span = low, low + weight * unit
+        watch.tick()
+        yield item
+        low += weight * unit
+    watch.span = high, high
+
+
+def each_of(work: Callable[[_Item], _Result], items: Sequence[_Item], jobs: int) -> list[_Result]:
+    """The results of equal steps, which so many threads share."""
+    if len(items) == 1:
+        return [work(items[0])]
+    if jobs == 1:
+        return [work(item) for item in steps(items, [1] * len(items))]
+    from joblib import Parallel, delayed
+
+    threads = Parallel(jobs, require="sharedmem", return_as="generator")
+    return list(steps(threads(map(delayed(work), items)), [1] * len(items)))
+
+
+def patiently(cost: float, kernel: Callable[..., None], *arguments: Any) -> None:
+    """Call a kernel that may be slow. Its `cost` is about series × n × coefficients².
+
+    Python sees no signal until a kernel returns, so a slow one runs in another thread. After Ctrl-C
+    that finishes unheeded, in arrays that it keeps alive.
+    """
+    if cost < _BRIEF or not _is_main_thread():
+        kernel(*arguments)
+        return
+    outcome = Future[None]()
+
+    def run() -> None:
+        try:
+            kernel(*arguments)
+            outcome.set_result(None)
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    (thread := threading.Thread(target=run, daemon=True)).start()
+    while not outcome.done():
+        thread.join(_SECONDS_A_REDRAW)
+        if Watch.current:
+            Watch.current.tick()
+    outcome.result()
