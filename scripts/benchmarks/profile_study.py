@@ -19,7 +19,7 @@ from mcsim.estimators.search.global_search import climb
 from mcsim.kernels import throughput
 from mcsim.kernels.lanes import WIDTH
 from mcsim.kernels.layout import to_lanes
-from mcsim.kernels.ma1 import least_squares, likelihood
+from mcsim.kernels.ma1 import least_squares
 from mcsim.kernels.optimising.optimiser import ITERATIONS
 from mcsim.models.orders import Order
 from mcsim.study.running.pools import Threads
@@ -100,17 +100,12 @@ def peak(peers: dict[str, Peer]) -> None:
     )
     print(f"Peak: {rate / 1e9:.1f} billion multiply-adds a second on one core")
     sample = Sample.of_rows(mcsim.ARMA(ma=[0.6]).simulate(n, 512, rng=0), "zero")
-    fits, grid = sample.output(6), likelihood.search_grid(n, 1, False)
+    fits = sample.output(4)
     starts = to_lanes(0.5 + 0 * sample.scale[:, None])
 
     def share(name: str, seconds: float, a_series: float) -> None:
         print(f"{name:30}{a_series * sample.count / seconds / rate:5.0%}")
 
-    seconds = best_seconds(
-        lambda: likelihood.maximise_ma1(sample.blocks, grid, False, False, 1e-7, 99, fits), 99
-    )
-    scan = sum(3 * n + memory for memory in grid[len(grid) // 2 :, -1])
-    share("MA(1) ml", seconds, scan + 10 * n * fits[:, 2].max(axis=1).mean())
     for name, exact, each in (("MA(1) nls", False, 5), ("MA(1) newton", True, 7)):
         seconds = best_seconds(
             lambda exact=exact: least_squares.minimise_ma1(

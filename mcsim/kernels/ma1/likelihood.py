@@ -2,8 +2,9 @@
 
 The likelihood depends on θ only through τ = 2θ / (1 + θ²), and in s = atanh(τ cos(π / (n + 1)))
 it is analytic in a strip of half-width π/2, whatever the data. So a grid that is even in s
-resolves it equally well everywhere, and needs only O(log n) points. Every peak of the grid that
-could win is then polished by Newton's method in τ, where ±1 are not stationary points.
+resolves it equally well everywhere, and needs only O(log n) points. A bound spares most of the
+outer ones. Every peak that could win is then polished by Newton's method in τ, where ±1 are not
+stationary points.
 """
 
 import functools
@@ -11,13 +12,23 @@ import math
 
 import numpy as np
 
-from mcsim.kernels.algebra.elementary import INFINITY, clip, log, maximum, minimum, sign
+from mcsim.kernels.algebra.elementary import (
+    INFINITY,
+    clip,
+    every_lane,
+    fill,
+    log,
+    maximum,
+    minimum,
+    sign,
+)
 from mcsim.kernels.compiler import inline, kernel, routine
 from mcsim.kernels.lanes import (
     Block,
     Blocks,
     Lanes,
     Mask,
+    Numbers,
     Table,
     any_lane,
     splat,
@@ -32,11 +43,13 @@ from mcsim.kernels.status import BOUNDARY, MAX_ITER, OK
 
 _GRID_SPACING = 0.4
 _FORGOTTEN = 1e-7  # a scan leaves out the presample once its weight is this small
-_PLATEAU_HEIGHT = 0.06  # in log-likelihood
+# In log-likelihood: the depth of a plateau, and how far behind a scan gives up.
+_PLATEAU_HEIGHT, _HOPELESS = 0.06, 0.5
+_Both = tuple[Lanes, Lanes]
 # Whether it is as printed, whether there is a mean, Σx, the tolerance and the iteration limit.
 _Rule = tuple[bool, bool, Lanes, float, int]
 # Columns of the grid.
-_THETA, _TAU, _DETERMINANT, _PENALTY, _MEMORY, _LAST_WEIGHT = range(6)
+_THETA, _TAU, _DETERMINANT, _PENALTY, _CONCAVE_PENALTY, _MEMORY, _LAST_WEIGHT = range(7)
 
 
 @functools.lru_cache(maxsize=256)
@@ -56,69 +69,111 @@ def search_grid(n: int, density: int, printed: bool) -> Array:
     if printed:
         determinant[:] = math.inf  # no presample
         penalty = np.append((1 - inside**2) ** (-1 / n), math.inf)
-    upper = np.column_stack([theta, tau, determinant, penalty, memory, last_weight])
-    return np.vstack([upper[::-1] * (-1, -1, 1, 1, 1, 1), upper])
+    concave = penalty / (1 + theta**2)
+    upper = np.column_stack([theta, tau, determinant, penalty, concave, memory, last_weight])
+    return np.vstack([upper[::-1] * (-1, -1, 1, 1, 1, 1, 1), upper])
 
 
 @inline
-def _scan(x: Block, grid: Table, squares: Block) -> None:
-    """S at every grid point. ±r share u_t = x_t + r² u_{t−2}, since e_t = u_t ± r u_{t−1}."""
-    n, size = len(x), len(grid)
-    for point in range(size // 2, size):
-        r, memory = grid[point][_THETA], int(grid[point][_MEMORY])
-        square, odd = r * r, n & 1
-        # Two steps a turn, with the sums of each apart: they differ in sign at −r.
-        u = v = uu = vv = uv = vu = hu = hv = splat(0.0)
-        if odd:
-            v = hv = x[0]
-            vv = v * v
-        # The presample's sums grow by Horner's rule in 1 / r², and are scaled back afterwards.
-        for turn in range(memory // 2):
-            u = x[odd + 2 * turn] + square * u
-            uv += v * u
-            v = x[odd + 2 * turn + 1] + square * v
-            uv += u * v
-            uu, vv = uu + u * u, vv + v * v
-            hu, hv = u + hu * (1.0 / square), v + hv * (1.0 / square)
-        for turn in range(memory // 2, n // 2):
-            u = x[odd + 2 * turn] + square * u
-            vu += v * u
-            v = x[odd + 2 * turn + 1] + square * v
-            uv += u * v
-            uu, vv = uu + u * u, vv + v * v
-        level, cross = (1 + square) * (uu + vv) - square * v * v, 2 * r * (uv + vu)
-        weight = grid[point][_LAST_WEIGHT]
-        same = weight * r * ((1 + square) * hv - square * v)
-        opposite = weight * (1 + square) * hu
-        shrink = 1 / grid[point][_DETERMINANT]
-        squares[size - 1 - point] = level + cross - (same + opposite) * (same + opposite) * shrink
-        squares[point] = level - cross - (same - opposite) * (same - opposite) * shrink
+def _squares_at(x: Block, place: Numbers) -> _Both:
+    """S at −θ and θ. ±r share u_t = x_t + r² u_{t−2}, since e_t = u_t ± r u_{t−1}."""
+    n = len(x)
+    r, memory = place[_THETA], int(place[_MEMORY])
+    square, odd = r * r, n & 1
+    # Two steps a turn, with the sums of each apart: they differ in sign at −r.
+    u = v = uu = vv = uv = vu = hu = hv = splat(0.0)
+    if odd:
+        v = hv = x[0]
+        vv = v * v
+    # The presample's sums grow by Horner's rule in 1 / r², and are scaled back afterwards.
+    for turn in range(memory // 2):
+        u = x[odd + 2 * turn] + square * u
+        uv += v * u
+        v = x[odd + 2 * turn + 1] + square * v
+        uv += u * v
+        uu, vv = uu + u * u, vv + v * v
+        hu, hv = u + hu * (1.0 / square), v + hv * (1.0 / square)
+    for turn in range(memory // 2, n // 2):
+        u = x[odd + 2 * turn] + square * u
+        vu += v * u
+        v = x[odd + 2 * turn + 1] + square * v
+        uv += u * v
+        uu, vv = uu + u * u, vv + v * v
+    level, cross = (1 + square) * (uu + vv) - square * v * v, 2 * r * (uv + vu)
+    weight = place[_LAST_WEIGHT]
+    same = weight * r * ((1 + square) * hv - square * v)
+    opposite = weight * (1 + square) * hu
+    shrink = 1 / place[_DETERMINANT]
+    return (
+        level + cross - (same + opposite) * (same + opposite) * shrink,
+        level - cross - (same - opposite) * (same - opposite) * shrink,
+    )
 
 
 @routine
-def _take_off_mean(x: Block, total: Lanes, grid: Table, squares: Block) -> tuple[Lanes, Lanes]:
-    """From S at every grid point. Returns the means at θ = −1 and θ = 1."""
-    n, last, zero = len(x), len(grid) - 1, splat(0.0)
-    for point in range(len(grid) // 2, last):
-        size = grid[point][_THETA]
-        ends = ends_at_both_signs(x, size, int(grid[point][_MEMORY]))
-        for side in range(2):
-            r = splat(-size if side else size)
-            explained = by_mean((ends[side], zero, zero), total, r, long_power(r, n), n)[0]
-            squares[point if side else last - point] -= explained[0]
-    lowest, highest = on_circle(x, -1.0), on_circle(x, 1.0)
-    squares[0] -= lowest[0]
-    squares[last] -= highest[0]
-    return lowest[1], highest[1]
+def _explained_by_mean(x: Block, total: Lanes, place: Numbers) -> _Both:
+    """What the mean takes off S at −θ and θ."""
+    n, size, zero = len(x), place[_THETA], splat(0.0)
+    if size == 1.0:
+        return on_circle(x, -1.0)[0], on_circle(x, 1.0)[0]
+    below, above = ends_at_both_signs(x, size, int(place[_MEMORY]))
+    r = splat(size)
+    return (
+        by_mean((below, zero, zero), total, r, long_power(r, n), n)[0][0],
+        by_mean((above, zero, zero), total, -r, long_power(-r, n), n)[0][0],
+    )
+
+
+@inline
+def _is_hopeless_beyond(grid: Table, values: Block, inner: int, outer: int, mark: Lanes) -> Mask:
+    """Whether every θ from the outer of two neighbours to the end has a value above the mark.
+
+    A value is P / L, where P = D^{1/n} / (1 + θ²) and L = 1 / (1 + θ²) S are both concave in τ. So
+    beyond two points L lies under their line, and if P − mark × line is positive at the outer
+    point and at the end, it is so between them.
+    """
+    near, far = grid[inner], grid[outer]
+    first, second = near[_CONCAVE_PENALTY] / values[inner], far[_CONCAVE_PENALTY] / values[outer]
+    at_end = second + (second - first) * ((1.0 - abs(far[_TAU])) / abs(far[_TAU] - near[_TAU]))
+    is_rising = values[outer] > maximum(values[inner], mark)
+    return is_rising & (mark * at_end < grid[0][_CONCAVE_PENALTY])
+
+
+@inline
+def _scan(x: Block, grid: Table, rule: _Rule, values: Block) -> Lanes:
+    """S D^{1/n} outwards from 0, and infinity where that cannot win. Returns the least."""
+    printed, fit_mean, total, _, _ = rule
+    lowest, below_open, above_open = splat(INFINITY), every_lane(), every_lane()
+    fill(values, INFINITY)
+    for above in range(len(grid) // 2, len(grid)):
+        below, place = len(grid) - 1 - above, grid[above]
+        squares = _squares_at(x, place)
+        if fit_mean:
+            explained = _explained_by_mean(x, total, place)
+            squares = squares[0] - explained[0], squares[1] - explained[1]
+        values[below] = where(below_open, squares[0] * place[_PENALTY], INFINITY)
+        values[above] = where(above_open, squares[1] * place[_PENALTY], INFINITY)
+        lowest = minimum(values[below], minimum(values[above], lowest))
+        if not printed:
+            mark = lowest * (1.0 + 2.0 * _HOPELESS / len(x))
+            below_open &= ~_is_hopeless_beyond(grid, values, below + 1, below, mark)
+            above_open &= ~_is_hopeless_beyond(grid, values, above - 1, above, mark)
+            if not any_lane(below_open | above_open):
+                break
+    return lowest
 
 
 @routine
-def _mean_at(x: Block, r: Lanes, total: Lanes) -> Lanes:
-    n, zero = len(x), splat(0.0)
+def _mean_at(x: Block, theta: Lanes, total: Lanes) -> Lanes:
+    n, r, zero = len(x), -theta, splat(0.0)
     ends = zero
     for t in range(n):
         ends = x[t] + x[n - 1 - t] + r * ends
-    return by_mean((r * ends, zero, zero), total, r, long_power(r, n), n)[1]
+    mean = by_mean((r * ends, zero, zero), total, r, long_power(r, n), n)[1]
+    for end in (-1.0, 1.0):
+        if any_lane(theta == end):
+            mean = where(theta == end, on_circle(x, end)[1], mean)
+    return mean
 
 
 @inline
@@ -219,19 +274,14 @@ def maximise_ma1(
     `printed` maximises Abed's eq. 4 instead: conditional residuals and the large-n determinant.
     """
     last = len(grid) - 1
-    squares, values, peaks = vector(last + 1), vector(last + 1), vector(last + 1)
+    values, peaks = vector(last + 1), vector(last + 1)
     for block in range(len(series)):
         x, n = series[block], len(series[block])
-        _scan(x, grid, squares)
-        level, end_means = splat(0.0), (splat(0.0), splat(0.0))
-        if fit_mean:
-            for t in range(n):
-                level += x[t]
-            end_means = _take_off_mean(x, level, grid, squares)
-        lowest, level_points = splat(INFINITY), splat(0.0)
-        for point in range(last + 1):
-            values[point] = squares[point] * grid[point][_PENALTY]
-            lowest = minimum(values[point], lowest)
+        level = level_points = splat(0.0)
+        for t in range(n if fit_mean else 0):
+            level += x[t]
+        rule = printed, fit_mean, level, tol, max_iter
+        lowest = _scan(x, grid, rule, values)
         for point in range(last + 1):
             # An end is compared with its one neighbour, twice.
             here = values[point]
@@ -252,9 +302,7 @@ def maximise_ma1(
             if not any_lane(active):
                 break
             bracket = _take_peak(grid, values, peaks, chosen)
-            found, its_total, deviance, its_steps, unfinished = _polish(
-                x, bracket, active, (printed, fit_mean, level, tol, max_iter)
-            )
+            found, its_total, deviance, its_steps, unfinished = _polish(x, bracket, active, rule)
             better = active & (deviance < best)
             best, theta = where(better, deviance, best), where(better, found, theta)
             total = where(better, its_total, total)
@@ -262,11 +310,9 @@ def maximise_ma1(
             steps += its_steps
 
         at_end = abs(theta) == 1.0
-        total = where(at_end & (not printed), where(theta < 0.0, squares[0], squares[last]), total)
+        at_the_end = where(theta < 0.0, values[0], values[last]) / grid[0][_PENALTY]
+        total = where(at_end & (not printed), at_the_end, total)
         fit = fits[block]
         fit[0], fit[1], fit[2] = theta, total * (1.0 / n), steps
         fit[3], fit[4] = where(at_end, BOUNDARY, status), where(level_points >= 3.0, 1.0, 0.0)
-        fit[5] = 0.0
-        if fit_mean:
-            inside = _mean_at(x, -theta, level)
-            fit[5] = where(at_end, where(theta < 0.0, end_means[0], end_means[1]), inside)
+        fit[5] = _mean_at(x, theta, level) if fit_mean else splat(0.0)
