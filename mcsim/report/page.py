@@ -1,21 +1,19 @@
 """The report: one HTML file that needs nothing else."""
 
-import base64
 import dataclasses
-import io
+import functools
 import os
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import jinja2
-import matplotlib
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from mcsim._checks import InputError
 from mcsim.report import plots
+from mcsim.report.drawing import draw_all
 from mcsim.report.finding import finding
 from mcsim.report.plots.rates import swept
 from mcsim.report.rerun import to_toml
@@ -52,6 +50,12 @@ class _Plot(NamedTuple):
     draw: Callable[..., Figure]
     title: str
     caption: str
+
+
+class _Wanted(NamedTuple):
+    plot: _Plot
+    title: str
+    options: dict[str, str]
 
 
 _WINNERS = _Plot(
@@ -161,36 +165,33 @@ def _estimator_sections(view: View) -> Iterator[_Section]:
         yield _section(view, "Paired comparisons", paired_grid(view))
 
 
-def _embedded(figure: Figure) -> str:
-    out = io.BytesIO()
-    with matplotlib.rc_context({"svg.hashsalt": "mcsim"}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        if engine := figure.get_layout_engine():  # or saving would draw it twice to lay it out
-            engine.execute(figure)
-            figure.set_layout_engine(None)
-        no_metadata = dict.fromkeys(("Date", "Creator", "Format", "Type"))
-        figure.savefig(out, format="svg", dpi=170, metadata=no_metadata)
-    return "data:image/svg+xml;base64," + base64.b64encode(out.getvalue()).decode()
+def _pictures(view: View, wanted: list[_Wanted | str]) -> list[_Picture | str]:
+    """Each plot, or why it is not there."""
+    plotted = [item for item in wanted if isinstance(item, _Wanted)]
+    drawings = [
+        functools.partial(item.plot.draw, narrow=narrow, **item.options)
+        for item in plotted
+        for narrow in (False, True)
+    ]
+    images = iter(draw_all(view, drawings))
+
+    def picture(item: _Wanted) -> _Picture | str:
+        wide, narrow = next(images), next(images)
+        if isinstance(wide, str) and isinstance(narrow, str):
+            return _Picture(item.title, item.plot.caption, wide, narrow)
+        return f"{item.title} is not drawn: {narrow if isinstance(wide, str) else wide}."
+
+    return [item if isinstance(item, str) else picture(item) for item in wanted]
 
 
-def _picture(view: View, plot: _Plot, title: str, **options: str) -> _Picture | str:
-    try:
-        wide = _embedded(plot.draw(view, narrow=False, **options))
-        narrow = _embedded(plot.draw(view, narrow=True, **options))
-    except InputError as reason:
-        return f"{title} is not drawn: {reason}."
-    return _Picture(title, plot.caption, wide, narrow)
-
-
-def _statistic_pictures(view: View) -> Iterator[_Picture | str]:
+def _statistic_pictures(view: View) -> Iterator[_Wanted | str]:
     for group in groups(view):
         axes = swept(view, group.of(group.main_output))
         longest = sorted(axes, key=lambda name: -axes[name][1])[:_MOST_CURVES]
         for name in longest:
             if axes[name][1] > (1 if name == longest[0] else 2):
-                yield _picture(
-                    view, _POWER, f"{group.name} along {name}", statistic=group.name, along=name
-                )
+                options = {"statistic": group.name, "along": name}
+                yield _Wanted(_POWER, f"{group.name} along {name}", options)
         wanted = []
         if not view.design.summary_only:
             wanted += [_PVALUES] if "pvalue" in group.outputs else []
@@ -198,11 +199,10 @@ def _statistic_pictures(view: View) -> Iterator[_Picture | str]:
                 [_ORDERS] if group.entries[0].name == "order" and not group.entries[0].call else []
             )
         for plot in wanted:
-            yield _picture(view, plot, f"{plot.title}: {group.name}", statistic=group.name)
+            yield _Wanted(plot, f"{plot.title}: {group.name}", {"statistic": group.name})
 
 
-def _estimator_pictures(view: View) -> Iterator[_Picture | str]:
-    """Each plot, or why it is not there."""
+def _estimator_pictures(view: View) -> Iterator[_Wanted | str]:
     with_truth = {row["parameter"] for row in view.rows if row["truth"] is not None}
     parameters = [
         name for name in view.main_parameters if name in with_truth
@@ -223,8 +223,8 @@ def _estimator_pictures(view: View) -> Iterator[_Picture | str]:
     for plot in wanted:
         for name in firsts:
             title = f"{plot.title}: {name}" if len(firsts) > 1 else plot.title
-            yield _picture(view, plot, title, parameter=name)
-    yield _picture(view, _COST, _COST.title)
+            yield _Wanted(plot, title, {"parameter": name})
+    yield _Wanted(_COST, _COST.title, {})
 
 
 def render(view: View) -> str:
@@ -234,17 +234,14 @@ def render(view: View) -> str:
     source = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
     template = environment.from_string(source)
     headline, *details = finding(view)
-    sections, pictures = list(_statistic_sections(view)), list(_statistic_pictures(view))
+    sections, wanted = list(_statistic_sections(view)), list(_statistic_pictures(view))
     if view.rows and len(view.levels["estimator"]) > 1:
-        sections, pictures = (
-            [*_estimator_sections(view), *sections],
-            [*_estimator_pictures(view), *pictures],
-        )
+        sections = [*_estimator_sections(view), *sections]
+        wanted = [*_estimator_pictures(view), *wanted]
     elif view.rows:  # a lone estimator beside statistics is there to be tested
-        sections, pictures = (
-            [*sections, *_estimator_sections(view)],
-            [*pictures, *_estimator_pictures(view)],
-        )
+        sections += _estimator_sections(view)
+        wanted += _estimator_pictures(view)
+    pictures = _pictures(view, wanted)
     return template.render(
         signature=Markup(REPORT_SIGNATURE),
         view=view,

@@ -10,10 +10,12 @@ import tomllib
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from support import study
 
 import mcsim
+from mcsim.report import drawing
 from mcsim.report.tables.grid import Entry
 
 NASTY = r"=1+<b>&_$\bad{%|#θ*é" + "\x1b[31m"
@@ -217,3 +219,30 @@ def test_a_missed_precision_is_said_and_an_old_report_is_withdrawn(page):
         mcsim.run(study(precision=0.5, seed=1), "out", overwrite=True).table().split()
     )
     assert not Path("out/report.html").exists()
+
+
+def test_helpers_draw_the_same_report_and_may_fail(monkeypatch):
+    results = mcsim.run(study(reps=40, summary_only=True), "out")
+    alone, by_helper = results.report().read_bytes(), []
+    monkeypatch.setattr(drawing, "_helpers_for", lambda view: 1)
+    real_call = drawing.call_on
+
+    def call_on(pool, work):
+        if len(by_helper) == 1:
+            raise ChildProcessError
+        by_helper.append(real_call(pool, work))
+        return by_helper[-1]
+
+    monkeypatch.setattr(drawing, "call_on", call_on)
+    assert results.report().read_bytes() == alone
+    assert by_helper[0].encode() in alone
+
+
+def test_the_plot_of_a_dated_series_has_its_dates():
+    months = pd.period_range("2001-01", periods=60, freq="M").to_timestamp()
+    series = pd.Series(mcsim.ARMA([0.5]).simulate(60, rng=0), months)
+    ax = mcsim.plots.fitted(mcsim.fit(series, (1, 0, 0)), horizon=13).axes[0]
+    assert list(ax.get_xticks()) == [1, 13, 25, 37, 49, 61, 73]
+    assert [text.get_text()[:7] for text in ax.get_xticklabels()] == [
+        f"{year}-01" for year in range(2001, 2008)
+    ]

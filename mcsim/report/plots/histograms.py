@@ -69,7 +69,9 @@ def _draw_histograms(ax: Axes, view: View, contest: Contest) -> None:
     edges = _bin_edges(np.concatenate(list(samples.values())))
     for name, values in samples.items():
         counts, _ = np.histogram(values, edges)
-        ax.stairs(100 * counts / len(values), edges, linewidth=1.1, **line_style(view, name))
+        shares = np.pad(100 * counts / len(values), 1).repeat(2)[1:-1]
+        ax.plot(edges.repeat(2), shares, linewidth=1.1, **line_style(view, name))
+    ax.set_ylim(bottom=0)
     summary = next(iter(view.contests[contest].values()))
     if summary["truth"] is not None:
         ax.axvline(summary["truth"], **REFERENCE)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -60,7 +61,24 @@ def fitted(fit: Fit, horizon: int = 0, *, level: float = 0.95, title: str = "") 
     axes["residuals"].plot(time[fit.order.differences.lost :], fit.residuals, linewidth=0.8, **look)
     _draw_noise_band(axes["residuals"], 1.96 * np.sqrt(fit.sigma2))
     _label_panel(axes["residuals"], "Residuals", "observation")
+    _date_ticks(axes["series"], fit, 8)
+    _date_ticks(axes["residuals"], fit, 4)
     return figure
+
+
+def _date_ticks(ax: Axes, fit: Fit, most: int) -> None:
+    """A whole number of seasons apart. Weekdays stay numbered, since holidays have no place."""
+    calendar, n = fit._origin.calendar, len(fit.series)
+    if not calendar or calendar.unit in ("count", "weekdays"):
+        return
+    end = int(ax.dataLim.x1)
+    season = calendar.period if calendar.period and 2 * calendar.period <= end else 1
+    most = (
+        most if len(calendar.following(1)[0]) <= 10 else most // 2 + 1
+    )  # times of day take more room
+    places = np.arange(1, end + 1, season * math.ceil(end / season / most))
+    ax.set_xticks(places, calendar._labels(places - n))
+    ax.set_xlabel("")
 
 
 def _draw_forecast(ax: Axes, fit: Fit, horizon: int, level: float) -> None:

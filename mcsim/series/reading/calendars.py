@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mcsim.series.reading.dates import Moments
 
@@ -48,7 +49,10 @@ class Calendar:
 
     def following(self, steps: int) -> list[str]:
         """The labels of the next `steps` times. Weekdays take no account of holidays."""
-        ahead = np.arange(1, steps + 1)
+        return self._labels(np.arange(1, steps + 1))
+
+    def _labels(self, ahead: NDArray[np.int64]) -> list[str]:
+        """Of the times so many steps after the last."""
         if self.unit in ("years", "count"):
             return [f"{time:.15g}" for time in (float(self.last) + self.step * ahead).round(9)]
         last = np.datetime64(self.last, "us")
