@@ -207,7 +207,7 @@ def run(
     jobs : int, optional
         The workers on this machine; by default one for each core.
     backend : {"threads", "processes"}, optional
-        By default threads, but processes for a long run of built-in methods.
+        By default threads, but mostly processes for a long run of built-in methods.
     scheduler : str, optional
         The address of a Dask cluster to run on instead.
     shard : str or (int, int), optional

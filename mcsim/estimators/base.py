@@ -87,9 +87,10 @@ class Sample(_Record, frozen=True):
     @classmethod
     def of_lanes(cls, blocks: Array, mean: str, **sources: Any) -> "Sample":
         """Takes the blocks over, and counts every lane as a series."""
-        reports = empty_lanes(len(blocks), 2)
-        layout.standardise(blocks, mean != "zero", reports)
-        return cls._of(blocks, from_lanes(reports, len(blocks) * WIDTH), mean, **sources)
+        reports, acov = empty_lanes(len(blocks), 2), empty_lanes(len(blocks), 2)
+        layout.standardise(blocks, mean != "zero", reports, acov)
+        summary = from_lanes(reports, len(blocks) * WIDTH)
+        return cls._of(blocks, summary, mean, _acov={1: acov}, **sources)
 
     @classmethod
     def _of(cls, blocks: Array, reports: Array, mean: str, **sources: Any) -> "Sample":

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from mcsim.kernels.algebra.elementary import INFINITY, maximum, minimum
 from mcsim.kernels.compiler import inline, kernel
 from mcsim.kernels.compiler.addresses import address_of
-from mcsim.kernels.lanes import WIDTH, Block, Blocks, Table, column, prefetch, splat, where
+from mcsim.kernels.lanes import WIDTH, Block, Blocks, Table, by_lane, column, prefetch, splat, where
 
 Array = NDArray[np.float64]
 
@@ -102,7 +102,18 @@ def load_series(rows: Table, centred: bool, blocks: Blocks, reports: Blocks) -> 
 
 
 @kernel
-def standardise(blocks: Blocks, centred: bool, reports: Blocks) -> None:
-    """As `load_series`, for a batch that is in lanes already."""
+def standardise(blocks: Blocks, centred: bool, reports: Blocks, acov: Blocks) -> None:
+    """As `load_series`, for a batch that is in lanes already, and too large for the cache.
+
+    So the autocovariances at lags 0 and 1, which most starts need, are taken on the way.
+    """
     for block in range(len(blocks)):
-        _standardise(blocks[block], centred, reports[block])
+        x = blocks[block]
+        _standardise(x, centred, reports[block])
+        following = by_lane(blocks[min(block + 1, len(blocks) - 1)])
+        squares, products = splat(0.0) + x[0] * x[0], splat(0.0)
+        for t in range(1, len(x)):
+            for line in range(0, WIDTH, _LINE):
+                prefetch(following[t], line)
+            squares, products = squares + x[t] * x[t], products + x[t] * x[t - 1]
+        acov[block][0], acov[block][1] = squares * (1.0 / len(x)), products * (1.0 / len(x))

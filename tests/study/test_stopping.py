@@ -9,6 +9,7 @@ import pytest
 from support import assert_same_results, ending, estimates, parts, study, wait_until
 
 import mcsim
+from mcsim.study.running import dispatch, pools
 from mcsim.study.running.worker import STOP
 
 FLOCK = "import errno, fcntl\ndef flock(*_):\n    {}\nfcntl.flock = flock\n"
@@ -140,3 +141,19 @@ def test_a_part_that_slips_in_from_a_rival_extension_is_not_counted():
         shutil.copy(path, "out/estimates")
     with pytest.warns(UserWarning, match="a study that has been replaced"):
         assert extended("out", 0).summary == expected
+
+
+def test_a_long_run_works_here_and_in_processes_to_the_same_bits(monkeypatch):
+    places, perform = set(), pools.ThreadAndProcesses._perform
+
+    def watched(pool, work, thread):
+        places.add(perform(pool, os.getpid, thread))
+        wait_until(lambda: len(places) == 2)
+        return perform(pool, work, thread)
+
+    monkeypatch.setattr(dispatch, "_FITS_A_PROCESS", 0)
+    monkeypatch.setattr(pools.ThreadAndProcesses, "_perform", watched)
+    design = study(reps=3000, n=[20, 30, 40])
+    assert_same_results(mcsim.run(design, "two", jobs=2), mcsim.run(design, "one", jobs=1))
+    (other,) = places - {os.getpid()}
+    assert not is_alive(other)

@@ -15,7 +15,7 @@ from mcsim.estimators.registry import METHODS
 from mcsim.models.own_process import OwnProcess
 from mcsim.study.design import Design
 from mcsim.study.pieces import Shard
-from mcsim.study.running.pools import Pool, Processes, Threads
+from mcsim.study.running.pools import Pool, Processes, ThreadAndProcesses, Threads
 from mcsim.study.running.worker import STOP, Finished, Task, perform
 from mcsim.study.spec.grid import Live
 
@@ -75,9 +75,9 @@ def _require_portable(live: Live) -> None:
         ) from None
 
 
-def _default_backend(design: Design, fits: float, jobs: int) -> str:
+def _default_backend(design: Design, fits: float, jobs: int) -> Callable[[int], Pool]:
     is_long = jobs > 1 and fits / jobs > _FITS_A_PROCESS and not design.precision
-    return "processes" if is_long and _is_all_built_in(design) else "threads"
+    return ThreadAndProcesses if is_long and _is_all_built_in(design) else Threads
 
 
 @contextlib.contextmanager
@@ -86,13 +86,10 @@ def opened_pool(
 ) -> Iterator[Pool]:
     if scheduler and backend:
         raise InputError("give a backend or a scheduler, not both")
-    kind = _BACKENDS[
-        choose(
-            backend or _default_backend(design, design.fits / shard.total, jobs),
-            _BACKENDS,
-            "backend",
-        )
-    ]
+    if backend:
+        kind = _BACKENDS[choose(backend, _BACKENDS, "backend")]
+    else:
+        kind = _default_backend(design, design.fits / shard.total, jobs)
     if design.has_user_code and (scheduler or kind is Processes):
         _require_portable(live)
     if scheduler:

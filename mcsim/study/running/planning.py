@@ -24,8 +24,6 @@ from mcsim.study.storage.resuming import Definitions
 # Observations in memory at once: enough that threads seldom wait for each other's GIL.
 _BATCH_VALUES = 1 << 22
 _BATCH_SERIES = 1 << 15
-# Sums are small, so a piece that keeps only them can run on for this many batches.
-_BATCHES_A_SUM = 4
 _QUICK = {"ml", "nls", "newton", "iterative", "ml-printed", "newton-printed", "iterative-printed"}
 
 
@@ -62,6 +60,11 @@ def _series_a_batch(design: Design, n: int, model: ModelEntry) -> int:
     return min(_BATCH_VALUES // (n + ahead), _BATCH_SERIES) // slowness
 
 
+def _batches_a_sum(batches: int) -> int:
+    """Sums are small, so a piece that keeps only them can run on, if that leaves enough pieces."""
+    return 16 if batches >= 64 else 4
+
+
 def _cut_family(
     design: Design, errors: str, n: int, family: list[ModelEntry], shards: int
 ) -> Iterator[Cuts]:
@@ -76,7 +79,7 @@ def _cut_family(
         streams = max(series // (together * stream), 1)
         batch_reps = piece_reps = stream << streams.bit_length() - 1
         if design.summary_only and series >= stream:
-            piece_reps *= _BATCHES_A_SUM
+            piece_reps *= _batches_a_sum(design.reps // (shards * batch_reps))
     for first in range(0, len(family), together):
         labels = [model.label for model in family[first : first + together]]
         yield Cuts(errors, n, labels, procedures, batch_reps, piece_reps)

@@ -17,7 +17,6 @@ from mcsim.kernels.layout import Array
 from mcsim.kernels.status import FAILED, OK
 from mcsim.models.orders import Order
 from mcsim.models.polynomials import flip_ar
-from mcsim.series.result import Fit
 from mcsim.statistics.base import Fits, Values
 from mcsim.statistics.registry import STATISTICS
 from mcsim.statistics.users import UserStatistic
@@ -138,6 +137,8 @@ def _family_estimation(batch: Batch, entry: EstimatorEntry) -> tuple[Numbers, fl
 
 
 def _own_statistic(batch: Batch, statistic: UserStatistic, entry: EstimatorEntry | None) -> Numbers:
+    from mcsim.series.result import Fit  # here, since most runs need nothing of that package
+
     series, fit = batch.input(), _timed(batch, entry).fit if entry else None
 
     def fit_of(rows: Indices) -> Fit:

@@ -15,8 +15,6 @@ from mcsim.estimators.users.calling import Indices, Input, UserFunction
 from mcsim.kernels.lanes import WIDEST
 from mcsim.kernels.layout import Array
 from mcsim.models.orders import Order
-from mcsim.series.estimation import estimate
-from mcsim.series.result import Fit
 from mcsim.study.design import Design, procedure_label, stream_length
 from mcsim.study.entries import EstimatorEntry, ModelEntry, StatisticEntry
 from mcsim.study.running.batch import Batch
@@ -160,6 +158,9 @@ def try_estimator(stage: Stage, entry: EstimatorEntry) -> EstimatorEntry:
 
 def _statistic_evaluator(stage: Stage, entry: StatisticEntry, model: ModelEntry) -> trial.Evaluate:
     """Any fit serves to check that a function keeps to its rows."""
+    from mcsim.series.estimation import estimate  # here, as most runs need nothing of that package
+    from mcsim.series.result import Fit
+
     statistic, estimators = (
         stage.live.statistics[entry.label],
         stage.design.linear_estimators_for(model),
