@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
+import msgspec
 from matplotlib.figure import Figure
 
 from mcsim._checks import InputError
@@ -61,9 +62,17 @@ def _helpers_view(folder: Path) -> View:
     return View(StoredResults(folder))
 
 
-def _image_by_helper(folder: Path, style: dict[Any, Any], drawing: Drawing) -> Image:
+def _identity(view: View) -> bytes:
+    return msgspec.json.encode(view.results._manifest)
+
+
+def _image_by_helper(
+    folder: Path, identity: bytes, style: dict[Any, Any], drawing: Drawing
+) -> Image:
+    if _identity(view := _helpers_view(folder)) != identity:
+        raise LookupError("the folder has changed since its results were loaded")
     with matplotlib.rc_context(style):
-        return _image(_helpers_view(folder), drawing)
+        return _image(view, drawing)
 
 
 def _helpers_for(view: View) -> int:
@@ -77,7 +86,7 @@ def _helpers_for(view: View) -> int:
 def draw_all(view: View, drawings: Sequence[Drawing]) -> list[Image]:
     """Each as a data address, or why it cannot be drawn. What a helper fails at is drawn here."""
     images: dict[int, Image] = {}
-    waiting = deque(range(len(drawings)))
+    waiting, identity = deque(range(len(drawings))), _identity(view)
 
     def turns() -> Iterator[int]:
         with contextlib.suppress(IndexError):
@@ -87,7 +96,7 @@ def draw_all(view: View, drawings: Sequence[Drawing]) -> list[Image]:
     def keep_busy(pool: Processes, folder: Path, style: dict[Any, Any]) -> None:
         with contextlib.suppress(Exception):
             for index in turns():
-                work = functools.partial(_image_by_helper, folder, style, drawings[index])
+                work = functools.partial(_image_by_helper, folder, identity, style, drawings[index])
                 images[index] = call_on(pool, work)
 
     with contextlib.ExitStack() as stack:

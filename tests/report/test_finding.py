@@ -190,3 +190,13 @@ def test_coverage_is_that_of_the_intervals_that_fit_gives():
     assert rows["ml", "ma1"] > 0.98
     note = "the observed information for ml; the expected information for nls"
     assert note in " ".join(results.table("coverage").split())
+
+
+def test_an_upset_names_whom_it_beats_and_is_not_called_simply_the_worst():
+    _, _, upset, worst = reference("ma1-comparison").finding
+    assert upset.startswith("iterative is ahead of nls by 4.0% to 8.2% in 7 cells")
+    assert worst.startswith("On average iterative is clearly the worst")
+
+
+def test_a_title_that_is_a_question_takes_no_colon():
+    assert r"\caption{Does it help? MAPE" in run(title="Does it help?").table(format="latex")

@@ -238,6 +238,14 @@ def test_helpers_draw_the_same_report_and_may_fail(monkeypatch):
     assert by_helper[0].encode() in alone
 
 
+def test_helpers_draw_nothing_from_a_folder_that_has_been_run_again(monkeypatch):
+    results = mcsim.run(study(reps=40, summary_only=True), "out")
+    alone = results.report("alone.html").read_bytes()
+    mcsim.run(study(reps=80, summary_only=True), "out")
+    monkeypatch.setattr(drawing, "_helpers_for", lambda view: 1)
+    assert results.report("helped.html").read_bytes() == alone
+
+
 def test_the_plot_of_a_dated_series_has_its_dates():
     months = pd.period_range("2001-01", periods=60, freq="M").to_timestamp()
     series = pd.Series(mcsim.ARMA([0.5]).simulate(60, rng=0), months)

@@ -112,7 +112,7 @@ class _Writer:
         for label, won in upsets[:_MOST_UPSETS]:
             beaten = [contest for contest in won if winner in self.facts.verdicts[contest].beaten]
             leads = [self.facts.margin(contest, label, winner).lead for contest in beaten]
-            lead = f" by {_span(leads)}" if leads else ""
+            lead = f" of {winner} by {_span(leads)}" if leads else ""
             count = f"{len(won):,} {self.unit}{'s' if len(won) > 1 else ''}"
             clauses.append(
                 f"{label} is ahead{lead} in {count}{self.place(won)}{self.shrinking(label, won)}"
@@ -139,7 +139,8 @@ class _Writer:
             return f"Yet {first} has {size}"
         if others:
             return f"The worst on average is {first}, which has {size}"
-        return f"{first} is clearly the worst: it has {size}"
+        ever_wins = any(self.facts.best(contest) == first for contest in self.facts.led[first])
+        return f"{'On average ' * ever_wins}{first} is clearly the worst: it has {size}"
 
     def exclusions(self) -> Iterator[str]:
         facts, handicapped, failing = self.facts, dict[str, dict[str, None]](), dict[str, float]()

@@ -93,7 +93,8 @@ def _pages(grid: Grid, panel: Panel) -> list[tuple[Band, list[Labels]]]:
 
 def _floats(grid: Grid, panel: Panel, notes: str) -> list[str]:
     """A table for each page of a panel, with the notes under the last."""
-    caption = _escape(f"{grid.title}: {grid.caption(panel)}")
+    joint = " " if grid.title.endswith(("?", "!", ".", ":")) else ": "
+    caption = _escape(f"{grid.title}{joint}{grid.caption(panel)}")
     pages = _pages(grid, panel)
     floats = []
     for number, (band, rows) in enumerate(pages, 1):
