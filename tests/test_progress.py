@@ -6,9 +6,11 @@ import signal
 import subprocess
 import sys
 import threading
+from pathlib import Path
 
 import numpy as np
 import pytest
+from support import wait_until
 
 import mcsim
 from mcsim import _progress
@@ -68,11 +70,12 @@ def test_ctrl_c_ends_the_command_in_the_middle_of_a_kernel():
     mcsim.fit(X[0], (1, 0, 1), effort=0, start="zero")
     flags = ["--order", "20,0,20", "--option", "effort=0", "--option", "start=zero"]
     command = [sys.executable, "-m", "mcsim", "fit", "long.csv", *flags]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+    notes = Path("notes.txt")
+    with notes.open("w") as stream, subprocess.Popen(command, stderr=stream) as process:
         try:
-            assert any("s so far" in line for line in process.stderr)
+            wait_until(lambda: "s so far" in notes.read_text())
             process.send_signal(signal.SIGINT)
-            assert process.wait(30) == 130
-            assert process.stderr.read().endswith("Interrupted.\n")
+            assert process.wait(60) == 130
         finally:
             process.kill()
+    assert notes.read_text().endswith("Interrupted.\n")

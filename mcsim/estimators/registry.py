@@ -67,6 +67,8 @@ class Method(NamedTuple):
     """Whether its estimates are kept stationary and invertible."""
     exploits_ties: bool = False
     """Whether errors that repeat exactly, as resampled ones do, make it more accurate."""
+    robust_scale: bool = False
+    """Whether its σ² is of the bulk of the residuals, and leaves outliers out."""
     plan: Callable[[Process, Order | None, dict[str, Any]], Plan] | None = None
     """For a method of another family than ARIMA: what it fits to a process, given any order and
     its options. It refuses a process that it does not suit."""
@@ -87,7 +89,9 @@ KINDS = {
         "lad": Method(lad, ANY_ORDER, robust=True),
         "rank": Method(rank, ANY_ORDER, own_se="sandwich", exploits_ties=True),
         "ml-t": Method(ml_t, ANY_ORDER, robust=True, own_se="sandwich", exploits_ties=True),
-        "mm": Method(mm, ANY_ORDER, robust=True, own_se="sandwich", exploits_ties=True),
+        "mm": Method(
+            mm, ANY_ORDER, robust=True, own_se="sandwich", exploits_ties=True, robust_scale=True
+        ),
         "bayes": Method(bayes, ANY_ORDER, efficient=True),
         "adaptive": Method(adaptive, ANY_ORDER, exploits_ties=True),
     },
@@ -170,6 +174,10 @@ class Estimator:
     def exploits_ties(self) -> bool:
         """A user's function may be any method, but keeps the plain bootstrap."""
         return self.call is None and METHODS[self.name].exploits_ties
+
+    @property
+    def robust_scale(self) -> bool:
+        return self.call is None and METHODS[self.name].robust_scale
 
     @property
     def own_se(self) -> str:

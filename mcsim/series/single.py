@@ -132,7 +132,7 @@ class Single(Fitted):
             found += doubts.of_residuals(
                 self.ljung_box(), self.residuals, order, self._origin.period
             )
-        if self.method == "mm" and not self._estimator.call:
+        if self._estimator.robust_scale:
             found += doubts.of_robust_scale(self.residuals, self.sigma2)
         found += doubts.of_ties(steps) if self._estimator.exploits_ties else []
         return [*found, *self._origin.cautions]

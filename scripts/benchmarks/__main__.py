@@ -22,6 +22,7 @@ PARTS = {
         speed.ma1,
         speed.arma,
         speed.single,
+        speed.extras,
         speed.sphere,
         tests_and_orders.statistics,
         distributions.robust,

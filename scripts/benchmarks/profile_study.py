@@ -28,6 +28,7 @@ _STAGES = {
     "drawing": ("errors.py", "draw_centred"),
     "drawing, filtering and scaling": ("batch.py", "sample"),
     "ml": ("ml.py", "ml"),
+    "standard errors": ("inference.py", "standard_errors"),
     "nls": ("nls.py", "nls"),
     "newton": ("newton.py", "newton"),
     "iterative": ("iterative.py", "iterative"),
@@ -54,7 +55,7 @@ def _at_once(pool: Threads, work: Callable[[], object]) -> Future[object]:
 
 def profile(peers: dict[str, Peer]) -> None:
     """The main study on one thread, by stage."""
-    imports = "import mcsim.cli.main, mcsim.api.results, mcsim.study.running.runner, joblib"
+    imports = "import mcsim.cli.main, mcsim.api.results, mcsim.study.running.runner"
     start_up = best_seconds(lambda: subprocess.run([sys.executable, "-c", imports], check=True))
     loading = float(
         subprocess.run([sys.executable, "-c", _LOADING], capture_output=True, check=True).stdout

@@ -1,11 +1,12 @@
 """Speed beside the peers, and how it scales."""
 
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 from peers import Peer
-from timing import best_seconds, side_by_side, whole_process
+from timing import Usage, best_seconds, command_seconds, side_by_side, whole_process
 
 import mcsim
 
@@ -54,38 +55,66 @@ def arma(peers: dict[str, Peer]) -> None:
         ([0.5], [0.4]),
         ([-0.3], [-0.7]),
         ([-0.9], [0.95]),
+        ([], [0.5, 0.3]),
+        ([0.5, 0.2], [0.4]),
         ([0.5, -0.3], [0.4, 0.2]),
         ([0.9, -0.5], [-0.8, 0.45]),
+        ([0.4, -0.3, 0.2], [0.3, 0.2, -0.2]),
     ]:
-        x = mcsim.ARMA(ar, ma).simulate(120, 2000 // len(ar) ** 2, rng=0)
+        x = mcsim.ARMA(ar, ma).simulate(120, 2000 // max(len(ar), 1) ** 2, rng=0)
         _report(f"ar = {ar}, ma = {ma}", side_by_side(peers, x, len(ar), len(ma)))
 
 
 def single(peers: dict[str, Peer]) -> None:
     """One series at a time, where the lanes cannot be filled and Python's overhead counts."""
-    for ar, ma, n in [
-        ([], [0.5], 30),
-        ([], [0.5], 200),
-        ([0.5], [0.4], 120),
-        ([0.5, -0.3], [0.4, 0.2], 120),
-        ([0.5], [0.4], 100_000),
+    ma1, arma11 = mcsim.ARMA(ma=[0.5]), mcsim.ARMA([0.5], [0.4])
+    arma22 = mcsim.ARMA([0.5, -0.3], [0.4, 0.2])
+    for model, p, q, n, count in [
+        (ma1, 0, 1, 30, 200),
+        (ma1, 0, 1, 200, 200),
+        (arma11, 1, 1, 120, 100),
+        (arma22, 2, 2, 120, 100),
+        (arma11, 1, 1, 100_000, 1),
+        (arma22, 6, 6, 300, 4),
+        (arma22, 0, 12, 300, 4),
+        (arma22, 12, 12, 300, 2),
     ]:
-        x = mcsim.ARMA(ar, ma).simulate(n, 20 if n < 1000 else 1, rng=0)
-        order = (len(ar), 0, len(ma))
-        seconds = {
-            "mcsim": best_seconds(
-                lambda x=x, order=order: [mcsim.fit(row, order, mean="zero") for row in x], 3
-            )
-        }
-        seconds |= {
-            name: min(peer(x, len(ar), len(ma))[1] for _ in range(2))
-            for name, peer in peers.items()
-            if name in ("rustima", "gretl")
-        }
-        _report(
-            f"ARMA({len(ar)},{len(ma)}), n = {n:,}",
-            {name: s / len(x) for name, s in seconds.items()},
-        )
+        x, order = model.simulate(n, count, rng=0), (p, 0, q)
+
+        def ours(x: np.ndarray = x, order: tuple[int, int, int] = order) -> None:
+            for row in x:
+                mcsim.fit(row, order, mean="zero")
+
+        rivals = {name: peer for name, peer in peers.items() if name in ("rustima", "gretl")}
+        turns = [
+            {"mcsim": best_seconds(ours, 2)}
+            | {name: peer(x, p, q)[1] for name, peer in rivals.items()}
+            for _ in range(3)
+        ]
+        best = {name: min(turn[name] for turn in turns) / count for name in turns[0]}
+        _report(f"ARMA({p},{q}), n = {n:,}", best)
+
+
+def extras(peers: dict[str, Peer]) -> None:
+    """What a mean costs, and backforecasting; and the waits for a first fit and for a report."""
+
+    def times(x: np.ndarray, order: tuple[int, int, int], *ways: tuple[str, str]) -> float:
+        slow, quick = (best_seconds(lambda way=way: mcsim.fit(x, order, *way)) for way in ways)
+        return slow / quick
+
+    ratio = times(_main_series(200, 625), (0, 0, 1), ("ml", "estimate"), ("ml", "zero"))
+    print(f"MA(1) at n = 200 with its mean: {ratio:.1f} times as long as without")
+    for ar, ma in [([0.5, 0.2], [0.4]), ([0.4, -0.3, 0.2], [0.3, 0.2, -0.2])]:
+        x, order = mcsim.ARMA(ar, ma).simulate(120, 1000, rng=0), (len(ar), 0, len(ma))
+        ratio = times(x, order, ("backcast", "zero"), ("nls", "zero"))
+        print(f"backcast at {order}: {ratio:.1f} times as long as nls")
+    with tempfile.TemporaryDirectory() as folder:
+        series = Path(folder, "series.csv")
+        np.savetxt(series, mcsim.ARMA([0.5], [0.4]).simulate(200, rng=0))
+        first = command_seconds("fit", series, NUMBA_CACHE_DIR=folder)
+        print(f"The first mcsim fit: {first:.1f} s; later, {command_seconds('fit', series):.1f} s")
+        results = mcsim.run("ma1-comparison", Path(folder, "main")).path
+        print(f"The main report: {min(command_seconds('report', results) for _ in range(3)):.1f} s")
 
 
 def _numpy_sphere(rho: np.ndarray, draws: int, rng: np.random.Generator) -> np.ndarray:
@@ -143,20 +172,29 @@ def scaling(peers: dict[str, Peer]) -> None:
         print(f"One ARMA(1,1) by ml at n = {n:,}: {seconds:.3f} s")
 
 
+def _halves(kept: list[str]) -> Usage:
+    """The slower of two runs at once that share nothing: the most that two cores can give here."""
+    half = "ma1-comparison", "--reps", 50_000, *kept, "--jobs", 1
+    with ThreadPoolExecutor(2) as threads:
+        return max(threads.map(lambda _: whole_process(*half, tries=1), range(2)))
+
+
 def workers(peers: dict[str, Peer]) -> None:
     """The main study at 100,000 replications: what a second job gains, and the serial share."""
     for kept in ([], ["--summary-only"]):
         study = "ma1-comparison", "--reps", 100_000, *kept
         runs = [
-            [whole_process(*study, "--jobs", jobs, tries=1) for jobs in (1, 2)] for _ in range(3)
+            [*(whole_process(*study, "--jobs", jobs, tries=1) for jobs in (1, 2)), _halves(kept)]
+            for _ in range(3)
         ]
-        one, two = map(min, zip(*runs, strict=True))
+        one, two, apart = map(min, zip(*runs, strict=True))
         print(
             f"{'Summary only' if kept else 'With rows'}: {one.seconds:.1f} s on one job and "
             f"{two.seconds:.1f} s on two, {one.seconds / two.seconds:.2f}×. The main thread has "
             f"{two.main_thread:.2f} of {two.processor:.1f} processor seconds, "
             f"{two.main_thread / two.processor:.1%}. Peak {two.megabytes:.0f} MB, "
-            f"{two.files} files."
+            f"{two.files} files. Two separate runs of half each gain "
+            f"{one.seconds / apart.seconds:.2f}×."
         )
 
 

@@ -41,6 +41,12 @@ def side_by_side(peers: dict[str, Peer], x: np.ndarray, p: int, q: int) -> dict[
     return best
 
 
+def command_seconds(*arguments: object, **variables: str) -> float:
+    command, start = [sys.executable, "-m", "mcsim", *map(str, arguments)], time.perf_counter()
+    subprocess.run(command, env=os.environ | variables, capture_output=True, check=True)
+    return time.perf_counter() - start
+
+
 class Usage(NamedTuple):
     seconds: float
     main_thread: float

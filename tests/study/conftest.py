@@ -85,6 +85,7 @@ def run_slow(spawn):
 
     def start(*flags, first="", **variables):
         code = f"{first}\nimport sys\nfrom mcsim.cli.main import start\nsys.exit(start())"
+        variables["LOKY_MAX_CPU_COUNT"] = "2"  # with dozens, all is under way before a gate shuts
         return spawn("-c", code, "run", "slow.toml", "--out", "out", *flags, **variables)
 
     return start
