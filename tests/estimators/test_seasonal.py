@@ -245,3 +245,13 @@ def test_the_sample_mean_is_of_the_observed_values():
     found = mcsim.fit(x, (1, 0, 0), mean="sample", missing="allow")
     assert found.mean == pytest.approx(np.nanmean(x))
     assert found.loglik == pytest.approx(dense_loglik(x, found.model, [1.0]), abs=1e-8)
+
+
+def test_ml_finds_a_maximum_at_the_far_end_under_heavy_tails():
+    x = mcsim.ARMA(sma=[0.13], period=12).simulate(48, 5000, "cauchy", rng=1)
+    model = {"order": (0, 0, 0), "seasonal_order": (0, 0, 1, 12), "mean": "zero"}
+    found = mcsim.fit(x, **model)
+    assert (found.sma == -1).any()
+    for end in (-1.0, 1.0):
+        at_end = mcsim.fit(x, method=lambda x, order, end=end: np.full((len(x), 1), end), **model)
+        assert (found.loglik > at_end.loglik - 1e-6).all()

@@ -48,9 +48,8 @@ def _other_peaks(
     points = best[:, None, POINT:].repeat(len(grid), axis=1)
     points[:, :, index] = grid
 
-    # Only where the nearer end of the grid is a rival at all is the rest of it worth a look.
-    everyone, nearer_end = np.arange(len(best)), np.where(best[:, POINT + index] < 0, 0, -1)
-    at_end = _values(climb, everyone, points[everyone, nearer_end][:, None])[:, 0]
+    # Only where an end of the grid is a rival at all is the rest of it worth a look.
+    at_end = _values(climb, np.arange(len(best)), points[:, [0, -1]]).min(axis=1)
     rows = np.flatnonzero(at_end < best[:, VALUE] + margin)
     best, points = best[rows], points[rows]
     values = _values(climb, rows, points)
