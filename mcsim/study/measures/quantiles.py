@@ -75,6 +75,17 @@ class Excerpt(NamedTuple):
             ordered, np.sum(count, 0), np.sum(below, 0), np.max(floor, 0), np.min(ceiling, 0)
         )
 
+    @classmethod
+    def stacked(cls, excerpts: list["Excerpt"]) -> "Excerpt":
+        """The rows of one after those of another."""
+        values, *others = zip(*excerpts, strict=True)
+        padded = np.full((sum(map(len, values)), max(each.shape[1] for each in values)), np.nan)
+        first = 0
+        for each in values:
+            padded[first : first + len(each), : each.shape[1]] = each
+            first += len(each)
+        return cls(padded, *map(np.concatenate, others))
+
     def narrowed(self, levels: Array, margin: float) -> "Excerpt":
         length, reach = self.values.shape[1], margin * math.sqrt(self.size.max(initial=1)) / 2 + 4
         if 2 * reach + 1 >= length:

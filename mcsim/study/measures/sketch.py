@@ -33,13 +33,15 @@ def _to_drop(buckets: Ranks, dropped: int) -> int:
 
 def _gathered(buckets: Ranks, counts: Ranks | None) -> tuple[Ranks, Ranks]:
     """Each bucket once and in order, with its total count."""
-    first = int(buckets.min()) if len(buckets) else 0
-    if len(buckets) and int(buckets.max()) - first < _SHORT_SPAN:
+    if len(buckets) > _BUCKETS and int(buckets.max()) - (first := int(buckets.min())) < _SHORT_SPAN:
         totals = np.bincount(buckets - first, counts)
-        used = np.flatnonzero(totals > 0)
+        (used,) = (totals > 0).nonzero()
         return used + first, totals[used].astype(np.int64, copy=False)
-    distinct, places = np.unique(buckets, return_inverse=True)
-    return distinct, np.bincount(places, counts).astype(np.int64)
+    order, is_first = buckets.argsort(), np.ones(len(buckets), bool)
+    ordered = buckets[order]
+    np.not_equal(ordered[1:], ordered[:-1], out=is_first[1:])
+    weights = np.ones(len(buckets), np.int64) if counts is None else counts[order]
+    return ordered[is_first], np.add.reduceat(weights, is_first.nonzero()[0])
 
 
 class Sketch(NamedTuple):
@@ -55,12 +57,14 @@ class Sketch(NamedTuple):
         cls, dropped: int, lowest: float, highest: float, buckets: Ranks, counts: Ranks | None
     ) -> "Sketch":
         """From buckets in any order, which may repeat. Without `counts`, each holds one value."""
-        coarsest = _gathered(buckets >> (_MOST_DROPPED - dropped), counts)
-        if len(coarsest[0]) > _BUCKETS:
-            return cls(_MOST_DROPPED, lowest, highest, *coarsest)
+        if len(buckets) > _BUCKETS:
+            coarsest = _gathered(buckets >> (_MOST_DROPPED - dropped), counts)
+            if len(coarsest[0]) > _BUCKETS:
+                return cls(_MOST_DROPPED, lowest, highest, *coarsest)
         buckets, counts = _gathered(buckets, counts)
-        more = _to_drop(buckets, dropped)
-        return cls(dropped + more, lowest, highest, *_gathered(buckets >> more, counts))
+        if more := _to_drop(buckets, dropped):
+            buckets, counts = _gathered(buckets >> more, counts)
+        return cls(dropped + more, lowest, highest, buckets, counts)
 
     @classmethod
     def of(cls, values: Array) -> "Sketch":

@@ -87,11 +87,14 @@ class Totals:
         place = np.array([[self._rows[cell]] for cell in cells]), self._columns[keys]
         self._records[place] = merge(self._records[place], records)
 
-    def set_quantiles(self, cell: Cell, levels: dict[Key, tuple[float, ...]], found: Array) -> None:
-        rows = iter(found)
-        for key, each in levels.items():
-            for level in each:
-                self._quantiles[key, level][self._rows[cell]] = next(rows)
+    def set_quantiles(
+        self, cells: list[Cell], levels: dict[Key, tuple[float, ...]], found: Array
+    ) -> None:
+        """`found` runs by cell, key and level."""
+        rows = [self._rows[cell] for cell in cells]
+        wanted = [(key, level) for key, each in levels.items() for level in each]
+        for index, quantile in enumerate(wanted):
+            self._quantiles[quantile][rows] = found[index :: len(wanted)]
 
     def quantile(self, key: Key, level: float) -> Array:
         """Its value and its standard error for each cell; NaN where there is none."""

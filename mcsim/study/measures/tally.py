@@ -1,17 +1,19 @@
 """Adding up one cell's digests, as they come."""
 
 import collections
+from collections.abc import Iterator
 
 import numpy as np
 
 from mcsim.kernels.layout import Array
 from mcsim.kernels.sums import COUNT
 from mcsim.study.measures.digest import Digest
-from mcsim.study.measures.quantiles import MARGIN, Excerpt, quantiles
+from mcsim.study.measures.quantiles import MARGIN, Excerpt, Ranks, quantiles
 from mcsim.study.measures.sketch import Sketch
 from mcsim.study.measures.sums import Tree
 from mcsim.study.measures.terms import Key, Terms
 
+_EMPTY = Sketch.of(np.empty(0))
 _POOLED_AT = 32  # this many excerpts or sketches are merged into one, which bounds their memory
 
 
@@ -41,26 +43,37 @@ class Tally:
     def digest(self) -> Digest:
         """Of all that was added, which must be of the same procedures."""
         ((keys, records),) = self.records().items()
-        excerpt = Excerpt.pooled(self._excerpts) if self._excerpts else None
         sketches = {key: Sketch.pooled(each) for key, each in self._sketches.items()}
-        return Digest(keys, records, excerpt, sketches)
+        return Digest(keys, records, self.excerpt(), sketches)
 
-    def _sketched(self, key: Key, levels: Array, count: int) -> Array:
-        sketch = Sketch.pooled(self._sketches[key]) if self._sketches[key] else None
-        if sketch is None or sketch.counts.sum() != count:  # format 1 has sums without sketches
-            return np.full((len(levels), 2), np.nan)
-        return quantiles(np.full(len(levels), count), levels, sketch.order_statistics)
+    def excerpt(self) -> Excerpt | None:
+        return Excerpt.pooled(self._excerpts) if self._excerpts else None
 
-    def quantiles(self) -> Array:
-        """A row of a quantile and its standard error, for each key and level of the terms."""
-        if self._excerpts:
-            pooled = Excerpt.pooled(self._excerpts)
-            return quantiles(pooled.size, self.terms.each_level, pooled.order_statistics)
+    def sketches(self) -> Iterator[Sketch]:
+        """For each key and level of the terms; an empty one where some values were not sketched."""
         counts = collections.Counter[Key]()
         for keys, records in self.records().items():
             counts.update(dict(zip(keys, records[:, COUNT].astype(int).tolist(), strict=True)))
-        found = [
-            self._sketched(key, np.array(levels), counts[key])
-            for key, levels in self.terms.levels.items()
-        ]
-        return np.vstack([np.empty((0, 2)), *found])
+        for key, levels in self.terms.levels.items():
+            sketch = Sketch.pooled(self._sketches[key] or [_EMPTY])
+            is_whole = sketch.counts.sum() == counts[key]  # format 1 has sums without sketches
+            yield from [sketch if is_whole else _EMPTY] * len(levels)
+
+
+def quantiles_of(tallies: list[Tally]) -> Array:
+    """Rows of a quantile and its standard error, by tally and then by key and level of the terms.
+
+    Many at once, since a sweep may have thousands of cells, and the parent does this alone.
+    """
+    levels = np.concatenate([tally.terms.each_level for tally in tallies])
+    if not len(levels):
+        return np.empty((0, 2))
+    if excerpts := [excerpt for tally in tallies if (excerpt := tally.excerpt())]:
+        stacked = Excerpt.stacked(excerpts)
+        return quantiles(stacked.size, levels, stacked.order_statistics)
+    sketches = [sketch for tally in tallies for sketch in tally.sketches()]
+
+    def order_statistics(ranks: Ranks) -> Array:
+        return np.array([*map(Sketch.order_statistics, sketches, ranks)])
+
+    return quantiles(np.array([s.counts.sum() for s in sketches]), levels, order_statistics)

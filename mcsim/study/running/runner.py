@@ -112,15 +112,16 @@ class _Run:
                 part = dataclasses.replace(part, path=temporary_in(self.store.scratch))
                 part.path.write_bytes(kept.data[index])
             self.committed.add(self.store.commit(part))
-        ends: dict[tuple[str, Cell], int] = {}
+        ends: dict[str, dict[Cell, int]] = {shelf: {} for shelf in self.gatherers}
         for shelf, piece, digests, _ in itertools.chain.from_iterable(kept.computed):
             self.pace.learn(piece)
             self.gatherers[shelf].add(piece, digests)
             self.done += piece.fits * piece.n
-            ends |= {(shelf, cell): piece.stop for cell in piece.cells}
-        for (shelf, cell), stop in ends.items():
-            has_stopped = self.refiner and cell not in self.refiner.open
-            self.gatherers[shelf].settle_if_whole(cell, stop if has_stopped else self.design.reps)
+            for cell in piece.cells:
+                has_stopped = self.refiner and cell not in self.refiner.open
+                ends[shelf][cell] = piece.stop if has_stopped else self.design.reps
+        for shelf, gatherer in self.gatherers.items():
+            gatherer.settle_the_whole(ends[shelf])
 
     def _compute(self, targets: Mapping[Cell, int]) -> None:
         self.assigned = self.done

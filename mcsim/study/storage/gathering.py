@@ -3,7 +3,7 @@
 import collections
 import contextlib
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -11,12 +11,13 @@ import msgspec
 import numpy as np
 import pyarrow as pa
 
+from mcsim.kernels.layout import Array
 from mcsim.study.design import ESTIMATES, Cell, Design, Outputs
 from mcsim.study.measures.digest import Digest, digest
 from mcsim.study.measures.quantiles import MARGIN, ExcerptTooShort
 from mcsim.study.measures.sums import Totals, leaf_length, node_length
-from mcsim.study.measures.tally import Tally
-from mcsim.study.measures.terms import Terms
+from mcsim.study.measures.tally import Tally, quantiles_of
+from mcsim.study.measures.terms import Key, Terms
 from mcsim.study.pieces import NO_FIT, Columns, Interval, Piece, aligned, gaps, insert
 from mcsim.study.storage.outputs import OUTPUTS_READ, outputs_to_columns
 from mcsim.study.storage.parts import Part, open_part
@@ -25,6 +26,7 @@ from mcsim.study.storage.sums import to_digests
 
 # Rows are read back in batches of so many replications, and so many values.
 _BATCH_REPS, _BATCH_VALUES = 1 << 12, 1 << 21
+_SETTLED_AT_ONCE = 64  # cells
 
 
 class _Stored(NamedTuple):
@@ -101,6 +103,7 @@ class Gatherer:
         self.design, self._shelf, self.totals = design, shelf, totals
         self._open = design.outputs_by_cell(shelf)
         self._labels = {label for label, each in design.procedures().items() if each.shelf == shelf}
+        self._leaves = {n: leaf_length(design, n) for n in design.n}
         self._tallies: dict[Cell, Tally] = {}
         self._counted: dict[tuple[Cell, tuple[str, ...]], list[Interval]] = collections.defaultdict(
             list
@@ -108,13 +111,12 @@ class Gatherer:
 
     def _tally(self, cell: Cell, margin: float = MARGIN) -> Tally:
         if cell not in self._tallies:
-            terms, leaf = Terms.of(self._open[cell]), leaf_length(self.design, cell.n)
-            self._tallies[cell] = Tally(terms, leaf, margin)
+            self._tallies[cell] = Tally(Terms.of(self._open[cell]), self._leaves[cell.n], margin)
         return self._tallies[cell]
 
     def _is_node(self, piece: Piece) -> bool:
         """Whether its sums are those that reading all the rows back would give."""
-        length = node_length(piece.start, piece.stop, leaf_length(self.design, piece.n))
+        length = node_length(piece.start, piece.stop, self._leaves[piece.n])
         is_whole = length and piece.stop == min(piece.start + length, self.design.reps)
         return bool(is_whole) and piece.procedures == tuple(self._open[piece.cells[0]])
 
@@ -127,18 +129,29 @@ class Gatherer:
             for cell, each in zip(piece.cells, digests, strict=True):
                 self._count(cell, piece, each)
 
-    def settle_if_whole(self, cell: Cell, reps: int) -> None:
-        """For a cell that ends at `reps`. It frees the tally's memory, unless rows must be read."""
-        if cell in self._open and self._counted.get((cell, tuple(self._open[cell]))) == [(0, reps)]:
-            with contextlib.suppress(ExcerptTooShort):
-                self._settle(cell)
+    def settle_the_whole(self, ends: Mapping[Cell, int]) -> None:
+        """Of cells that end at these replications. That frees each tally that needs no more."""
+        alike = collections.defaultdict(list)
+        for cell, reps in ends.items():
+            labels = tuple(self._open.get(cell, ()))
+            if self._counted.get((cell, labels)) == [(0, reps)]:
+                alike[self._tally(cell).terms].append(cell)
+        for cells in alike.values():
+            for first in range(0, len(cells), _SETTLED_AT_ONCE):
+                with contextlib.suppress(ExcerptTooShort):
+                    self._settle(cells[first : first + _SETTLED_AT_ONCE])
 
-    def _settle(self, cell: Cell) -> None:
-        tally = self._tally(cell)
-        self.totals.set_quantiles(cell, tally.terms.levels, tally.quantiles())
-        for keys, records in tally.records().items():
-            self.totals.add([cell], keys, records[None])
-        del self._open[cell], self._tallies[cell]
+    def _settle(self, cells: list[Cell]) -> None:
+        """They have the same terms."""
+        tallies = [self._tally(cell) for cell in cells]
+        self.totals.set_quantiles(cells, tallies[0].terms.levels, quantiles_of(tallies))
+        by_keys: dict[tuple[Key, ...], dict[Cell, Array]] = collections.defaultdict(dict)
+        for cell, tally in zip(cells, tallies, strict=True):
+            for keys, records in tally.records().items():
+                by_keys[keys][cell] = records
+            del self._open[cell], self._tallies[cell]
+        for keys in sorted(by_keys):
+            self.totals.add([*by_keys[keys]], keys, np.stack([*by_keys[keys].values()]))
 
     def _narrowed(self, cells: list[Cell]) -> Design:
         design, labels = self.design, {cell.model for cell in cells}
@@ -229,11 +242,11 @@ class Gatherer:
         for cells, stored in self._caught_up(parts, list(self._open), jobs):
             for cell in cells:
                 try:
-                    self._settle(cell)
+                    self._settle([cell])
                 except ExcerptTooShort:
                     del self._tallies[cell], self._counted[cell, tuple(self._open[cell])]
                     self._read_rows([cell], stored, margin=math.inf)
-                    self._settle(cell)
+                    self._settle([cell])
 
 
 def gatherers(design: Design) -> dict[str, Gatherer]:
