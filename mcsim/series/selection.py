@@ -11,6 +11,10 @@ from numpy.typing import ArrayLike
 from mcsim._checks import InputError, Whole, choose, convert
 from mcsim._progress import Watch
 from mcsim.estimators.registry import Estimator
+from mcsim.kernels.arma.maximum_likelihood import maximise_likelihood
+from mcsim.kernels.arma.preliminary import hannan_rissanen
+from mcsim.kernels.arma.screening import screen
+from mcsim.kernels.compiler import compile_ahead
 from mcsim.kernels.layout import Array
 from mcsim.models.orders import NO_DIFFERENCES, Order, Season
 from mcsim.series.averaging import averaged_forecast, weighed_fits
@@ -152,6 +156,7 @@ def choose_order(
     has_gaps, criterion = bool(np.isnan(series).any()), choose(criterion, CRITERIA, "criterion")
     if has_gaps and criterion == "bayes":
         raise InputError('the criterion "bayes" cannot weigh a series with missing values')
+    compile_ahead(screen, maximise_likelihood, hannan_rissanen)
     period = origin.period if has_room_for(origin.period, len(series)) else 0
     differences, tests, reasons = choose_differences(filled(series, period), period, d)
     if origin.period > 1 and not period:

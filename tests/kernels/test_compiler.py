@@ -94,6 +94,21 @@ print(total(numpy.ones(3)), gc.isenabled())
     assert output.splitlines() == [_IDENTITY, f"9.0 {collects}"]
 
 
+@pytest.mark.parametrize("helper_works", [True, False])
+def test_another_process_compiles_ahead_or_else_this_one_does(python, tmp_path, helper_works):
+    before = f"""
+from mcsim.kernels import layout
+from mcsim.kernels.compiler import ahead, compile_ahead
+ahead._has_a_spare_core = lambda: True
+ahead._BUILD = ahead._BUILD if {helper_works} else "raise SystemExit(1)"
+compile_ahead(layout._transpose)
+"""
+    output = python(
+        before + _ONE_KERNEL + "print('numba' in sys.modules)", NUMBA_CACHE_DIR=str(tmp_path)
+    )
+    assert output.splitlines() == [_IDENTITY, str(not helper_works)]
+
+
 def test_a_missing_symbol_falls_back_and_does_not_abort(python):
     calls_nothing_real = """
 import llvmlite.binding as llvm

@@ -33,6 +33,7 @@ from mcsim.estimators.search.points import (
 )
 from mcsim.kernels.arma.filtered_likelihood import WORK_ROWS, maximise_filtered
 from mcsim.kernels.arma.maximum_likelihood import maximise_likelihood
+from mcsim.kernels.compiler import compile_ahead
 from mcsim.kernels.layout import Array, empty_lanes
 from mcsim.kernels.optimising.optimiser import ITERATIONS, POINT, SQUARES, STATUS, VALUE
 from mcsim.kernels.optimising.outcomes import keep_lowest
@@ -110,6 +111,7 @@ def maximise(
     if not (effort and order.q):
         points = starting_points(start, sample, order)
         return climb(sample, order, np.arange(sample.count), points, tol, 0.0, max_iter)
+    compile_ahead(maximise_likelihood)
     run = _Search(sample, effort, tol, max_iter)
     route = _route(order, sample.n, effort)
     for each in steps(route, [each.size**4 for each in route]):

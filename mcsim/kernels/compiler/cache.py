@@ -35,16 +35,26 @@ def _source_hash(module: str) -> bytes:
     return hashlib.sha256(source + b"".join(_source_hash(m.decode()) for m in imports)).digest()
 
 
-def cached(module: str, name: str, build: Callable[[], bytes]) -> bytes:
-    """The stored code of a kernel, or else `build()`, stored in the first folder that takes it."""
+def _filename(module: str, name: str) -> str:
     key = hashlib.sha256(_source_hash(module) + repr(TARGET).encode() + declared_settings())
-    filename = f"{module.removeprefix('mcsim.kernels.')}.{name}.{key.hexdigest()[:20]}.kernel"
+    return f"{module.removeprefix('mcsim.kernels.')}.{name}.{key.hexdigest()[:20]}.kernel"
+
+
+def stored(module: str, name: str) -> bytes | None:
     for folder in _folders():
         with contextlib.suppress(OSError):
-            stored = (folder / filename).read_bytes()
-            digest, code = stored[:_DIGEST_SIZE], stored[_DIGEST_SIZE:]
+            content = (folder / _filename(module, name)).read_bytes()
+            digest, code = content[:_DIGEST_SIZE], content[_DIGEST_SIZE:]
             if hashlib.sha256(code).digest() == digest:
                 return code
+    return None
+
+
+def cached(module: str, name: str, build: Callable[[], bytes]) -> bytes:
+    """The stored code of a kernel, or else `build()`, stored in the first folder that takes it."""
+    if (code := stored(module, name)) is not None:
+        return code
+    filename = _filename(module, name)
     code = build()
     if not settings_are_as_declared():
         return code

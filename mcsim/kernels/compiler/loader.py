@@ -13,6 +13,7 @@ import llvmlite.binding as llvm
 import numpy as np
 
 from mcsim.kernels.compiler.addresses import address_of
+from mcsim.kernels.compiler.ahead import Name, start_building, wait_if_under_way
 from mcsim.kernels.compiler.cache import cached
 from mcsim.kernels.compiler.marks import ENTRY_SYMBOL, Entry, parameters_of, routine, view_layout
 from mcsim.kernels.compiler.stack import own_stack
@@ -101,8 +102,16 @@ class Kernel:
                     _announce_fallback(error)
             return self._entry
 
+    @property
+    def name(self) -> Name:
+        return self.function.__module__, self.function.__name__
+
+    def code(self) -> bytes:
+        wait_if_under_way(self.name)
+        return cached(*self.name, self._build)
+
     def _stored_entry(self) -> Entry:
-        code = cached(self.function.__module__, self.function.__name__, self._build)
+        code = self.code()
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), TARGET.machine())
         resolve_symbols(code)
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
@@ -128,3 +137,9 @@ class Kernel:
 def kernel(function: Callable[..., None]) -> Kernel:
     """Mark a function that Python calls. Its annotations are its signature."""
     return Kernel(function)
+
+
+def compile_ahead(*kernels: Kernel) -> None:
+    """Have another core compile these, in this order, while this one compiles what comes first."""
+    if waiting := [each.name for each in kernels if each._entry is None]:
+        start_building(waiting)
