@@ -1,7 +1,7 @@
 """Estimating a given order, for one series or for many, a batch at a time."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -69,6 +69,21 @@ def _require_fittable(series: Array, order: Order, mean: str, *, has_gaps: bool)
         require_usable(series, order.differences)
 
 
+def _try_users_function(
+    estimator: Estimator,
+    rows: Array,
+    order: Order,
+    batches: Sequence[tuple[Sample, Estimates]] = (),
+) -> None:
+    """It comes after the work, so that it cannot disturb a function that remembers its calls."""
+    if estimator.call and len(rows) > 1:
+        at_once = len(batches) == 1 and bool((batches[0][1].status != FAILED).all())
+        steps = difference(rows[:1000], order.differences)
+        check_rows(
+            estimator.call, estimator.name, steps, order.of_differences, fitted_at_once=at_once
+        )
+
+
 def estimate(
     values: Array,
     order: Order,
@@ -94,9 +109,6 @@ def estimate(
         values = values.copy()
         _require_fittable(values, order, mean, has_gaps=has_gaps)
     rows = values[None] if is_single else values
-    if estimator.call and not is_single:
-        first_steps = difference(rows[:1000], differences)
-        check_rows(estimator.call, estimator.name, first_steps, order.of_differences)
     size = _batch_size(rows, order, jobs)
     drawn: list[Array] = []
 
@@ -121,8 +133,13 @@ def estimate(
 
     if jobs > 1:
         seeds()  # once, before the threads race for them
-    with Watch("Fitting", order, "by", estimator.name):
-        batches = each_of(fit_batch, range(0, len(rows), size), jobs)
+    try:
+        with Watch("Fitting", order, "by", estimator.name):
+            batches = each_of(fit_batch, range(0, len(rows), size), jobs)
+    except InputError:
+        _try_users_function(estimator, rows, order)  # which may know the cause
+        raise
+    _try_users_function(estimator, rows, order, batches)
     if is_single and (found := batches[0][1]).status[0] == FAILED:
         cause = found.messages.get(0, "it diverged, or the values are too extreme")
         raise InputError(f'"{estimator.name}" found no estimate for this series: {cause}')

@@ -28,6 +28,7 @@ def _loglik(x: np.ndarray, order: Order, estimates: np.ndarray) -> np.ndarray:
     """One yardstick for every program's estimates; −inf where there are none."""
     queue = iter(estimates)
     loglik = mcsim.fit(x, order, lambda rows, _: [next(queue) for _ in rows], "zero").loglik
+    assert np.isfinite(loglik).any(), "the yardstick is broken"
     return np.nan_to_num(loglik, nan=-np.inf, neginf=-np.inf)
 
 

@@ -50,12 +50,33 @@ def test_a_function_for_one_series_is_refused_even_when_reps_is_n():
         lambda x, order: x[:, 0] + np.random.default_rng(0).normal(size=len(x)),
         lambda x, order, rng: np.cumsum(x, axis=0)[:, 0] + rng.normal(size=len(x)),
         lambda x, order: float(np.corrcoef(x[1:], x[:-1])[0, 1]),
-        lambda x, order: np.correlate(x[1:], x[:-1]) / np.correlate(x, x),
     ],
 )
 def test_an_answer_that_is_not_the_rows_own_is_refused(function):
     with pytest.raises(ValueError, match="batch = false"):
         mcsim.run(small(estimators=[function]))
+    for reps in (30, 50):
+        with pytest.raises(ValueError, match="batch = false"):
+            mcsim.fit(mcsim.ARMA(ma=[0.9]).simulate(30, reps, rng=0), (0, 0, 1), function)
+
+
+def test_a_function_that_raises_on_any_batch_is_refused_by_a_study_and_fails_in_fit():
+    def lag_one(x, order):
+        return np.correlate(x[1:], x[:-1]) / np.correlate(x, x)
+
+    with pytest.raises(ValueError, match="batch = false"):
+        mcsim.run(small(estimators=[lag_one]))
+    found = mcsim.fit(mcsim.ARMA(ma=[0.9]).simulate(30, 50, rng=0), (0, 0, 1), lag_one)
+    assert set(found.status) == {"failed"}
+
+
+def test_fit_takes_a_function_that_hands_out_estimates_made_elsewhere():
+    x = mcsim.ARMA([0.5], [0.4]).simulate(35, 100, rng=0)
+    ml = mcsim.fit(x, (1, 0, 1), mean="zero")
+    made = np.hstack([ml.ar, ml.ma])
+    queue = iter(made)
+    for function in (lambda x, order: made, lambda x, order: [next(queue) for _ in x]):
+        assert mcsim.fit(x, (1, 0, 1), function, "zero").loglik == pytest.approx(ml.loglik)
 
 
 def test_rows_that_converge_together_are_not_refused():

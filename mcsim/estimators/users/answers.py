@@ -163,11 +163,20 @@ def estimate_rows(
     )
 
 
-def check_rows(user: UserFunction, label: str, rows: Array, order: Order) -> None:
-    """The trial of a function that is to fit these rows."""
+def check_rows(
+    user: UserFunction, label: str, rows: Array, order: Order, *, fitted_at_once: bool = False
+) -> None:
+    """The trial of a function on these rows. One that has fitted them all in a call need not take
+    fewer, unless they are square, which hides a wrong axis."""
+    has_shown_its_axis = fitted_at_once and not user.draws and rows.shape[0] != rows.shape[1]
 
     def evaluate(user: UserFunction, series: Input) -> Array:
-        return estimate_rows(user, series, order, None).coefficients
+        try:
+            return estimate_rows(user, series, order, None).coefficients
+        except InputError:
+            if not has_shown_its_axis:
+                raise
+            return np.full((len(series.rows), order.size), np.nan)
 
     with np.errstate(invalid="ignore", over="ignore"):
         spread = np.ptp(rows, axis=1)
