@@ -218,8 +218,8 @@ def test_rates_are_marked_against_their_level_and_nobody_is_crowned(cli):
     ]
     assert "q01" in cli("table", "out", "--statistic", "dickey-fuller", "--output", "statistic")[1]
     assert "Rejections at the 5% level" in cli("table", "out")[1]
-    assert "within Monte Carlo error of 5% in 1 of 2 cases" in results.finding[0]
-    assert results.finding[1].startswith("Where its null hypothesis is false")
+    assert "within Monte Carlo error of 5% in 1 of 2 cases" in results.finding[1]
+    assert results.finding[2].startswith("Where its null hypothesis is false")
     assert "accurate" not in repr(results)
     curve, other = [line for ax in mcsim.plots.power(results).axes for line in ax.lines]
     rates = [
@@ -227,6 +227,8 @@ def test_rates_are_marked_against_their_level_and_nobody_is_crowned(cli):
     ]
     np.testing.assert_allclose(np.c_[curve.get_data()], np.c_[[0.8, 0.9, 1], rates[:3]])
     assert other.get_ydata()[0] == 5
+    curve, _ = [line for ax in mcsim.plots.power(results, along="ma1").axes for line in ax.lines]
+    np.testing.assert_allclose(np.c_[curve.get_data()], np.c_[[0, 0.8], rates[2:]])
     assert mcsim.plots.pvalues(results).axes[2].lines[0].get_ydata()[20] == pytest.approx(rates[2])
 
 

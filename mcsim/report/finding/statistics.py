@@ -76,9 +76,10 @@ def _of_a_test(view: View, group: Group, rows: list[Row]) -> Iterator[str]:
         elif len(sizes) == 1:
             yield f"{text}, which is beyond Monte Carlo error of that level"
         else:
+            yield text
             yield (
-                f"{text}; that is within Monte Carlo error of 5% in {right:,} of {len(sizes):,} "
-                f"cases, and furthest from it{_where(furthest, sizes)}"
+                f"That is within Monte Carlo error of 5% in {right:,} of {len(sizes):,} cases, "
+                f"and furthest from it{_where(furthest, sizes)}"
             )
     if powers := by_null[False]:
         weakest = _where(min(powers, key=lambda row: row["mean"]), powers)

@@ -23,7 +23,14 @@ _MOST_PANELS, _MOST_LINES = 12, 8
 def _settings(view: View) -> dict[tuple[str, str], dict[str, Any]]:
     """What stands behind each label, by factor."""
     design = view.design
-    settings = {("model", entry.label): entry.settings for entry in design.models}
+    # A smaller ARMA model belongs on a curve, at zero.
+    zeros = {
+        name: 0.0 for entry in design.models if not entry.description for name in entry.order.names
+    }
+    settings = {
+        ("model", entry.label): entry.settings if entry.description else zeros | entry.settings
+        for entry in design.models
+    }
     settings |= {("errors", e.label): {"name": e.name} | e.options for e in design.errors}
     return settings | {("statistic", entry.label): entry.options for entry in design.statistics}
 
