@@ -9,7 +9,7 @@ import pytest
 from support import assert_same_results, ending, estimates, parts, study, wait_until
 
 import mcsim
-from mcsim.study.running import dispatch, pools
+from mcsim.study.running import dispatch, pools, runner
 from mcsim.study.running.worker import STOP
 
 FLOCK = "import errno, fcntl\ndef flock(*_):\n    {}\nfcntl.flock = flock\n"
@@ -113,6 +113,27 @@ def test_twin_runs_that_cannot_see_each_other_count_no_row_twice(slow, run_slow,
         assert code == 0, err
     assert any(Path("out/_damaged").iterdir())
     assert_same_results(mcsim.load("out"), slow)
+
+
+def test_a_run_outlasts_a_twin_that_keeps_replacing_the_parts_it_reads(monkeypatch):
+    expected, finish, numbers = mcsim.run(study(), "whole"), runner.finish, list(range(20))
+
+    def disturbed(gatherers, held, jobs):
+        if numbers:
+            path = held[0].path
+            path.rename(path.with_name(f"part-000000-{numbers.pop():08x}.parquet"))
+            raise FileNotFoundError(path)
+        return finish(gatherers, held, jobs)
+
+    monkeypatch.setattr(runner, "finish", disturbed)
+    assert_same_results(mcsim.run(study(), "out"), expected)
+    assert not numbers
+
+
+def test_a_file_that_stays_missing_ends_the_run(monkeypatch):
+    monkeypatch.setattr(runner, "finish", lambda *_: Path("absent").read_bytes())
+    with pytest.raises(FileNotFoundError, match="absent"):
+        mcsim.run(study(), "out")
 
 
 def test_a_run_stops_when_another_replaces_its_study(slow, run_slow, gate):

@@ -176,14 +176,19 @@ class _Run:
     def complete(self) -> None:
         """Do this shard's share. Then write the tables if nothing is missing, as the last to end
         will find. Where a twin run has repeated some rows, one copy goes, which may leave gaps."""
-        for _ in range(_ATTEMPTS - 1):
+        attempts_left = _ATTEMPTS
+        while True:
+            before = self.store.part_paths()
             try:
-                if self._attempt(is_last=False):
+                if self._attempt(is_last=attempts_left <= 1):
                     return
-            except FileNotFoundError:  # a twin has just set aside a part that this run was reading
-                self.store.survey()
+            except FileNotFoundError:
+                if self.store.part_paths() == before:
+                    raise
+                self.store.survey()  # a twin has just set aside a part that this run was reading
+            # An attempt that computed nothing is free: only a twin's work undid it, and that ends.
+            attempts_left -= bool(self.committed)
             self.gatherers, self.committed = gatherers(self.design), set()
-        self._attempt(is_last=True)
 
 
 def _fits_to_do(design: Design, store: Store) -> int:
