@@ -61,6 +61,6 @@ def where(view: View, some: list[Contest], every: list[Contest]) -> str:
     conditions = [
         text for text in (_models(view, some, every), sizes, _errors(view, some, every)) if text
     ]
-    if len(conditions) > 1 and " or " in conditions[0]:  # the comma ends the alternatives
-        return f"{', '.join(conditions[:-1])}, and {conditions[-1]}"
+    if len(conditions) > 1 and " or " in conditions[0]:
+        conditions[-2] += ","  # which ends the alternatives
     return joined(conditions) if conditions else ""
