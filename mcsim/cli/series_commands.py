@@ -170,13 +170,14 @@ def fit_command(given: Namespace) -> None:
     names = [name for name in METHODS if method == "all" and not name.endswith("-printed")]
     fits, refusals = fit_by_each(fit, names)
     source = selection if selection and is_selected else fit
-    intervals = fit.interval(given.level, of_estimates)
-    forecast, doubts, beside = None, [], series._regressors
+    forecast, beside = None, series._regressors
     future: dict[str, Any] = {"regressors": beside.ahead} if beside else {}
-    if given.forecast is not None:
-        with warnings.catch_warnings(record=True) as caught:  # They belong in the JSON too.
+    with warnings.catch_warnings(record=True) as caught:  # They belong in the JSON too.
+        intervals = fit.interval(given.level, of_estimates)
+        if given.forecast is not None:
             forecast = source.forecast(given.forecast, given.level, interval, **future)
-        doubts = [str(each.message) for each in caught]
+    doubts = [str(each.message) for each in caught]
+    if forecast:
         if beside and beside.dates_ahead:
             forecast = replace(forecast, dates=beside.dates_ahead)
         if interval == "plug-in":

@@ -13,6 +13,7 @@ Harvey and Phillips (1979), "Maximum likelihood estimation of regression models 
     autoregressive-moving average disturbances".
 """
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -28,6 +29,39 @@ from mcsim.models.orders import Differences, Order
 from mcsim.models.polynomials import polynomials_of
 
 _ROUNDING = 1e-13  # Values that are smaller than this share of their source are rounding error.
+# The error of a computed column, such as sin(2πt) with t in years, may be as large as this share.
+NOISE = 1e-10
+_LEAST_NOISE = 1e-20  # Arithmetic on numbers of an ordinary size leaves no error that is smaller.
+_NOISE_BITS = 12
+
+
+@functools.cache
+def _zeros_of_sinusoids() -> Array:
+    """The sizes, in order, that a computed sine or cosine has where its exact value is zero."""
+    angles = np.arange(1, 1 << 16) * (np.pi / 2)
+    angles = angles + np.spacing(angles) * np.arange(-4, 5)[:, None]
+    return np.sort(np.minimum(np.abs(np.sin(angles)), np.abs(np.cos(angles))), axis=None)
+
+
+def _without_noise(regressors: Array) -> Array:
+    """The regressors, (count, n, k), with zeros for any column that is only rounding error.
+
+    Size alone cannot tell such a column from one in tiny units, but its digits can. What is left
+    when equal numbers are subtracted has only a few bits, and sin(πt) takes particular values.
+    """
+    if not (np.abs(regressors[:, -1]) < NOISE).any():
+        return regressors
+    sizes = np.abs(regressors).swapaxes(1, 2)
+    largest = sizes.max(axis=2)
+    is_noise = (largest > _LEAST_NOISE) & (largest < NOISE)
+    if not is_noise.any():
+        return regressors
+    sizes, zeros = sizes[is_noise], _zeros_of_sinusoids()
+    has_few_bits = np.frexp(sizes)[0] * 2**_NOISE_BITS % 1 == 0
+    # A file may keep only 15 digits of each value.
+    below, above = (zeros.searchsorted(sizes * (1 + error)) for error in (-1e-13, 1e-13))
+    is_noise[is_noise] = (has_few_bits | (below < above)).all(axis=1)
+    return np.where(is_noise[:, None], 0.0, regressors)
 
 
 def _design(regressors: Array, differences: Differences, *, has_mean: bool) -> Array:
@@ -43,8 +77,13 @@ def _design(regressors: Array, differences: Differences, *, has_mean: bool) -> A
     return np.concatenate([constant, columns], axis=1)
 
 
-def _differenced(design: Array, differences: Differences, gaps: Array | None) -> Array:
-    """Difference the columns, allowing for any gaps. A column that vanishes is set to exactly 0."""
+def _differenced(
+    design: Array, regressors: Array, differences: Differences, gaps: Array | None
+) -> Array:
+    """Difference the columns, allowing for any gaps. A column that vanishes is set to exactly 0.
+
+    The regressors give the levels that the design has lost, whose rounding errors are still in it.
+    """
     if gaps is not None:
         levels = np.where(gaps[:, None], np.nan, design)
         steps = white_noise_innovations(levels.reshape(-1, levels.shape[2]), differences)
@@ -53,7 +92,9 @@ def _differenced(design: Array, differences: Differences, gaps: Array | None) ->
         steps = differences.of(design)
     else:
         return design
-    vanishes = np.abs(steps).max(axis=2) <= _ROUNDING * np.abs(design).max(axis=2)
+    noise = NOISE * np.abs(design).max(axis=2)
+    noise[:, -regressors.shape[2] :] += _ROUNDING * np.abs(regressors[:, 0])
+    vanishes = np.abs(steps).max(axis=2) <= noise
     return np.where(vanishes[..., None], 0.0, steps)
 
 
@@ -76,8 +117,9 @@ def with_regressors(sample: Sample, regressors: Array, differences: Differences)
     gapped, has_mean, series = sample.gapped, sample.is_centred, sample.blocks
     levels = sample.read(gapped.levels) if gapped else None
     with np.errstate(all="ignore"):
-        design = _design(regressors, differences, has_mean=has_mean)
-        steps = _differenced(design, differences, None if levels is None else np.isnan(levels))
+        design = _design(_without_noise(regressors), differences, has_mean=has_mean)
+        gaps = None if levels is None else np.isnan(levels)
+        steps = _differenced(design, regressors, differences, gaps)
         if levels is not None:
             series = to_lanes(white_noise_innovations(levels, differences))
         size = design.shape[1]
@@ -143,9 +185,10 @@ def collinearity(
     regressors: Array, names: Sequence[str], order: Order, gaps: Array, *, has_mean: bool
 ) -> str:
     """Why the regressors of one series, (n, k), cannot all be estimated, or an empty string."""
-    differences = order.differences
-    design = _design(regressors[None], differences, has_mean=has_mean)
-    columns = _differenced(design, differences, gaps[None] if gaps.any() else None)[0]
+    differences, regressors = order.differences, np.nan_to_num(regressors)
+    cleaned = _without_noise(regressors[None])
+    design = _design(cleaned, differences, has_mean=has_mean)
+    columns = _differenced(design, cleaned, differences, gaps[None] if gaps.any() else None)[0]
     labels = ["the drift" if differences.lost else "the mean"] * has_mean
     labels += [f'"{name}"' for name in names]
     when = " after differencing" if differences.lost else ""
@@ -154,6 +197,8 @@ def collinearity(
         given = regressors[:, j - has_mean]
         if not columns[j].any():
             what = "constant" if given.any() and np.ptp(given) == 0 else f"zero throughout{when}"
+            if given.any() and not cleaned[0, :, j - has_mean].any():
+                what = f"zero throughout, but for rounding errors of up to {abs(given).max():.0e}"
             return f"the regressor {label} is {what}, so its coefficient cannot be estimated"
         scaled = (columns[: j + 1] / np.abs(columns[: j + 1]).max(axis=1, keepdims=True)).T
         weights = np.linalg.lstsq(scaled[:, :j], scaled[:, j])[0]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from statistics import NormalDist
 
 import numpy as np
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from mcsim._checks import InputError, Whole, convert
 from mcsim.estimators.base import Sample
 from mcsim.estimators.predictive import Mixture
+from mcsim.estimators.regression import NOISE
 from mcsim.kernels.layout import Array
 from mcsim.models.arma import ARMA
 from mcsim.models.orders import MAX_PERIOD, Order
@@ -224,6 +225,24 @@ def narrow_interval_warnings(plug_in: Forecast, predictive: Mixture) -> list[str
         f"the {100 * plug_in.level:g}% interval at step {worst + 1} has a chance of about "
         f'{math.floor(100 * chances[worst])}% of holding the outcome. Use interval="predictive", '
         "which allows for the uncertainty of the estimates."
+    ]
+
+
+NARROW_POSTERIOR = (
+    'With regressors, "posterior" intervals are too narrow, because they come from the residuals '
+    "of least squares. In a short and persistent series, a 95% interval may cover only half the "
+    'time. Prefer the "calibrated" intervals of "ml".'
+)
+
+
+def tiny_regressor_warnings(names: Sequence[str], regressors: Array, series: Array) -> list[str]:
+    """Rounding error that has been rescaled or rounded again cannot be told from tiny units."""
+    limit = NOISE * min(np.nanmax(np.abs(series)), 1)
+    return [
+        f'The regressor "{name}" is never larger than {size:.0e}. If that is only rounding error, '
+        "its coefficient means nothing, so leave it out."
+        for name, size in zip(names, np.nanmax(np.abs(regressors), axis=0), strict=True)
+        if size < limit
     ]
 
 

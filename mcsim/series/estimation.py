@@ -108,7 +108,7 @@ def _require_identified(regressors: Regressors, values: Array, order: Order, mea
     """Refuse collinear regressors, unless each series of a batch has its own and can fail alone."""
     names, columns = regressors
     if columns.ndim == 2:
-        gaps = np.isnan(values) if values.ndim == 1 else np.zeros(len(columns), bool)
+        gaps = np.isnan(values if values.ndim == 1 else columns.sum(axis=1))
         if cause := collinearity(columns, names, order, gaps, has_mean=mean != "zero"):
             raise InputError(cause)
 
@@ -192,7 +192,8 @@ def estimate(
         if regressors:
             columns = regressors.values
             columns = columns[None] if columns.ndim == 2 else columns[batch]
-            sample = with_regressors(sample, columns, differences)
+            # A regressor may be missing in a gap, where its value has no effect on the fit.
+            sample = with_regressors(sample, np.nan_to_num(columns), differences)
         with _advising_on_length(differences.lost), one_blas_thread(shares_cores):
             found = estimator(sample, order)
         if regressors or order.size:

@@ -60,8 +60,8 @@ def fit(
         The seasonal period, which is used to choose an order and to test the residuals. By default
         it comes from the series' dates. 1 says that there is none.
     missing : {"refuse", "allow"}, optional
-        Whether NaN is an error or a missing value. Only "ml" and "reml" can fit a series with
-        missing values.
+        Whether NaN is an error or a missing value. A row that lacks a regressor is then missing
+        too. Only "ml" and "reml" can fit a series with missing values.
     log : bool, optional
         Whether to fit the logarithms. `fitted` and the forecasts are on the original scale.
     jobs : int, optional
@@ -102,9 +102,10 @@ def fit(
             ours.get(name) for name in ("seasonal_order", "regressors", "period", "missing", "log")
         )
     estimator = Estimator.create(method, options)
-    values, metadata = prepare(x, period, missing or "refuse", log or False)
+    missing = missing or "refuse"
+    values, metadata = prepare(x, period, missing, log or False)
     if regressors is not None:
-        regressors = prepare_regressors(regressors, x, values, metadata)
+        values, regressors = prepare_regressors(regressors, x, values, metadata, missing)
     if order is None:
         if seasonal_order is not None:
             raise InputError("a seasonal_order needs the regular one too, such as order=(0, 1, 1)")
@@ -115,7 +116,7 @@ def fit(
             return chosen
         order, mean = chosen.order, chosen._mean_rule
     order, jobs = Order.parse(order, seasonal_order), count_jobs(jobs, default=1)
-    allows_gaps = (missing or "").lower() == "allow"
+    allows_gaps = missing.lower() == "allow"
     return estimate(
         values,
         order,

@@ -12,6 +12,7 @@ from mcsim._text import joined
 from mcsim.kernels.layout import Array
 from mcsim.series.reading.codes import find_code
 from mcsim.series.reading.indexed import Rows, Times, of_text, times_of
+from mcsim.series.reading.notation import as_dummy, parse_all
 from mcsim.series.reading.objects import contents_of
 from mcsim.series.reading.series import Series
 from mcsim.series.reading.timelines import DAY, LONGEST_HOLIDAY, Calendar
@@ -25,7 +26,10 @@ class Regressors(NamedTuple):
     names: tuple[str, ...]
     """Their own if they have names, and otherwise x1, x2 and so on."""
     values: Array
-    """Of shape (n, k), or (reps, n, k) for a batch in which each series has its own."""
+    """Of shape (n, k), or (reps, n, k) for a batch in which each series has its own.
+
+    A value may be NaN only where the series has a gap.
+    """
 
 
 class _Column(NamedTuple):
@@ -75,7 +79,11 @@ def _numbers(column: _Column) -> Array:
     try:
         values = np.atleast_1d(real_array(column.values, f'the regressor "{column.name}"'))
     except InputError:
-        for row, cell in enumerate(np.ravel(np.asarray(column.values, object))):
+        cells = np.ravel(given := np.asarray(column.values, object))
+        # Whatever stands for a missing value among text, it is written as NaN, None or <NA>.
+        if given.ndim < 2 and (dummy := as_dummy(list(map(str, cells)))):
+            return parse_all(dummy, ".")
+        for row, cell in enumerate(cells):
             if isinstance(cell, str) and not cell.lstrip("+-").replace(".", "", 1).isdecimal():
                 raise InputError(
                     f'the regressor "{column.name}" holds text, such as "{cell}" at index {row}. '
@@ -141,21 +149,20 @@ def _rows_at(wanted: Times, column: _Column, calendar: Calendar | None, purpose:
     )
 
 
-def _checked(column: _Column, numbers: Array, rows: Rows, optional: Any = False) -> Array:
-    """The values in the given rows. Those that are `optional` become 0 if they are missing."""
+def _checked(column: _Column, numbers: Array, rows: Rows, optional: Any, if_missing: str) -> Array:
+    """The values in the given rows. Those that are `optional` may be missing."""
     is_whole = np.array_equal(rows, np.arange(numbers.shape[-1]))
     values = numbers if is_whole else np.where(rows == _NO_ROW, np.nan, numbers[..., rows])
-    if np.any(optional):
-        values = np.where(optional & np.isnan(values), 0.0, values)
-    if not np.isfinite(values).all():
-        *series, at = np.argwhere(~np.isfinite(values))[0]
+    is_bad = np.where(optional, np.isinf(values), ~np.isfinite(values))
+    if is_bad.any():
+        *series, at = np.argwhere(is_bad)[0]
         place = f"at index {rows[at]}" + "".join(f" of series {index}" for index in series)
         if column.times and len(dated := np.flatnonzero(column.times.rows == rows[at])):
             place = f"for {column.times.label(dated[0])}"
-        fault = "has a missing value (NaN)" if np.isnan(values[(*series, at)]) else "is infinite"
+        if np.isinf(values[(*series, at)]):
+            raise InputError(f'the regressor "{column.name}" is infinite {place}')
         raise InputError(
-            f'the regressor "{column.name}" {fault} {place}. A regressor needs a finite value in '
-            "every row"
+            f'the regressor "{column.name}" has a missing value (NaN) {place}. {if_missing}'
         )
     if finding := find_code(numbers):
         warnings.warn(f'In the regressor "{column.name}", {finding}.', stacklevel=4)
@@ -198,16 +205,19 @@ def _rows_by_position(name: str, length: int, n: int, given_rows: Rows, count: i
     )
 
 
-def prepare_regressors(regressors: Any, x: Any, values: Array, metadata: Metadata) -> Regressors:
-    """Check the regressors, and give them a row for each of the values that are fitted.
+def prepare_regressors(
+    regressors: Any, x: Any, values: Array, metadata: Metadata, missing: str
+) -> tuple[Array, Regressors]:
+    """The values to fit, and the checked regressors with a row for each of them.
 
     `x` is the series as the user gave it, and `values` and `metadata` are what `prepare` made of
     it. If both the series and a regressor have dates, they are matched by date. Otherwise they are
     matched by position, and the regressor's rows are moved as the series' were. A date that the
-    series skips, or for which it has no value, needs no regressors, and gets zeros without them.
+    series skips, or for which it has no value, needs no regressors. If `missing` is "allow", a row
+    that lacks a regressor becomes a gap in the values.
     """
     if isinstance(regressors, Regressors):  # The reader of files has checked and matched these.
-        return regressors
+        return values, regressors
     columns, n = _named(_columns_of(regressors)), values.shape[-1]
     if not columns:
         raise InputError("the regressors have no columns of numbers")
@@ -219,7 +229,8 @@ def prepare_regressors(regressors: Any, x: Any, values: Array, metadata: Metadat
     if times and not isinstance(x, Series):  # What was read from a file is in order already.
         given_rows[:] = _NO_ROW
         given_rows[places] = times.rows
-    checked = []
+    checked, allows_gaps = [], missing.lower() == "allow"
+    advice = 'Fill it in, or make that row a gap with missing="allow"'
     for column in columns:
         numbers = _numbers(column)
         if times and _are_comparable(times, column.times):
@@ -237,9 +248,13 @@ def prepare_regressors(regressors: Any, x: Any, values: Array, metadata: Metadat
             raise InputError(
                 f"there are regressors for a batch of {len(numbers):,} series, and x is one series"
             )
-        checked.append(_checked(column, numbers, rows, is_skipped))
-    names = tuple(column.name for column in columns)
-    return Regressors(names, _side_by_side(checked, len(values)))
+        checked.append(_checked(column, numbers, rows, is_skipped | allows_gaps, advice))
+        if np.isnan(numbers).all():
+            raise InputError(f'the regressor "{column.name}" has no values')
+    names, table = tuple(column.name for column in columns), _side_by_side(checked, len(values))
+    if (is_gap := np.isnan(table).any(axis=-1)).any():
+        values = np.where(is_gap, np.nan, values)
+    return values, Regressors(names, table)
 
 
 def _future_columns(ahead: Any, names: tuple[str, ...], horizon: int) -> list[_Column]:
@@ -283,36 +298,33 @@ def _future_rows(column: _Column, length: int, horizon: int, calendar: Calendar 
     if calendar and held and wanted and _are_comparable(wanted, held):
         rows = _trading_days(held, calendar, horizon) if calendar.unit == "weekdays" else None
         return _rows_at(wanted, column, calendar, "the forecast") if rows is None else rows
-    if length < horizon:
-        raise InputError(
-            f"a forecast of {horizon:,} steps needs {horizon:,} rows of future regressors, and "
-            f'"{column.name}" has {length:,}'
+    if length != horizon:
+        s = "s" * (horizon > 1)
+        advice = (
+            ". Without dates to match them by, it is not known which are meant, so give only the "
+            "rows that follow the series"
         )
-    return held.rows[:horizon] if held and not held.is_guess else np.arange(horizon)
+        raise InputError(
+            f"a forecast of {horizon:,} step{s} needs {horizon:,} row{s} of future regressors, "
+            f'and "{column.name}" has {length:,}' + advice * (length > horizon)
+        )
+    return held.rows if held and not held.is_guess else np.arange(horizon)
 
 
 def future_regressors(ahead: Any, fitted: Regressors, horizon: int, metadata: Metadata) -> Array:
     """The regressors for each step of a forecast, of shape (h, k) or (reps, h, k).
 
     Columns are matched by name if both these and the fitted regressors have names. Rows are matched
-    by date if both these and the series have dates, and otherwise the first `horizon` are taken.
+    by date if both these and the series have dates, and otherwise there must be one for each step.
     """
     if ahead is None:
         raise InputError(
             f"the model has regressors, so a forecast needs the future values of "
             f"{joined(list(fitted.names))}. Give regressors=, with a row for each step"
         )
-    checked, repeat_the_past, n = [], [], fitted.values.shape[-2]
-    for at, column in enumerate(_future_columns(ahead, fitted.names, horizon)):
+    checked = []
+    for column in _future_columns(ahead, fitted.names, horizon):
         numbers = _numbers(column)
         rows = _future_rows(column, numbers.shape[-1], horizon, metadata.calendar)
-        checked.append(_checked(column, numbers, rows))
-        is_cut_short = numbers.shape[-1] > horizon and rows[0] == 0
-        past = fitted.values[..., at]
-        repeat_the_past.append(is_cut_short and np.array_equal(numbers[..., :n], past))
-    if all(repeat_the_past):
-        raise InputError(
-            f"the future regressors begin with the {n:,} rows that were fitted. Give only the rows "
-            "that follow the series"
-        )
+        checked.append(_checked(column, numbers, rows, False, "A forecast needs one at each step"))
     return _side_by_side(checked, len(fitted.values) if fitted.values.ndim == 3 else None)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -365,6 +366,8 @@ class Fit:
         else:
             how = {"rng": rng, "draws": draws, "jobs": count_jobs(jobs, 1)}
             lower, upper = ends_of_batches(estimator, order, self._batches, method, level, **how)
+        if method == "posterior" and self._regressors:
+            warnings.warn(diagnostics.NARROW_POSTERIOR, stacklevel=2)
         is_exact = np.concatenate([self._exact_rows(found) for _, found in self._batches])
         lower[is_exact, -1] = upper[is_exact, -1] = np.atleast_1d(self.mean)[is_exact]
         ends = (lower[0].tolist(), upper[0].tolist()) if is_single else (lower.T, upper.T)
@@ -431,7 +434,7 @@ class Fit:
 
     @property
     def series(self) -> Array:
-        """The series as it was given."""
+        """The series as it was given, but with NaN wherever a regressor is missing."""
         return self._metadata.on_original_scale(self._require_one().copy())
 
     @property
@@ -469,7 +472,8 @@ class Fit:
     def fitted(self) -> Array:
         """Each value's prediction from those before it, in the series' own levels and scale.
 
-        It is NaN for the first values, which are lost to differencing.
+        It is NaN for the first values, which are lost to differencing, and where a regressor is
+        missing.
         """
         predicted = self._predict(0)
         values = np.where(np.isnan(predicted.variances), np.nan, predicted.values)
@@ -495,7 +499,8 @@ class Fit:
             "plug-in" takes the estimates as known. "predictive" allows for their uncertainty, by
             averaging over their posterior. That changes `se`, `lower` and `upper`, but not `mean`.
         regressors : array_like, optional
-            The future values of the model's regressors, with a row for each step.
+            The future values of the model's regressors, with exactly one row for each step. If they
+            and the series have dates, the rows are found by date, and there may be others.
 
         Returns
         -------
@@ -572,6 +577,8 @@ class Fit:
             found += diagnostics.robust_scale_warnings(self.residuals, self.sigma2)
         if self._estimator.exploits_ties:
             found += diagnostics.tie_warnings(steps)
+        if self._regressors:
+            found += diagnostics.tiny_regressor_warnings(*self._regressors, self._require_one())
         return [*found, *self._metadata.warnings]
 
     def __repr__(self) -> str:

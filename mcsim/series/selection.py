@@ -422,5 +422,5 @@ def select_order(
         raise InputError("choosing an order takes one series, not a batch")
     d = convert(d, Whole | None, "d")
     if regressors is not None:
-        regressors = prepare_regressors(regressors, x, series, metadata)
+        series, regressors = prepare_regressors(regressors, x, series, metadata, missing)
     return choose_order(series, metadata, regressors, criterion, mean, d, max_p, max_q)

@@ -42,6 +42,11 @@ def changed(row, column, value):
         (TABLE, {"index": False}),
         (TABLE, {"sep": ";", "decimal": ","}),
         (TABLE.astype({"sale": bool}), {"sep": "\t", "na_rep": "NA"}),
+        (TABLE.assign(sale=np.where(X[:, 1], "Yes", "No")), {}),
+        (
+            TABLE.assign(sale=np.where(X[:, 1], "YES", "no")).iloc[::-1],
+            {"sep": " ", "na_rep": "NA"},
+        ),
         (TABLE.reindex([*MONTHS, pd.Timestamp("2020-04")]), {}),
     ],
 )
@@ -67,6 +72,47 @@ def test_a_file_with_gaps_agrees_with_its_data_frame(fit, step):
     ahead = expected.forecast(H, regressors=X[N:]).mean
     assert record["forecast"]["mean"] == pytest.approx(ahead)
     assert framed.forecast(H, regressors=columns).mean == pytest.approx(ahead)
+
+
+@pytest.mark.parametrize("step", [1, -1])
+@pytest.mark.parametrize("horizon", [1, 2])
+def test_the_future_rows_are_those_next_to_the_series(fit, step, horizon):
+    out = fit(TABLE.iloc[::step], f"{FLAGS} --forecast {horizon} --json")[1]
+    expected = mcsim.fit(Y, (1, 0, 0), regressors=X[:N]).forecast(H, regressors=X[N:])
+    assert json.loads(out)["forecast"]["mean"] == pytest.approx(expected.mean[:horizon])
+
+
+@pytest.mark.parametrize(
+    ("name", "beta", "loglik", "missing"),
+    [("starts-late", 1.93726, -48.690, 3), ("with-gap", 1.92885, -51.245, 1)],
+)
+def test_a_row_with_no_regressor_is_a_gap_as_in_r(cli, name, beta, loglik, missing):
+    path = Path(__file__).parents[1] / "data" / "regressors" / f"{name}.csv"
+    flags = "--column sold --regressors price --order 1,0,0 --missing allow --interval wald --json"
+    code, out, err = cli("fit", path, *flags.split())
+    assert (code, f"with {missing} missing" in err) == (0, True), err
+    assert json.loads(out)["beta"] == pytest.approx([beta], abs=1e-4)
+    assert json.loads(out)["loglik"] == pytest.approx(loglik, abs=1e-3)
+
+
+def test_yes_and_no_may_have_gaps_among_them(fit):
+    words = np.where(np.arange(N + H) == 4, "NA", np.where(X[:, 1], "Yes", "No"))
+    outs = [
+        fit(table, f"{FLAGS} --missing allow --json")[1]
+        for table in (TABLE.assign(sale=words), changed(4, "y", ""))
+    ]
+    assert json.loads(outs[0])["beta"] == pytest.approx(json.loads(outs[1])["beta"])
+
+
+def test_posterior_intervals_with_regressors_draw_a_warning(fit):
+    flags = "--column y --order 1,0,0 --method bayes --json"
+    for more, warns in (("", False), ("--regressors price", True)):
+        _, out, err = fit(TABLE, f"{flags} {more}")
+        assert err.count('"posterior" intervals are too narrow') == warns
+        assert any("posterior" in each for each in json.loads(out)["warnings"]) == warns
+    found = mcsim.fit(Y, (1, 0, 0), "bayes", regressors=X[:N])
+    with pytest.warns(UserWarning, match="too narrow"):
+        found.interval()
 
 
 def test_future_weekdays_may_skip_a_holiday(fit):
@@ -104,13 +150,17 @@ def test_the_names_are_printed_and_the_forecast_is_drawn(fit):
         (TABLE.iloc[:N], "--forecast 1", "the file has none"),
         (TABLE.drop(MONTHS[N + 1]), "--forecast 2", 'line 63: "2020-03-01" follows "2020-01-01"'),
         (changed(N + 1, "price", ""), "--forecast 2", '"price" has no value on line 63'),
-        (changed(4, "price", "NA"), "--missing allow", '"price" has no value on line 6'),
+        (changed(4, "price", "NA"), "", '"price" has no value on line 6.*--missing allow'),
+        (changed(N, "price", ""), "--missing allow --forecast 1", "no value on line 62"),
+        (changed(4, "sale", "-"), "--missing allow", "line 6.*--zero=-"),
+        (TABLE.assign(sale=np.nan), "--missing allow", '"sale" has no values'),
+        (TABLE.assign(sale=np.sin(np.pi * np.arange(N + H))), "", '"sale" is zero.*rounding'),
         (changed(4, "sale", "-"), "", "line 6.*--zero=-"),
         (changed(4, "price", -999), "", '"price", -999 on line 6.*--na -999'),
         (changed(4, "price", "1O.5"), "", '"price", line 6: "1O.5"'),
         (TABLE.assign(sale=1), "", '"sale" is constant.*--mean zero'),
         (TABLE.assign(sale=2 * X[:, 0]), "", '"sale" is collinear with "price"'),
-        (TABLE.assign(sale=np.where(X[:, 1], "yes", "no")), "", '"sale" holds text'),
+        (TABLE.assign(sale=np.where(X[:, 1], "yes", "perhaps")), "", 'text, such as "perhaps"'),
         (TABLE, "--regressors cost", '--regressors, there is no column "cost"'),
         (TABLE, "--regressors y", '"y" is the series'),
         (TABLE, "--regressors price", '"price" twice'),

@@ -374,3 +374,49 @@ def test_reml_at_a_unit_root_has_the_curvature_of_the_dense_likelihood():
         curvature = -np.diff(values, 2)[0] / step**2
         expected = pytest.approx(curvature if curvature > 0 else np.nan, rel=0.01, nan_ok=True)
         assert found.se.ar[row, 0] ** -2 == expected
+
+
+TIME = np.arange(1, 33)
+SEASONAL = 50 + 4 * np.sin(np.pi * TIME / 2) + mcsim.ARMA(ar=[0.4]).simulate(32, rng=4)
+
+
+@pytest.mark.parametrize(
+    "noise",
+    [
+        np.sin(np.pi * TIME),
+        np.sin(2 * np.pi * 6 * (2010 + TIME / 12)),
+        np.cos(np.pi * (TIME + 0.5)),
+        np.array([float(f"{value:.15g}") for value in np.sin(np.pi * TIME)]),
+        0.1 * TIME - TIME / 10,
+    ],
+)
+def test_a_regressor_that_is_only_rounding_error_is_refused(noise):
+    regressors, message = {"s1": np.sin(np.pi * TIME / 2), "s2": noise}, '"s2" is zero.*rounding'
+    for order in ((1, 0, 0), (0, 1, 1), None):
+        with pytest.raises(mcsim.InputError, match=message):
+            mcsim.fit(SEASONAL, order, regressors=regressors)
+    with pytest.raises(mcsim.InputError, match=message):
+        mcsim.select_order(SEASONAL, regressors=regressors)
+    batch = mcsim.fit([SEASONAL] * 2, (1, 0, 0), regressors=np.array([TIME, noise])[..., None])
+    assert batch.status.tolist() == ["ok", "failed"]
+
+
+@pytest.mark.parametrize(
+    ("column", "order", "season"),
+    [
+        (np.sin(TIME) ** 2 + np.cos(TIME) ** 2, (0, 1, 1), None),
+        (np.sin(2 * np.pi * (2010 + TIME / 4)), (1, 0, 0), (0, 1, 0, 4)),
+        (2010 + TIME / 365, (0, 2, 1), None),
+    ],
+)
+def test_a_regressor_that_differencing_reduces_to_rounding_error_is_refused(column, order, season):
+    with pytest.raises(mcsim.InputError, match="zero throughout after differencing"):
+        mcsim.fit(SEASONAL, order, seasonal_order=season, regressors=column)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e-12, 1e-15, 1e-16, 1e-30])
+def test_a_regressor_in_tiny_units_is_fitted(unit):
+    columns = np.column_stack([np.sin(np.pi * TIME / 2), TIME, TIME > 20, np.sqrt(TIME)])
+    plain, tiny = (mcsim.fit(SEASONAL, (1, 0, 0), regressors=columns * by) for by in (1, unit))
+    assert tiny.beta * unit == pytest.approx(plain.beta, rel=1e-6)
+    assert any("rounding error" in each for each in tiny.warnings) == (unit < 1e-10)

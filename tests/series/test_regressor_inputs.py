@@ -23,7 +23,7 @@ COLUMNS = {"a": X[:30, 0], "b": X[:30, 1]}
 
 
 def prepared(regressors, y=Y):
-    return prepare_regressors(regressors, y, *prepare(y, None, "allow", False))
+    return prepare_regressors(regressors, y, *prepare(y, None, "allow", False), "refuse")[1]
 
 
 def future(ahead, horizon=3, regressors=TABLE, y=DATED):
@@ -100,16 +100,16 @@ def test_other_times_are_matched_too(index):
     assert future(table, 1, table, y).tolist() == X[30:31].tolist()
 
 
-def test_rows_without_dates_follow_the_series_and_a_skipped_date_gets_zeros():
+def test_rows_without_dates_follow_the_series_and_a_skipped_date_needs_none():
     kept = np.delete(np.arange(30), 7)[::-1]
-    expected = np.where(np.arange(30)[:, None] == 7, 0, X[:30]).tolist()
+    expected = np.where(np.arange(30)[:, None] == 7, np.nan, X[:30])
     for given in (X[kept], TABLE.iloc[kept]):
-        assert prepared(given, DATED.iloc[kept]).values.tolist() == expected
+        np.testing.assert_array_equal(prepared(given, DATED.iloc[kept]).values, expected)
     assert prepared(X[:30], DATED.iloc[kept[::-1]]).values.tolist() == X[:30].tolist()
     Path("y.csv").write_text(DATED.iloc[kept].rename("y").to_csv())
     read = mcsim.read_series("y.csv", missing="allow")
-    assert prepared(SHUFFLED, read).values.tolist() == expected
-    assert prepared({"y": read}, read).values[:, 0].tolist() == np.nan_to_num(read.values).tolist()
+    np.testing.assert_array_equal(prepared(SHUFFLED, read).values, expected)
+    np.testing.assert_array_equal(prepared({"y": read}, read).values[:, 0], read.values)
 
 
 def test_a_batch_shares_its_regressors_or_has_its_own():
@@ -153,6 +153,47 @@ def test_bad_regressors_are_refused(given, y, message):
         prepared(given, y)
 
 
+@pytest.mark.parametrize("make", [list, np.array, pd.Series, pl.Series, pa.array])
+def test_yes_and_no_are_dummies(make):
+    words = make(["Yes", "no", "NO", "yes", "TRUE", "false"] * 5)
+    assert prepared({"promo": words}).values[:, 0].tolist() == [1, 0, 0, 1, 1, 0] * 5
+
+
+@pytest.mark.parametrize("order", [(1, 0, 0), (0, 1, 1), None])
+def test_a_lagged_regressor_leaves_a_gap_at_the_start(order):
+    y = DATED + 3 * TABLE.a.shift(2)[:30].fillna(0)
+    lagged = TABLE.assign(b=TABLE.b > 0).shift(2)
+    with pytest.raises(mcsim.InputError, match=r'for 2015-01-01.*missing="allow"'):
+        mcsim.fit(y, order, regressors=lagged)
+    found = mcsim.fit(y, order, regressors=lagged, missing="allow", period=1)
+    trimmed = mcsim.fit(y[2:], found.order, regressors=lagged)
+    assert (found.n, found.loglik) == (trimmed.n, pytest.approx(trimmed.loglik))
+    assert found.beta == pytest.approx(trimmed.beta, abs=1e-4)
+    ahead = [each.forecast(3, regressors=lagged).mean for each in (found, trimmed)]
+    np.testing.assert_allclose(*ahead, atol=1e-4)
+    assert np.isnan(found.fitted[:2]).all()
+    assert not y.isna().any()
+
+
+def test_a_missing_regressor_is_a_gap_in_a_batch_and_in_the_choice_of_an_order():
+    holed, gapped = X[:30].copy(), Y.copy()
+    holed[[9, 29], 1] = gapped[[9, 29]] = np.nan
+    whole, expected = (
+        mcsim.fit(y, (1, 0, 0), regressors=X[:30], missing="allow").loglik for y in (Y, gapped)
+    )
+    for given, logliks in ((holed, [expected] * 2), ([X[:30], holed], [whole, expected])):
+        batch = mcsim.fit([Y, Y], (1, 0, 0), regressors=given, missing="allow")
+        assert batch.loglik == pytest.approx(logliks)
+    one, other = (
+        mcsim.select_order(y, regressors=columns, missing="allow")
+        for y, columns in ((Y, holed), (gapped, X[:30]))
+    )
+    assert one.best.loglik == pytest.approx(other.best.loglik)
+    for interval in ("plug-in", "predictive"):
+        ends = [each.forecast(2, 0.9, interval, regressors=X[30:32]).upper for each in (one, other)]
+        np.testing.assert_allclose(*ends, rtol=1e-6)
+
+
 def test_a_code_for_a_missing_value_draws_a_warning():
     with pytest.warns(UserWarning, match='regressor "a", -999, at index 3'):
         prepared({"a": np.where(np.arange(30) == 3, -999, Y)})
@@ -160,7 +201,7 @@ def test_a_code_for_a_missing_value_draws_a_warning():
 
 def test_future_columns_are_matched_by_name_or_else_by_position():
     ahead = {"note": ["a", "b", "c"], "b": X[30:33, 1], "a": X[30:33, 0]}
-    for given in (ahead, pl.DataFrame(ahead), X[30:33], X[30:]):
+    for given in (ahead, pl.DataFrame(ahead), X[30:33]):
         assert future(given).tolist() == X[30:33].tolist()
     assert future(TABLE[30:], regressors=X[:30]).tolist() == X[30:33].tolist()
     for row in (X[30], TABLE.iloc[30][::-1], dict(TABLE.iloc[30])):
@@ -175,10 +216,33 @@ def test_future_columns_are_matched_by_name_or_else_by_position():
         (TABLE[31:], '"a" has no row for 2017-07-01'),
         (TABLE[["a"]], 'lack "b"'),
         (X[30:, 0], r"shape \(3, 2\)"),
-        (X, "begin with the 30 rows that were fitted"),
+        (X, '"a" has 36. Without dates'),
         (TABLE.assign(b=TABLE.b[:31]), '"b" has a missing.* for 2017-08-01'),
     ],
 )
 def test_bad_future_regressors_are_refused(ahead, message):
     with pytest.raises(mcsim.InputError, match=message):
         future(ahead)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda price: price,
+        list,
+        lambda price: {"price": price},
+        lambda price: pd.DataFrame({"price": price}),
+        lambda price: pl.DataFrame({"price": price}),
+        lambda price: pd.Series(price, pd.date_range("2020", periods=len(price)), name="price"),
+    ],
+)
+def test_surplus_future_rows_are_refused_unless_dates_say_which_are_meant(make):
+    rng = np.random.default_rng(0)
+    price = np.linspace(5, 15, 44) + rng.normal(0, 0.5, 44)
+    sold = 100 - 3 * price + rng.normal(size=44)
+    fit = mcsim.fit(sold[1:40], (1, 0, 0), regressors={"price": price[1:40]})
+    right = fit.forecast(4, regressors=make(price[40:])).mean
+    assert right[:2] == pytest.approx([58.9, 53.9], abs=0.05)
+    for surplus in (price, price[39:]):
+        with pytest.raises(mcsim.InputError, match="only the rows that follow the series"):
+            fit.forecast(4, regressors=make(surplus))

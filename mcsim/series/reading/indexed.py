@@ -21,6 +21,7 @@ from mcsim.series.reading.timelines import (
     are_coded_dates,
     best_timeline,
     is_index_name,
+    numbered_timeline,
 )
 
 Rows = NDArray[np.intp]
@@ -121,6 +122,9 @@ def _of_numbers(name: str, numbers: NDArray[Any]) -> Times | None:
     if are_years(numbers):
         times = of_text(_cells(numbers))
         return times and replace(times, is_guess=not name and numbers.dtype.kind != "f")
+    if numbered_timeline(_cells(numbers[:100])):
+        times = of_text(_cells(numbers))
+        return times if times and times.dates else None
     is_unix_time = numbers.min() > _EARLIEST_UNIX_TIME and is_monotonic
     if is_unix_time or (
         numbers.min() >= 1000_01 and are_coded_dates(_cells(np.sort(numbers)[:100]))

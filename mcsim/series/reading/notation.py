@@ -26,6 +26,7 @@ _MISSING = {"", "na", "n/a", "n.a.", "nd", "nan", "<na>", "null", "none", "missi
 # Statistical offices write a dash for exactly zero, and others write it for a missing value.
 DASHES = {"-", "–", "—"}
 _MISSING |= {".", "..", "...", "…", ":", "--", "?", *DASHES}
+_DUMMY = {"true": "1", "yes": "1", "1": "1", "false": "0", "no": "0", "0": "0"}
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -83,6 +84,14 @@ def parse_index(cells: Sequence[str]) -> NDArray[np.float64]:
     """Parse an index, with whichever decimal mark suits its first cells."""
     head = [cell for cell in cells[:100] if is_number(cell)]
     return parse_all(cells, "." if all(parse(cell, ".") is not None for cell in head) else ",")
+
+
+def as_dummy(cells: list[str]) -> list[str] | None:
+    """The cells with 1 for TRUE or Yes and 0 for FALSE or No, or None if they hold other things."""
+    words = {cell: cell.strip().lower() for cell in set(cells)}
+    if not all(word in _DUMMY or is_missing(word) for word in words.values()):
+        return None
+    return [_DUMMY.get(words[cell], cell) for cell in cells]
 
 
 def shown_mark(cells: Iterable[str]) -> str | None:
@@ -178,10 +187,25 @@ _FORMS = (
 )
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+", re.IGNORECASE)
 _WORD = re.compile(r"[^\W\d_]{3,}")
-_SEPARATOR = re.compile(r"[-/.,\s]+|(?<=\d)[- ]?[Mm](?=\d)|(?<=^\d{4})(?=\d\d$)")
+_SEPARATOR = re.compile(r"[-/.,\s]+|(?<=\d)[- ]?[Mm](?=\d)|(?<=^\d{4})[:_(]?(?=\d\d?\)?$)|\)$")
 _TIME = r"(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([AaPp][Mm])?"
 _TIME_AT_END = re.compile(rf"[ T,]+{_TIME}$")
-_QUARTER = re.compile(r"(\d{4})\W?[QTK]([1-4])|[QTK]([1-4])\W?(\d{4})", re.IGNORECASE)
+_ROMAN = {"I": 1, "II": 2, "III": 3, "IV": 4}
+_QUARTERS = [
+    re.compile(form.replace("Y", r"(?P<year>\d{4})").replace("_", r"[\W_]{0,3}"), re.IGNORECASE)
+    for form in (
+        r"Y_(Q|T|K|Qtr ?)0?(?P<quarter>[1-4])",
+        r"(Q|T|K|Qtr ?)(?P<quarter>[1-4])_Y",
+        r"(?P<quarter>[1-4])[QTK]_Y",
+        r"Y_Q?(?P<quarter>I{1,3}|IV)",
+    )
+]
+# A year and the number of its month, quarter or half. ISO's 2010-01 is always a month.
+_NUMBERED_PART = re.compile(
+    r"((?:1[6-9]|2[01])\d\d)(?!-\d\d)[-/:.,_ (]?(\d\d?|I{1,3}|IV)(?:\)|\.0)?"
+)
+# The months in a part of the year, by the greatest number of a part.
+_MONTHS_IN_PART = {2: 6, 3: 3, 4: 3, 12: 1}
 _HALF = re.compile(r"(\d{4})\W?[HS]([12])", re.IGNORECASE)
 _PLAIN_ISO = re.compile(r"\d{4}-\d\d(-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?)?")
 _EPOCH, _MICROSECOND = datetime(1970, 1, 1), timedelta(microseconds=1)
@@ -215,9 +239,10 @@ def seconds_of_day(cell: str) -> float | None:
 
 
 def _quarter(cell: str) -> datetime:
-    if not (match := _QUARTER.fullmatch(cell)):
+    if not (match := next(filter(None, (form.fullmatch(cell) for form in _QUARTERS)), None)):
         raise ValueError(cell)
-    return datetime(int(match[1] or match[4]), 3 * int(match[2] or match[3]) - 2, 1)
+    number = _ROMAN.get(match["quarter"].upper()) or int(match["quarter"])
+    return datetime(int(match["year"]), 3 * number - 2, 1)
 
 
 def _half_year(cell: str) -> datetime:
@@ -286,6 +311,26 @@ def readings(cells: Sequence[str]) -> Iterator[Dates]:
             local = _moments([date.replace(tzinfo=None) for date in dates])
             offsets = [(date.utcoffset() or timedelta()) // _MICROSECOND for date in dates]
             yield Dates(local, span, local - np.array(offsets).astype("m8[us]"))
+
+
+def numbered_parts(cells: Sequence[str]) -> Dates | None:
+    """Read labels such as 20101, 2010:01 or 2010.1, which number the parts of several years.
+
+    The greatest number shows whether the parts are halves, quarters or months.
+    """
+    pairs = []
+    for cell in cells:
+        number = parse(cell, ".") if "e" in cell else None  # A workbook's numbers have exponents.
+        if not (match := _NUMBERED_PART.fullmatch(f"{number:.7g}" if number else cell)):
+            return None
+        pairs.append((int(match[1]), _ROMAN.get(match[2]) or int(match[2])))
+    if len({year for year, _ in pairs}) < 2:
+        return None
+    years, parts = np.array(pairs).T
+    if not (length := _MONTHS_IN_PART.get(parts.max())) or not 0 < parts.min() < parts.max():
+        return None
+    months = 12 * (years - 1970) + length * (parts - 1)
+    return Dates(months.astype("M8[M]").astype("M8[us]"), "quarters" if length == 3 else "months")
 
 
 def span_of(cell: str) -> str | None:

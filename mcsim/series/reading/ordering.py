@@ -337,6 +337,10 @@ def _by_timeline(dated: _Rows, column: Column, hints: Hints) -> Ordered:
         notes.append(f"Left out the days with no value, {holidays:,} in all, as holidays.")
     if timeline.unit == "weekdays":
         notes.append("The dates are weekdays, and each counts as one step.")
+    first = rows.clock.labels[rows.seen.rows[0]]
+    are_quarters = timeline.dates and timeline.dates.span == "quarters"
+    if are_quarters and re.fullmatch(r"\d{4}\W?0[1-4]", first):
+        notes.append(f'Times such as "{first}" are taken as quarters, since none is past 04.')
     if timeline.backwards:
         notes.append("The rows run newest first, so they are put in time order.")
     calendar = timeline.calendar() if is_certain else None

@@ -30,7 +30,7 @@ Rows = NDArray[np.intp]
 class FileRegressors(NamedTuple):
     names: tuple[str, ...]
     values: Floats
-    """A row for each value of the series, and a column for each regressor."""
+    """A row for each value of the series, and a column for each regressor. NaN marks a gap."""
     ahead: Floats | None = None
     """A row for each step of the forecast, if one was asked for."""
     dates_ahead: list[str] | None = None
@@ -71,14 +71,14 @@ def _numbers(table: Table, column: Column, rows: Rows, delimiter: str, hints: Hi
     cells = with_zeros(replace(column, cells=[column.cells[row] for row in rows]), hints).cells
     coded = {cell for cell in set(cells) if any(is_same(cell, code) for code in hints.na)}
     cells, lines = ["" if c in coded else c for c in cells], [table.lines[row] for row in rows]
-    if column.kind == "text" and len(words := {c.lower() for c in cells if c.isalpha()}) > 1:
-        if words <= {"true", "false"}:  # This is how R, pandas and spreadsheets write a dummy.
-            cells = [{"true": "1", "false": "0"}.get(cell.lower(), cell) for cell in cells]
-        elif not all(map(notation.is_missing, words)):
-            raise InputError(
-                f'the regressor {column} holds text, such as "{min(words)}". Give --regressors '
-                "numbers, with a column of 0 and 1 for each category but one"
-            )
+    cells = notation.as_dummy(cells) or cells
+    words = {cell for cell in cells if cell.isalpha() and not notation.is_missing(cell)}
+    if column.kind == "text" and len(words) > 1:
+        example = min(words, key=lambda word: (bool(notation.as_dummy([word])), word))
+        raise InputError(
+            f'the regressor {column} holds text, such as "{example}". Give --regressors numbers, '
+            "with a column of 0 and 1 for each category but one"
+        )
     try:
         values = notation.parse_all(cells, decimal_mark(table, cells, lines, delimiter, hints)[0])
         refuse_text(cells, lines, np.flatnonzero(np.isnan(values)).tolist())
@@ -90,14 +90,11 @@ def _numbers(table: Table, column: Column, rows: Rows, delimiter: str, hints: Hi
     return values
 
 
-def _refuse_missing(table: Table, column: Column, rows: Rows, hints: Hints) -> None:
+def _refuse_missing(table: Table, column: Column, rows: Rows, hints: Hints, remedy: str) -> None:
     if not len(rows):
         return
     place, cell = line_numbers(sorted(table.lines[row] for row in rows)), column.cells[rows[0]]
-    if cell in notation.DASHES and doubt_about(cell, hints):
-        remedy = f'If "{cell}" means zero, say --zero={cell}'
-    else:
-        remedy = "Fill it in, or leave the column out of --regressors"
+    remedy = doubt_about(cell, hints) or remedy
     raise InputError(f"the regressor {column} has no value on {place}. {remedy}.")
 
 
@@ -121,7 +118,8 @@ def _rows_ahead(
     earlier = [clock.labels[row] for row in known[-40:]] if clock and is_weekdays else []
     rows, days = [], []
     for row in later:
-        has_values = any(notation.is_number(column.cells[row]) for column in columns)
+        cells = (notation.as_dummy([c.cells[row]]) or [c.cells[row]] for c in columns)
+        has_values = any(notation.is_number(cell) for (cell,) in cells)
         if clock and is_weekdays:  # A weekend or a row with no regressors is a closed day.
             day = _day_of(clock.labels[row], earlier)
             if day is not None and np.is_busday(day) and has_values:
@@ -160,7 +158,8 @@ def read_regressors(
 ) -> tuple[FileRegressors, list[str]]:
     """Put the regressors in the order of the series, and say where their future values are.
 
-    Where the series has a gap, a regressor may be missing too, and is then 0.
+    A regressor may be missing where the series has a gap. If gaps are allowed, it may be missing in
+    any row but those of the forecast.
     """
     if series in columns:
         raise InputError(f"column {series} is the series, so it cannot be one of --regressors")
@@ -181,10 +180,19 @@ def read_regressors(
         place = line_numbers(sorted(table.lines[row] for row in ahead))
         notes.append(f"The future values of the regressors are from {place}.")
     rows, n = np.concatenate([ordered.rows, ahead]), len(ordered.rows)
-    is_needed = np.concatenate([~np.isnan(ordered.values), np.ones(len(ahead), bool)])
     values = np.full((len(rows), len(columns)), np.nan)
     for at, column in enumerate(columns):
         values[rows >= 0, at] = _numbers(table, column, rows[rows >= 0], delimiter, hints)
-        _refuse_missing(table, column, rows[is_needed & np.isnan(values[:, at])], hints)
-    values[np.isnan(values)] = 0
+        is_missing = np.isnan(values[:, at])
+        if is_missing[:n].all():
+            raise InputError(f"the regressor {column} has no values beside the series")
+        lacking = ordered.rows[is_missing[:n] & ~np.isnan(ordered.values)]
+        if hints.missing == "allow" and len(lacking):
+            place = line_numbers(sorted(table.lines[row] for row in lacking))
+            notes.append(f"The series gets a gap on {place}, where {column} has no value.")
+            # A dash may mean zero, so it is a gap only if the user says so.
+            lacking = lacking[[bool(doubt_about(column.cells[row], hints)) for row in lacking]]
+        advice = "Fill it in, or make each such row a gap with --missing allow"
+        _refuse_missing(table, column, lacking, hints, advice)
+        _refuse_missing(table, column, ahead[is_missing[n:]], hints, "The forecast needs one")
     return FileRegressors(names, values[:n], values[n:] if horizon else None, days), notes

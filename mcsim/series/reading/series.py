@@ -96,10 +96,12 @@ def _series_of(sheet: Sheet, name: str, hints: Hints) -> Series:
     warn_of_dashes(column, table.lines, hints)
     beside = None
     if regressors:
-        beside, of_future = read_regressors(
+        beside, of_regressors = read_regressors(
             table, regressors, chosen, clock, ordered, sheet.delimiter, hints
         )
-        notes += of_future
+        notes += of_regressors
+        is_gap = np.isnan(beside.values).any(axis=1)
+        ordered = replace(ordered, values=np.where(is_gap, np.nan, ordered.values))
 
     gaps = np.count_nonzero(np.isnan(ordered.values))
     count = f"{len(ordered.values) - gaps:,} observations" + f", with {gaps:,} missing," * bool(

@@ -263,7 +263,11 @@ def _by_dates(counters: list[Column], parts: dict[str, Column]) -> list[Clock]:
     if all(clock.repeats for clock in dated):
         dated += filter(None, [_from_parts(parts)])
         dated = [_with_time_of_day(clock, parts) for clock in dated]
-    return dated + [Clock(c.cells, [c]) for c in counters if c.kind == "number" and holds_years(c)]
+    for column in counters:
+        is_numbered = timelines.numbered_timeline(list(filter(None, column.cells[:_HEAD])))
+        if column.kind == "number" and (holds_years(column) or is_numbered):
+            dated.append(Clock(column.cells, [column]))
+    return dated
 
 
 def _by_years_in_text(columns: list[Column]) -> Clock | None:

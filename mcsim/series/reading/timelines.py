@@ -323,9 +323,21 @@ def _keeps_to_the_calendar(timeline: Timeline, values: Floats) -> bool:
     return timeline.step == 7 * DAY and values.min() > _LEAST_RECENT_DAY
 
 
+def numbered_timeline(cells: Sequence[str]) -> Timeline | None:
+    """The times of labels such as 20101 or 2010:01, if most of each year's parts are there."""
+    dates = notation.numbered_parts(cells)
+    if dates is None:
+        return None
+    in_order = Timeline.of_dates(Dates(np.unique(dates.local)))
+    is_dense = len(in_order.positions) > 3 and in_order.skipped < len(in_order.positions)
+    return Timeline.of_dates(dates) if is_dense else None
+
+
 def _numeric_readings(cells: Sequence[str], values: Floats, name: str) -> Iterator[Timeline]:
     """The ways to read numbers as times, with the most likely first."""
     low, high = values.min(), values.max()
+    if parts := numbered_timeline(cells):
+        yield parts
     if low >= 1000 and high <= 2500:
         yield from _as_years(values)
     if low >= 1000_01 and all(len(cell) in (6, 8) and cell.isdigit() for cell in cells):
@@ -349,6 +361,8 @@ def best_timeline(cells: Sequence[str], name: str = "") -> tuple[Timeline, bool]
     """
     if notation.is_number(cells[0]) and not np.isnan(values := notation.parse_index(cells)).any():
         return min(_numeric_readings(cells, values, name), key=lambda found: found.odd_steps), True
+    if parts := numbered_timeline(cells):
+        return parts, True
     found = sorted(map(Timeline.of_dates, notation.readings(cells)), key=_irregularity)
     if not found:
         return None
@@ -362,7 +376,9 @@ def _irregularity(timeline: Timeline) -> tuple[int, int]:
 
 
 def are_coded_dates(cells: Sequence[str]) -> bool:
-    """Whether numbers such as 201001, 20100131, 2010.083 or a spreadsheet's 43466 are dates."""
+    """Whether numbers such as 20101, 20100131, 2010.083 or a spreadsheet's 43466 are dates."""
+    if numbered_timeline(cells):
+        return True
     form = re.compile(r"(1[6-9]|2[01])\d\d(\d\d|[.,]|$)|[1-7]\d{4}$")
     if len(cells) < 4 or not all(map(form.match, cells)):
         return False

@@ -76,3 +76,59 @@ def test_the_calendar_gives_the_period_and_the_times_to_come(labels, period, fol
 
 def test_dates_that_may_be_days_or_months_give_no_calendar():
     assert read(lines("{t:%d/%m/%Y},{v}", MONTHS[:12], X[:12])).calendar is None
+
+
+QUARTER_FORMS = [
+    *("{y}{p}", "{y}0{p}", "{y}{p}.0", "{y}:{p}", "{y}:0{p}", "{y}.{p}", "{y}.0{p}", "{y}-{p}"),
+    *("{y}/{p}", "{y}_{p}", "{y}({p})", "{y}:{r}", "{y} {r}", "{p}Q{y}", "{y}Q0{p}", "{y} - Q{p}"),
+]
+
+
+def numbered(form, period, count=48):
+    years, parts = np.divmod(np.arange(1, count + 1), period)
+    roman = ["I", "II", "III", "IV"] * 3
+    return [form.format(y=2010 + y, p=p + 1, r=roman[p]) for y, p in zip(years, parts, strict=True)]
+
+
+@pytest.mark.parametrize("heading", ["quarter", "yyyyq"])
+@pytest.mark.parametrize("step", [1, -1])
+@pytest.mark.parametrize("form", QUARTER_FORMS)
+def test_quarters_are_read_however_they_are_numbered(form, step, heading):
+    rows = lines("{t},{v}", numbered(form, 4, 12), X[:12]).splitlines()
+    series = read("\n".join([f"{heading},sold", *rows[::step]]))
+    assert series.values.tolist() == X[:12].tolist()
+    assert (series.calendar.period, series.calendar.following(1)) == (4, ["2013Q2"])
+
+    del rows[5], rows[2]
+    skipping = "\n".join([f"{heading},sold", *rows[::step]])
+    with pytest.raises(mcsim.InputError, match=r"a row is missing \(2 in all\)"):
+        read(skipping)
+    expected = changed(X[:12], at2=np.nan, at5=np.nan)
+    np.testing.assert_array_equal(read(skipping, missing="allow").values, expected)
+
+
+@pytest.mark.parametrize(
+    ("form", "period", "count"),
+    [
+        *((form, 12, 48) for form in ("{y}:{p:02}", "{y}:{p}", "{y}{p:02}", "{y}{p}", "{y}.{p}")),
+        *((form, 12, 3) for form in ("{y}:{p:02}", "{y}-{p:02}")),
+        *((form, 2, 48) for form in ("{y}:{p}", "{y}{p}", "{y} {r}")),
+    ],
+)
+def test_months_and_halves_are_not_taken_for_quarters(form, period, count):
+    series = read("when,y\n" + lines("{t},{v}", numbered(form, period, count)[::-1], X[:count]))
+    assert (series.values.tolist(), series.calendar.period) == (X[:count][::-1].tolist(), period)
+
+
+def test_numbered_quarters_are_read_from_an_index_a_parquet_file_and_beside_years():
+    codes, expected = np.array(numbered("{y}{p}", 4), int)[::-1], mcsim.fit(X, (1, 0, 0)).ar
+    for index in (codes, codes / 10, numbered("{y}:0{p}", 4)[::-1]):
+        found = mcsim.fit(pd.Series(X[::-1], index), (1, 0, 0))
+        assert (found.ar, found.forecast(1).dates) == (expected, ["2022Q2"])
+        table = pd.DataFrame({"year": codes // 10, "code": index, "y": X[::-1]})
+        assert read(table.to_parquet()).values.tolist() == X.tolist()
+
+
+def test_quarters_that_could_be_months_get_a_note_and_a_count_is_no_date():
+    assert "taken as quarters" in read(lines("{t},{v}", numbered("{y}0{p}", 4))).notes[0]
+    assert read(lines("{t},{v}", range(20101, 20149))).calendar.unit == "count"
