@@ -65,6 +65,15 @@ def decoded(table: pa.Table) -> pa.Table:
     return table if fields == list(table.schema) else table.cast(pa.schema(fields))
 
 
+def with_no_empty_dictionary(table: pa.Table) -> pa.Table:
+    """With an unused label for each column that has none, since fastparquet fails without one."""
+    for place, field in enumerate(table.schema):
+        if pa.types.is_dictionary(field.type) and table[place].null_count == len(table):
+            codes = np.zeros(len(table), np.int32)
+            table = table.set_column(place, field, labels(codes, [""], codes > 0))
+    return table
+
+
 def to_numpy(array: pa.Array) -> NDArray[Any]:
     """An Arrow array of numbers as a NumPy array, with NaN for null."""
     kind = next(name for name, arrow_type in _TYPES.items() if arrow_type == array.type)

@@ -15,6 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from mcsim._version import __version__
+from mcsim.study import arrow
 from mcsim.study.pieces import Piece
 
 PART_NAME = re.compile(r"part-(\d{6,})-[0-9a-f]{8}\.parquet")
@@ -125,21 +126,30 @@ def open_part(part: Part) -> contextlib.AbstractContextManager[pq.ParquetFile]:
     return open_parquet(part.path, read_dictionary=labels, pre_buffer=False)
 
 
-def _encodings(schema: pa.Schema) -> dict[str, Any]:
-    """How each column is written.
+def writer_options(schema: pa.Schema) -> dict[str, Any]:
+    """How every file is written, in the plainest forms of Parquet, which all its readers know.
 
-    Estimates are not compressed, since they would hardly shrink and would take twice as long to
-    write. A column that is constant within a cell is compressed, which is several times quicker
-    than Parquet's dictionary or delta encoding.
+    fastparquet and R's nanoparquet misread the delta encoding. fastparquet also misreads the second
+    version of data pages and run-length booleans, and makes floats of whole numbers unless their
+    statistics say that none is null.
     """
-    constant = [name for name in schema.names if name == "n" or name.startswith("true_")]
-    whole = [f.name for f in schema if pa.types.is_integer(f.type) and f.name not in constant]
-    whole += [f"{f.name}.list.element" for f in schema if pa.types.is_list(f.type)]
+    flags = [f.name for f in schema if pa.types.is_boolean(f.type)]
     return {
-        "compression": dict.fromkeys(constant, "snappy"),
+        "data_page_version": "1.0",
         "use_dictionary": [f.name for f in schema if pa.types.is_dictionary(f.type)],
-        "column_encoding": dict.fromkeys(whole, "DELTA_BINARY_PACKED"),
+        "column_encoding": dict.fromkeys(flags, "PLAIN"),
+        "write_statistics": flags + [f.name for f in schema if pa.types.is_integer(f.type)],
+        "store_schema": False,  # so that labels read back as plain strings
     }
+
+
+def _compression(schema: pa.Schema) -> dict[str, str]:
+    """Estimates are not compressed, since they would hardly shrink and would take twice as long to
+    write. Truths and whole numbers are, which is quicker than giving them a dictionary. Snappy is
+    the quickest for a constant, and Zstandard makes a count a quarter of the size."""
+    packed = [f.name for f in schema if pa.types.is_integer(f.type) or f.name.startswith("true_")]
+    packed += [f"{f.name}.list.element" for f in schema if pa.types.is_list(f.type)]
+    return {name: "zstd" if name in ("replication", "iterations") else "snappy" for name in packed}
 
 
 class PartWriter:
@@ -154,18 +164,17 @@ class PartWriter:
         self._writer = pq.ParquetWriter(
             self._sink,
             schema,
-            write_statistics=False,
-            store_schema=False,  # so that labels read back as plain strings
+            compression=_compression(schema),
             write_batch_size=1 << 16,
             **_LONG_PAGES,
-            **_encodings(schema),
+            **writer_options(schema),
         )
 
     def __enter__(self) -> "PartWriter":
         return self
 
     def add(self, piece: Piece, table: pa.Table) -> None:
-        self._writer.write_table(table, row_group_size=len(table))
+        self._writer.write_table(arrow.with_no_empty_dictionary(table), row_group_size=len(table))
         self._part.contents.pieces.append(piece)
 
     def seal(self) -> Part:

@@ -19,6 +19,7 @@ import pyarrow.parquet as pq
 from mcsim._checks import InputError
 from mcsim._files import remove, replace
 from mcsim._spelling import option
+from mcsim.study import arrow
 from mcsim.study.design import Design
 from mcsim.study.pieces import Coverage, Piece, Shard
 from mcsim.study.storage import datasets, resuming
@@ -53,6 +54,7 @@ from mcsim.study.storage.parts import (
     pieces_of,
     temporary_in,
     write_checksum,
+    writer_options,
 )
 from mcsim.study.storage.presence import present
 from mcsim.study.storage.resuming import Conflict, Redo
@@ -341,17 +343,12 @@ class Store(Folder):
             if path.exists() and self.read_table(name) is None:
                 self._set_aside(path, "is damaged", "it is made again")
             with pa.OSFile(os.fspath(draft), "wb") as sink:
-                labels = [f.name for f in table.schema if pa.types.is_dictionary(f.type)]
-                # Without the Arrow schema, every program reads the labels as plain strings.
-                options = {
-                    "use_dictionary": labels,
-                    "store_schema": False,
-                    "write_statistics": False,
-                }
+                options = writer_options(table.schema)
                 with pq.ParquetWriter(
                     sink, table.schema, write_page_checksum=True, **options
                 ) as writer:
-                    writer.write_table(table)
+                    if len(table):  # R's nanoparquet refuses a row group that has no rows.
+                        writer.write_table(arrow.with_no_empty_dictionary(table))
                     writer.add_key_value_metadata(
                         {WRITER_KEY.decode(): b"%d" % FORMAT_VERSION, **BLANK_CHECKSUM}
                     )
