@@ -300,5 +300,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
 
     command("list", "list the studies, estimators, distributions, statistics and measures")
-    command("init", "write a commented study to edit").add_argument("file", metavar="FILE")
+    command("init", "write a commented study to edit").add_argument(
+        "file", metavar="FILE", help="the file to write, or the name of a bundled study to copy"
+    )
     return parser

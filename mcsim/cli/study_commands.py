@@ -85,9 +85,14 @@ def report_command(given: Namespace) -> None:
 
 
 def init_command(given: Namespace) -> None:
+    from mcsim.study.spec.files import bundled_study
+
     path = Path(given.file)
+    # The general template under a bundled study's name would be run in that study's place.
+    if bundled := bundled_study(path.name.removesuffix(".toml")):
+        path = path.with_suffix(".toml")
+    template = (bundled or Path(__file__).with_name("template.toml")).read_bytes()
     path.parent.mkdir(parents=True, exist_ok=True)
-    template = Path(__file__).with_name("template.toml").read_bytes()
     try:
         stream = path.open("xb")
     except FileExistsError:
@@ -98,4 +103,5 @@ def init_command(given: Namespace) -> None:
     except BaseException:
         path.unlink(missing_ok=True)  # Otherwise the next try would refuse to replace it.
         raise
-    say(f"Wrote {path}. Edit it, then: mcsim run {path}")
+    copy = f", a copy of the bundled study {bundled.stem}" if bundled else ""
+    say(f"Wrote {path}{copy}. Edit it, then: mcsim run {path}")

@@ -48,6 +48,22 @@ def test_list_version_and_init(cli):
     assert not Path("results").exists()
 
 
+@pytest.mark.parametrize(
+    ("given", "written"),
+    [
+        ("ma1-comparison", "ma1-comparison.toml"),
+        ("ma1-comparison.toml", "ma1-comparison.toml"),
+        ("mine/MA1_comparison", "mine/MA1_comparison.toml"),
+    ],
+)
+def test_init_copies_the_bundled_study_that_it_is_given(cli, given, written):
+    code, _, err = cli("init", given)
+    assert (code, "a copy of the bundled study ma1-comparison" in err) == (0, True)
+    assert [path for path in Path().rglob("*") if path.is_file()] == [Path(written)]
+    assert Path(written).read_bytes() == (ROOT / "experiments/ma1-comparison.toml").read_bytes()
+    assert cli("init", given)[0] == 2
+
+
 def test_what_a_users_compiled_code_has_buffered_is_written_at_exit(python):
     Path("mine.py").write_text(
         'import ctypes\nctypes.CDLL(None).puts(b"buffered")\ndef zero(x):\n    return 0 * x[:, :1]'

@@ -183,3 +183,30 @@ def test_a_name_is_suggested_only_when_it_is_close(word, hint):
 def test_keys_are_real_parameters_in_any_letter_case():
     assert "summary_only" in inspect.signature(mcsim.Study).parameters
     assert mcsim.Study(N=20, Models={"ma": [0.5]}, REPS=7).replace(Reps=9)._design.reps == 9
+
+
+@pytest.mark.parametrize(
+    ("name", "key"),
+    [
+        ("rep", "reps"),
+        ("Replications", "reps"),
+        ("estimator", "estimators"),
+        ("model", "models"),
+        ("seeds", "seed"),
+        ("summary", "summary_only"),
+        ("sample_size", "n"),
+    ],
+)
+def test_assigning_to_a_near_miss_of_a_key_warns(name, key):
+    study = mcsim.Study(n=30, models={"ma": [0.5]})
+    with pytest.warns(UserWarning, match=f'no key "{name}".*Did you mean "{key}"'):
+        setattr(study, name, 5000)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["note", "name", "label", "results", "out", "author", "_rep"])
+def test_a_program_may_keep_its_own_attributes_on_a_study(name):
+    study = mcsim.Study(n=30, models={"ma": [0.5]})
+    setattr(study, name, "mine")
+    study.reps = 20
+    assert (getattr(study, name), study.reps) == ("mine", 20)

@@ -27,6 +27,11 @@ def bundled_studies() -> dict[str, Path]:
     return {path.stem: path for path in sorted(experiments_folder().glob("*.toml"))}
 
 
+def bundled_study(name: str) -> Path | None:
+    """The file of the bundled study that `name` spells, in any letter case and with - or _."""
+    return bundled_studies().get(name.lower().replace("_", "-"))
+
+
 def results_folder(source: str | Path) -> Path | None:
     """The results folder that `source` names, if any.
 

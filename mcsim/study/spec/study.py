@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,6 +13,7 @@ import msgspec
 from msgspec import Meta
 
 from mcsim._checks import InputError, Probability, choose, convert, named, options_of, plain
+from mcsim._spelling import nearest
 from mcsim.estimators.base import Lags
 from mcsim.estimators.inference import INFORMATIONS
 from mcsim.study.design import CONVENTIONS, Design
@@ -197,8 +199,15 @@ class Study:
             for stale in ("_design", "_live"):
                 vars(self).pop(stale, None)
             vars(self).update(changed)
-        else:
-            super().__setattr__(name, value)
+            return
+        # A program may keep attributes of its own on a study, so even a near miss is not refused.
+        if not name.startswith("_") and (key := _key_meant_by(name.lower())):
+            warnings.warn(
+                f'a study has no key "{name}", so setting it does not change the study. Did you '
+                f'mean "{key}"?',
+                stacklevel=2,
+            )
+        super().__setattr__(name, value)
 
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *_DEFAULTS]
@@ -298,6 +307,24 @@ class Study:
 
 
 _DEFAULTS = {name: key.default for name, key in options_of(Study.__init__).items()}
+
+
+# What these keys are called in the literature and in other packages.
+_SYNONYMS = {
+    "reps": ("replications", "repetitions", "replicates", "n_reps", "nsim"),
+    "n": ("ns", "nobs", "sample_sizes"),
+    "seed": ("random_seed", "random_state"),
+    "errors": ("distributions",),
+    "estimators": ("methods",),
+}
+
+
+def _key_meant_by(name: str) -> str | None:
+    if name == "name":  # which has the letters of "mean", but is no slip for it
+        return None
+    meanings = {key: key for key in _DEFAULTS}
+    meanings |= {word: key for key, words in _SYNONYMS.items() for word in words}
+    return meanings.get(nearest(name, meanings) or "")
 
 
 def _spelled(keys: Mapping[str, Any]) -> dict[str, Any]:
