@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from numpy.typing import NDArray
 
 from mcsim._checks import InputError
 from mcsim.report.plots import figures
@@ -16,9 +17,11 @@ from mcsim.report.plots.figures import COLOURS, GREY, REFERENCE, Figure, Lines, 
 from mcsim.report.selection import Dimension, Selection, Where, spaced
 from mcsim.report.view import View
 from mcsim.study import arrow
+from mcsim.study.design import Cell
 from mcsim.study.entries import ends_of, se_of, truth_of
 from mcsim.study.measures.ranking import Floats
 from mcsim.study.measures.registry import normal_reach
+from mcsim.study.storage.parts import pieces_of
 from mcsim.study.storage.stored import StoredResults
 
 _MOST_REPLICATIONS, _MOST_OUTPUTS, _MOST_INTERVALS = 5000, 50_000, 1000
@@ -36,21 +39,37 @@ def _having(table: pa.Table, labels: dict[str, str | None]) -> pa.Table:
     return table
 
 
+def _first_replications(view: View, dataset: str, cell: Cell, most: int) -> NDArray[np.intp]:
+    """The numbers of the first replications that each procedure has in a cell, in order.
+
+    In an unfinished run they need not start at 0, nor be the same for every procedure.
+    """
+    parts = [part for part in view.results._parts if part.dataset == dataset]
+    pieces = [piece for piece in pieces_of(parts) if piece.holds(cell)]
+    numbers, counts = set[int](), collections.Counter[str]()
+    for piece in sorted(pieces, key=lambda piece: piece.start):
+        wanted = most - min(counts[label] for label in piece.procedures)
+        numbers.update(range(piece.start, min(piece.stop, piece.start + wanted)))
+        counts.update(dict.fromkeys(piece.procedures, piece.stop - piece.start))
+    return np.array(sorted(numbers), np.intp)
+
+
 def replications_of(view: View, cell: int, columns: list[str], most: int) -> Floats:
     """A cell's first estimates, over (column, estimator, replication); NaN where a fit failed."""
-    most, place = min(most, view.design.reps), view.cells[cell]
-    values = np.full((len(columns), len(view.estimators), most), np.nan)
-    for rows in view.results._rows("estimates", place, most):
+    numbers = _first_replications(view, "estimates", place := view.cells[cell], most)
+    values = np.full((len(columns), len(view.estimators), len(numbers)), np.nan)
+    for rows in view.results._rows("estimates", place, numbers.max(initial=-1) + 1):
         wanted = {"model", "replication", "estimator", "status", *columns}
         table = rows.select([name for name in rows.column_names if name in wanted])
         table = _having(table, {"model": place.model})
         replication = arrow.column(table, "replication")
         estimator = arrow.positions(table, "estimator", view.estimators)
-        kept = (replication < most) & (estimator >= 0)
+        kept = np.isin(replication, numbers) & (estimator >= 0)
         kept &= arrow.positions(table, "status", ["failed"]) < 0
+        at = estimator[kept], numbers.searchsorted(replication[kept])
         for each, name in zip(values, columns, strict=True):
             if name in table.column_names:
-                each[estimator[kept], replication[kept]] = arrow.column(table, name)[kept]
+                each[at] = arrow.column(table, name)[kept]
     return values
 
 
@@ -64,19 +83,20 @@ def _drawn_truths(view: View, cell: int, parameter: str, most: int) -> Floats | 
 def _outputs_of(view: View, result: Selection, outputs: list[str]) -> Floats:
     """The first values of some outputs of one procedure in one cell, over (output, replication)."""
     cell, statistic, estimator = (int(each[0]) for each in result.at)
-    most, place = min(_MOST_OUTPUTS, view.design.reps), view.cells[cell]
+    numbers = _first_replications(view, "outputs", place := view.cells[cell], _MOST_OUTPUTS)
     labels = {
         "model": place.model,
         "statistic": view.design.statistics[statistic].label,
         "estimator": [*view.estimators, None][estimator],
     }
-    values = np.full((len(outputs), most), np.nan)
-    for rows in view.results._rows("outputs", place, most):
+    values = np.full((len(outputs), len(numbers)), np.nan)
+    for rows in view.results._rows("outputs", place, numbers.max(initial=-1) + 1):
         table = _having(rows, labels)
         replication = arrow.column(table, "replication")
         output = arrow.positions(table, "output", outputs)
-        kept = (replication < most) & (output >= 0)
-        values[output[kept], replication[kept]] = arrow.column(table, "value")[kept]
+        kept = np.isin(replication, numbers) & (output >= 0)
+        at = output[kept], numbers.searchsorted(replication[kept])
+        values[at] = arrow.column(table, "value")[kept]
     return values
 
 
