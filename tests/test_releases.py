@@ -1,8 +1,8 @@
 """Folders that earlier releases stored must open, resume and extend.
 
 These tests use only the public interface and the stored files, so they hold for any design of the
-engine. `data/format-1` is from release 1.0 and `data/release-1.1` is from release 1.1, and
-`data/format-2` was made between the two.
+engine. `data/format-1` is from release 1.0, `data/format-2` was made between that and 1.1, and each
+`data/release-*` is from the release that it names.
 """
 
 import json
@@ -29,6 +29,8 @@ KEYS = ("model", "errors", "n", "statistic", "estimator", "versus", "parameter",
 STEPS = ("iterations", "iterations_se")
 # The releases wrote these by another rule, which depended on the number of cells.
 TIES = ("mae_tie", "mse_tie")
+# Release 1.2 measured errors relative to a truth that is zero but for rounding.
+OF_ALMOST_ZERO = ("truth", "mape", "mape_se", "median_ape", "median_ape_se", "model_ma1")
 ADDED_N = 70
 ADDED_ESTIMATOR = {"name": "nls", "presample": "zero", "label": "added now"}
 
@@ -61,6 +63,15 @@ class Released(NamedTuple):
     @property
     def is_format_1(self):
         return self.manifest["format_version"] == 1
+
+    @property
+    def has_fewer_sums(self):
+        return self.summary_only and self.manifest["format_version"] < 3
+
+    @property
+    def corrected(self):
+        """The columns that loading corrects, as report/test_rounding_errors.py checks."""
+        return OF_ALMOST_ZERO if self.folder.name.startswith("almost-zero") else ()
 
     def tables(self, names):
         """Those of the named tables that the folder holds, read without mcsim."""
@@ -190,13 +201,16 @@ def assert_same_to_rounding(stored, results, fresh):
         # tested in study/test_storage.py.
         left_out += ["se_ar1", "se_ma1", "se_mean", "coverage", "coverage_se"]
         left_out += ["median_ape", "median_ape_se"] if stored.summary_only else []
-    if stored.is_format_1 or stored.summary_only:
+    if stored.folder.name.startswith("boundary"):
+        # Its stored fits at θ = −1 have no standard errors, and stay so until they are redone.
+        left_out += ["se_ma1", "se_mean", "coverage", "coverage_se"]
+    if "coverage" in left_out or stored.has_fewer_sums:
         left_out += [
             n + end for n in ("model_se", "width", "no_interval_share") for end in ("", "_se")
         ]
     for name in [*SUMMARIES, *stored.tables(ROWS)]:
         ours, theirs = getattr(results, name), getattr(fresh, name)
-        if name == "summary" and stored.summary_only:
+        if name == "summary" and stored.has_fewer_sums:
             # These need sums that the releases did not keep, so they are null in the stored cells.
             later = ["q025", "q025_se", "q975", "q975_se"]
             first = ours.filter(pc.field("estimator") == ours["estimator"][0])
@@ -215,8 +229,11 @@ def test_a_folder_gains_the_measures_that_its_data_allow(stored):
     results = mcsim.load("out")
     summary = results.summary.to_pandas()
     np.testing.assert_allclose(summary.mse, summary.rmse**2)
-    if stored.summary_only or summary.empty:
+    if stored.has_fewer_sums or summary.empty:
         assert summary[["model_se", "q025"]].isna().all(axis=None)
+        return
+    if stored.summary_only:
+        assert summary.q025.notna().all()
         return
     keys = ["model", "errors", "n", "estimator"]
     groups = results.estimates.to_pandas().groupby(keys)
@@ -235,7 +252,7 @@ def test_a_folder_opens_whole(stored):
     results = mcsim.load("out")
     assert results.finished
     for name, table in stored.tables([*SUMMARIES, "costs", *ROWS]).items():
-        assert_has_columns(getattr(results, name), table)
+        assert_has_columns(getattr(results, name), table, but=stored.corrected)
     assert_includes(results.study, stored.manifest["study"])
     assert results.versions == stored.manifest["versions"]
     assert snapshot("out") == before
@@ -248,7 +265,8 @@ def test_the_stored_parts_give_the_stored_summaries_again(stored):
     with pytest.warns(UserWarning, match="computed again"):
         results = mcsim.load("out")
     for name, table in stored.tables([*SUMMARIES, "costs"]).items():
-        assert_has_columns(getattr(results, name), table, but=TIES, rtol=1e-9, atol=1e-12)
+        left_out = (*TIES, *stored.corrected)
+        assert_has_columns(getattr(results, name), table, but=left_out, rtol=1e-9, atol=1e-12)
 
 
 @for_each(FINISHED)
@@ -288,6 +306,7 @@ def test_an_unfinished_folder_opens_and_is_finished_by_the_other_shard(stored, r
     assert not results.finished
     assert set(results.summary["reps"].to_pylist()) == {128}
     assert "holds 256 of 300 fits" in results.table()
+    assert "This run is unfinished" in Path(results.report()).read_text(encoding="utf-8")
     for name, table in stored.tables(ROWS).items():
         assert_has_columns(getattr(results, name), table)
 

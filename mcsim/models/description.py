@@ -34,6 +34,23 @@ def is_moving_average(name: str) -> bool:
     return is_arima_parameter(name) and name.startswith(("ma", "sma"))
 
 
+def is_almost_zero(key: str, value: object) -> bool:
+    """Whether a setting is only the rounding error of a zero, as numpy.arange leaves one.
+
+    Adding and subtracting numbers of an ordinary size leaves a whole multiple of their last binary
+    digit, which a number that was meant to be tiny, such as 1e-20, is not. A coefficient has a
+    scale of its own, so it is zero below the precision of a double however it arose.
+    """
+    if not (isinstance(value, float) and 0 < abs(value) < 1e-11):
+        return False
+    name = key.rpartition(".")[2]
+    if name in ("sigma2", "tol"):  # which cannot be zero
+        return False
+    is_computed = float(f"{value:.12g}") != value
+    is_lost = is_computed and abs(value) < 1e-15 and bool(_COEFFICIENT.fullmatch(name))
+    return is_lost or (value * 2.0**72).is_integer()
+
+
 def parameter_name(given: object) -> str:
     """The name that a user has given to a parameter. Only those of ARIMA may be in any case."""
     name = str(given).strip()
@@ -271,8 +288,10 @@ class ModelEntry(msgspec.Struct, frozen=True, dict=True):
         if parameter == "sigma2":
             return self._true_variance(errors)
         if parameter == "mean":
-            return self._true_mean(errors, ma_sign)
-        return self.truth_of(parameter, errors.mean or 0.0)
+            truth = self._true_mean(errors, ma_sign)
+        else:
+            truth = self.truth_of(parameter, errors.mean or 0.0)
+        return 0.0 if is_almost_zero(parameter, truth) else truth
 
     def least_order(self, d: int) -> tuple[int, int] | None:
         """The p and q of its d-th differences; None if they are too few, or too many."""
@@ -293,7 +312,8 @@ class ModelEntry(msgspec.Struct, frozen=True, dict=True):
             return None
         ar, ma, sar, sma = map(sum, self.factors.values())
         gain = (1 + ma_sign * ma) * (1 + ma_sign * sma) / ((1 - ar) * (1 - sar))
-        return self.mean + self._differenced_trend + self.sigma2**0.5 * errors.mean * gain
+        shift = 0.0 if is_almost_zero("mean", errors.mean) else errors.mean
+        return self.mean + self._differenced_trend + self.sigma2**0.5 * shift * gain
 
     def has_a_trend_left(self, fitted: Order) -> bool:
         return bool(self.trend) and not fitted.differences.lost

@@ -1,11 +1,13 @@
 """How levels and labels are shown: rounded, and in the symbols of a paper."""
 
+import functools
 import re
 from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 from mcsim._text import joined
-from mcsim.study.factors import Factor, as_text
+from mcsim.models.description import is_almost_zero
+from mcsim.study.factors import Factor, as_meant, as_text
 
 # A coefficient or the variance, perhaps of one regime, and perhaps with its value.
 PARAMETER = re.compile(
@@ -15,7 +17,7 @@ PARAMETER = re.compile(
 _LETTERS = {"ar": "φ", "ma": "θ", "sar": "Φ", "sma": "Θ"}
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 _SETTING = re.compile(r"([\w.]+)=([^,()\s\[]+)")
-_DIGITS_KEPT, _MOST_LISTED = 4, 6
+_DIGITS_KEPT, _MOST_LISTED, _LEAST_DIGITS_OF_ROUNDING = 4, 6, 15
 
 
 def symbols(text: str) -> str:
@@ -35,6 +37,7 @@ def level_texts(levels: Sequence[Any]) -> list[str]:
 
     No fraction is shown as a whole number, since 0 and 1 mean something in a time series model.
     """
+    levels = [*map(as_meant, levels)]
     if all(not isinstance(x, float) or float(f"{x:.{_DIGITS_KEPT}g}") == x for x in levels):
         return [as_text(level) for level in levels]
     for decimals in range(2, 9):
@@ -48,17 +51,31 @@ def level_texts(levels: Sequence[Any]) -> list[str]:
     return next(texts for texts in attempts if len(set(texts)) == len(levels))
 
 
+def _without_rounding_error(setting: re.Match[str]) -> str:
+    key, text = setting.groups()
+    if len(text) < _LEAST_DIGITS_OF_ROUNDING or not re.fullmatch(r"-?\d+\.\d+(e[-+]\d+)?", text):
+        return setting[0]
+    return f"{key}={as_text(0.0 if is_almost_zero(key, float(text)) else as_meant(float(text)))}"
+
+
 def rounded_labels(labels: list[str], texts: Iterable[tuple[Factor, list[str]]]) -> list[str]:
-    """The labels, with each level of a factor that they name replaced by its text."""
+    """The labels, with each level of a factor that they name replaced by its text.
+
+    Any other number in them loses only its rounding error.
+    """
     shorter = {
         f"{factor.key}={stored}": f"{factor.key}={text}"
         for factor, of_levels in texts
-        for stored, text in zip(map(as_text, factor.levels), of_levels, strict=True)
+        for stored, text in zip(map(as_text, map(as_meant, factor.levels)), of_levels, strict=True)
         if len(text) < len(stored)
     }
-    if not shorter:
-        return labels
-    shown = [_SETTING.sub(lambda found: shorter.get(found[0], found[0]), each) for each in labels]
+
+    @functools.cache
+    def shortened(setting: str) -> str:
+        meant = _SETTING.sub(_without_rounding_error, setting)
+        return shorter.get(meant, meant)
+
+    shown = [_SETTING.sub(lambda found: shortened(found[0]), each) for each in labels]
     return shown if len(set(shown)) == len(labels) else labels
 
 

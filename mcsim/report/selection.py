@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from mcsim._checks import InputError, choose, plain
 from mcsim._text import joined
-from mcsim.models.description import ModelEntry
+from mcsim.models.description import ModelEntry, is_almost_zero
 from mcsim.report.labels import level_texts, rounded_labels, stated, without_keys
 from mcsim.study.design import Design
 from mcsim.study.factors import Entry, Factor, as_text, entries_of, every_setting, factors_from
@@ -236,14 +236,15 @@ class Dimensions:
         return {axis: text for axis, text in statements.items() if text}
 
 
-def _is_level(level: Any, text: str, given: Any) -> bool:
+def _is_level(key: str, level: Any, text: str, given: Any) -> bool:
     """Whether a user's value names this level. A number may be as stored, as shown, or text."""
     if level is None or given is None:
         return level is given
     if isinstance(level, str | bool):
         return as_text(given) in (as_text(level), text)
     try:
-        return float(given) == float(text) or math.isclose(float(given), level, rel_tol=1e-9)
+        number = 0.0 if not level and is_almost_zero(key, float(given)) else float(given)
+        return number == float(text) or math.isclose(number, level, rel_tol=1e-9)
     except (TypeError, ValueError):
         return False
 
@@ -336,7 +337,9 @@ class Selection:
 
     def matching(self, dimension: Dimension, given: Any) -> list[int]:
         pairs = enumerate(zip(dimension.levels, dimension.texts, strict=True))
-        found = [code for code, (level, text) in pairs if _is_level(level, text, given)]
+        found = [
+            code for code, (level, text) in pairs if _is_level(dimension.key, level, text, given)
+        ]
         if not (found or dimension.key):  # "t" stands for t(df=3) and t(df=5)
             kinds = self.dimensions.kinds(dimension.axis)
             found = [code for code, kind in enumerate(kinds) if kind == given]

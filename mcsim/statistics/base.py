@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 from mcsim.estimators.base import Estimated, Sample
 from mcsim.kernels.layout import Array
-from mcsim.models.description import ErrorsEntry, ModelEntry
+from mcsim.models.description import ErrorsEntry, ModelEntry, is_almost_zero
 from mcsim.models.lowest_terms import Ratio, lowest_terms, roots_at_one
 from mcsim.models.orders import NO_DIFFERENCES, Differences, Order, Season
 
@@ -51,6 +51,11 @@ class Series(Protocol):
         """Compute a value once for this batch, and keep it for other statistics that need it."""
 
 
+def _counts(size: float | None) -> bool:
+    """Whether a mean, a trend or an effect is more than zero or the rounding error of a zero."""
+    return bool(size) and not is_almost_zero("size", size)
+
+
 class Tested(NamedTuple):
     """What a test is applied to: an ARIMA model with built-in errors, and perhaps a fit of it."""
 
@@ -72,7 +77,7 @@ class Tested(NamedTuple):
         """
         model = self.model
         is_left_in = not self.fitted and any(
-            each.coefficient and each.kind != "trend" for each in model.regressors
+            _counts(each.coefficient) and each.kind != "trend" for each in model.regressors
         )
         return not (self.errors.call or model.has_user_code or model.description or is_left_in)
 
@@ -89,11 +94,11 @@ class Tested(NamedTuple):
     def trend_degree(self) -> int:
         """The degree of the series' mean as a polynomial in time; −1 if the mean is zero."""
         model = self.model
-        slopes = [each.coefficient for each in model.regressors if each.kind == "trend"]
-        degrees = [1 if model.trend or (any(slopes) and not self.fitted) else -1]
-        if model.mean:  # It is the mean of the differences.
+        slopes = [_counts(each.coefficient) for each in model.regressors if each.kind == "trend"]
+        degrees = [1 if _counts(model.trend) or (any(slopes) and not self.fitted) else -1]
+        if _counts(model.mean):  # It is the mean of the differences.
             degrees.append(len(model.order.differences.lags))
-        if self.errors.mean:  # Each unit root sums it once more.
+        if _counts(self.errors.mean):  # Each unit root sums it once more.
             degrees.append(max(self.unit_roots(), 0))
         return max(degrees)
 

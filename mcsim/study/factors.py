@@ -1,5 +1,6 @@
 """A study's factors: n, and every key that takes more than one value among its entries."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from mcsim.models.description import ErrorsEntry, ModelEntry
+from mcsim.models.description import ErrorsEntry, ModelEntry, is_almost_zero
 from mcsim.study import arrow
 from mcsim.study.design import Design
 from mcsim.study.entries import EstimatorEntry, StatisticEntry
@@ -19,6 +20,7 @@ Level = bool | int | float | str
 _NOT_SETTINGS = ("call", "values")
 # A process with an option "se" must not take the columns of the measure model_se.
 _TAKEN = ("model_se", "model_se_se")
+_RELATIVE = {"mape", "mape_se", "median_ape", "median_ape_se"}
 
 
 class Factor(NamedTuple):
@@ -56,12 +58,20 @@ def as_text(value: Any) -> str:
     return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
 
 
+def as_meant(value: Any) -> Any:
+    """A number without the rounding error in its last digits: 0.3 for 0.30000000000000004."""
+    if not isinstance(value, float) or float(f"{value:.14g}") == value:
+        return value
+    short = float(f"{value:.8g}")
+    return short if math.isclose(short, value, rel_tol=1e-11) else value
+
+
 def _flattened(options: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Level]]:
     for key, value in options.items():
         if value is None or key in _NOT_SETTINGS:
             continue
         if isinstance(value, float | int | str):
-            yield prefix + key, value
+            yield prefix + key, 0.0 if is_almost_zero(key, value) else value
         elif isinstance(value, dict):  # such as the shocks of GARCH errors
             if "name" in value:
                 yield prefix + key, str(value["name"])
@@ -120,8 +130,12 @@ def _of_one_type(values: list[Any]) -> list[Any]:
 
 def _factor(name: str, owner: str, key: str, values: list[Any]) -> Factor:
     values = _of_one_type(values)
-    levels = sorted(set(values) - {None})
-    position = {level: index for index, level in enumerate(levels)}
+    # Values that differ only by rounding error are one level, which is the shortest to write.
+    meant = {value: as_meant(value) for value in sorted(set(values) - {None})}
+    written = {meant[value]: value for value in meant} | {v: v for v in meant if v == meant[v]}
+    levels = sorted(written.values())
+    places = {meant[level]: index for index, level in enumerate(levels)}
+    position = {value: places[meant[value]] for value in meant}
     codes = np.array([position.get(value, -1) for value in values], np.intp)
     return Factor(name, owner, key, levels, codes)
 
@@ -160,6 +174,35 @@ def _column(factor: Factor, entry_of_row: NDArray[np.intp]) -> pa.Array:
         levels = [*factor.levels, None]
         return arrow.strings([levels[code] for code in codes.tolist()])
     return arrow.numbers(np.array(factor.levels)[codes], codes >= 0)
+
+
+def with_exact_zeros(design: Design, table: pa.Table) -> pa.Table:
+    """A stored table with 0 for each truth and level that is only the rounding error of a zero.
+
+    Release 1.2 stored those as they were, and divided the errors by such a truth.
+    """
+
+    def replace(name: str, rows: list[int], value: float) -> pa.Table:
+        values, place = arrow.column(table, name).copy(), table.column_names.index(name)
+        values[rows] = value
+        return table.set_column(place, table.field(name), arrow.measures(values))
+
+    for name in table.column_names:
+        is_of_factor = name.startswith(("model_", "errors_", "estimator_", "statistic_"))
+        if not (name == "truth" or is_of_factor) or table[name].type != pa.float64():
+            continue
+        values = arrow.column(table, name)
+        tiny = np.flatnonzero((values != 0) & (np.abs(values) < 1e-11)).tolist()
+        if name == "truth":
+            rows = [i for i in tiny if is_almost_zero(table["parameter"][i].as_py(), values[i])]
+        else:
+            factor = factors_of(design).get(name) if tiny else None
+            rows = [i for i in tiny if factor and is_almost_zero(factor.key, values[i])]
+        if rows:
+            table = replace(name, rows, 0.0)
+            for measure in _RELATIVE.intersection(table.column_names) if name == "truth" else ():
+                table = replace(measure, rows, np.nan)
+    return table
 
 
 def with_factor_columns(design: Design, table: pa.Table) -> pa.Table:

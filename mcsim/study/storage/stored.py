@@ -17,7 +17,7 @@ import pyarrow as pa
 from mcsim._checks import InputError
 from mcsim.study import arrow
 from mcsim.study.design import Cell, Design
-from mcsim.study.factors import with_factor_columns
+from mcsim.study.factors import with_exact_zeros, with_factor_columns
 from mcsim.study.measures.registry import MEASURES, QUANTILES
 from mcsim.study.storage.folder import Folder, tables_of
 from mcsim.study.storage.manifest import MANIFEST, Manifest, read_manifest
@@ -185,7 +185,7 @@ class StoredResults:
 
             totals = functools.cache(self._totals_if_whole)
             self._stored[name] = with_new_measures(self._design, name, self._stored[name], totals)
-        return self._stored[name].replace_schema_metadata()
+        return with_exact_zeros(self._design, self._stored[name].replace_schema_metadata())
 
     @property
     def summary(self) -> pa.Table:
