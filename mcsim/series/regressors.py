@@ -46,6 +46,17 @@ def _default_names(count: int) -> tuple[str, ...]:
     return tuple(f"x{number}" for number in range(1, count + 1))
 
 
+def _with_dummies(given: Any, owner: str) -> Array:
+    """The values as numbers. A single column may hold words such as Yes and No."""
+    try:
+        return real_array(given, owner)
+    except InputError:
+        cells = np.asarray(given, object)
+        if cells.ndim > 1 or not (dummy := as_dummy(list(map(str, cells.flat)))):
+            raise
+        return parse_all(dummy, ".")
+
+
 def _columns_of(given: Any) -> list[_Column]:
     contents = contents_of(given, as_table=True)
     times = times_of(contents.levels, "the regressors")
@@ -57,7 +68,8 @@ def _columns_of(given: Any) -> list[_Column]:
     if contents.is_table:
         return [_Column(name, column, times) for name, column in contents.columns]
     name, held = contents.columns[0]
-    values = real_array(held, f'the regressor "{name}"' if name else "the regressors")
+    owner = f'the regressor "{name}"' if name else "the regressors"
+    values = _with_dummies(held, owner)
     if values.ndim == 1:
         return [_Column(name, values, given.times if isinstance(given, Series) else times)]
     if values.ndim not in (2, 3):
@@ -77,13 +89,9 @@ def _named(columns: list[_Column]) -> list[_Column]:
 
 def _numbers(column: _Column) -> Array:
     try:
-        values = np.atleast_1d(real_array(column.values, f'the regressor "{column.name}"'))
+        values = np.atleast_1d(_with_dummies(column.values, f'the regressor "{column.name}"'))
     except InputError:
-        cells = np.ravel(given := np.asarray(column.values, object))
-        # Whatever stands for a missing value among text, it is written as NaN, None or <NA>.
-        if given.ndim < 2 and (dummy := as_dummy(list(map(str, cells)))):
-            return parse_all(dummy, ".")
-        for row, cell in enumerate(cells):
+        for row, cell in enumerate(np.ravel(np.asarray(column.values, object))):
             if isinstance(cell, str) and not cell.lstrip("+-").replace(".", "", 1).isdecimal():
                 raise InputError(
                     f'the regressor "{column.name}" holds text, such as "{cell}" at index {row}. '

@@ -156,7 +156,8 @@ def test_bad_regressors_are_refused(given, y, message):
 @pytest.mark.parametrize("make", [list, np.array, pd.Series, pl.Series, pa.array])
 def test_yes_and_no_are_dummies(make):
     words = make(["Yes", "no", "NO", "yes", "TRUE", "false"] * 5)
-    assert prepared({"promo": words}).values[:, 0].tolist() == [1, 0, 0, 1, 1, 0] * 5
+    for given in (words, {"promo": words}):
+        assert prepared(given).values[:, 0].tolist() == [1, 0, 0, 1, 1, 0] * 5
 
 
 @pytest.mark.parametrize("order", [(1, 0, 0), (0, 1, 1), None])

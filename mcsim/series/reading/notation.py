@@ -204,6 +204,7 @@ _QUARTERS = [
 _NUMBERED_PART = re.compile(
     r"((?:1[6-9]|2[01])\d\d)(?!-\d\d)[-/:.,_ (]?(\d\d?|I{1,3}|IV)(?:\)|\.0)?"
 )
+_THOUSANDS = re.compile(r"[,. '](?=\d{3}$)")  # A spreadsheet may show 20101 as 20,101.
 # The months in a part of the year, by the greatest number of a part.
 _MONTHS_IN_PART = {2: 6, 3: 3, 4: 3, 12: 1}
 _HALF = re.compile(r"(\d{4})\W?[HS]([12])", re.IGNORECASE)
@@ -321,7 +322,8 @@ def numbered_parts(cells: Sequence[str]) -> Dates | None:
     pairs = []
     for cell in cells:
         number = parse(cell, ".") if "e" in cell else None  # A workbook's numbers have exponents.
-        if not (match := _NUMBERED_PART.fullmatch(f"{number:.7g}" if number else cell)):
+        label = f"{number:.7g}" if number else _THOUSANDS.sub("", cell.translate(_SPELLINGS))
+        if not (match := _NUMBERED_PART.fullmatch(label)):
             return None
         pairs.append((int(match[1]), _ROMAN.get(match[2]) or int(match[2])))
     if len({year for year, _ in pairs}) < 2:

@@ -129,6 +129,12 @@ def test_numbered_quarters_are_read_from_an_index_a_parquet_file_and_beside_year
         assert read(table.to_parquet()).values.tolist() == X.tolist()
 
 
+@pytest.mark.parametrize("mark", [",", ".", " "])
+def test_numbered_quarters_may_have_a_thousands_separator(mark):
+    codes = [f"{code[:2]}{mark}{code[2:]}" for code in numbered("{y}{p}", 4)]
+    assert read("code;y\n" + lines("{t};{v}", codes[::-1], X[::-1])).values.tolist() == X.tolist()
+
+
 def test_quarters_that_could_be_months_get_a_note_and_a_count_is_no_date():
     assert "taken as quarters" in read(lines("{t},{v}", numbered("{y}0{p}", 4))).notes[0]
     assert read(lines("{t},{v}", range(20101, 20149))).calendar.unit == "count"
