@@ -201,9 +201,9 @@ def assert_same_to_rounding(stored, results, fresh):
         # tested in study/test_storage.py.
         left_out += ["se_ar1", "se_ma1", "se_mean", "coverage", "coverage_se"]
         left_out += ["median_ape", "median_ape_se"] if stored.summary_only else []
-    if stored.folder.name.startswith("boundary"):
+    if stored.folder.name.startswith("boundary") or stored.folder.parent.name == "format-2":
         # Its stored fits at θ = −1 have no standard errors, and stay so until they are redone.
-        left_out += ["se_ma1", "se_mean", "coverage", "coverage_se"]
+        left_out += ["se_ma1", "se_sma1", "se_mean", "coverage", "coverage_se"]
     if "coverage" in left_out or stored.has_fewer_sums:
         left_out += [
             n + end for n in ("model_se", "width", "no_interval_share") for end in ("", "_se")

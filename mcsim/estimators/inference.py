@@ -124,8 +124,8 @@ def standard_errors(
 ) -> Array:
     """The standard errors of φ and θ, and `with_mean` those of any β and of the mean.
 
-    They are NaN where the information is singular. A mean that is not part of a regression has its
-    large-sample standard error, unless it is estimated jointly and the observed information is
+    They are NaN where the information is singular. A mean that is not part of a regression has the
+    standard error of `mean_gain`, unless it is estimated jointly and the observed information is
     used.
     """
     if sample.regression or found.is_restricted:
@@ -134,9 +134,11 @@ def standard_errors(
     errors = np.empty((sample.count, order.size + 1), order="F")
     is_exact = information == "observed" and _is_plain_ma1(sample, order, found)
     with np.errstate(all="ignore"):
-        if with_mean or (information == "observed" and not is_exact):
+        if sample.mean_rule == "zero":
+            errors[:, -1] = np.nan
+        elif with_mean or (information == "observed" and sample.fit_mean):
             spread = np.sqrt(found.standardised_sigma2 / sample.observed)
-            errors[:, -1] = long_run_gain(found, order) * spread
+            errors[:, -1] = mean_gain(sample, order, found) * spread
         if is_exact:
             errors[:, 0] = np.sqrt(_observed_ma1_variances(sample, found))
         elif information == "expected":
@@ -214,6 +216,42 @@ def long_run_gain(found: Estimates, order: Order) -> Array:
     """|θ(1) / φ(1)|: the standard error of the series' mean over that of the errors' mean."""
     ar, ma, sar, sma = (part.sum(axis=1) for part in order.split(found.coefficients))
     return np.abs((1 + ma) * (1 + sma) / ((1 - ar) * (1 - sar)))
+
+
+def mean_gain(sample: Sample, order: Order, found: Estimates) -> Array:
+    """The standard error of the estimated mean over that of the errors' mean.
+
+    This is the long-run gain, except at an MA root of 1. The gain is zero there, which only says
+    that the error falls faster than 1/√n, so the variance for a series of this length is used.
+    """
+    gain = long_run_gain(found, order)
+    ma, sma = (part.sum(axis=1) for part in order.split(found.coefficients)[1::2])
+    rows = np.flatnonzero(np.abs((1 + ma) * (1 + sma)) < 1 / sample.n)
+    if len(rows):
+        some, coefficients = sample.subset(rows), found.coefficients[rows]
+        if sample.fit_mean:
+            models = np.column_stack([polynomials_of(order, coefficients), np.zeros(len(rows))])
+            variances = concentrated(some, order, models).covariance[:, 0, 0]
+        else:
+            variances = _sample_mean_variances(some, order, coefficients)
+        gain[rows] = np.sqrt(variances * some.observed)
+    return gain
+
+
+def _sample_mean_variances(sample: Sample, order: Order, coefficients: Array) -> Array:
+    """For σ² = 1: the mean over frequencies of the spectrum times the average's squared gain."""
+    is_seen = np.ones((1, sample.n), bool)
+    if gapped := sample.gapped:
+        is_seen = ~np.isnan(gapped.differences.of(sample.read(gapped.levels)))
+    size = 2 * (sample.n + order.ma_lags)
+    response = np.fft.fft(is_seen / is_seen.sum(axis=1, keepdims=True), size)
+    frequencies, period = 2 * np.pi * np.arange(size) / size, order.season.period
+    factors = zip(order.split(coefficients), (-1, 1, -1, 1), (1, 1, period, period), strict=True)
+    for part, sign, spacing in factors:
+        if lags := part.shape[1]:
+            waves = np.exp(-1j * spacing * np.outer(np.arange(1, lags + 1), frequencies))
+            response = response * (1 + sign * np.einsum("nk,kf->nf", part, waves)) ** sign
+    return np.mean(np.abs(response) ** 2, axis=1)
 
 
 def expected_variances(found: Estimates, order: Order) -> Array:

@@ -203,7 +203,7 @@ def in_given_units(
     """
     with np.errstate(all="ignore"):
         of_coefficients = inference.expected_variances(found, order) / efficiency[:, None]
-        of_level = of_mean * np.square(inference.long_run_gain(found, order) * sample.scale)
+        of_level = of_mean * np.square(inference.mean_gain(sample, order, found) * sample.scale)
         se = np.sqrt(np.column_stack([of_coefficients, of_level]) / terms_of(sample, order))
     return found.but(
         sigma2=variance * sample.scale**2,

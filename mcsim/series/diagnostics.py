@@ -118,15 +118,19 @@ def kpss(x: ArrayLike, lags: int | str | None = "auto", terms: str = "constant")
     return Test(float(statistic[0]), float(pvalue[0]), int(chosen[0]))
 
 
-def status_warnings(model: ARMA, status: str, details: Mapping[str, float]) -> list[str]:
+def status_warnings(
+    model: ARMA, order: Order, status: str, details: Mapping[str, float]
+) -> list[str]:
     """Explain a status other than "ok"."""
     if status == "boundary":
-        ma_roots = np.abs(ARMA(ma=model.ma).ma_roots), np.abs(ARMA(ma=model.sma).ma_roots)
+        # Only a root of 1 cancels a difference, and only if a difference was taken.
+        ma_roots = ARMA(ma=model.ma).ma_roots, ARMA(ma=model.sma).ma_roots
+        differences = order.d + order.season.d, order.season.d
         causes = "one difference too many", "a seasonal pattern that does not change"
         hints = [
             f" An MA root on the unit circle often means {cause}."
-            for cause, roots in zip(causes, ma_roots, strict=True)
-            if roots.min(initial=np.inf) < 1.001
+            for cause, roots, taken in zip(causes, ma_roots, differences, strict=True)
+            if taken and np.abs(roots - 1).min(initial=np.inf) < 0.001
         ]
         opening = "The estimate is on the boundary of the admissible models"
         return [f"{opening}, so its standard errors mean little.{''.join(hints)}"]

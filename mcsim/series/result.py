@@ -567,7 +567,7 @@ class Fit:
             return ["The model fits exactly, so its forecasts allow for no error."]
         model, order = self.model, self.order
         steps = order.differences.of(interpolate_gaps(self._unexplained, order.season.period))
-        found = diagnostics.status_warnings(model, self.status, self.details)
+        found = diagnostics.status_warnings(model, order, self.status, self.details)
         found += diagnostics.root_warnings(model)
         found += diagnostics.trend_warnings(steps, order, self._mean_rule)
         if model.is_stationary and self.n > order.size + 3:

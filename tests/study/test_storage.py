@@ -228,7 +228,9 @@ def test_format_2_opens_whole_and_extends():
     grown, fresh = (mcsim.run(source / "study.toml", out, reps=50) for out in ("out", "fresh"))
     for table in ("summary", "statistics"):
         ours, theirs = (getattr(results, table).to_pandas() for results in (grown, fresh))
-        kept = [name for name in ours if not name.startswith("iterations")]
+        # Two stored fits at Θ = −1 predate the correction that gave them standard errors.
+        changed = ("iterations", "coverage", *OF_ERRORS)
+        kept = [name for name in ours if not name.startswith(changed)]
         pd.testing.assert_frame_equal(ours[kept], theirs[kept], rtol=1e-4, atol=1e-5)
 
 
