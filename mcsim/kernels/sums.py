@@ -109,7 +109,9 @@ def _merge(a: Numbers, b: Numbers) -> None:
     )
     a[M3] += b[M3] + gap * (spread * (left - right) + 3.0 * (left * b[M2] - right * a[M2]))
     a[M2] += b[M2] + spread
-    a[COUNT], a[MEAN] = total, a[MEAN] + gap * right
+    # An infinite mean stays infinite, where the usual update would give ∞ − ∞.
+    a[MEAN] = a[MEAN] + b[MEAN] if abs(a[MEAN]) == math.inf else a[MEAN] + gap * right
+    a[COUNT] = total
     a[BELOW], a[ABOVE] = a[BELOW] + b[BELOW], a[ABOVE] + b[ABOVE]
 
 

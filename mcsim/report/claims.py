@@ -18,7 +18,7 @@ from mcsim.report.regions import Region, Space
 from mcsim.report.selection import Selection
 from mcsim.report.view import Group, View
 from mcsim.study.entries import is_coefficient
-from mcsim.study.measures.eligibility import HANDICAPS, Bar, is_unidentified
+from mcsim.study.measures.eligibility import FAILURES, HANDICAPS, Bar, is_unidentified
 from mcsim.study.measures.ranking import Floats, Mask, Standings, pair_count
 from mcsim.study.measures.registry import (
     MOST_FAILED,
@@ -109,9 +109,9 @@ class _Contest:
         self.space = Space(selection.without("estimator").without("parameter"))
 
         # One that failed on every series has no measure, and is still to be mentioned.
-        never_fits = chosen & (standings.arrays["failed"] == standings.arrays["reps"])
+        never_fits = chosen & (standings.arrays.counted == 0)
         self.measured = self._by_unit(standings.measured(measure) & chosen | never_fits)
-        bars = np.where(never_fits, Bar.FAILS_OFTEN, standings.bars(measure))
+        bars = np.where(never_fits, standings.failure_bars, standings.bars(measure))
         self.bars = self._by_unit(bars) * self.measured
         may_win = self.measured & (self.bars == Bar.NONE)
         is_contested = may_win.sum(axis=-1, keepdims=True) > 1
@@ -342,7 +342,7 @@ class _Contest:
             ("unidentified", is_unidentified(self.bars)),
             ("no mean", self.bars == Bar.NO_MEAN),
         ]
-        kinds += [("unranked", self.bars == bar) for bar in (*HANDICAPS, Bar.FAILS_OFTEN)]
+        kinds += [("unranked", self.bars == bar) for bar in (*HANDICAPS, *FAILURES)]
         for kind, is_barred in (each for each in kinds if each[1].any()):
             units, everyone = np.any([is_barred, self.measured], axis=2)
             alike: dict[bytes, list[int]] = {}
@@ -409,7 +409,7 @@ def _of_intervals(view: View, position: int) -> Iterator[Claim]:
     }
     yield _claim(space, space.whole, counted, rates, kind="coverage", **about)
 
-    fits = (arrays["reps"] - arrays["failed"])[at]
+    fits = arrays.counted[at]
     is_low = marks.rate_departures(rates, fits, view.design.level, max(counted.sum(), 5)) < 0
     worst = int(np.where(is_low, rates, np.inf).argmin())
     if region := space.find(is_low, counted & ~is_low, worst):

@@ -169,6 +169,8 @@ class _Writer:
         if claim.kind == "unranked":
             they = "they" if len(claim.who) > 1 else "it"
             because = f"{they} {_agreeing(claim.who, claim.reason)}"
+            if claim.reason == REASONS[Bar.OFTEN_MISSING]:  # It may be ranked for the others.
+                scope = f"{self.estimand(claim)}{scope}"
             return f"{who} {_agreeing(claim.who, 'is not ranked')}{scope}, because {because}"
         if claim.kind == "fails":
             failing = f"{self.statistic(claim)} {REASONS[Bar.FAILS_OFTEN]}"

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from mcsim._text import joined
 from mcsim.report.view import Group, View
 from mcsim.study.entries import procedure_label
-from mcsim.study.measures.eligibility import HANDICAPS, UNIDENTIFIED, Bar, is_unidentified
+from mcsim.study.measures.eligibility import FAILURES, HANDICAPS, UNIDENTIFIED, Bar, is_unidentified
 from mcsim.study.measures.ranking import Floats, Mask, Standings, as_first, as_second
 from mcsim.study.measures.registry import (
     MEASURES,
@@ -42,9 +42,10 @@ WORDS = {
     POWER: "power",
     "": "",
 }
-# Each completes "because …". The first four are said of an estimator.
+# Each completes "because …". The first five are said of an estimator.
 REASONS = {
     Bar.FAILS_OFTEN: f"fails on over {MOST_FAILED:.0%} of the series",
+    Bar.OFTEN_MISSING: f"has no finite estimate for over {MOST_FAILED:.0%} of the series",
     Bar.ORDER_TOO_SMALL: "fits too small an order",
     Bar.NOT_CONSISTENT: "is not consistent",
     Bar.STARTS_AT_TRUTH: "starts at the truth",
@@ -57,7 +58,11 @@ WINNERS_LEGEND = (
     "Stripes or a pale colour mean that others tie with it or are not shown to be behind it, and "
     "a white cell has no winner."
 )
-_LEAST_FAILURES_SHOWN = 0.0051
+_LEFT_OUT = {
+    Bar.FAILS_OFTEN: f"over {MOST_FAILED:.0%} of its fits failed",
+    Bar.OFTEN_MISSING: f"over {MOST_FAILED:.0%} of its estimates are missing",
+}
+_LEAST_SHARE_SHOWN = 0.0051
 # A table has many rates, so each is tested at 1%. That is 5% divided by this number.
 _RATES_TESTED = 5
 
@@ -68,7 +73,7 @@ def measure_marks(standings: Standings, measure: str) -> Marks:
     if MEASURES[measure].ranked and len(standings.entrants) > 1:
         verdicts = standings.verdicts(measure)
         marks |= {BARRED: np.isin(bars, HANDICAPS), BEST: verdicts.best, TIED: verdicts.tied}
-        marks[UNRANKED] = verdicts.undecided | (bars == Bar.FAILS_OFTEN)
+        marks[UNRANKED] = verdicts.undecided | np.isin(bars, FAILURES)
     return np.select(list(marks.values()), list(marks), "")
 
 
@@ -95,7 +100,7 @@ def measure_legend(
             "more (tests at 5% over the cell's pairs)."
         )
     if (is_unranked := marks == UNRANKED).any():
-        failures = f", or over {MOST_FAILED:.0%} of its fits failed" * bool(bars[is_unranked].any())
+        failures = "".join(f", or {_LEFT_OUT[bar]}" for bar in FAILURES if bar in bars[is_unranked])
         sentences.append(f"{UNRANKED} is not ranked: there is too little evidence{failures}.")
     if (is_barred := marks == BARRED).any():
         reasons = zip(np.nonzero(is_barred)[2].tolist(), bars[is_barred].tolist(), strict=True)
@@ -110,12 +115,20 @@ def measure_legend(
     return sentences
 
 
-def remark(failed: float, reps: float) -> str:
-    """What is printed beside a number that leaves out failures."""
-    share = failed / reps
-    if share < _LEAST_FAILURES_SHOWN:
-        return ""
-    return f"{min(share, 0.999):.1%} failed" if 0.99 < share < 1 else f"{share:.0%} failed"
+def remarks(**shares: Floats) -> list[str]:
+    """What is printed beside each number that leaves some fits out, such as "3% failed"."""
+
+    def remark(word: str, share: float) -> str:
+        return f"{min(share, 0.999):.1%} {word}" if 0.99 < share < 1 else f"{share:.0%} {word}"
+
+    return [
+        ", ".join(
+            remark(word, share)
+            for word, share in zip(shares, row, strict=True)
+            if share >= _LEAST_SHARE_SHOWN
+        )
+        for row in zip(*shares.values(), strict=True)
+    ]
 
 
 def leaders(view: View, measure: str) -> Mask:
@@ -133,7 +146,8 @@ def flags(view: View, measure: str) -> dict[str, Mask]:
         return {}
     bars = view.bars(measure)
     return {
-        f"over {MOST_FAILED:.0%} of the fits failed": view.fails_often,
+        f"over {MOST_FAILED:.0%} of the fits failed": view.failure_bars == Bar.FAILS_OFTEN,
+        f"over {MOST_FAILED:.0%} are missing": view.failure_bars == Bar.OFTEN_MISSING,
         "not identified": is_unidentified(bars),
         "the mean does not exist": view.arrays.lacks_mean(measure),
     }

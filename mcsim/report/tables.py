@@ -246,12 +246,6 @@ def _measure_notes(view: View, measure: str, selection: Selection) -> Iterable[s
         yield "Quantiles are from a sketch, and within 0.8% of the exact ones."
 
 
-def _without_interval(share: float) -> str:
-    if not share >= _LEAST_SHARE_SHOWN:
-        return ""
-    return f"{min(share, 0.999):.1%} none" if 0.99 < share < 1 else f"{share:.0%} none"
-
-
 def measure_grid(view: View, measure: str, parameter: str | None, request: Request) -> Grid:
     measure, arrays = measure_named(measure), view.arrays
     kind, parameters = MEASURES[measure], parameters_shown(view, parameter, request.where)
@@ -265,16 +259,16 @@ def measure_grid(view: View, measure: str, parameter: str | None, request: Reque
     selection, shortened = _shortened(selection, layout, request)
 
     at = selection.at
-    remarks = list(map(marks.remark, arrays["failed"][at], arrays["reps"][at]))
+    reps = arrays["reps"][at]
+    shares = {"failed": arrays["failed"][at] / reps, "missing": arrays.missing[at] / reps}
     if measure in ("coverage", "width"):
-        lacking = map(_without_interval, arrays["no_interval_share"][at])
-        remarks = [", ".join(filter(None, each)) for each in zip(remarks, lacking, strict=True)]
+        shares["none"] = arrays["no_interval_share"][at]
     entries = _entries(
         arrays[measure][at],
         arrays[f"{measure}_se"][at],
         marks.measure_marks(view, measure)[at],
         [kind.percent] * len(selection),
-        [""] * len(selection) if measure.endswith("_share") else remarks,
+        [""] * len(selection) if measure.endswith("_share") else marks.remarks(**shares),
     )
     notes = [
         shortened and f"{shortened} {_HOW_TO_SEE_ALL}",
@@ -336,7 +330,7 @@ def statistic_grid(
 
     at, which = selection.at, selection.positions.get("measure", np.zeros(len(selection), int))
     is_rate, is_mean = bool(meaning and meaning.is_rate), np.array(measures)[which] == "mean"
-    remarks = list(map(marks.remark, arrays["failed"][at], arrays["reps"][at]))
+    remarks = marks.remarks(failed=arrays["failed"][at] / arrays["reps"][at])
     lacks_mean = np.choose(which, [arrays.lacks_mean(name)[at] for name in measures])
     signs = np.where(is_mean, marks.output_marks(view, group, output)[at], "")
     entries = _entries(

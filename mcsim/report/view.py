@@ -42,7 +42,7 @@ _NOTABLE_SHARE = 0.05  # of the fits in one cell
 
 
 def measure_named(name: str) -> str:
-    short = {"boundary": "boundary_share", "failed": "failed_share", "max_iter": "max_iter_share"}
+    short = {name: f"{name}_share" for name in ("boundary", "failed", "max_iter", "missing")}
     chosen = choose(name, [*MEASURES, *short], "measure")
     return short.get(chosen, chosen)
 
@@ -450,6 +450,20 @@ class View(Standings):
             shares.append(f"{label} {share}" + f" ({worst:.0%} in one cell)" * bool(is_uneven))
         return f"{heading}: {', '.join(shares)}." if shares else ""
 
+    def _missing_note(self, fits: Mask) -> str:
+        chosen = fits.any(axis=1, keepdims=True) & self.arrays.present
+        missing, reps = (
+            np.where(chosen, each, 0).sum(axis=0).T
+            for each in (self.arrays.missing, self.arrays["reps"])
+        )
+        counts = [
+            f"{self.parameters[j]} from {self.estimators[i]} in {missing[i, j]:,.0f} of "
+            f"{reps[i, j]:,.0f} fits"
+            for i, j in np.argwhere(missing)
+        ]
+        heading = "Missing estimates (not finite, and left out of that parameter's measures)"
+        return f"{heading}: {', '.join(counts)}." if counts else ""
+
     def trouble_notes(self, shown: Mask | None = None) -> list[str]:
         """Notes on failed, unconverged and boundary fits, and on what users' functions raised.
 
@@ -461,8 +475,9 @@ class View(Standings):
         if shown is not None:
             fits = fits & shown.any(axis=1, keepdims=True)
             entries = list(itertools.compress(entries, np.ravel(shown.any(axis=(0, 1)))))
+        failed = self._status_note("failed", "Failed fits (left out of the measures)", fits)
         notes = [
-            self._status_note("failed", "Failed fits (left out of the measures)", fits)
+            " ".join(filter(None, [failed, self._missing_note(fits)]))
             or ("No fit failed." if shown is None else "No fit in this table failed."),
             self._status_note("max_iter", "Fits stopped at the iteration limit (kept)", fits),
             self._status_note("boundary", "Boundary estimates (kept)", fits),

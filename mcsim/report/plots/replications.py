@@ -197,26 +197,34 @@ def distributions(
     return panels.finish(x, y, handles, note=lines.note)
 
 
-def _draw_zip(ax: Axes, fits: Floats, truth: float, level: float, colour: str) -> list[Floats]:
-    """`fits` has the estimates and their intervals' ends. Returns what the axis should hold."""
-    estimate, lower, upper = fits[:, ~np.isnan(fits[0])]
-    holds, middle = (lower <= truth) & (truth <= upper), (lower + upper) / 2
+def _draw_zip(
+    ax: Axes, fits: Floats, truth: float, level: float, colour: str, limits: tuple[float, float]
+) -> None:
+    """`fits` has the estimates and their intervals' ends, and `limits` are those of the axis."""
+    estimate, lower, upper = fits[:, np.isfinite(fits[0])]
+    holds = (lower <= truth) & (truth <= upper)
     # For Wald intervals, this gives the same ranking as |z|.
     with np.errstate(divide="ignore", invalid="ignore"):
-        z = np.nan_to_num(np.abs(middle - truth) / (upper - middle), nan=np.inf)
+        middle = (lower + upper) / 2
+        z = np.abs(middle - truth) / (upper - middle)
+        # A one-sided interval has no middle, so it is ranked by how far its end is past the truth.
+        beyond = np.maximum(lower - truth, truth - upper)
+        z = np.nan_to_num(np.where(np.isinf(upper - lower), beyond, z), nan=np.inf)
     order = np.lexsort((z, ~holds))
     estimate, lower, upper, holds = estimate[order], lower[order], upper[order], holds[order]
     centile = 100 * (np.arange(len(z)) + 0.5) / max(len(z), 1)
     thickness = np.clip(100 / max(len(z), 1), 0.5, 3)
+    # An infinite end cannot be drawn, so it is put just beyond the edge of the panel.
+    ends = np.clip([lower, upper], 2 * limits[0] - limits[1], 2 * limits[1] - limits[0])
     for kept, shade in ((holds, colour), (~holds, _MISSED)):
         # NaN breaks a line, so a single line can draw all the intervals.
-        x = np.column_stack([lower, upper, np.full(len(z), np.nan)])[kept].ravel()
+        x = np.column_stack([*ends, np.full(len(z), np.nan)])[kept].ravel()
         ax.plot(x, centile[kept].repeat(3), color=shade, linewidth=thickness, alpha=0.7)
     lacking = np.isnan(lower)
     ax.plot(estimate[lacking], centile[lacking], ".", color=_MISSED, markersize=1.5)
     ax.axvline(truth, **REFERENCE)
     ax.axhline(100 * level, color=GREY, linestyle="--", linewidth=0.8)
-    return [estimate, lower, upper]
+    ax.set(xlim=limits, ylim=(0, 101))
 
 
 def zip_plot(
@@ -278,17 +286,18 @@ def zip_plot(
     reach = normal_reach(level) * reported[is_wald]
     lower[is_wald], upper[is_wald] = estimates[is_wald] - reach, estimates[is_wald] + reach
 
-    panels, drawn = Panels(selection, selection.others([]), narrow=narrow, shape=1.0), []
+    fits = np.stack([estimates, lower, upper])
+    low, high = np.quantile(figures.finite([fits[:, selection.at[2]].ravel()]), (0.01, 0.99))
+    margin = 0.08 * (high - low) + 1e-9
+    limits = low - margin, high + margin
+
+    panels = Panels(selection, selection.others([]), narrow=narrow, shape=1.0)
     for ax, panel in panels.each:
         truth, coverage = (view.arrays[name][panel.at][0] for name in ("truth", "coverage"))
         which = panel.at[2][0]
-        fits = np.stack([estimates[which], lower[which], upper[which]])
-        drawn += _draw_zip(ax, fits, 0 if is_drawn else truth, level, figures.style(which)["color"])
+        colour = figures.style(which)["color"]
+        _draw_zip(ax, fits[:, which], 0 if is_drawn else truth, level, colour, limits)
         panels.add_to_title(ax, f"coverage {coverage:.1%}")
-    low, high = np.quantile(figures.finite(drawn), (0.01, 0.99))
-    margin = 0.08 * (high - low) + 1e-9
-    for ax in panels.axes:
-        ax.set(xlim=(low - margin, high + margin), ylim=(0, 101))
     panels.share("y")
     handles = [
         Line2D([], [], color=_MISSED, label="misses the truth"),

@@ -196,6 +196,10 @@ def _runs(columns: Columns, terms: Terms, truths: Mapping[str, Array]) -> Array:
             drawn = label, truth_of(parameter)
             centre = columns[drawn] if drawn in terms.truths else truths[parameter][:, None]
             np.subtract(columns[label, name], centre, out=run)
+            # An infinite estimate is missing, but an interval may have an infinite end. A fit whose
+            # coefficients are not finite has failed already.
+            if name == parameter and not is_coefficient(name):
+                run[np.isinf(run)] = np.nan
         else:
             run[...] = columns[label, name]
         if not is_whole[label]:

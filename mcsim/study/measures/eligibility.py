@@ -21,15 +21,17 @@ class Bar(IntEnum):
 
     NONE = 0
     FAILS_OFTEN = 1
-    NO_MEAN = 2
-    ORDER_TOO_SMALL = 3
-    NOT_CONSISTENT = 4
-    STARTS_AT_TRUTH = 5
-    NOT_INVERTIBLE = 6
-    ORDERS_TOO_HIGH = 7
-    ROOTS_CANCEL = 8
+    OFTEN_MISSING = 2
+    NO_MEAN = 3
+    ORDER_TOO_SMALL = 4
+    NOT_CONSISTENT = 5
+    STARTS_AT_TRUTH = 6
+    NOT_INVERTIBLE = 7
+    ORDERS_TOO_HIGH = 8
+    ROOTS_CANCEL = 9
 
 
+FAILURES = (Bar.FAILS_OFTEN, Bar.OFTEN_MISSING)
 HANDICAPS = (Bar.ORDER_TOO_SMALL, Bar.NOT_CONSISTENT, Bar.STARTS_AT_TRUTH)
 UNIDENTIFIED = (Bar.NOT_INVERTIBLE, Bar.ORDERS_TOO_HIGH, Bar.ROOTS_CANCEL)
 
@@ -129,8 +131,8 @@ class _Tail:
     which is halfway to having a variance, that ratio is of the order of the cube root of `count`.
     """
 
-    def __init__(self, arrays: Mapping[str, Floats]) -> None:
-        self._arrays, self.count = arrays, arrays["reps"] - arrays["failed"]
+    def __init__(self, arrays: Mapping[str, Floats], count: Floats) -> None:
+        self._arrays, self.count = arrays, count
         self.kurtosis = 1 + (self.count - 1) * (2 * arrays["sd_se"] / arrays["sd"]) ** 2
         self.is_dominated = np.isfinite(self.kurtosis) & (self.kurtosis > self.count / _FEW)
 
@@ -144,9 +146,11 @@ class _Tail:
 
 
 @np.errstate(all="ignore")
-def estimates_without_means(design: Design, arrays: Mapping[str, Floats]) -> dict[str, Mask]:
+def estimates_without_means(
+    design: Design, arrays: Mapping[str, Floats], count: Floats
+) -> dict[str, Mask]:
     """By measure, the results of a summary in which the mean behind it does not exist."""
-    tail, (no_mean, no_variance) = _Tail(arrays), _errors_lack(design)
+    tail, (no_mean, no_variance) = _Tail(arrays, count), _errors_lack(design)
     # A regression coefficient is a kind of weighted mean, so it has the same tail as the mean.
     betas = {name for family in design.families for name in family[0].betas}
     kinds = ["mean" if name in betas else name for name in design.parameters]
@@ -174,7 +178,8 @@ def outputs_without_means(
     design: Design, output: str, arrays: Mapping[str, Floats]
 ) -> dict[str, Mask]:
     """The same for the mean and the sd of one output, over (cell, statistic, estimator)."""
-    tail, (no_mean, no_variance) = _Tail(arrays), _errors_lack(design)
+    tail = _Tail(arrays, arrays["reps"] - arrays["failed"])
+    no_mean, no_variance = _errors_lack(design)
     is_users = np.array([bool(entry.call) for entry in design.statistics], bool)[:, None]
     # A forecast error includes a future error of the process, and so has the same tail.
     lacks_first, lacks_second = {

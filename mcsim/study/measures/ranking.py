@@ -79,6 +79,8 @@ class CellArrays(dict[str, Floats]):
         self._places = np.ravel_multi_index([cells, *kept[3:]], self.shape, order="F")
         self.present: Mask = np.zeros(self.shape, bool, order="F")
         self.present.ravel("F")[self._places] = True
+        self.missing: Floats = np.zeros(self.shape, order="F")
+        """How many fits did not fail, and yet gave no finite estimate of the parameter."""
         self._withheld: dict[str, Mask] = {}
 
     def __missing__(self, name: str) -> Floats:
@@ -90,6 +92,11 @@ class CellArrays(dict[str, Floats]):
         if name in self._withheld:
             values[self._withheld[name]] = np.nan
         return values
+
+    @cached_property
+    def counted(self) -> Floats:
+        """How many replications each result is made of."""
+        return self["reps"] - self["failed"] - self.missing
 
     def withhold(self, without_means: Mapping[str, Mask]) -> None:
         """Drop the standard errors of the results whose mean does not exist, by measure."""
@@ -107,13 +114,20 @@ class CellArrays(dict[str, Floats]):
         return rows
 
 
+def may_be_missing(design: Design) -> bool:
+    """Whether it is worth counting the missing estimates of a summary that was stored without."""
+    return any(entry.call for entry in design.estimators)
+
+
 def estimate_arrays(
     design: Design, summary: pa.Table, completed: Callable[[], pa.Table] | None = None
 ) -> CellArrays:
     """A summary, over (cell, parameter, estimator)."""
     axes = {"parameter": design.parameters, "estimator": [e.label for e in design.estimators]}
     arrays = CellArrays(design, summary, axes, completed=completed)
-    arrays.withhold(eligibility.estimates_without_means(design, arrays))
+    if "missing_share" in summary.column_names or may_be_missing(design):
+        arrays.missing = np.rint(np.nan_to_num(arrays["missing_share"] * arrays["reps"]))
+    arrays.withhold(eligibility.estimates_without_means(design, arrays, arrays.counted))
     return arrays
 
 
@@ -237,7 +251,13 @@ class Standings:
 
     @cached_property
     def fails_often(self) -> Mask:
-        return self.arrays["failed"] > MOST_FAILED * self.arrays["reps"]
+        """Whether too many fits are left out, because they failed or their estimate is missing."""
+        return self.arrays["failed"] + self.arrays.missing > MOST_FAILED * self.arrays["reps"]
+
+    @cached_property
+    def failure_bars(self) -> NDArray[Any]:
+        bars = np.where(self.arrays.missing > 0, Bar.OFTEN_MISSING, Bar.FAILS_OFTEN)
+        return (bars * self.fails_often).astype(np.int8)
 
     def bars(self, measure: str) -> NDArray[Any]:
         """For each result, the `Bar` that keeps it out of the ranking, if there is one."""
@@ -245,7 +265,7 @@ class Standings:
         # A fit can be sound even if its coefficients are not identified.
         if not MEASURES[measure].by_parameter:
             bars = np.where(is_unidentified(bars), 0, bars)
-        bars = np.maximum(bars, self.fails_often * np.int8(Bar.FAILS_OFTEN))
+        bars = np.maximum(bars, self.failure_bars)
         bars = np.maximum(bars, self.arrays.lacks_mean(measure) * np.int8(Bar.NO_MEAN))
         return bars * self.measured(measure)
 
@@ -279,7 +299,7 @@ class Standings:
 
     def _gaps(self, measure: str, ours: Floats, theirs: Floats) -> tuple[Floats, Floats, Floats]:
         """Each pair's gap, with its standard error and the number of replications behind it."""
-        errors, counts = self.arrays[f"{measure}_se"], self.arrays["reps"] - self.arrays["failed"]
+        errors, counts = self.arrays[f"{measure}_se"], self.arrays.counted
         # Treating two estimators as independent overstates the standard error of their gap.
         gap, se = theirs - ours, np.hypot(as_first(errors), as_second(errors))
         count = np.minimum(as_first(counts), as_second(counts))

@@ -28,8 +28,8 @@ _LEVEL = 0.05
 # Both are shares of the larger error. A lead below the first does not count, however significant it
 # is. Two estimators tie only if their errors are shown to differ by less than the second.
 NEGLIGIBLE_LEAD, WIDEST_TIE = 0.01, 0.05
-# An estimator that fails more often than this is not ranked, since it is measured only on the
-# series that suit it.
+# An estimator that gives no estimate more often than this is not ranked, since it is measured only
+# on the series that suit it.
 MOST_FAILED = 0.05
 # Estimates this close agree to the tolerance of the solvers.
 SOLVER_TOLERANCE = 1e-6
@@ -287,7 +287,10 @@ def coverage(rows: Estimands) -> Estimate:
 
 @_measure("Width", "mean width of the intervals")
 def width(rows: Estimands) -> Estimate:
-    return mean_and_se(rows.record(WIDTH))
+    """The sums of earlier releases hold NaN where the mean width is infinite."""
+    record = rows.record(WIDTH)
+    value, se = mean_and_se(record)
+    return np.where(np.isnan(record[:, MEAN]), np.inf, value), se
 
 
 @_measure("Fits with no interval", "share of fits that have no interval", percent=True)
@@ -341,3 +344,14 @@ def max_iter_share(rows: Estimands) -> Estimate:
 @_measure("Failed fits", "share of fits that gave no estimate", percent=True, by_parameter=False)
 def failed_share(rows: Estimands) -> Estimate:
     return _share(rows, "failed")
+
+
+@_measure(
+    "Missing estimates", "share of fits that did not fail, but gave no finite value", percent=True
+)
+def missing_share(rows: Estimands) -> Estimate:
+    """A fit that has its coefficients does not fail, even if its mean or its σ² is not finite."""
+    statuses = rows.record(status_term("failed"))
+    reps = statuses[:, COUNT]
+    share = (reps - statuses[:, ABOVE] - rows.record(ERROR)[:, COUNT]) / reps
+    return share, np.sqrt(share * (1 - share) / (reps - 1))

@@ -25,6 +25,7 @@ from mcsim.study.measures.ranking import (
     as_second,
     estimate_arrays,
     forecast_arrays,
+    may_be_missing,
     output_arrays,
 )
 from mcsim.study.measures.registry import MEASURES, QUANTILES, Estimate, Term, mean_and_se
@@ -142,6 +143,12 @@ def _with_se(name: str, estimate: Estimate) -> dict[str, Array]:
     return {name: value, f"{name}_se": np.where(np.isnan(value), np.nan, se)}
 
 
+def _newest_last(design: Design, summary: pa.Table) -> pa.Table:
+    """A program may read the columns by position, so the newest follow even the factors'."""
+    summary, newest = with_factor_columns(design, summary), ["missing_share", "missing_share_se"]
+    return summary.select([name for name in summary.column_names if name not in newest] + newest)
+
+
 def _counts(values: Array, exists: Any = None) -> pa.Array:
     return arrow.numbers(np.rint(values).astype(np.int64), exists)
 
@@ -182,8 +189,12 @@ class _Estimands:
         return self._rows.of_subjects(lambda subject: bounds[subject[0]].get(subject[1], np.nan))
 
     def measure(self, name: str) -> Estimate:
+        design = self._rows.design
         if self._stored is not None and name in self._stored.column_names:
             return arrow.column(self._stored, name), arrow.column(self._stored, f"{name}_se")
+        if self._stored is not None and name == "missing_share" and not may_be_missing(design):
+            # This spares reading every stored row.
+            return np.zeros(len(self._stored)), np.zeros(len(self._stored))
         if name not in self._known:
             self._known[name] = MEASURES[name].formula(self)
         return self._known[name]
@@ -210,7 +221,7 @@ def _summary_table(design: Design, totals: Totals, pieces: list[Piece]) -> pa.Ta
     for name in MEASURES:
         columns |= _with_se(name, estimands.measure(name))
     columns |= {"asymptotic_sd": estimands.asymptotic_sd, "message": rows.messages(pieces)}
-    return rows.table(columns)
+    return _newest_last(design, rows.table(columns))
 
 
 def _comparisons_table(design: Design, totals: Totals) -> pa.Table:
@@ -381,6 +392,14 @@ def _stored_rows(
     return _Rows(design, totals, list(subjects), indices, np.array(codes, np.intp))
 
 
+def _with_infinite_widths(summary: pa.Table) -> pa.Table:
+    """Restore the infinite widths, which earlier releases stored as null."""
+    widths = arrow.column(summary, "width")
+    is_lost = np.isnan(widths) & (arrow.column(summary, "no_interval_share") < 1)
+    restored = arrow.measures(np.where(is_lost, np.inf, widths))
+    return summary.set_column(summary.column_names.index("width"), "width", restored)
+
+
 @np.errstate(all="ignore")
 def with_new_measures(
     design: Design, name: str, table: pa.Table, totals: Callable[[], Totals]
@@ -405,4 +424,4 @@ def with_new_measures(
             added |= _with_se(measure, rows.quantile(registry.OUTPUT, QUANTILES[measure]))
     for column, values in added.items():
         table = table.append_column(column, arrow.measures(values))
-    return table
+    return _newest_last(design, _with_infinite_widths(table)) if name == "summary" else table
