@@ -114,10 +114,7 @@ def copied(stored, in_a_scratch_folder):
 
 @pytest.fixture
 def resumable(stored):
-    """Put the study beside the copy, and let the copy be resumed under this version of NumPy.
-
-    That is sound while NumPy keeps its normal and t samplers as they were when it was stored.
-    """
+    """Put the study beside the copy."""
     manifest = stored.manifest
     if "methods:" in stored.study:
         python = "{}.{}.".format(*sys.version_info)
@@ -125,9 +122,6 @@ def resumable(stored):
             pytest.skip("Another minor version of Python counts as a change to a user's function.")
         shutil.copy(stored.folder.parent / "methods.py", "methods.py")
     Path("study.toml").write_text(stored.study, encoding="utf-8")
-    if manifest["versions"]["numpy"] != np.__version__:
-        manifest["versions"]["numpy"] = np.__version__
-        Path("out/_manifest.json").write_text(json.dumps(manifest), encoding="utf-8")
 
 
 def run(stored, out, shard=None, **changes):

@@ -32,6 +32,11 @@ class LastingFault(InputError, OSError):
     """A user's function ran out of memory, or could not use a file, time after time."""
 
 
+def _is_fault_of_machine(error: BaseException) -> bool:
+    """`TimeoutError` is an `OSError`, but a function raises it to give up on a slow fit."""
+    return isinstance(error, MemoryError | OSError) and not isinstance(error, TimeoutError)
+
+
 class Reply(NamedTuple):
     """What the function returned for some rows, or what it raised for one."""
 
@@ -251,7 +256,7 @@ class UserFunction:
                     answer = call(x, **self.options, **extras)
                 except (Exception, SystemExit) as error:
                     text = f"{type(error).__name__}: {error}"[:_MESSAGE_LENGTH]
-                    may_pass = self.is_stored and isinstance(error, MemoryError | OSError)
+                    may_pass = self.is_stored and _is_fault_of_machine(error)
                     # Halving the rows of a function that draws would change its answers.
                     if len(rows) > 1 and not (may_pass and self.draws):
                         pending += np.array_split(rows, 2)[::-1]

@@ -27,6 +27,7 @@ from mcsim.study.measures.ranking import (
 )
 from mcsim.study.measures.registry import MEASURES, REJECTIONS, normal_reach
 from mcsim.study.pieces import OWN_MESSAGE
+from mcsim.study.storage.corrections import correction_notes
 from mcsim.study.storage.stored import StoredResults
 
 _NEAR_ZERO = 0.05
@@ -505,4 +506,5 @@ class View(Standings):
 
     def study_notes(self, shown: Mask | None = None) -> list[str]:
         """The notes that go under every table."""
-        return [self.design_note(), *self.trouble_notes(shown)]
+        corrections = correction_notes(self.results._manifest)
+        return [self.design_note(), *self.trouble_notes(shown), *corrections]

@@ -46,6 +46,9 @@ class FitWithSeries(Fit):
     ) -> Forecast:
         """As for one series, but the arrays have the shape (reps, horizon)."""
         count, horizon = len(self._rows), parse_horizon(horizon)
+        if self._regressors and isinstance(regressors, np.ndarray) and regressors.ndim == 3:
+            # A study gives the rows that follow the series, so a shorter forecast takes the first.
+            regressors = regressors[:, :horizon]
         ahead: Any = [regressors] * count
         if self._regressors:
             values = future_regressors(regressors, self._regressors, horizon, self._metadata)

@@ -37,8 +37,9 @@ class Piece(msgspec.Struct, frozen=True, omit_defaults=True):
     definition: str = ""
     """A hash of all that its numbers rest on; format 1 has none."""
     sample: dict[str, dict[str, bytes]] = {}
-    """Where no rows are kept and the study has a user's code: the first answers for the first
-    model, as doubles by procedure and output. A later run checks the code against them."""
+    """Where no rows are kept: the first answers for the first model, as doubles by procedure and
+    output. A later run checks the series and the user's code against them. In a study with no
+    such code, only a piece that starts at replication 0 has them."""
 
     def but(self, **changes: Any) -> "Piece":
         return msgspec.structs.replace(self, **changes)

@@ -310,3 +310,14 @@ def test_the_coefficients_have_the_studys_intervals(method):
 def test_a_bad_regressor_is_refused(regressors, message):
     with pytest.raises(ValueError, match=message):
         study(models={"regressors": regressors})
+
+
+def test_a_statistic_may_forecast_fewer_steps_than_its_future_regressors_hold():
+    def first_step(fit, future_regressors, steps):
+        return fit.forecast(steps, regressors=future_regressors).mean[:, 0]
+
+    model = {"ar": [0.3], "regressors": [{"name": "trend", "coefficient": 0.1}]}
+    statistics = {"call": first_step, "horizon": 3, "sweep": {"steps": [1, 3]}}
+    results = mcsim.run(mcsim.Study(n=20, reps=4, models=model, statistics=statistics), "out")
+    short, whole = results.statistics["mean"].to_pylist()
+    assert short == pytest.approx(whole)

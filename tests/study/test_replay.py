@@ -180,8 +180,8 @@ def test_the_study_of_a_released_folder_resumes_it(folder):
     shutil.copytree(folder, "out")
     shutil.copy(folder.with_name("methods.py"), ".")
     stored = mcsim.load("out")
-    if stored.versions["numpy"] != np.__version__ or sys.version_info[:2] != (3, 11):
-        pytest.skip("the folder is of another NumPy or Python")
+    if sys.version_info[:2] != (3, 11):
+        pytest.skip("the folder is of another Python")
     before = snapshot("out")
     assert mcsim.run(mcsim.Study.load("out"), "out").finished
     assert not stored.finished or snapshot("out") == before

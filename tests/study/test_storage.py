@@ -106,13 +106,6 @@ def edit_manifest(change):
     Path("out/_manifest.json").write_text(json.dumps(manifest))
 
 
-def test_another_numpy_is_refused_but_its_results_load(stored):
-    edit_manifest(lambda manifest: manifest["versions"].update(numpy="1.26.0"))
-    with pytest.raises(ValueError, match=r"numpy 1\.26\.0"):
-        mcsim.run(study(reps=2000), "out")
-    assert mcsim.load("out").summary == stored.summary
-
-
 def test_a_newer_format_is_refused(stored):
     edit_manifest(lambda manifest: manifest.update(format_version=4, study="anything"))
     for attempt in (lambda: mcsim.load("out"), lambda: mcsim.run(study(), "out", overwrite=True)):
@@ -219,7 +212,6 @@ def test_format_1_keeps_loading(name):
 def test_format_2_opens_whole_and_extends():
     source = ROOT / "tests/data/format-2"
     shutil.copytree(source / "rows", "out")
-    edit_manifest(lambda manifest: manifest["versions"].update(numpy=np.__version__))
     stored = mcsim.load("out")
     assert (stored.estimates.num_rows, stored.finished) == (80, True)
     assert "sma1" in stored.table("mae")
@@ -244,7 +236,6 @@ def released(request):
     now = mcsim.Study.load("study.toml")._design
 
     def as_if_made_here(manifest):
-        manifest["versions"]["numpy"] = np.__version__
         if sys.version_info[:2] != (3, 11):  # a fingerprint is of bytecode
             manifest["study"]["errors"][0]["code"] = now.errors[0].code
             manifest["study"]["estimators"][2]["code"] = now.estimators[2].code

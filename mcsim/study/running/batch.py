@@ -228,24 +228,36 @@ class Batch:
         orders = np.array([model.least_order(d) or (np.nan, np.nan) for model in models], float)
         return np.repeat(orders, self._lanes_a_model, axis=0) if models[0].has_order else None
 
-    def sample(self, mean: str, differences: Differences = NO_DIFFERENCES) -> Sample:
+    def _without_padding(self, sample: Sample) -> Sample:
+        """The lanes that are not wanted get no scale, so that no method spends time on them.
+
+        Their rows remain. A function that draws random numbers is given those too, so that its
+        answers do not depend on where a run stopped.
+        """
+        return sample.but(scale=np.where(self.wanted, sample.scale, np.nan))
+
+    def _padded_sample(self, mean: str, differences: Differences) -> Sample:
         def simulated() -> Sample:
             sources = {
                 "rows": lambda: self._rows(differences),
                 "seeds": self._seeds,
                 "starts": {"truth": self._truth},
             }
-            sample = Sample.of_lanes(self._simulate(differences), mean, **sources)
-            sample.scale[~self.wanted] = np.nan
-            return sample
+            return Sample.of_lanes(self._simulate(differences), mean, **sources)
 
-        return self.kept(("sample", mean, differences), simulated)
+        return self.kept(("padded", mean, differences), simulated)
+
+    def sample(self, mean: str, differences: Differences = NO_DIFFERENCES) -> Sample:
+        return self.kept(
+            ("sample", mean, differences),
+            lambda: self._without_padding(self._padded_sample(mean, differences)),
+        )
 
     def _gapped_sample(self, mean: str, order: Order) -> Sample:
         from mcsim.series.values import sample_with_gaps  # here, since most runs never need it
 
         sample = sample_with_gaps(self.rows(), order, mean)
-        sample.scale[~self.wanted] = np.nan
+        sample.scale[~self._with_gaps] = np.nan
         return sample.but(
             rows=lambda: order.differences.of(self.rows()).copy(),
             seeds=self._seeds,
@@ -255,6 +267,8 @@ class Batch:
     def sample_to_fit(self, mean: str, order: Order) -> Sample:
         """The sample with its gaps and its regressors."""
         differences = order.differences
+        if not (self.has_gaps or self.model.regressors):
+            return self.sample(mean, differences)
 
         def regressed(sample: Sample) -> Sample:
             residuals = with_regressors(sample, self.regressors(), differences)
@@ -263,14 +277,16 @@ class Batch:
             scale = residuals.scale[:, None]  # A user's function must still see the gaps.
             return residuals.but(rows=lambda: differences.of(sample.read(gapped.levels)) * scale)
 
-        if self.has_gaps:  # How many values a series needs depends on the order.
-            key: Hashable = mean, order, order.season
-            sample = self.kept(("gapped", key), lambda: self._gapped_sample(mean, order))
-        else:
-            key, sample = (mean, differences), self.sample(mean, differences)
-        if not self.model.regressors:
-            return sample
-        return self.kept(("regressed", key), lambda: regressed(sample))
+        def made() -> Sample:
+            if self.has_gaps:
+                sample = self._gapped_sample(mean, order)
+            else:
+                sample = self._padded_sample(mean, differences)
+            return self._without_padding(regressed(sample) if self.model.regressors else sample)
+
+        # How many values a series with gaps needs depends on the order.
+        key = (order, order.season) if self.has_gaps else differences
+        return self.kept(("to fit", mean, key), made)
 
     def rows(self) -> Array:
         """The series as they are observed."""

@@ -1,7 +1,8 @@
-"""Judging a user's code by its behaviour: some stored answers are computed again and compared.
+"""Judging code by its behaviour: some stored answers are computed again and compared.
 
-A fingerprint of the code cannot see everything, such as a data file, an upgraded package, or the
-copy that a worker imports. The answers can, so long as rounding is not mistaken for a change.
+A fingerprint of a user's code cannot see everything, such as a data file, an upgraded package, or
+the copy that a worker imports. Nor does a new version of NumPy say whether its random numbers have
+changed. The answers show all these, so long as rounding is not mistaken for a change.
 """
 
 import functools
@@ -21,7 +22,7 @@ from mcsim.kernels.lanes import WIDEST
 from mcsim.kernels.layout import Array
 from mcsim.models.description import ModelEntry
 from mcsim.study.design import Design, stream_length
-from mcsim.study.entries import Outputs
+from mcsim.study.entries import Outputs, truth_of
 from mcsim.study.measures.accumulator import Sums
 from mcsim.study.pieces import Piece, Shard, Source, aligned
 from mcsim.study.running.planning import Planner
@@ -60,11 +61,14 @@ class _Probe(NamedTuple):
     """The batch in which the answers were first computed, and their model's row in it."""
 
 
-def _judged(outputs: Outputs) -> list[str]:
+def _judged(outputs: Outputs, *, is_of_this_release: bool = True) -> list[str]:
     """The outputs to compare.
 
     The steps that a search takes are left out, since they may depend on rounding or on the batch.
+    So are the standard errors and intervals of another release, which may have been corrected.
     """
+    if not is_of_this_release:
+        return [*outputs.parameters, *map(truth_of, outputs.drawn), *outputs.described]
     return [name for name in outputs.names if name not in outputs.averaged]
 
 
@@ -111,18 +115,19 @@ def _gaps(old: Array, new: Array) -> Array:
         return np.where(is_same, 0.0, np.nan_to_num(np.abs(old - new) / spread, nan=np.inf))
 
 
-def _differs(pairs: list[tuple[Array, Array]], *, is_summed: bool, may_be_improved: bool) -> bool:
+def _moments_differ(old: Array, new: Array, *, is_built_in: bool, may_be_improved: bool) -> bool:
+    """Each array has the mean, the sd and the count of one output."""
+    mean, sd, count = old
+    share = 0.05 if may_be_improved else 0.01
+    if is_built_in:  # Other series move a mean by about its standard error, however many they are.
+        share = min(share, 0.5 / max(count, 1) ** 0.5)
+    # A series that reaches another optimum moves a mean by a few sds divided by the count.
+    allowed = (share + 1 / max(count, 1)) * sd + 1e-9 * abs(mean)
+    return bool(np.abs(old - new)[:2].max() > allowed or abs(count - new[2]) > _DIVERTED * count)
+
+
+def _answers_differ(pairs: list[tuple[Array, Array]], *, may_be_improved: bool) -> bool:
     """`pairs` has the old and the new values of each output of one procedure."""
-    # A series that reaches another optimum moves a mean by a few standard deviations divided by the
-    # count.
-    if is_summed:
-        return any(
-            np.abs(old - new)[:2].max()
-            > ((0.05 if may_be_improved else 0.01) + 1 / max(old[2], 1)) * old[1]
-            + 1e-9 * abs(old[0])
-            or abs(old[2] - new[2]) > _DIVERTED * old[2]
-            for old, new in pairs
-        )
     gaps = np.array([_gaps(old, new) for old, new in pairs])
     changed = (gaps > _ROUNDING).any(axis=0).mean()
     # Rounding can excuse a few large differences only if it shows as small ones in other answers.
@@ -139,7 +144,14 @@ def _changed(probe: _Probe, old: Answers, new: Answers) -> set[str]:
         pairs = [(old[key], new[key]) for key in old.keys() & new.keys() if key[0] == label]
         is_built_in = not any(entry and entry.call for entry in procedures[label])
         may_be_improved = is_built_in and not probe.is_of_this_release
-        if pairs and _differs(pairs, is_summed=probe.is_summed, may_be_improved=may_be_improved):
+        if probe.is_summed:
+            differs = any(
+                _moments_differ(*pair, is_built_in=is_built_in, may_be_improved=may_be_improved)
+                for pair in pairs
+            )
+        else:
+            differs = bool(pairs) and _answers_differ(pairs, may_be_improved=may_be_improved)
+        if differs:
             found.add(label)
     return found
 
@@ -171,6 +183,10 @@ class _Held(NamedTuple):
     part: Part
     row_group: int
 
+    @property
+    def is_of_this_release(self) -> bool:
+        return self.part.contents.release == __version__
+
 
 def _as_batched(planner: Planner, held: _Held) -> tuple[Assignment, int]:
     """The first batch of the stored piece, with every model that was in it."""
@@ -191,7 +207,7 @@ def _as_batched(planner: Planner, held: _Held) -> tuple[Assignment, int]:
 def _probe(planner: Planner, held: _Held, series: int) -> _Probe:
     probe = _stored_answers(planner, held, series)
     return probe._replace(
-        is_of_this_release=held.part.contents.release == __version__,
+        is_of_this_release=held.is_of_this_release,
         as_batched=None if probe.is_summed else _as_batched(planner, held),
     )
 
@@ -202,7 +218,11 @@ def _stored_answers(planner: Planner, held: _Held, series: int) -> _Probe:
     model, design = piece.models[0], planner.design
     piece = piece.only((model,), piece.procedures)
     outputs = design.outputs_for(design.model_named(model))
-    sources = [(label, name) for label in piece.procedures for name in _judged(outputs[label])]
+    sources = [
+        (label, name)
+        for label in piece.procedures
+        for name in _judged(outputs[label], is_of_this_release=held.is_of_this_release)
+    ]
     if piece.sample:
         stored = {
             (k, name): np.frombuffer(piece.sample[k][name], "<f8")
@@ -260,10 +280,13 @@ def _calls(model: ModelEntry) -> tuple[str | None, str | None]:
 
 
 def changed_answers(
-    live: Live, workers: Workers, design: Design, parts: list[Part], redo: Redo
+    live: Live, workers: Workers, design: Design, parts: list[Part], redo: Redo, upgrades: list[str]
 ) -> list[Conflict]:
-    """Check each of the user's functions against what the parts hold, apart from what is redone."""
-    if not (design.has_user_code and parts):
+    """Check the series and the user's functions against the parts, apart from what is redone.
+
+    `upgrades` describes each library of random numbers whose version is not the stored one.
+    """
+    if not (parts and (design.has_user_code or upgrades)):
         return []
     planner, procedures = Planner(design, live, Shard()), design.procedures()
     conflicts = list[Conflict]()
@@ -288,14 +311,20 @@ def changed_answers(
         text = "gives other {} than it gave before".format(
             "answers" if kind in ("estimator", "statistic") else "series"
         )
+        text += f" ({'; '.join(upgrades)})" if upgrades else ""
         conflicts.extend(Conflict(f'{kind} "{label}" {text}', label) for label in labels)
         redo = Redo.parse([*labels, *(label for _, label in redo.entries)], design)
 
-    # Built-in procedures have not changed, so if their answers have, the series are at fault.
-    witnesses = [label for label, each in procedures.items() if not any(e and e.call for e in each)]
+    # Built-in procedures have not changed, so if their answers have, the series are at fault. The
+    # exception is a statistic of all the fits, whose answers change when an estimator is added.
+    witnesses = [
+        label
+        for label, each in procedures.items()
+        if not (each.is_joint or any(entry and entry.call for entry in each))
+    ]
     every_errors, every_model = ({e.label for e in each} for each in (design.errors, design.models))
     built_in_models = {model.label for model in design.models if not model.has_user_code}
-    for label in (entry.label for entry in design.errors if entry.call):
+    for label in (entry.label for entry in design.errors if entry.call or upgrades):
         if failing(witnesses, {label}, built_in_models):
             blame("distribution", [label])
     for calls in dict.fromkeys(_calls(model) for model in design.models if model.has_user_code):

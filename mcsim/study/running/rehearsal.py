@@ -360,6 +360,17 @@ class _Rehearsal:
                 title = procedures_of(design, self.live)[omission.procedure].title
                 raise InputError(f"{title} at n = {omission.n[-1]}: {omission.reason}")
 
+    def _try_intervals(self) -> None:
+        """An interval can be impossible where its fit is not, as with too few resamples."""
+        procedures, tried = procedures_of(self.design, self.live), set()
+        for group in sorted(self.design.groups, key=lambda group: group.n):
+            design = self.design.narrowed(group.errors, group.n, group.models[:1])
+            for label, outputs in group.outputs.items():
+                if outputs.with_ends and (label, design.models[0].family) not in tried:
+                    tried.add((label, design.models[0].family))
+                    with Batch(design, self.live, range(1)) as batch:
+                        procedures[label].answers(batch, outputs)
+
     def run(self) -> None:
         if self.design.has_user_code:
             self.design = self.design.but(
@@ -375,6 +386,8 @@ class _Rehearsal:
         statistics = [structs.replace(e, outputs=self._names(e)) for e in design.statistics]
         self.design = self.design.but(statistics=statistics)
         self._refuse_what_is_never_possible()
+        if any(entry.interval != WALD for entry in estimators):
+            self._try_intervals()
 
 
 def _rehearsed(design: Design, live: Live) -> tuple[Design, Pace, list[str]]:

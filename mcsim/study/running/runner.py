@@ -33,6 +33,7 @@ from mcsim.study.running.workers import (
     raising_on_sigterm,
 )
 from mcsim.study.spec.study import Study
+from mcsim.study.storage.corrections import correction_notes
 from mcsim.study.storage.gathering import Gatherer, is_finished, least_targets
 from mcsim.study.storage.parts import Part, pieces_of, temporary_in
 from mcsim.study.storage.resuming import Redo
@@ -387,6 +388,8 @@ def run_study(
         ):
             if held := store.coverage.fits:
                 _log.info(f"Resuming: {out} holds {held:,} fits already.")
+                for note in correction_notes(store.manifest):
+                    _log.info(note)
                 if design.summary_only and again.procedures:
                     _log.info(
                         "A summary-only run keeps no estimates, so those that are computed again "

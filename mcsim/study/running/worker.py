@@ -87,7 +87,7 @@ def compute(assignment: Assignment) -> tuple[Piece, Rows, Sums]:
                     model, replication = batch.place_of(lane)
                     rows.messages[label, model, replication] = text
                     notes.setdefault((piece.models[model], label), text)
-        if design.summary_only and design.has_user_code and start == piece.start:
+        if design.summary_only and start == piece.start and (design.has_user_code or not start):
             piece = piece.but(sample=_sample_of(rows))
         sums = sum_up(rows.columns, terms, design, leaf)
         if len(runs) > 1:

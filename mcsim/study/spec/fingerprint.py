@@ -1,7 +1,7 @@
 """A hash of what a user's function does, so that a resume notices an edit.
 
-It covers the function's instructions, defaults and closure, and whatever of the user's own code
-and data they name. Comments, layout and unrelated functions in the same file do not count.
+It covers the function's instructions, defaults, closure and attributes, and whatever of the user's
+own code and data they name. Comments, layout and unrelated functions in the same file do not count.
 Installed packages count by name only.
 """
 
@@ -27,10 +27,37 @@ _MUTATORS = {"append", "add", "extend", "update", "setdefault", "pop", "clear", 
 
 
 def fingerprint(thing: Any) -> str:
+    """The hash has two halves. Earlier releases stored only the first, which leaves out the
+    attributes of functions."""
+    seen: dict[int, Any] = {}
+    code = _digest(thing, seen)
+    return code + _digest(_attributes([*seen.values()]), seen)
+
+
+def _digest(thing: Any, seen: dict[int, Any]) -> str:
     digest = hashlib.sha256()
-    for token in _tokens(thing, frozenset(), {}):
+    for token in _tokens(thing, frozenset(), seen):
         digest.update(token.encode(errors="backslashreplace") + b"\0")
     return digest.hexdigest()[:16]
+
+
+def _attributes(objects: list[Any]) -> list[tuple[str, Any]]:
+    """The attributes of the functions among these objects that any of them reads as a setting."""
+    codes = [each.__code__ for each in objects if _is_users_function(each)]
+    names = {i.argval for code in codes for i in _instructions(code) if isinstance(i.argval, str)}
+    found = []
+    for each in objects:
+        # A decorator such as `functools.cache` makes an object that stands for the function.
+        if _is_users_function(each) or (callable(each) and hasattr(each, "__wrapped__")):
+            settings = {k: v for k, v in getattr(each, "__dict__", {}).items() if k in names}
+            for code in codes:
+                settings = _settings(settings, code)
+            found += sorted(settings.items())
+    return found
+
+
+def _is_users_function(thing: Any) -> bool:
+    return isinstance(thing, FunctionType) and not _is_installed(thing.__globals__.get("__name__"))
 
 
 def _is_installed(module: str | None, path: str = "") -> bool:
@@ -119,7 +146,7 @@ def _tokens(thing: Any, names: frozenset[str], seen: dict[int, Any]) -> Iterator
         for item in thing:
             yield from _tokens(item, names, seen)
     elif isinstance(thing, set | frozenset):
-        yield from sorted(map(fingerprint, thing))
+        yield from sorted(_digest(item, {}) for item in thing)
     elif id(thing) not in seen:
         seen[id(thing)] = thing  # It is kept alive, so that its id is not used again.
         yield from _object_tokens(thing, names, seen)
@@ -139,7 +166,7 @@ def _state(thing: Any) -> Any:
 
 
 def _object_tokens(thing: Any, names: frozenset[str], seen: dict[int, Any]) -> Iterator[str]:
-    if isinstance(thing, FunctionType) and not _is_installed(thing.__globals__.get("__name__")):
+    if _is_users_function(thing):
         return _function_tokens(thing, seen)
     parts: Any
     if isinstance(thing, list | dict):

@@ -200,14 +200,14 @@ def refuse_altered_options(keys: Mapping[str, Any], stored: Design, importer: Im
     A design holds them as JSON, where infinity is null and an array is a list. The fingerprint of
     the function and its options shows whether anything was lost.
     """
+
+    def is_as_stored(entry: Any, options: Table) -> bool:
+        return fingerprint([importer.function(entry.call), options]).startswith(entry.code)
+
     written = fingerprint(keys["models"])
     for model in stored.models if written == fingerprint(keys_of(stored)["models"]) else ():
         own = model.transform
-        if (
-            own
-            and own.options
-            and own.code != fingerprint([importer.function(own.call), own.options])
-        ):
+        if own and own.options and not is_as_stored(own, own.options):
             raise _not_restored(f'the transform of "{model.label}"', own.options)
     for field in ("models", "errors", "estimators", "statistics"):
         items = keys[field] if isinstance(keys[field], list) else [keys[field]]
@@ -215,7 +215,7 @@ def refuse_altered_options(keys: Mapping[str, Any], stored: Design, importer: Im
             if not (options := _users_options(entry)):
                 continue
             is_repeated = any(_repeats_stored_options(item, entry) for item in items)
-            if is_repeated and entry.code != fingerprint([importer.function(entry.call), options]):
+            if is_repeated and not is_as_stored(entry, options):
                 raise _not_restored(f'"{entry.label}"', options)
 
 

@@ -65,12 +65,15 @@ def _estimates_schema(design: Design) -> pa.Schema:
         pa.field(truth_of(name), pa.float64(), may_lack_truth or name in design.drawn)
         for name in dict.fromkeys([*design.coefficients, *design.drawn])
     ]
-    has_users = any(entry.call for entry in design.estimators)
+    # A built-in method has a message only if it fails for gaps or for collinear regressors.
+    has_messages = any(entry.call for entry in design.estimators) or any(
+        model.transform or model.regressors for model in design.models
+    )
     for name in design.output_names:
         kind = pa.int32() if name == "iterations" else pa.float64()
         fields.append(pa.field(name, kind, nullable=any(name not in each.names for each in given)))
     fields += _required(arrow.LABEL, "status")
-    return pa.schema(fields + ([pa.field("message", arrow.LABEL)] if has_users else []))
+    return pa.schema(fields + ([pa.field("message", arrow.LABEL)] if has_messages else []))
 
 
 def schema_of(design: Design, dataset: str) -> pa.Schema:
@@ -235,6 +238,15 @@ def widened(piece: Piece, table: pa.Table, design: Design, schema: pa.Schema) ->
         given = _along(_shape(piece), 0, [label not in uncounted for label in piece.procedures])
         counts = np.nan_to_num(arrow.column(table, "iterations")).astype(np.int32)
         columns["iterations"] = arrow.numbers(counts, given)
+    if piece.messages and "message" in schema.names and "message" not in columns:
+        # The piece has kept one message for the failures of each model and estimator.
+        has_failed = arrow.lookup(table, "status", lambda text: text == "failed")
+        has_failed, messages = has_failed.reshape(_shape(piece)), {}
+        for model, label, text in piece.messages:
+            row = piece.models.index(model)
+            for replication in np.flatnonzero(has_failed[piece.procedures.index(label), row]):
+                messages[label, row, int(replication)] = text
+        columns |= _replication_columns(piece, Rows({}, messages), list(piece.procedures))
     return _filled_out(columns, schema)
 
 

@@ -3,6 +3,7 @@
 import functools
 import importlib.util
 import platform
+import re
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +41,16 @@ class Manifest(msgspec.Struct, frozen=True):
     versions: dict[str, str]
     study: Design
     source: Source = Source()
+    releases: dict[str, str] = {}
+    """For each estimator that has results from an earlier release of mcsim, the earliest one."""
+
+    def release_of(self, estimator: str) -> str:
+        return self.releases.get(estimator, self.versions["mcsim"])
+
+
+def release_number(release: str) -> tuple[int, ...]:
+    """A version such as "1.2.0" in a form that can be compared."""
+    return tuple(int(digits) for digits in re.findall(r"\d+", release)[:3])
 
 
 def _installed_version(name: str) -> str:

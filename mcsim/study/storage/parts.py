@@ -158,8 +158,10 @@ class PartWriter:
     As a context manager, it leaves no file unless it is sealed.
     """
 
-    def __init__(self, scratch: Path, schema: pa.Schema, run: str) -> None:
-        self._part = Part(temporary_in(scratch), Contents(run, [], __version__), columns_of(schema))
+    def __init__(
+        self, scratch: Path, schema: pa.Schema, run: str, release: str = __version__
+    ) -> None:
+        self._part = Part(temporary_in(scratch), Contents(run, [], release), columns_of(schema))
         self._sink, self._is_sealed = pa.OSFile(os.fspath(self._part.path), "wb"), False
         self._writer = pq.ParquetWriter(
             self._sink,

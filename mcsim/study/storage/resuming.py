@@ -7,13 +7,16 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from mcsim._checks import choose, convert
+from mcsim._checks import choose, convert, options_of
+from mcsim._version import __version__
 from mcsim.models.description import ErrorsEntry
 from mcsim.study.design import Design
 from mcsim.study.entries import USUAL_LEVEL, EstimatorEntry, StatisticEntry
 from mcsim.study.pieces import Piece
-from mcsim.study.storage.manifest import Manifest, library_versions
+from mcsim.study.storage.manifest import Manifest, library_versions, release_number
+from mcsim.study.storage.parts import Part
 
+_LAST_RELEASE_NOT_NAMED_IN_PARTS = "1.1.0"
 _FIXED_KEYS = ("seed", "convention", "information", "criterion_lags", "summary_only", "level")
 _LISTS = {
     "models": "model",
@@ -30,11 +33,35 @@ _DERIVED: dict[type, tuple[str, ...]] = {
 }
 
 
+def _default_options(entry: Any) -> dict[str, Any]:
+    """An entry that an earlier release stored lacks the options that were added since."""
+    if not isinstance(entry, EstimatorEntry | StatisticEntry) or entry.call:
+        return {}
+    # Imported here, so that reading results does not load the compiler.
+    from mcsim.estimators.registry import METHODS
+    from mcsim.statistics.registry import STATISTICS
+
+    method = (METHODS if isinstance(entry, EstimatorEntry) else STATISTICS).get(entry.name)
+    options = options_of(method.function) if method else {}
+    return {name: each.default for name, each in options.items() if each.default is not each.empty}
+
+
 def _settings(entry: Any) -> dict[str, Any]:
+    """All that the entry's numbers rest on, as JSON would store it."""
     fields = msgspec.to_builtins(entry)
-    fields |= {f"option {key}": value for key, value in fields.pop("options", {}).items()}
+    options = _default_options(entry) | fields.pop("options")
+    fields |= {f"option {key}": value for key, value in options.items()}
     ignored = _INCIDENTAL + _DERIVED.get(type(entry), ())
-    return {key: value for key, value in fields.items() if key not in ignored}
+    settings = {key: value for key, value in fields.items() if key not in ignored}
+    return msgspec.json.decode(msgspec.json.encode(settings))
+
+
+def _is_unchanged(key: str, old: Any, new: Any) -> bool:
+    if key == "code" and old and new:
+        return new.startswith(old)  # Earlier releases stored only the first half of a fingerprint.
+    if key == "transform" and old and new:
+        return all(_is_unchanged(name, old[name], new[name]) for name in old)
+    return old == new
 
 
 def _returned(entry: Any) -> dict[str, tuple[str, ...]]:
@@ -50,19 +77,18 @@ def changes(kind: str, old: Any, new: Any) -> Iterator[str]:
     for family, names in _returned(old).items():
         if set(_returned(new).get(family, names)) != set(names):
             yield f'the outputs of {kind} "{old.label}" have changed'
-    after = _settings(new)
-    for key, value in _settings(old).items():
-        now = after.get(key)
-        if msgspec.json.decode(msgspec.json.encode(now)) != msgspec.json.decode(
-            msgspec.json.encode(value)
-        ):
-            if key == "revision":
-                yield f'a later release has corrected the answers of {kind} "{old.label}"'
-                continue
-            is_long = key in ("code", "option values", "description", "regressors", "transform")
-            verb = "have" if key == "regressors" else "has"
-            change = f"{verb} changed" if is_long else f"was {value!r} and is now {now!r}"
-            yield f'the {key} of {kind} "{old.label}" {change}'
+    before, after = _settings(old), _settings(new)
+    for key in before | after:
+        value, now = before.get(key), after.get(key)
+        if _is_unchanged(key, value, now):
+            continue
+        if key == "revision":
+            yield f'a later release has corrected the answers of {kind} "{old.label}"'
+            continue
+        is_long = key in ("code", "option values", "description", "regressors", "transform")
+        verb = "have" if key == "regressors" else "has"
+        change = f"{verb} changed" if is_long else f"was {value!r} and is now {now!r}"
+        yield f'the {key} of {kind} "{old.label}" {change}'
 
 
 class Conflict(NamedTuple):
@@ -166,6 +192,18 @@ def changed_libraries(stored: Manifest) -> Iterator[str]:
             yield f"the random streams came from {library} {then}, and this is {library} {now}"
 
 
+def earlier_releases(stored: Manifest, parts: list[Part], redo: Redo) -> dict[str, str]:
+    """The `releases` of a new manifest, for a run that keeps these parts apart from the redo."""
+    estimators, found = {entry.label for entry in stored.study.estimators}, dict[str, set[str]]()
+    for part in parts:
+        for piece in filter(lambda piece: piece.fits, map(redo.remainder, part.contents.pieces)):
+            for label in estimators.intersection(piece.procedures):
+                known = found.setdefault(label, {stored.release_of(label)})
+                known.add(part.contents.release or _LAST_RELEASE_NOT_NAMED_IN_PARTS)
+    earliest = {label: min(known, key=release_number) for label, known in sorted(found.items())}
+    return {label: release for label, release in earliest.items() if release != __version__}
+
+
 def conflicts(stored: Manifest, design: Design, held: list[Piece]) -> Iterator[Conflict]:
     """The conflicts between the two designs, for the pieces that are to be kept."""
     old = stored.study
@@ -174,7 +212,6 @@ def conflicts(stored: Manifest, design: Design, held: list[Piece]) -> Iterator[C
     for key in _FIXED_KEYS:
         if getattr(old, key) != getattr(design, key):
             yield Conflict(f"{key} was {getattr(old, key)!r} and is now {getattr(design, key)!r}")
-    yield from map(Conflict, changed_libraries(stored))
 
     labels = {label for piece in held for label in piece.procedures}
     procedures = [each for label, each in old.procedures().items() if label in labels]

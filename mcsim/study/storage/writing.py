@@ -63,7 +63,7 @@ _MOST_CONFLICTS = 8
 
 
 # Computes some stored answers again, apart from those to be redone, and says which have changed.
-CheckAnswers = Callable[[Design, list[Part], Redo], list[Conflict]]
+CheckAnswers = Callable[[Design, list[Part], Redo, list[str]], list[Conflict]]
 
 
 class Claim(NamedTuple):
@@ -160,7 +160,8 @@ class Store(Folder):
         if all(conflict.label for conflict in found):
             # Look at the rest too, so that one message names all that has to be done again.
             again = [label for _, label in redo.entries] + [conflict.label for conflict in found]
-            found += check_answers(self.design, parts, Redo.parse(again, self.design))
+            upgrades = list(resuming.changed_libraries(stored))
+            found += check_answers(self.design, parts, Redo.parse(again, self.design), upgrades)
         if not found:
             return
         listing = "".join(f"\n  - {conflict.text}" for conflict in found[:_MOST_CONFLICTS])
@@ -179,7 +180,10 @@ class Store(Folder):
         if not is_same:
             self._discard(held.parts, redo)
         if not is_same or not held.parts:
-            self.manifest = self._new_manifest(design, stored.id)
+            self.manifest = msgspec.structs.replace(
+                self._new_manifest(design, stored.id),
+                releases=resuming.earlier_releases(stored, held.parts, redo),
+            )
         if not is_same or stored.versions != self.manifest.versions:
             self._mark_unfinished()
         self.schemas = {name: datasets.schema_of(design, name) for name in datasets_of(design)}
@@ -214,15 +218,16 @@ class Store(Folder):
                 else:
                     remove(part.path)
 
+    def _rewriter(self, part: Part, schema: pa.Schema) -> PartWriter:
+        """The copy of a part still names the release that computed its rows."""
+        return PartWriter(self.scratch, schema, self.manifest.id, part.contents.release)
+
     def trimmed(self, part: Part, remainder: Callable[[Piece], Piece]) -> Part | None:
         """A copy in the scratch folder, with what remains of each piece; None if nothing does."""
         pieces = enumerate(map(remainder, part.contents.pieces))
         if not (kept := {index: piece for index, piece in pieces if piece.fits}):
             return None
-        with (
-            open_part(part) as file,
-            PartWriter(self.scratch, file.schema_arrow, self.manifest.id) as writer,
-        ):
+        with open_part(part) as file, self._rewriter(part, file.schema_arrow) as writer:
             for index, piece in kept.items():
                 writer.add(piece, datasets.rows_of(piece, file.read_row_group(index)))
             return writer.seal()
@@ -265,7 +270,7 @@ class Store(Folder):
     def _widen(self, part: Part) -> None:
         """Give an older part the study's present columns, so that all parts read as one table."""
         schema = self.schemas[part.dataset]
-        with PartWriter(self.scratch, schema, self.manifest.id) as writer:
+        with self._rewriter(part, schema) as writer:
             with open_part(part) as file:
                 for index, piece in enumerate(part.contents.pieces):
                     table = file.read_row_group(index)
