@@ -9,7 +9,7 @@ from mcsim.estimators.base import Estimates, IterationLimit, Sample, Start, Tole
 from mcsim.estimators.local_search import starting_values
 from mcsim.estimators.ml import global_ma1
 from mcsim.kernels.layout import by_kind, empty_lanes, to_lanes
-from mcsim.kernels.ma1_iterations import iterate_ma1
+from mcsim.kernels.ma1.iterations import iterate_ma1
 from mcsim.models.orders import Order
 
 

@@ -13,8 +13,8 @@ import numpy as np
 from mcsim.estimators import inference
 from mcsim.estimators.base import Estimates, Sample
 from mcsim.kernels.codes import BOUNDARY, FAILED, OK
-from mcsim.kernels.lag_polynomials import WITHIN
 from mcsim.kernels.layout import Array
+from mcsim.kernels.math.lag_polynomials import WITHIN
 from mcsim.models.orders import Order
 from mcsim.models.polynomials import (
     ON_CIRCLE,

@@ -14,7 +14,7 @@ import numpy as np
 from msgspec import Meta, Struct, field, structs
 
 from mcsim._checks import TooShort
-from mcsim.kernels import lag_polynomials, layout
+from mcsim.kernels import layout
 from mcsim.kernels.codes import BOUNDARY, OK
 from mcsim.kernels.lanes import WIDTH
 from mcsim.kernels.layout import (
@@ -27,6 +27,7 @@ from mcsim.kernels.layout import (
     from_lanes,
     to_lanes,
 )
+from mcsim.kernels.math import lag_polynomials
 from mcsim.models.orders import Differences, Order
 from mcsim.models.polynomials import confine, flip_ar
 

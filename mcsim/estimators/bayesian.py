@@ -14,9 +14,9 @@ from mcsim.estimators.ml import ml
 from mcsim.estimators.quadrature import by_quadrature
 from mcsim.estimators.robust_fits import rank
 from mcsim.kernels.codes import MAX_ITER, OK
-from mcsim.kernels.evidence import EVIDENCE, LOG_FAMILY_WEIGHT, MEAN, SQUARES
 from mcsim.kernels.lanes import WIDTH
 from mcsim.kernels.layout import Array
+from mcsim.kernels.methods.evidence import EVIDENCE, LOG_FAMILY_WEIGHT, MEAN, SQUARES
 from mcsim.models.orders import Order
 from mcsim.models.polynomials import coefficients_at, coefficients_of, points_of, stepped_down
 

@@ -41,9 +41,9 @@ from mcsim.kernels.arma.resampling import drive_models
 from mcsim.kernels.arma.screening import screen
 from mcsim.kernels.codes import FAILED, OK
 from mcsim.kernels.compiler import compile_ahead
-from mcsim.kernels.lag_polynomials import confine_all
 from mcsim.kernels.layout import Array, empty_lanes, to_lanes
-from mcsim.kernels.optimiser import ITERATIONS, POINT, SQUARES, STATUS, VALUE, keep_lowest
+from mcsim.kernels.math.lag_polynomials import confine_all
+from mcsim.kernels.math.optimiser import ITERATIONS, POINT, SQUARES, STATUS, VALUE, keep_lowest
 from mcsim.models.orders import Order
 from mcsim.models.polynomials import to_coefficients
 

@@ -13,7 +13,7 @@ from mcsim.kernels.arma import likelihood
 from mcsim.kernels.arma.filters import filtered_deviances
 from mcsim.kernels.codes import BOUNDARY
 from mcsim.kernels.layout import Array, empty_lanes, to_lanes
-from mcsim.kernels.ma1_likelihood import observed_information
+from mcsim.kernels.ma1.likelihood import observed_information
 from mcsim.models.orders import Order
 from mcsim.models.polynomials import (
     ON_CIRCLE,

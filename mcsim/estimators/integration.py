@@ -13,7 +13,9 @@ import numpy as np
 
 from mcsim._parallel import each_of
 from mcsim.estimators.base import Sample
-from mcsim.kernels.evidence import (
+from mcsim.kernels.lanes import MAX_ORDER, WIDEST, WIDTH
+from mcsim.kernels.layout import Array, empty_lanes
+from mcsim.kernels.methods.evidence import (
     EVIDENCE,
     MEAN,
     MEAN_INFORMATION,
@@ -22,8 +24,6 @@ from mcsim.kernels.evidence import (
     SQUARES,
     evaluate_evidence,
 )
-from mcsim.kernels.lanes import MAX_ORDER, WIDEST, WIDTH
-from mcsim.kernels.layout import Array, empty_lanes
 from mcsim.models.orders import Order
 from mcsim.models.polynomials import expected_information, stepped_down, stepped_up, to_coefficients
 

@@ -16,8 +16,8 @@ from mcsim.kernels.arma import preliminary
 from mcsim.kernels.arma.least_squares import ABSOLUTE, MAX_BACKCASTS, minimise_backcast
 from mcsim.kernels.codes import FAILED, OK
 from mcsim.kernels.layout import empty_lanes
-from mcsim.kernels.linear_algebra import ROWS_AT_ONCE
-from mcsim.kernels.optimiser import GAUSS_NEWTON, ITERATIONS, NEWTON, POINT, VALUE
+from mcsim.kernels.math.linear_algebra import ROWS_AT_ONCE
+from mcsim.kernels.math.optimiser import GAUSS_NEWTON, ITERATIONS, NEWTON, POINT, VALUE
 from mcsim.models.orders import Order
 
 

@@ -35,14 +35,14 @@ from mcsim.estimators.likelihood_ratio import (
 )
 from mcsim.estimators.prediction import needs_filter
 from mcsim.estimators.regression import linear_units
-from mcsim.kernels.first_order_intervals import (
+from mcsim.kernels.layout import Array, empty_lanes, to_lanes
+from mcsim.kernels.math.optimiser import POINT, VALUE
+from mcsim.kernels.methods.first_order_intervals import (
     COEFFICIENT,
     CRITICAL,
     MEAN_CRITICAL,
     first_order_ends,
 )
-from mcsim.kernels.layout import Array, empty_lanes, to_lanes
-from mcsim.kernels.optimiser import POINT, VALUE
 from mcsim.models.polynomials import coefficients_at, points_of
 
 

@@ -27,7 +27,7 @@ from mcsim.estimators.global_search import Penalty, maximise, maximise_locally
 from mcsim.estimators.ml import global_ma1
 from mcsim.estimators.regression import holding, linear_units, with_regressors
 from mcsim.kernels.layout import Array, to_lanes
-from mcsim.kernels.optimiser import POINT, VALUE
+from mcsim.kernels.math.optimiser import POINT, VALUE
 from mcsim.models.orders import FACTORS, NO_DIFFERENCES, Order
 from mcsim.models.polynomials import kernel_places, stepped_up
 

@@ -12,8 +12,8 @@ from mcsim.estimators.preliminary import default_long_order, hannan_rissanen, yu
 from mcsim.kernels.arma import least_squares
 from mcsim.kernels.codes import BOUNDARY, OK
 from mcsim.kernels.layout import Array, by_kind, empty_lanes, to_lanes
-from mcsim.kernels.ma1_iterations import minimise_ma1
-from mcsim.kernels.optimiser import (
+from mcsim.kernels.ma1.iterations import minimise_ma1
+from mcsim.kernels.math.optimiser import (
     AR_MARGIN,
     ITERATIONS,
     MEAN,

@@ -21,11 +21,11 @@ from mcsim.estimators.base import (
     Sample,
     Tolerance,
 )
-from mcsim.kernels import moment_equations
 from mcsim.kernels.arma import preliminary
 from mcsim.kernels.codes import BOUNDARY, FAILED, OK
 from mcsim.kernels.lanes import WIDTH
 from mcsim.kernels.layout import Array, empty_lanes, from_lanes, to_lanes
+from mcsim.kernels.methods import moment_equations
 from mcsim.models.orders import Order
 from mcsim.models.polynomials import confine, flip_ar, unit_autocovariances
 

@@ -14,8 +14,8 @@ from mcsim.estimators.prediction import needs_filter
 from mcsim.kernels.codes import BOUNDARY
 from mcsim.kernels.lanes import WIDTH
 from mcsim.kernels.layout import Array, blocks_for, by_kind, empty_lanes, to_lanes
-from mcsim.kernels.ma1_search import FIT_SIZE, IS_PLATEAU, MEAN, THETA, maximise_ma1, search_grid
-from mcsim.kernels.optimiser import ITERATIONS, POINT, STATUS, VALUE
+from mcsim.kernels.ma1.search import FIT_SIZE, IS_PLATEAU, MEAN, THETA, maximise_ma1, search_grid
+from mcsim.kernels.math.optimiser import ITERATIONS, POINT, STATUS, VALUE
 from mcsim.models.orders import Order
 
 _PLATEAU_DENSITY = 4

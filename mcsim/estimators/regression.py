@@ -24,7 +24,7 @@ from mcsim.estimators.prediction import white_noise_innovations
 from mcsim.kernels.codes import FAILED
 from mcsim.kernels.lanes import WIDTH
 from mcsim.kernels.layout import Array, empty_lanes, to_lanes
-from mcsim.kernels.regression import COLLINEAR, ordinary_least_squares
+from mcsim.kernels.methods.regression import COLLINEAR, ordinary_least_squares
 from mcsim.models.orders import Differences, Order
 from mcsim.models.polynomials import polynomials_of
 

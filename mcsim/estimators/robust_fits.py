@@ -21,8 +21,8 @@ from mcsim.estimators.global_search import scattered
 from mcsim.estimators.least_squares import nls
 from mcsim.estimators.local_search import lowest_of_each, make_searches, to_estimates
 from mcsim.kernels.layout import Array, empty_lanes, to_lanes
-from mcsim.kernels.optimiser import ITERATIONS, POINT, SQUARES, VALUE
-from mcsim.kernels.robust_losses import (
+from mcsim.kernels.math.optimiser import ITERATIONS, POINT, SQUARES, VALUE
+from mcsim.kernels.methods.robust_losses import (
     DISPERSION,
     M_LOSS,
     RESIDUAL_ROWS,

@@ -13,9 +13,9 @@ from msgspec import Meta
 
 from mcsim._checks import InputError
 from mcsim.estimators.base import FamilyEstimates, IterationLimit, Plan, Sample, Tolerance
-from mcsim.kernels import regimes
 from mcsim.kernels.codes import BOUNDARY, FAILED, MAX_ITER, OK
 from mcsim.kernels.layout import Array, to_lanes
+from mcsim.kernels.methods import regimes
 from mcsim.models.orders import Order
 from mcsim.models.processes import Process
 from mcsim.models.threshold import Delay, Form, ThresholdProcess, Transition

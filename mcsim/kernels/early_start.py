@@ -6,10 +6,10 @@ from mcsim.kernels.arma.preliminary import hannan_rissanen, yule_walker
 from mcsim.kernels.arma.resampling import drive_models
 from mcsim.kernels.arma.screening import screen
 from mcsim.kernels.compiler import compile_ahead
-from mcsim.kernels.lag_polynomials import judge_roots
 from mcsim.kernels.layout import standardise
-from mcsim.kernels.ma1_search import maximise_ma1
-from mcsim.kernels.optimiser import keep_lowest
+from mcsim.kernels.ma1.search import maximise_ma1
+from mcsim.kernels.math.lag_polynomials import judge_roots
+from mcsim.kernels.math.optimiser import keep_lowest
 
 
 def compile_for_order_search() -> None:

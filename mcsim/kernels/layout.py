@@ -7,7 +7,6 @@ from numpy.typing import NDArray
 
 from mcsim.kernels.compiler import inline, kernel
 from mcsim.kernels.compiler.interface import address_of
-from mcsim.kernels.elementary import INFINITY, maximum, minimum
 from mcsim.kernels.lanes import (
     WIDTH,
     Block,
@@ -22,6 +21,7 @@ from mcsim.kernels.lanes import (
     two_columns,
     where,
 )
+from mcsim.kernels.math.elementary import INFINITY, maximum, minimum
 
 Array = NDArray[np.float64]
 

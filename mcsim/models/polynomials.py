@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mcsim.kernels import lag_polynomials
 from mcsim.kernels.arma import model_moments
 from mcsim.kernels.layout import Array, empty_lanes, from_lanes, to_lanes
+from mcsim.kernels.math import lag_polynomials
 from mcsim.models.orders import Order
 
 # A root this close to the unit circle is on it, as far as double precision can tell.

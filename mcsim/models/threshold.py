@@ -23,7 +23,7 @@ from numpy.random import SeedSequence
 from mcsim._checks import InputError, Positive, named
 from mcsim.kernels.lanes import MAX_ORDER, WIDTH
 from mcsim.kernels.layout import Array, blocks_for, empty_lanes, from_lanes
-from mcsim.kernels.regimes import run_regimes
+from mcsim.kernels.methods.regimes import run_regimes
 from mcsim.models.description import Description
 from mcsim.models.errors import Errors
 from mcsim.models.processes import Process

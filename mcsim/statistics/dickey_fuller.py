@@ -24,7 +24,7 @@ from mcsim._checks import TooShort
 from mcsim.estimators.base import Sample
 from mcsim.kernels.arma import preliminary
 from mcsim.kernels.layout import Array, empty_lanes
-from mcsim.kernels.linear_algebra import ROWS_AT_ONCE
+from mcsim.kernels.math.linear_algebra import ROWS_AT_ONCE
 from mcsim.models.lowest_terms import roots_at_one
 from mcsim.statistics.base import Null, Series, Tested, Values
 

@@ -14,10 +14,11 @@ from timing import best_seconds
 import mcsim
 from mcsim.estimators.base import Sample
 from mcsim.estimators.global_search import maximise_locally
-from mcsim.kernels import elementary, ma1_iterations
 from mcsim.kernels.lanes import WIDTH
 from mcsim.kernels.layout import empty_lanes, to_lanes
-from mcsim.kernels.optimiser import ITERATIONS
+from mcsim.kernels.ma1 import iterations as ma1_iterations
+from mcsim.kernels.math import elementary
+from mcsim.kernels.math.optimiser import ITERATIONS
 from mcsim.models.orders import Order
 from mcsim.study.running.workers import Dispatch
 

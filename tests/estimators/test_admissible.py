@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import mcsim
-from mcsim.kernels.lag_polynomials import BEYOND, UNSURE, WITHIN
+from mcsim.kernels.math.lag_polynomials import BEYOND, UNSURE, WITHIN
 from mcsim.models.polynomials import are_within, root_verdicts
 
 LINE = np.linspace(0, 6.28, 1000)

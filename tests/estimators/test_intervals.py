@@ -14,7 +14,7 @@ from mcsim.estimators.base import Estimated, Sample
 from mcsim.estimators.intervals import confidence_interval
 from mcsim.estimators.likelihood_ratio import CriticalValues, Hypothesis
 from mcsim.estimators.registry import Estimator
-from mcsim.kernels.optimiser import VALUE
+from mcsim.kernels.math.optimiser import VALUE
 from mcsim.models.orders import Order
 
 

@@ -9,7 +9,7 @@ from scipy import optimize, signal
 
 import mcsim
 from mcsim.kernels.layout import empty_lanes, to_lanes
-from mcsim.kernels.ma1_likelihood import observed_information
+from mcsim.kernels.ma1.likelihood import observed_information
 
 ERRORS = ["binomial", "geometric", "normal", "cauchy"]
 

@@ -9,7 +9,7 @@ import mcsim
 from mcsim.estimators import global_search
 from mcsim.estimators.base import Sample
 from mcsim.estimators.global_search import maximise, maximise_locally
-from mcsim.kernels.optimiser import ITERATIONS, POINT, VALUE
+from mcsim.kernels.math.optimiser import ITERATIONS, POINT, VALUE
 from mcsim.models.orders import Order
 
 

@@ -118,7 +118,7 @@ ahead._has_a_spare_core = lambda: True
 ahead._BUILD = '''
 import time
 from mcsim.kernels.compiler.cache import stored
-while not stored("mcsim.kernels.optimiser", "keep_lowest"):
+while not stored("mcsim.kernels.math.optimiser", "keep_lowest"):
     time.sleep(0.05)
 ''' + ahead._BUILD
 build = loader.Kernel._build

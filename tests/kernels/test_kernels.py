@@ -13,10 +13,10 @@ from scipy import stats
 
 import mcsim
 from mcsim.kernels.compiler import cache, kernel, loader
-from mcsim.kernels.elementary import log, sine_and_cosine, tanh
 from mcsim.kernels.lanes import Block, Blocks, Numbers, uniform
 from mcsim.kernels.layout import empty_lanes, from_lanes, to_lanes
-from mcsim.kernels.sketches import sort_rows
+from mcsim.kernels.math.elementary import log, sine_and_cosine, tanh
+from mcsim.kernels.summaries.sketches import sort_rows
 from mcsim.models.polynomials import confine, to_coefficients, to_reflections
 
 
@@ -121,7 +121,7 @@ def test_the_cache_notices_a_changed_callee_and_a_damaged_file(tmp_path, monkeyp
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
 
     def fetch(code):
-        return cache.cached("mcsim.kernels.ma1_iterations", "f", lambda: code)
+        return cache.cached("mcsim.kernels.ma1.iterations", "f", lambda: code)
 
     assert (fetch(b"first"), fetch(b"second")) == (b"first", b"first")
     (sources / "moment_equations.py").write_text("# not imported")

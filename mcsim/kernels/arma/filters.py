@@ -9,17 +9,6 @@ which cost one or two evaluations for each coefficient, however long the period 
 import math
 
 from mcsim.kernels.compiler import inline, kernel, routine
-from mcsim.kernels.elementary import INFINITY, SUBNORMAL_GUARD, copy, fill, log, sum_of_logs
-from mcsim.kernels.lag_polynomials import (
-    Shape,
-    ar_autocovariances,
-    degrees,
-    divide,
-    filtered_autocovariances,
-    multiply_out,
-    product,
-    step_up_factors,
-)
 from mcsim.kernels.lanes import (
     Block,
     Blocks,
@@ -33,9 +22,20 @@ from mcsim.kernels.lanes import (
     vector,
     where,
 )
-from mcsim.kernels.linear_algebra import clear
-from mcsim.kernels.optimiser import QUASI_NEWTON, central_slopes, forward_slopes, minimise
-from mcsim.kernels.regression import invert, log_determinant_of, regress, subtract
+from mcsim.kernels.math.elementary import INFINITY, SUBNORMAL_GUARD, copy, fill, log, sum_of_logs
+from mcsim.kernels.math.lag_polynomials import (
+    Shape,
+    ar_autocovariances,
+    degrees,
+    divide,
+    filtered_autocovariances,
+    multiply_out,
+    product,
+    step_up_factors,
+)
+from mcsim.kernels.math.linear_algebra import clear
+from mcsim.kernels.math.optimiser import QUASI_NEWTON, central_slopes, forward_slopes, minimise
+from mcsim.kernels.methods.regression import invert, log_determinant_of, regress, subtract
 
 # Exact innovations of a stationary ARMA, in time proportional to its longest lag.
 #

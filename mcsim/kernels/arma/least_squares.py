@@ -4,18 +4,6 @@ The residuals are either conditional on the presample, or unconditional through 
 """
 
 from mcsim.kernels.compiler import inline, kernel, routine
-from mcsim.kernels.elementary import copy, dot, every_lane, fill, log, minimum
-from mcsim.kernels.lag_polynomials import (
-    Shape,
-    coefficient_count,
-    divide,
-    divide_seasonally,
-    factors_of,
-    multiply,
-    multiply_seasonally,
-    step_up,
-    step_up_once,
-)
 from mcsim.kernels.lanes import (
     Block,
     Blocks,
@@ -28,8 +16,20 @@ from mcsim.kernels.lanes import (
     vector,
     where,
 )
-from mcsim.kernels.linear_algebra import add_equation, back_substitute
-from mcsim.kernels.optimiser import CENTRAL_STEP, GAUSS_NEWTON, NEWTON, minimise
+from mcsim.kernels.math.elementary import copy, dot, every_lane, fill, log, minimum
+from mcsim.kernels.math.lag_polynomials import (
+    Shape,
+    coefficient_count,
+    divide,
+    divide_seasonally,
+    factors_of,
+    multiply,
+    multiply_seasonally,
+    step_up,
+    step_up_once,
+)
+from mcsim.kernels.math.linear_algebra import add_equation, back_substitute
+from mcsim.kernels.math.optimiser import CENTRAL_STEP, GAUSS_NEWTON, NEWTON, minimise
 
 # Conditional least squares and least absolute deviations.
 

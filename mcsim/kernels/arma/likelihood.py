@@ -15,8 +15,6 @@ makes a model look worse, never better, and an optimiser cannot exploit it.
 
 from mcsim.kernels.arma.model_moments import information_of
 from mcsim.kernels.compiler import inline, kernel, routine
-from mcsim.kernels.elementary import INFINITY, SUBNORMAL_GUARD, copy, dot, fill, log, power
-from mcsim.kernels.lag_polynomials import divide, step_down, step_up_once
 from mcsim.kernels.lanes import (
     Block,
     Blocks,
@@ -29,8 +27,10 @@ from mcsim.kernels.lanes import (
     vector,
     where,
 )
-from mcsim.kernels.linear_algebra import factorise, solve_transposed
-from mcsim.kernels.optimiser import QUASI_NEWTON, minimise
+from mcsim.kernels.math.elementary import INFINITY, SUBNORMAL_GUARD, copy, dot, fill, log, power
+from mcsim.kernels.math.lag_polynomials import divide, step_down, step_up_once
+from mcsim.kernels.math.linear_algebra import factorise, solve_transposed
+from mcsim.kernels.math.optimiser import QUASI_NEWTON, minimise
 
 # The series, the AR and MA polynomials, and the reflections of the first.
 Problem = tuple[Block, Block, Block, Block]

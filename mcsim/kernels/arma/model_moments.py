@@ -3,16 +3,16 @@
 import math
 
 from mcsim.kernels.compiler import kernel, routine
-from mcsim.kernels.elementary import INFINITY, SUBNORMAL_GUARD, copy, dot, fill
-from mcsim.kernels.lag_polynomials import (
+from mcsim.kernels.lanes import Block, Blocks, matrix, splat, vector, where
+from mcsim.kernels.math.elementary import INFINITY, SUBNORMAL_GUARD, copy, dot, fill
+from mcsim.kernels.math.lag_polynomials import (
     ar_autocovariances,
     divide,
     factors_of,
     filtered_autocovariances,
     product,
 )
-from mcsim.kernels.lanes import Block, Blocks, matrix, splat, vector, where
-from mcsim.kernels.linear_algebra import factorise, solve
+from mcsim.kernels.math.linear_algebra import factorise, solve
 
 
 @kernel

@@ -7,9 +7,9 @@ as given.
 """
 
 from mcsim.kernels.compiler import inline, kernel, routine
-from mcsim.kernels.elementary import dot, fill
-from mcsim.kernels.lag_polynomials import ar_autocovariances, divide, filtered_autocovariances
 from mcsim.kernels.lanes import Block, Blocks, Mask, matrix, splat, sqrt, vector, where
+from mcsim.kernels.math.elementary import dot, fill
+from mcsim.kernels.math.lag_polynomials import ar_autocovariances, divide, filtered_autocovariances
 
 # Rows of the covariances of z, by lag: both times among the first p, one of them, and neither.
 _EARLY, _ACROSS, _LATE = range(3)

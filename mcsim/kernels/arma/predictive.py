@@ -13,7 +13,8 @@ import math
 
 from mcsim.kernels.arma.filters import Filter, run_filter, whiten
 from mcsim.kernels.compiler import inline, kernel, routine
-from mcsim.kernels.elementary import (
+from mcsim.kernels.lanes import Block, Blocks, Lanes, matrix, splat, sqrt, uniform, vector, where
+from mcsim.kernels.math.elementary import (
     INFINITY,
     clip,
     copy,
@@ -26,10 +27,9 @@ from mcsim.kernels.elementary import (
     sine_and_cosine,
     sum_of_logs,
 )
-from mcsim.kernels.lag_polynomials import Shape, degrees, step_up_factors
-from mcsim.kernels.lanes import Block, Blocks, Lanes, matrix, splat, sqrt, uniform, vector, where
-from mcsim.kernels.linear_algebra import clear, solve
-from mcsim.kernels.regression import log_determinant_of, regress
+from mcsim.kernels.math.lag_polynomials import Shape, degrees, step_up_factors
+from mcsim.kernels.math.linear_algebra import clear, solve
+from mcsim.kernels.methods.regression import log_determinant_of, regress
 
 # A series comes as a stack of columns: itself, and then its regressors. An unknown mean is one of
 # these, as the trend that a mean of 1 adds to the series.

@@ -7,10 +7,10 @@ then σ².
 import math
 
 from mcsim.kernels.compiler import inline, kernel, routine
-from mcsim.kernels.elementary import INFINITY, copy, dot, log, maximum
-from mcsim.kernels.lag_polynomials import lagged_products, levinson, multiply, step_up_once
 from mcsim.kernels.lanes import Block, Blocks, Lanes, matrix, splat, sqrt, vector, where
-from mcsim.kernels.linear_algebra import (
+from mcsim.kernels.math.elementary import INFINITY, copy, dot, log, maximum
+from mcsim.kernels.math.lag_polynomials import lagged_products, levinson, multiply, step_up_once
+from mcsim.kernels.math.linear_algebra import (
     add_equation,
     back_substitute,
     clear,

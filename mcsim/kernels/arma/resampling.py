@@ -4,9 +4,9 @@ import math
 
 from mcsim.kernels.arma.simulation import stationary_autoregression
 from mcsim.kernels.compiler import kernel
-from mcsim.kernels.elementary import copy
-from mcsim.kernels.lag_polynomials import degrees, multiply, multiply_out
 from mcsim.kernels.lanes import WIDTH, Block, Blocks, Table, by_lane, uniform, vector
+from mcsim.kernels.math.elementary import copy
+from mcsim.kernels.math.lag_polynomials import degrees, multiply, multiply_out
 
 # The rows of a lane's settings: the key of its random stream, the row of its pool of residuals,
 # the number of residuals in that pool, and the standard deviation of the noise to add to them.

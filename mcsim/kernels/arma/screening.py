@@ -7,8 +7,6 @@ peaks from which local searches start.
 
 from mcsim.kernels.arma.likelihood import deviance_from, load, push
 from mcsim.kernels.compiler import inline, kernel, routine
-from mcsim.kernels.elementary import INFINITY, SUBNORMAL_GUARD, copy, copy_where, dot, fill, minimum
-from mcsim.kernels.lag_polynomials import divide, product, step_down, step_up_once
 from mcsim.kernels.lanes import (
     WIDTH,
     Block,
@@ -23,7 +21,17 @@ from mcsim.kernels.lanes import (
     vector,
     where,
 )
-from mcsim.kernels.linear_algebra import clear, factorise, solve_transposed
+from mcsim.kernels.math.elementary import (
+    INFINITY,
+    SUBNORMAL_GUARD,
+    copy,
+    copy_where,
+    dot,
+    fill,
+    minimum,
+)
+from mcsim.kernels.math.lag_polynomials import divide, product, step_down, step_up_once
+from mcsim.kernels.math.linear_algebra import clear, factorise, solve_transposed
 
 # The likelihood of every AR part that could go with one MA part, from one pass over the series.
 #

@@ -1,9 +1,9 @@
 """ARMA series from shocks, as x = θ(B) w with w the autoregression φ(B) w = a."""
 
 from mcsim.kernels.compiler import inline, kernel, routine
-from mcsim.kernels.elementary import copy
-from mcsim.kernels.lag_polynomials import divide, step_down, step_up_once
 from mcsim.kernels.lanes import Block, Blocks, Integers, Numbers, splat, sqrt, vector, where
+from mcsim.kernels.math.elementary import copy
+from mcsim.kernels.math.lag_polynomials import divide, step_down, step_up_once
 
 
 @routine

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcsim.kernels import sums
 from mcsim.kernels.codes import ABOVE, ABSOLUTE, BELOW, COUNT, FAILED, M2, M3, M4, MEAN, RECORD_SIZE
 from mcsim.kernels.lanes import WIDEST, WIDTH
 from mcsim.kernels.layout import Array, blocks_for, empty_lanes
+from mcsim.kernels.summaries import sums
 from mcsim.study.design import Design, Indices, stream_length
 from mcsim.study.entries import Outputs, ends_of, is_coefficient, is_scale, truth_of
 from mcsim.study.measures import registry

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mcsim.kernels import sketches
 from mcsim.kernels.lanes import WIDTH
 from mcsim.kernels.layout import Array, empty_lanes
+from mcsim.kernels.summaries import sketches
 
 Ranks = NDArray[np.int64]
 

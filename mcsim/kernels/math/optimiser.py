@@ -15,23 +15,6 @@ from typing import TypeVar
 
 from mcsim.kernels.codes import FAILED, MAX_ITER, OK
 from mcsim.kernels.compiler import inline, kernel, routine
-from mcsim.kernels.elementary import (
-    INFINITY,
-    atanh,
-    clip,
-    copy,
-    copy_where,
-    dot,
-    maximum,
-    minimum,
-    tanh,
-)
-from mcsim.kernels.lag_polynomials import (
-    Shape,
-    coefficient_count,
-    step_up_factors,
-    step_up_jacobian,
-)
 from mcsim.kernels.lanes import (
     WIDTH,
     Block,
@@ -48,7 +31,24 @@ from mcsim.kernels.lanes import (
     vector,
     where,
 )
-from mcsim.kernels.linear_algebra import factorise, solve
+from mcsim.kernels.math.elementary import (
+    INFINITY,
+    atanh,
+    clip,
+    copy,
+    copy_where,
+    dot,
+    maximum,
+    minimum,
+    tanh,
+)
+from mcsim.kernels.math.lag_polynomials import (
+    Shape,
+    coefficient_count,
+    step_up_factors,
+    step_up_jacobian,
+)
+from mcsim.kernels.math.linear_algebra import factorise, solve
 
 # If Gauss-Newton's curvature has a larger relative error than this, its steps creep or oscillate,
 # so they are rescaled.

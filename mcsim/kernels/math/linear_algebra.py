@@ -5,8 +5,8 @@ Householder reflections. Nothing here pivots, because lanes cannot branch.
 """
 
 from mcsim.kernels.compiler import inline, routine
-from mcsim.kernels.elementary import dot, every_lane, fill
 from mcsim.kernels.lanes import Block, Blocks, Mask, any_lane, sqrt, where
+from mcsim.kernels.math.elementary import dot, every_lane, fill
 
 
 @inline

@@ -7,7 +7,8 @@ held as θ, and an AR part as −φ.
 import math
 
 from mcsim.kernels.compiler import inline, kernel, routine
-from mcsim.kernels.elementary import (
+from mcsim.kernels.lanes import Block, Blocks, Lanes, Mask, any_lane, splat, sqrt, vector, where
+from mcsim.kernels.math.elementary import (
     INFINITY,
     clip,
     copy,
@@ -18,7 +19,6 @@ from mcsim.kernels.elementary import (
     maximum,
     power,
 )
-from mcsim.kernels.lanes import Block, Blocks, Lanes, Mask, any_lane, splat, sqrt, vector, where
 
 # Levinson's step-up and step-down recursions.
 #

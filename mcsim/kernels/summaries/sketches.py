@@ -8,7 +8,6 @@ runs from `offsets[i]` to `offsets[i + 1]`, in increasing order.
 import math
 
 from mcsim.kernels.compiler import inline, kernel, routine
-from mcsim.kernels.elementary import INFINITY, sort, sort_bitonic
 from mcsim.kernels.lanes import (
     WIDTH,
     Block,
@@ -20,6 +19,7 @@ from mcsim.kernels.lanes import (
     two_columns,
     where,
 )
+from mcsim.kernels.math.elementary import INFINITY, sort, sort_bitonic
 
 # Trailing bits are dropped until this few buckets are in use, but seven bits of the fraction stay.
 FEW_BUCKETS, MOST_DROPPED = 256, 52 - 7

@@ -6,9 +6,9 @@ worse conditioned than the model's own covariance, however nearly collinear the 
 """
 
 from mcsim.kernels.compiler import inline, kernel, routine
-from mcsim.kernels.elementary import INFINITY, dot, every_lane, fill, log, maximum
 from mcsim.kernels.lanes import Block, Blocks, Lanes, Mask, any_lane, matrix, splat, sqrt, where
-from mcsim.kernels.linear_algebra import clear, factorise, solve
+from mcsim.kernels.math.elementary import INFINITY, dot, every_lane, fill, log, maximum
+from mcsim.kernels.math.linear_algebra import clear, factorise, solve
 
 # A regressor is collinear with the earlier ones if they leave less than this share of its length.
 COLLINEAR = 1e-10

@@ -9,7 +9,19 @@ from collections.abc import Callable
 from typing import Any
 
 from mcsim.kernels.compiler import inline, kernel, routine
-from mcsim.kernels.elementary import (
+from mcsim.kernels.lanes import (
+    Block,
+    Blocks,
+    Lanes,
+    Numbers,
+    Table,
+    any_lane,
+    splat,
+    sqrt,
+    vector,
+    where,
+)
+from mcsim.kernels.math.elementary import (
     SUBNORMAL_GUARD,
     clip,
     copy,
@@ -23,7 +35,7 @@ from mcsim.kernels.elementary import (
     sort,
     sum_of_logs,
 )
-from mcsim.kernels.lag_polynomials import (
+from mcsim.kernels.math.lag_polynomials import (
     Shape,
     coefficient_count,
     degrees,
@@ -32,19 +44,7 @@ from mcsim.kernels.lag_polynomials import (
     multiply_out,
     step_up_factors,
 )
-from mcsim.kernels.lanes import (
-    Block,
-    Blocks,
-    Lanes,
-    Numbers,
-    Table,
-    any_lane,
-    splat,
-    sqrt,
-    vector,
-    where,
-)
-from mcsim.kernels.optimiser import QUASI_NEWTON, central_slopes, minimise
+from mcsim.kernels.math.optimiser import QUASI_NEWTON, central_slopes, minimise
 
 # M-estimates of scale. The maximum likelihood scale under Student's t is one of them.
 

@@ -7,8 +7,8 @@ the mean only subtracts a term from S, which `_mean_correction` gives.
 """
 
 from mcsim.kernels.compiler import inline, kernel, routine
-from mcsim.kernels.elementary import Jet, advance, minus, plus, reciprocal, sign, times
 from mcsim.kernels.lanes import Block, Blocks, Lanes, any_lane, splat, where
+from mcsim.kernels.math.elementary import Jet, advance, minus, plus, reciprocal, sign, times
 
 Pair = tuple[Lanes, Lanes]
 

@@ -17,17 +17,6 @@ import numpy as np
 
 from mcsim.kernels.codes import BOUNDARY, MAX_ITER, OK
 from mcsim.kernels.compiler import inline, kernel, routine
-from mcsim.kernels.elementary import (
-    INFINITY,
-    Jet,
-    advance,
-    clip,
-    every_lane,
-    log,
-    maximum,
-    minimum,
-    sign,
-)
 from mcsim.kernels.lanes import (
     WIDTH,
     Block,
@@ -45,7 +34,18 @@ from mcsim.kernels.lanes import (
     where,
 )
 from mcsim.kernels.layout import Array, load_block
-from mcsim.kernels.ma1_likelihood import Pair, derivatives, mean_on_circle, terms_at
+from mcsim.kernels.ma1.likelihood import Pair, derivatives, mean_on_circle, terms_at
+from mcsim.kernels.math.elementary import (
+    INFINITY,
+    Jet,
+    advance,
+    clip,
+    every_lane,
+    log,
+    maximum,
+    minimum,
+    sign,
+)
 
 # What the search gives for each series, after the centre and the scale of one that it has loaded.
 THETA, SIGMA2, ITERATIONS, STATUS, MEAN, IS_PLATEAU = range(2, 8)

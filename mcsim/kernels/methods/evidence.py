@@ -11,30 +11,6 @@ import math
 
 from mcsim.kernels.arma.filters import whiten
 from mcsim.kernels.compiler import inline, kernel, routine
-from mcsim.kernels.elementary import (
-    INFINITY,
-    SUBNORMAL_GUARD,
-    add_logs,
-    advance,
-    clip,
-    copy,
-    dot,
-    every_lane,
-    exp,
-    fill,
-    log,
-    maximum,
-    minimum,
-    sort,
-)
-from mcsim.kernels.lag_polynomials import (
-    Shape,
-    degrees,
-    divide,
-    multiply,
-    multiply_out,
-    step_up_factors,
-)
 from mcsim.kernels.lanes import (
     WIDTH,
     Block,
@@ -51,7 +27,31 @@ from mcsim.kernels.lanes import (
     vector,
     where,
 )
-from mcsim.kernels.robust_losses import normal_entropy
+from mcsim.kernels.math.elementary import (
+    INFINITY,
+    SUBNORMAL_GUARD,
+    add_logs,
+    advance,
+    clip,
+    copy,
+    dot,
+    every_lane,
+    exp,
+    fill,
+    log,
+    maximum,
+    minimum,
+    sort,
+)
+from mcsim.kernels.math.lag_polynomials import (
+    Shape,
+    degrees,
+    divide,
+    multiply,
+    multiply_out,
+    step_up_factors,
+)
+from mcsim.kernels.methods.robust_losses import normal_entropy
 
 # A product of this many numbers between 1e-19 and 1e19 neither overflows nor underflows.
 _FACTORS = 16

@@ -2,9 +2,9 @@
 
 from mcsim.kernels.codes import BOUNDARY, MAX_ITER, OK
 from mcsim.kernels.compiler import inline, kernel
-from mcsim.kernels.elementary import INFINITY, advance, clip, every_lane, maximum, sign
 from mcsim.kernels.lanes import Block, Blocks, Lanes, Mask, any_lane, splat, sqrt, where
-from mcsim.kernels.optimiser import POOR_CURVATURE
+from mcsim.kernels.math.elementary import INFINITY, advance, clip, every_lane, maximum, sign
+from mcsim.kernels.math.optimiser import POOR_CURVATURE
 
 # θ, half the slope of Σe² there, and the method's own measure of half its curvature.
 _Point = tuple[Lanes, Lanes, Lanes]

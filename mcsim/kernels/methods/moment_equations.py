@@ -12,29 +12,6 @@ import math
 
 from mcsim.kernels.codes import FAILED, MAX_ITER, OK
 from mcsim.kernels.compiler import inline, kernel, routine
-from mcsim.kernels.elementary import (
-    INFINITY,
-    advance,
-    clip,
-    copy,
-    copy_where,
-    dot,
-    every_lane,
-    fill,
-    maximum,
-    minimum,
-    sign,
-    sine_and_cosine,
-)
-from mcsim.kernels.lag_polynomials import (
-    complex_product,
-    filtered_autocovariances,
-    find_roots,
-    from_roots,
-    inverse,
-    modulus,
-    step_down,
-)
 from mcsim.kernels.lanes import (
     Block,
     Blocks,
@@ -49,7 +26,30 @@ from mcsim.kernels.lanes import (
     vector,
     where,
 )
-from mcsim.kernels.linear_algebra import add_equation, back_substitute, clear
+from mcsim.kernels.math.elementary import (
+    INFINITY,
+    advance,
+    clip,
+    copy,
+    copy_where,
+    dot,
+    every_lane,
+    fill,
+    maximum,
+    minimum,
+    sign,
+    sine_and_cosine,
+)
+from mcsim.kernels.math.lag_polynomials import (
+    complex_product,
+    filtered_autocovariances,
+    find_roots,
+    from_roots,
+    inverse,
+    modulus,
+    step_down,
+)
+from mcsim.kernels.math.linear_algebra import add_equation, back_substitute, clear
 
 NEWTON, JACOBI, GAUSS_SEIDEL = range(3)
 _DIVERGED = 1e8

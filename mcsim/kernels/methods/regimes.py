@@ -7,17 +7,6 @@ ARMA models. The weight w is a step function, or a logistic function, of a past 
 import math
 
 from mcsim.kernels.compiler import inline, kernel, routine
-from mcsim.kernels.elementary import (
-    INFINITY,
-    clip,
-    copy,
-    copy_where,
-    dot,
-    every_lane,
-    exp,
-    fill,
-    maximum,
-)
 from mcsim.kernels.lanes import (
     WIDTH,
     Block,
@@ -33,7 +22,18 @@ from mcsim.kernels.lanes import (
     vector,
     where,
 )
-from mcsim.kernels.linear_algebra import add_equation, back_substitute, clear, factorise, solve
+from mcsim.kernels.math.elementary import (
+    INFINITY,
+    clip,
+    copy,
+    copy_where,
+    dot,
+    every_lane,
+    exp,
+    fill,
+    maximum,
+)
+from mcsim.kernels.math.linear_algebra import add_equation, back_substitute, clear, factorise, solve
 
 # A series has exploded once it is this many times as large as anything that drove it.
 EXPLODED = 1e8

@@ -7,8 +7,8 @@ the estimate. Its critical values are given on the grid, and are linear between 
 """
 
 from mcsim.kernels.compiler import inline, kernel, routine
-from mcsim.kernels.elementary import INFINITY, SUBNORMAL_GUARD, exp, log, maximum, minimum
 from mcsim.kernels.lanes import Block, Blocks, Lanes, Mask, Table, any_lane, splat, sqrt, where
+from mcsim.kernels.math.elementary import INFINITY, SUBNORMAL_GUARD, exp, log, maximum, minimum
 
 # The columns of the grid: the coefficient, in increasing order, and the critical values there.
 COEFFICIENT, CRITICAL, MEAN_CRITICAL = range(3)

@@ -1,0 +1,1 @@
+"""The numerical tools that the other kernels share."""

@@ -1,0 +1,1 @@
+"""Kernels that each serve one kind of estimator or interval."""

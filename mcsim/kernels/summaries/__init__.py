@@ -1,0 +1,1 @@
+"""Kernels that summarise a study's replications."""
