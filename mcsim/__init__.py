@@ -15,9 +15,9 @@ if TYPE_CHECKING:
     from mcsim.api.results import Results as Results
     from mcsim.api.results import load as load
     from mcsim.api.results import run as run
-    from mcsim.estimators.from_acov import MomentFit as MomentFit
-    from mcsim.estimators.from_acov import arma_from_acov as arma_from_acov
-    from mcsim.estimators.from_acov import ma_from_acov as ma_from_acov
+    from mcsim.estimators.methods.from_acov import MomentFit as MomentFit
+    from mcsim.estimators.methods.from_acov import arma_from_acov as arma_from_acov
+    from mcsim.estimators.methods.from_acov import ma_from_acov as ma_from_acov
     from mcsim.models.arma import ARMA as ARMA
     from mcsim.models.theory import durbin_levinson as durbin_levinson
     from mcsim.report import plots as plots
@@ -37,11 +37,11 @@ _HOMES = {
     "Comparison": "api.comparison",
     "Fit": "series.result",
     "InputError": "_checks",
-    "MomentFit": "estimators.from_acov",
+    "MomentFit": "estimators.methods.from_acov",
     "Results": "api.results",
     "Study": "study.spec.study",
     "ThresholdFit": "series.threshold",
-    "arma_from_acov": "estimators.from_acov",
+    "arma_from_acov": "estimators.methods.from_acov",
     "compare": "api.comparison",
     "dickey_fuller": "series.diagnostics",
     "dry_run": "study.running.outlook",
@@ -50,7 +50,7 @@ _HOMES = {
     "fit_threshold": "series.threshold",
     "kpss": "series.diagnostics",
     "load": "api.results",
-    "ma_from_acov": "estimators.from_acov",
+    "ma_from_acov": "estimators.methods.from_acov",
     "plots": "report.plots",
     "read_series": "series.reading.series",
     "run": "api.results",

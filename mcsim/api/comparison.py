@@ -19,8 +19,8 @@ from mcsim._parallel import count_jobs
 from mcsim._progress import reporting
 from mcsim._text import joined
 from mcsim.api.results import Results, run
-from mcsim.estimators.likelihood_intervals import models_across
 from mcsim.estimators.registry import METHODS
+from mcsim.inference.likelihood_intervals import models_across
 from mcsim.models.arma import ARMA
 from mcsim.models.orders import Order
 from mcsim.models.simulation import MAX_BURN_IN, run_in

@@ -38,7 +38,7 @@ def _exit_at_once(codes: list[int]) -> None:
     `codes` holds the exit status once `main` has returned. The clean-up still runs if a study has
     imported a user's module, because compiled code in it may write its buffered output only then.
     """
-    user_code = sys.modules.get("mcsim.study.spec.user_code")
+    user_code = sys.modules.get("mcsim.usercode.importing")
     if codes == [0] and not (user_code and user_code.Importer.has_imported):
         sys.stdout.flush()
         sys.stderr.flush()

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple, get_args
 import mcsim
 from mcsim._checks import InputError, choose
 from mcsim.cli.console import progress_bar, say
-from mcsim.estimators.intervals import INTERVAL_METHODS
-from mcsim.estimators.predictive import ForecastInterval
 from mcsim.estimators.registry import METHODS, Estimator
+from mcsim.inference.intervals import INTERVAL_METHODS
+from mcsim.inference.predictive import ForecastInterval
 from mcsim.kernels.arma.predictive import sample_forecasts
 from mcsim.kernels.compiler import compile_ahead
 from mcsim.models.orders import Order

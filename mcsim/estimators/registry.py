@@ -8,22 +8,30 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcsim._checks import InputError, TooShort, bind_options, choose, plain
-from mcsim.estimators import abed, regression, threshold, user_estimators
-from mcsim.estimators.abed import iterative
+from mcsim.estimators import regression
 from mcsim.estimators.admissible import made_admissible
 from mcsim.estimators.base import Estimates, Plan, Sample
-from mcsim.estimators.bayesian import adaptive, bayes
-from mcsim.estimators.least_squares import backcast, lad, newton, nls, ols
-from mcsim.estimators.local_search import START_NAMES
-from mcsim.estimators.method_of_moments import by_solver, tovstik
-from mcsim.estimators.ml import ml, reml
-from mcsim.estimators.preliminary import burg, durbin, hannan_rissanen, innovations, yule_walker
-from mcsim.estimators.robust_fits import ml_t, mm, rank
-from mcsim.estimators.user_functions import UserFunction
+from mcsim.estimators.methods import abed, threshold
+from mcsim.estimators.methods.abed import iterative
+from mcsim.estimators.methods.bayesian import adaptive, bayes
+from mcsim.estimators.methods.least_squares import backcast, lad, newton, nls, ols
+from mcsim.estimators.methods.method_of_moments import by_solver, tovstik
+from mcsim.estimators.methods.ml import ml, reml
+from mcsim.estimators.methods.preliminary import (
+    burg,
+    durbin,
+    hannan_rissanen,
+    innovations,
+    yule_walker,
+)
+from mcsim.estimators.methods.robust import ml_t, mm, rank
+from mcsim.estimators.search.local_search import START_NAMES
 from mcsim.kernels.codes import FAILED
 from mcsim.kernels.layout import Array
 from mcsim.models.orders import Order
 from mcsim.models.processes import Process
+from mcsim.usercode import estimators as user_estimators
+from mcsim.usercode.calling import UserFunction
 
 ANY_ORDER = "seasonal ARMA"
 _SUITS: dict[str, Callable[[Order], bool]] = {

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from mcsim._checks import InputError, Whole, convert
 from mcsim.estimators.base import Sample
-from mcsim.estimators.predictive import Mixture
 from mcsim.estimators.regression import NOISE
+from mcsim.inference.predictive import Mixture
 from mcsim.kernels.layout import Array
 from mcsim.models.arma import ARMA
 from mcsim.models.orders import MAX_PERIOD, Order

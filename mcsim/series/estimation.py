@@ -10,10 +10,9 @@ from mcsim._checks import InputError, TooShort, choose
 from mcsim._parallel import each_of, one_blas_thread
 from mcsim._progress import Watch
 from mcsim.estimators.base import MEANS, Estimates, Sample
-from mcsim.estimators.ml import can_load_and_fit, load_and_fit_ma1, ml
+from mcsim.estimators.methods.ml import can_load_and_fit, load_and_fit_ma1, ml
 from mcsim.estimators.registry import Estimator
 from mcsim.estimators.regression import collinearity, with_regressors
-from mcsim.estimators.user_estimators import check_rows
 from mcsim.kernels.codes import FAILED, OK
 from mcsim.kernels.lanes import WIDEST, WIDTH
 from mcsim.kernels.layout import Array, blocks_for, empty_lanes
@@ -29,6 +28,7 @@ from mcsim.series.values import (
     require_usable,
     sample_with_gaps,
 )
+from mcsim.usercode.estimators import check_rows
 
 # These limits keep a batch in the processor's cache, and bound the memory of a global search.
 _BATCH_VALUES, _BATCH_SERIES = 1 << 18, 1 << 13

@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike
 from mcsim._checks import InputError
 from mcsim._parallel import count_jobs
 from mcsim.estimators.registry import METHODS, Estimator
-from mcsim.estimators.user_functions import parameters_of
 from mcsim.models.orders import Order
 from mcsim.series.estimation import estimate
 from mcsim.series.regressors import prepare_regressors
 from mcsim.series.result import Fit
 from mcsim.series.selection import choose_order
 from mcsim.series.values import prepare
+from mcsim.usercode.calling import parameters_of
 
 
 def fit(

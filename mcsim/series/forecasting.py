@@ -9,7 +9,7 @@ from typing import get_args
 import numpy as np
 
 from mcsim._checks import InputError, choose, convert
-from mcsim.estimators.predictive import ForecastInterval, Mixture
+from mcsim.inference.predictive import ForecastInterval, Mixture
 from mcsim.kernels.layout import Array
 from mcsim.series.reading.timelines import Calendar
 

@@ -9,11 +9,11 @@ from mcsim._checks import InputError
 from mcsim._parallel import each_of, one_blas_thread
 from mcsim._progress import Watch
 from mcsim.estimators.base import Estimated, Estimates, Sample
-from mcsim.estimators.bootstrap import BOOTSTRAP_DRAWS
-from mcsim.estimators.intervals import confidence_interval, interval_methods
-from mcsim.estimators.likelihood_ratio import simulated_length
 from mcsim.estimators.prediction import needs_filter
 from mcsim.estimators.registry import Estimator
+from mcsim.inference.bootstrap import BOOTSTRAP_DRAWS
+from mcsim.inference.intervals import confidence_interval, interval_methods
+from mcsim.inference.likelihood_ratio import simulated_length
 from mcsim.kernels.layout import Array
 from mcsim.models.orders import Order
 

@@ -12,10 +12,11 @@ import numpy as np
 
 from mcsim._checks import InputError, Probability, choose, convert
 from mcsim._parallel import count_jobs
-from mcsim.estimators import inference, prediction, predictive
+from mcsim.estimators import inference, prediction
 from mcsim.estimators.base import Estimated, Estimates, Sample
-from mcsim.estimators.intervals import INTERVAL_METHODS, wald_interval
 from mcsim.estimators.registry import Estimator
+from mcsim.inference import predictive
+from mcsim.inference.intervals import INTERVAL_METHODS, wald_interval
 from mcsim.kernels.codes import STATUS_NAMES
 from mcsim.kernels.layout import Array
 from mcsim.models.arma import ARMA

@@ -18,10 +18,10 @@ from numpy.typing import ArrayLike
 from mcsim._checks import InputError, Whole, choose, convert
 from mcsim._progress import Watch
 from mcsim.estimators.base import MEANS
-from mcsim.estimators.bayesian import log_marginal_of_noise
-from mcsim.estimators.predictive import ROUGH, THOROUGH, Chains, Mixture, is_quick
+from mcsim.estimators.methods.bayesian import log_marginal_of_noise
 from mcsim.estimators.registry import Estimator
 from mcsim.estimators.regression import collinearity, residuals_of
+from mcsim.inference.predictive import ROUGH, THOROUGH, Chains, Mixture, is_quick
 from mcsim.kernels.early_start import compile_for_order_search
 from mcsim.kernels.layout import Array
 from mcsim.models.orders import NO_DIFFERENCES, Differences, Order, Season

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcsim._checks import bind_options, convert
-from mcsim.estimators.threshold import regime_order, threshold_ls
+from mcsim.estimators.methods.threshold import regime_order, threshold_ls
 from mcsim.kernels.codes import STATUS_NAMES
 from mcsim.models.orders import NO_DIFFERENCES, Order
 from mcsim.models.threshold import Delay, Form, Transition

@@ -14,10 +14,11 @@ import numpy as np
 from msgspec import Meta
 
 from mcsim._checks import Probability
-from mcsim.estimators import inference, predictive
+from mcsim.estimators import inference
 from mcsim.estimators.base import Estimated
 from mcsim.estimators.prediction import forecasts, predict_series
-from mcsim.estimators.predictive import ForecastInterval
+from mcsim.inference import predictive
+from mcsim.inference.predictive import ForecastInterval
 from mcsim.kernels.layout import Array
 from mcsim.models.orders import NO_DIFFERENCES
 from mcsim.statistics.base import Fits, Series, Values

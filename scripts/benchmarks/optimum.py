@@ -5,8 +5,8 @@ from peers import Peer
 
 import mcsim
 from mcsim.estimators.base import Sample
-from mcsim.estimators.global_search import maximise_locally
-from mcsim.estimators.local_search import to_estimates
+from mcsim.estimators.search.global_search import maximise_locally
+from mcsim.estimators.search.local_search import to_estimates
 from mcsim.models.orders import Order
 
 GAP = 0.01

@@ -13,7 +13,7 @@ from timing import best_seconds
 
 import mcsim
 from mcsim.estimators.base import Sample
-from mcsim.estimators.global_search import maximise_locally
+from mcsim.estimators.search.global_search import maximise_locally
 from mcsim.kernels.lanes import WIDTH
 from mcsim.kernels.layout import empty_lanes, to_lanes
 from mcsim.kernels.ma1 import iterations as ma1_iterations

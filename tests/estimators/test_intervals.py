@@ -9,11 +9,11 @@ import pytest
 from scipy import linalg, optimize, signal, stats
 
 import mcsim
-from mcsim.estimators import bootstrap, likelihood_ratio
 from mcsim.estimators.base import Estimated, Sample
-from mcsim.estimators.intervals import confidence_interval
-from mcsim.estimators.likelihood_ratio import CriticalValues, Hypothesis
 from mcsim.estimators.registry import Estimator
+from mcsim.inference import bootstrap, likelihood_ratio
+from mcsim.inference.intervals import confidence_interval
+from mcsim.inference.likelihood_ratio import CriticalValues, Hypothesis
 from mcsim.kernels.math.optimiser import VALUE
 from mcsim.models.orders import Order
 
@@ -190,7 +190,7 @@ def test_the_general_search_agrees_with_the_kernel_for_one_coefficient(monkeypat
     """Near θ = −1 the critical value climbs steeply, so both ends of a bracket need their own."""
     found = mcsim.fit(mcsim.ARMA(ma=[-0.8]).simulate(30, 100, rng=0), (0, 0, 1))
     by_kernel = found.interval(method="calibrated")["ma1"]
-    monkeypatch.setattr("mcsim.estimators.likelihood_intervals.needs_filter", lambda *_: True)
+    monkeypatch.setattr("mcsim.inference.likelihood_intervals.needs_filter", lambda *_: True)
     by_search = found.interval(method="calibrated")["ma1"]
     assert np.mean(np.abs(np.subtract(by_kernel, by_search)) < 0.002) > 0.97
 

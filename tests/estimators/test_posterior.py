@@ -9,9 +9,9 @@ from scipy import linalg, optimize, special, stats
 from statsmodels.tsa.arima_process import arma_acovf
 
 import mcsim
-from mcsim.estimators import quadrature
 from mcsim.estimators.base import Sample
-from mcsim.estimators.bayesian import _adaptive_posterior, posterior_interval
+from mcsim.estimators.methods.bayesian import _adaptive_posterior, posterior_interval
+from mcsim.estimators.posterior import quadrature
 from mcsim.models.orders import Order, Season
 
 

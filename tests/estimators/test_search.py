@@ -6,9 +6,9 @@ import pytest
 from scipy import linalg, optimize
 
 import mcsim
-from mcsim.estimators import global_search
 from mcsim.estimators.base import Sample
-from mcsim.estimators.global_search import maximise, maximise_locally
+from mcsim.estimators.search import global_search
+from mcsim.estimators.search.global_search import maximise, maximise_locally
 from mcsim.kernels.math.optimiser import ITERATIONS, POINT, VALUE
 from mcsim.models.orders import Order
 

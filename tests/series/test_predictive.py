@@ -7,8 +7,8 @@ import pytest
 from scipy import linalg, optimize, stats
 
 import mcsim
-from mcsim.estimators import predictive
 from mcsim.estimators.base import Sample
+from mcsim.inference import predictive
 from mcsim.models.orders import Order
 
 

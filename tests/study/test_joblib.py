@@ -14,7 +14,7 @@ from support import assert_same_results, study
 
 import mcsim
 from mcsim._parallel import count_jobs
-from mcsim.estimators.abed import iterative
+from mcsim.estimators.methods.abed import iterative
 from mcsim.estimators.registry import METHODS, Method
 from mcsim.study.running import runner
 

@@ -14,9 +14,9 @@ from support import assert_same, ending, estimates, outputs, parts, snapshot, st
 import mcsim
 from mcsim import _files
 from mcsim.cli import console
-from mcsim.estimators import user_functions
 from mcsim.estimators.registry import METHODS
 from mcsim.statistics.registry import STATISTICS
+from mcsim.usercode import calling as user_functions
 
 STUDY = """
 reps = 100

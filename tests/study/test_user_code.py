@@ -12,7 +12,7 @@ from scipy import stats
 from support import assert_same, estimates, study
 
 import mcsim
-from mcsim.study.spec.fingerprint import fingerprint
+from mcsim.usercode.fingerprint import fingerprint
 
 STUDY = """
 reps = 200

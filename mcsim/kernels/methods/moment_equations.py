@@ -5,7 +5,7 @@ For k = 1, …, q, the equations are (Ciuiu's eq. 5′):
     θ_k + Σ_i θ_i θ_{k+i} = ρ_k (1 + Σ θ_i²)
 
 A block of `rho` holds ρ₁, …, ρ_q. A block of `fits` holds θ, and then the iterations, the status
-and the final error. The papers are cited in `estimators/method_of_moments.py`.
+and the final error. The papers are cited in `estimators/methods/method_of_moments.py`.
 """
 
 import math

@@ -14,7 +14,6 @@ from numpy.random import SeedSequence
 from mcsim._checks import InputError
 from mcsim.estimators.base import Sample
 from mcsim.estimators.regression import with_regressors
-from mcsim.estimators.user_functions import Input
 from mcsim.kernels.lanes import WIDEST, WIDTH
 from mcsim.kernels.layout import Array, empty_lanes, from_lanes, to_lanes
 from mcsim.models.description import is_moving_average
@@ -24,6 +23,7 @@ from mcsim.models.processes import Process, simulate_each
 from mcsim.models.simulation import Shocks
 from mcsim.study.design import Design, stream_length
 from mcsim.study.spec.grid import Live
+from mcsim.usercode.calling import Input
 
 # Observations in memory at once: enough that threads seldom wait for each other's GIL.
 BATCH_VALUES = 1 << 22

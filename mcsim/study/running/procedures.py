@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcsim._checks import InputError, TooShort, blaming
-from mcsim.estimators import inference, method_of_moments, user_parameters
+from mcsim.estimators import inference
 from mcsim.estimators.base import Estimated
-from mcsim.estimators.intervals import confidence_interval, standard_errors
+from mcsim.estimators.methods import method_of_moments
 from mcsim.estimators.registry import Estimator
 from mcsim.estimators.regression import collinearity
-from mcsim.estimators.user_functions import Indices, Input, UserFunction, require_same_names
+from mcsim.inference.intervals import confidence_interval, standard_errors
 from mcsim.kernels.codes import FAILED, OK
 from mcsim.kernels.layout import Array
 from mcsim.models.description import ModelEntry, is_moving_average
@@ -28,7 +28,6 @@ from mcsim.models.polynomials import flip_ar
 from mcsim.models.regression import FIXED_REGRESSORS, fixed_regressor
 from mcsim.statistics.base import Fits, Values
 from mcsim.statistics.registry import STATISTICS
-from mcsim.statistics.users import UserStatistic
 from mcsim.study.design import Design
 from mcsim.study.entries import (
     WALD,
@@ -43,6 +42,9 @@ from mcsim.study.measures.registry import REJECTIONS
 from mcsim.study.pieces import OWN_MESSAGE
 from mcsim.study.running.batch import Batch
 from mcsim.study.spec.grid import Live
+from mcsim.usercode import parameters as user_parameters
+from mcsim.usercode.calling import Indices, Input, UserFunction, require_same_names
+from mcsim.usercode.statistics import UserStatistic
 
 _GAPS = f"{OWN_MESSAGE}a series has gaps that the method cannot allow for."
 _SINGULAR = f"{OWN_MESSAGE}the regressors are collinear, or leave a series no noise."

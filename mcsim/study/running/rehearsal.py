@@ -18,10 +18,6 @@ from msgspec import structs
 from mcsim._checks import InputError, TooShort, blaming
 from mcsim._parallel import one_blas_thread
 from mcsim._text import joined
-from mcsim.estimators import user_functions as trial
-from mcsim.estimators.user_estimators import fits_white_noise
-from mcsim.estimators.user_functions import Input, UserFunction
-from mcsim.estimators.user_parameters import is_of_arma, names_parameters, parameters_among
 from mcsim.kernels.lanes import WIDEST
 from mcsim.kernels.layout import Array
 from mcsim.models.description import ModelEntry, is_arima_parameter
@@ -38,6 +34,10 @@ from mcsim.study.running.workers import Workers, call_on
 from mcsim.study.spec.grid import Live, check_procedures, left_out_notes, mean_cautions
 from mcsim.study.spec.models import as_tried
 from mcsim.study.spec.procedures import matched
+from mcsim.usercode import calling as trial
+from mcsim.usercode.calling import Input, UserFunction
+from mcsim.usercode.estimators import fits_white_noise
+from mcsim.usercode.parameters import is_of_arma, names_parameters, parameters_among
 
 # A function that has returned no estimate is tried on this many more cells, for at most this long.
 _MORE_CELLS, _MORE_SECONDS = 8, 20.0

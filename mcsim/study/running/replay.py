@@ -14,9 +14,9 @@ from mcsim.study.spec.grid import Live
 from mcsim.study.spec.models import as_tried, resolve_models
 from mcsim.study.spec.stored_keys import errors_keys, model_keys
 from mcsim.study.spec.study import Study, as_study
-from mcsim.study.spec.user_code import Importer
 from mcsim.study.storage.manifest import Manifest
 from mcsim.study.storage.resuming import changed_libraries, changes
+from mcsim.usercode.importing import Importer
 
 
 def series_of(

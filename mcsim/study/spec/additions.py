@@ -28,9 +28,9 @@ from mcsim.models.processes import Process
 from mcsim.models.regression import FIXED_REGRESSORS, RegressionProcess
 from mcsim.models.transforms import TransformedProcess
 from mcsim.study.spec import sweeps
-from mcsim.study.spec.fingerprint import fingerprint
 from mcsim.study.spec.sweeps import Table, alternatives
-from mcsim.study.spec.user_code import Importer
+from mcsim.usercode.fingerprint import fingerprint
+from mcsim.usercode.importing import Importer
 
 Resolved = tuple[ModelEntry, Process]
 # A function that expands the table of an ARIMA model into all the models that it sweeps.

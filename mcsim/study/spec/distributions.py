@@ -7,8 +7,8 @@ from typing import Any
 from mcsim.models.description import ErrorsEntry
 from mcsim.models.errors import Errors, resolve_errors
 from mcsim.study.spec import sweeps
-from mcsim.study.spec.fingerprint import fingerprint
-from mcsim.study.spec.user_code import Importer
+from mcsim.usercode.fingerprint import fingerprint
+from mcsim.usercode.importing import Importer
 
 
 def _default_label(errors: Errors, options: sweeps.Table) -> str:

@@ -12,8 +12,8 @@ from mcsim._text import joined
 from mcsim.estimators.registry import Estimator
 from mcsim.models.errors import Errors
 from mcsim.models.processes import OwnProcess, Process
-from mcsim.statistics.users import UserStatistic
 from mcsim.study.design import Design
+from mcsim.usercode.statistics import UserStatistic
 
 _log = logging.getLogger("mcsim")
 

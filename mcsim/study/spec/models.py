@@ -10,7 +10,6 @@ import numpy as np
 from msgspec import Meta
 
 from mcsim._checks import InputError, Positive, blaming, convert, named, require_signature, storable
-from mcsim.estimators.user_functions import parameters_of, takes_any_keyword
 from mcsim.models.arma import ARMA
 from mcsim.models.description import ModelEntry, RegressorEntry, SeasonEntry, is_arima_parameter
 from mcsim.models.errors import Errors
@@ -19,9 +18,10 @@ from mcsim.models.orders import MAX_DIFFERENCES, Order, Season
 from mcsim.models.processes import ArimaProcess, OwnProcess, Process
 from mcsim.study.spec import sweeps
 from mcsim.study.spec.additions import Resolved, truth_of, with_additions
-from mcsim.study.spec.fingerprint import fingerprint
 from mcsim.study.spec.sweeps import product
-from mcsim.study.spec.user_code import Importer
+from mcsim.usercode.calling import parameters_of, takes_any_keyword
+from mcsim.usercode.fingerprint import fingerprint
+from mcsim.usercode.importing import Importer
 
 # Each setting's type and default.
 _SETTINGS: dict[str, tuple[Any, Any]] = {

@@ -8,19 +8,19 @@ import msgspec
 
 from mcsim._checks import InputError, bind_options, blaming, choose, convert, options_of, storable
 from mcsim.estimators.base import MEANS
-from mcsim.estimators.intervals import INTERVAL_METHODS, require_interval
 from mcsim.estimators.registry import Estimator
-from mcsim.estimators.user_functions import parameters_of, takes_any_keyword
+from mcsim.inference.intervals import INTERVAL_METHODS, require_interval
 from mcsim.models.description import ModelEntry
 from mcsim.models.orders import Order, Season
 from mcsim.models.processes import Process
 from mcsim.statistics.of_fits import Horizon
 from mcsim.statistics.registry import STATISTICS
-from mcsim.statistics.users import OF_THE_FUTURE, UserStatistic
 from mcsim.study.entries import WALD, EstimatorEntry, PlanEntry, StatisticEntry
 from mcsim.study.spec import sweeps
-from mcsim.study.spec.fingerprint import fingerprint
-from mcsim.study.spec.user_code import Importer
+from mcsim.usercode.calling import parameters_of, takes_any_keyword
+from mcsim.usercode.fingerprint import fingerprint
+from mcsim.usercode.importing import Importer
+from mcsim.usercode.statistics import OF_THE_FUTURE, UserStatistic
 
 # A study's estimators.
 

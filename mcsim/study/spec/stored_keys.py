@@ -14,9 +14,9 @@ from mcsim.estimators.registry import METHODS, Estimator
 from mcsim.models.description import ErrorsEntry, ModelEntry
 from mcsim.study.design import Design
 from mcsim.study.entries import WALD, EstimatorEntry, StatisticEntry
-from mcsim.study.spec.fingerprint import fingerprint
 from mcsim.study.spec.sweeps import Table, alternatives, label_of, listing
-from mcsim.study.spec.user_code import Importer
+from mcsim.usercode.fingerprint import fingerprint
+from mcsim.usercode.importing import Importer
 
 _LEAST_SWEPT = 5
 _SETTINGS = (

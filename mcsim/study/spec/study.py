@@ -23,8 +23,8 @@ from mcsim.study.spec.grid import Live, check_grid
 from mcsim.study.spec.models import resolve_models
 from mcsim.study.spec.procedures import resolve_estimators, resolve_statistics
 from mcsim.study.spec.sweeps import MAX_CELLS, alternatives
-from mcsim.study.spec.user_code import Importer
 from mcsim.study.storage.manifest import Manifest, Source, read_manifest
+from mcsim.usercode.importing import Importer
 
 MAX_N, MAX_REPS, MAX_ESTIMATORS = 1_000_000, 10**10, 100
 

@@ -5,7 +5,7 @@ import numpy as np
 from mcsim._checks import Positive
 from mcsim._progress import call_interruptibly
 from mcsim.estimators.base import Estimates, IterationLimit, Presample, Sample, Start, Tolerance
-from mcsim.estimators.local_search import (
+from mcsim.estimators.search.local_search import (
     conditional_least_squares,
     least_squares_searches,
     minimise_residuals,

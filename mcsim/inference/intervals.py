@@ -12,11 +12,11 @@ import numpy as np
 from mcsim._checks import InputError, choose
 from mcsim.estimators import inference, regression
 from mcsim.estimators.base import Estimated
-from mcsim.estimators.bayesian import posterior_interval
-from mcsim.estimators.bootstrap import BOOTSTRAP_DRAWS, bootstrap_interval
-from mcsim.estimators.likelihood_intervals import RatioTest, likelihood_interval
-from mcsim.estimators.likelihood_ratio import large_sample_critical
+from mcsim.estimators.methods.bayesian import posterior_interval
 from mcsim.estimators.registry import Estimator
+from mcsim.inference.bootstrap import BOOTSTRAP_DRAWS, bootstrap_interval
+from mcsim.inference.likelihood_intervals import RatioTest, likelihood_interval
+from mcsim.inference.likelihood_ratio import large_sample_critical
 from mcsim.kernels.layout import Array
 
 INTERVAL_METHODS = ("wald", "profile", "calibrated", "bootstrap", "posterior")

@@ -27,13 +27,13 @@ import numpy as np
 
 from mcsim._progress import call_interruptibly, steps
 from mcsim.estimators.base import Sample, Start
-from mcsim.estimators.local_search import (
+from mcsim.estimators.prediction import filter_inputs, needs_filter
+from mcsim.estimators.search.local_search import (
     lowest_of_each,
     make_searches,
     start_limit,
     starting_points,
 )
-from mcsim.estimators.prediction import filter_inputs, needs_filter
 from mcsim.kernels.arma.filters import maximise_filtered
 from mcsim.kernels.arma.likelihood import deviances, maximise_likelihood
 from mcsim.kernels.arma.model_moments import invert_information

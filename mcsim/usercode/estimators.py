@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from mcsim._checks import InputError, blaming, choose, named, real_array
-from mcsim.estimators import user_functions as trial
 from mcsim.estimators.base import Estimates, Sample
-from mcsim.estimators.user_functions import Input, UserFunction
 from mcsim.kernels.codes import FAILED, STATUS_NAMES
 from mcsim.kernels.layout import Array
 from mcsim.models.orders import Order
+from mcsim.usercode import calling as trial
+from mcsim.usercode.calling import Input, UserFunction
 
 _KEYS = ("coefficients", "se", "sigma2", "mean", "status", "iterations")
 _USUAL_LEVEL = 0.95

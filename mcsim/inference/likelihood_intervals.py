@@ -22,9 +22,11 @@ import numpy as np
 
 from mcsim._parallel import each_of
 from mcsim.estimators.base import Estimated, Sample
-from mcsim.estimators.global_search import maximise_locally, scattered
 from mcsim.estimators.inference import long_run_gain
-from mcsim.estimators.likelihood_ratio import (
+from mcsim.estimators.prediction import needs_filter
+from mcsim.estimators.regression import linear_units
+from mcsim.estimators.search.global_search import maximise_locally, scattered
+from mcsim.inference.likelihood_ratio import (
     AR_EDGE,
     CriticalValues,
     Hypothesis,
@@ -33,8 +35,6 @@ from mcsim.estimators.likelihood_ratio import (
     lattice_axis,
     root_of_ratio,
 )
-from mcsim.estimators.prediction import needs_filter
-from mcsim.estimators.regression import linear_units
 from mcsim.kernels.layout import Array, empty_lanes, to_lanes
 from mcsim.kernels.math.optimiser import POINT, VALUE
 from mcsim.kernels.methods.first_order_intervals import (

@@ -6,8 +6,8 @@ The printed versions keep the paper's mistakes, so that its tables can be reprod
 import numpy as np
 
 from mcsim.estimators.base import Estimates, IterationLimit, Sample, Start, Tolerance
-from mcsim.estimators.local_search import starting_values
-from mcsim.estimators.ml import global_ma1
+from mcsim.estimators.methods.ml import global_ma1
+from mcsim.estimators.search.local_search import starting_values
 from mcsim.kernels.layout import by_kind, empty_lanes, to_lanes
 from mcsim.kernels.ma1.iterations import iterate_ma1
 from mcsim.models.orders import Order

@@ -17,9 +17,9 @@ from msgspec import Meta
 from mcsim._progress import call_interruptibly
 from mcsim.estimators import inference
 from mcsim.estimators.base import Effort, Estimates, IterationLimit, Sample, Tolerance, details_of
-from mcsim.estimators.global_search import scattered
-from mcsim.estimators.least_squares import nls
-from mcsim.estimators.local_search import lowest_of_each, make_searches, to_estimates
+from mcsim.estimators.methods.least_squares import nls
+from mcsim.estimators.search.global_search import scattered
+from mcsim.estimators.search.local_search import lowest_of_each, make_searches, to_estimates
 from mcsim.kernels.layout import Array, empty_lanes, to_lanes
 from mcsim.kernels.math.optimiser import ITERATIONS, POINT, SQUARES, VALUE
 from mcsim.kernels.methods.robust_losses import (

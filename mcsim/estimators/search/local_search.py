@@ -7,8 +7,8 @@ import numpy as np
 from mcsim._checks import InputError
 from mcsim._progress import call_interruptibly
 from mcsim.estimators.base import Estimates, Sample, Start
-from mcsim.estimators.method_of_moments import ma1_root, tovstik
-from mcsim.estimators.preliminary import default_long_order, hannan_rissanen, yule_walker
+from mcsim.estimators.methods.method_of_moments import ma1_root, tovstik
+from mcsim.estimators.methods.preliminary import default_long_order, hannan_rissanen, yule_walker
 from mcsim.kernels.arma import least_squares
 from mcsim.kernels.codes import BOUNDARY, OK
 from mcsim.kernels.layout import Array, by_kind, empty_lanes, to_lanes

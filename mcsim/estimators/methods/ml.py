@@ -8,9 +8,9 @@ import numpy as np
 from mcsim.estimators import inference
 from mcsim.estimators.admissible import made_admissible, rows_not_stationary, standardised_subset
 from mcsim.estimators.base import Effort, Estimates, IterationLimit, Sample, Start, Tolerance
-from mcsim.estimators.global_search import maximise, maximise_locally
-from mcsim.estimators.local_search import starting_values, to_estimates
 from mcsim.estimators.prediction import needs_filter
+from mcsim.estimators.search.global_search import maximise, maximise_locally
+from mcsim.estimators.search.local_search import starting_values, to_estimates
 from mcsim.kernels.codes import BOUNDARY
 from mcsim.kernels.lanes import WIDTH
 from mcsim.kernels.layout import Array, blocks_for, by_kind, empty_lanes, to_lanes

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.estimators.integration import (
+from mcsim.estimators.posterior.integration import (
     INSIDE,
     Posterior,
     Request,

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from mcsim._checks import InputError, real_array
-from mcsim.estimators.user_functions import Indices, Input, UserFunction, parameters_of
 from mcsim.statistics.base import Values
+from mcsim.usercode.calling import Indices, Input, UserFunction, parameters_of
 
 OF_THE_FUTURE = ("future", "future_regressors")
 _OFFERED = ("order", "level", "regressors", "truth", *OF_THE_FUTURE)

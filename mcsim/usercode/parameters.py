@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from mcsim._checks import InputError, named
-from mcsim.estimators import user_estimators
-from mcsim.estimators.user_functions import Input, UserFunction
 from mcsim.kernels.layout import Array
 from mcsim.models.description import is_arima_parameter, parameter_name
 from mcsim.models.orders import Order
+from mcsim.usercode import estimators as user_estimators
+from mcsim.usercode.calling import Input, UserFunction
 
 _BESIDE = ("se", "lower", "upper")  # Each of these is also the prefix of its columns.
 _KEYS = ("estimates", *_BESIDE, "coefficients", "sigma2", "mean", "status", "iterations")

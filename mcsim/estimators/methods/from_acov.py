@@ -21,7 +21,7 @@ from numpy.typing import ArrayLike
 from mcsim._checks import InputError, bind_options, choose, convert, real_array
 from mcsim.estimators.admissible import status_by_roots
 from mcsim.estimators.base import Estimates, Lags
-from mcsim.estimators.method_of_moments import (
+from mcsim.estimators.methods.method_of_moments import (
     DEFAULT_LAGS,
     SOLVERS,
     fit_autocovariances,

@@ -22,10 +22,10 @@ import numpy as np
 
 from mcsim._progress import steps
 from mcsim.estimators.base import Sample
-from mcsim.estimators.bootstrap import batch_size, shocks_needed, simulated_sample
-from mcsim.estimators.global_search import Penalty, maximise, maximise_locally
-from mcsim.estimators.ml import global_ma1
+from mcsim.estimators.methods.ml import global_ma1
 from mcsim.estimators.regression import holding, linear_units, with_regressors
+from mcsim.estimators.search.global_search import Penalty, maximise, maximise_locally
+from mcsim.inference.bootstrap import batch_size, shocks_needed, simulated_sample
 from mcsim.kernels.layout import Array, to_lanes
 from mcsim.kernels.math.optimiser import POINT, VALUE
 from mcsim.models.orders import FACTORS, NO_DIFFERENCES, Order

@@ -7,12 +7,12 @@ from typing import Annotated, Any
 import numpy as np
 from msgspec import Meta
 
-from mcsim.estimators import integration
 from mcsim.estimators.base import Estimates, Sample, details_of
-from mcsim.estimators.integration import Posterior, Request, Summary
-from mcsim.estimators.ml import ml
-from mcsim.estimators.quadrature import by_quadrature
-from mcsim.estimators.robust_fits import rank
+from mcsim.estimators.methods.ml import ml
+from mcsim.estimators.methods.robust import rank
+from mcsim.estimators.posterior import integration
+from mcsim.estimators.posterior.integration import Posterior, Request, Summary
+from mcsim.estimators.posterior.quadrature import by_quadrature
 from mcsim.kernels.codes import MAX_ITER, OK
 from mcsim.kernels.lanes import WIDTH
 from mcsim.kernels.layout import Array

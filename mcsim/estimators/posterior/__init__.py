@@ -1,0 +1,1 @@
+"""Integration of the posterior, for the Bayesian estimators."""

@@ -1,0 +1,1 @@
+"""The local and global searches that the iterative estimators share."""

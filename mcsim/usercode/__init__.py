@@ -1,0 +1,1 @@
+"""Users' own functions: importing them, calling them, and reading their answers."""
