@@ -18,13 +18,13 @@ if TYPE_CHECKING:
     from mcsim.estimators.methods.from_acov import MomentFit as MomentFit
     from mcsim.estimators.methods.from_acov import arma_from_acov as arma_from_acov
     from mcsim.estimators.methods.from_acov import ma_from_acov as ma_from_acov
+    from mcsim.io.series import read_series as read_series
     from mcsim.models.arma import ARMA as ARMA
     from mcsim.models.theory import durbin_levinson as durbin_levinson
     from mcsim.report import plots as plots
     from mcsim.series.diagnostics import dickey_fuller as dickey_fuller
     from mcsim.series.diagnostics import kpss as kpss
     from mcsim.series.fitting import fit as fit
-    from mcsim.series.reading.series import read_series as read_series
     from mcsim.series.result import Fit as Fit
     from mcsim.series.selection import select_order as select_order
     from mcsim.series.threshold import ThresholdFit as ThresholdFit
@@ -52,7 +52,7 @@ _HOMES = {
     "load": "api.results",
     "ma_from_acov": "estimators.methods.from_acov",
     "plots": "report.plots",
-    "read_series": "series.reading.series",
+    "read_series": "io.series",
     "run": "api.results",
     "select_order": "series.selection",
 }

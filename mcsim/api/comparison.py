@@ -21,6 +21,7 @@ from mcsim._text import joined
 from mcsim.api.results import Results, run
 from mcsim.estimators.registry import METHODS
 from mcsim.inference.likelihood_intervals import models_across
+from mcsim.io.objects import contents_of
 from mcsim.models.arma import ARMA
 from mcsim.models.orders import Order
 from mcsim.models.simulation import MAX_BURN_IN, run_in
@@ -29,7 +30,6 @@ from mcsim.series.diagnostics import is_heavily_tied
 from mcsim.series.estimation import estimate
 from mcsim.series.fitting import fit, fit_by_each
 from mcsim.series.intervals import Intervals
-from mcsim.series.reading.objects import contents_of
 from mcsim.series.result import Fit
 from mcsim.series.summary import equation
 from mcsim.study.measures.ranking import pair_count

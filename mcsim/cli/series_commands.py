@@ -17,14 +17,14 @@ from mcsim.cli.console import progress_bar, say
 from mcsim.estimators.registry import METHODS, Estimator
 from mcsim.inference.intervals import INTERVAL_METHODS
 from mcsim.inference.predictive import ForecastInterval
+from mcsim.io.hints import Hints
+from mcsim.io.series import Series, read_file
 from mcsim.kernels.arma.predictive import sample_forecasts
 from mcsim.kernels.compiler import compile_ahead
 from mcsim.models.orders import Order
 from mcsim.report import fit_output
 from mcsim.series.fitting import fit_by_each
 from mcsim.series.forecasting import parse_horizon
-from mcsim.series.reading.hints import Hints
-from mcsim.series.reading.series import Series, read_file
 from mcsim.series.regressors import Regressors
 from mcsim.series.selection import CRITERIA, Selection
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from mcsim._checks import InputError, choose, convert
 from mcsim.inference.predictive import ForecastInterval, Mixture
+from mcsim.io.timelines import Calendar
 from mcsim.kernels.layout import Array
-from mcsim.series.reading.timelines import Calendar
 
 MAX_HORIZON = 10_000
 # A forecast is clearly negative if it is below zero by this share of the series' mean.

@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 
 from mcsim._checks import InputError, real_array
 from mcsim._text import joined
+from mcsim.io.codes import find_code
+from mcsim.io.indexed import Rows, Times, of_text, times_of
+from mcsim.io.notation import as_dummy, parse_all
+from mcsim.io.objects import contents_of
+from mcsim.io.series import Series
+from mcsim.io.timelines import DAY, LONGEST_HOLIDAY, Calendar
 from mcsim.kernels.layout import Array
-from mcsim.series.reading.codes import find_code
-from mcsim.series.reading.indexed import Rows, Times, of_text, times_of
-from mcsim.series.reading.notation import as_dummy, parse_all
-from mcsim.series.reading.objects import contents_of
-from mcsim.series.reading.series import Series
-from mcsim.series.reading.timelines import DAY, LONGEST_HOLIDAY, Calendar
 from mcsim.series.values import Metadata, times_in
 
 _NO_ROW = -1

@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 from mcsim._checks import MAX_LENGTH, InputError, choose, convert, real_array
 from mcsim.estimators.base import Gapped, Sample
 from mcsim.estimators.prediction import white_noise_innovations
+from mcsim.io.codes import find_code
+from mcsim.io.hints import MISSING_RULES
+from mcsim.io.indexed import Times, in_index_order, times_of
+from mcsim.io.objects import contents_of
+from mcsim.io.series import Series
+from mcsim.io.timelines import Calendar
 from mcsim.kernels.layout import Array, to_lanes
 from mcsim.models.orders import Differences, Order, parse_period
-from mcsim.series.reading.codes import find_code
-from mcsim.series.reading.hints import MISSING_RULES
-from mcsim.series.reading.indexed import Times, in_index_order, times_of
-from mcsim.series.reading.objects import contents_of
-from mcsim.series.reading.series import Series
-from mcsim.series.reading.timelines import Calendar
 
 # A series with gaps needs this many observations beyond one for each coefficient.
 _SPARE_OBSERVATIONS = 3

@@ -10,7 +10,7 @@ import pytest
 from written import CLEAN, HOURS, X, read, zipped
 
 import mcsim
-from mcsim.series.reading import sheets
+from mcsim.io import sheets
 
 pytestmark = pytest.mark.filterwarnings("error")
 

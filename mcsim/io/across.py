@@ -7,11 +7,11 @@ import warnings
 import numpy as np
 
 from mcsim._checks import InputError
-from mcsim.series.reading import columns, notation
-from mcsim.series.reading.columns import Column, Table
-from mcsim.series.reading.observations import named_column, value_columns, where_advice
-from mcsim.series.reading.time_columns import holds_years, part_of, time_columns, within_year
-from mcsim.series.reading.timelines import best_timeline
+from mcsim.io import columns, notation
+from mcsim.io.columns import Column, Table
+from mcsim.io.observations import named_column, value_columns, where_advice
+from mcsim.io.time_columns import holds_years, part_of, time_columns, within_year
+from mcsim.io.timelines import best_timeline
 
 Headed = dict[Column, str]
 

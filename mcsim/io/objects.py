@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcsim._checks import InputError
-from mcsim.series.reading import notation
-from mcsim.series.reading.notation import Dates
-from mcsim.series.reading.time_columns import names_time
+from mcsim.io import notation
+from mcsim.io.notation import Dates
+from mcsim.io.time_columns import names_time
 
 _SPANS = {"Y": "years", "A": "years", "Q": "quarters", "M": "months"}
 _EARLIEST_YEAR, _LATEST_YEAR = 1500, 2200

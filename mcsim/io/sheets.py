@@ -12,9 +12,9 @@ from typing import Any
 
 from mcsim._checks import InputError, choose
 from mcsim._text import decode, line_numbers, read_limited
-from mcsim.series.reading import notation
-from mcsim.series.reading.delimiters import SAMPLED_LINES, find_delimiter, split_odd_rows
-from mcsim.series.reading.hints import Hints
+from mcsim.io import notation
+from mcsim.io.delimiters import SAMPLED_LINES, find_delimiter, split_odd_rows
+from mcsim.io.hints import Hints
 
 # The bytes of a file, out of any archive, and the names of formats that are not read.
 

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcsim._checks import InputError
-from mcsim.series.reading import notation
-from mcsim.series.reading.columns import Column, kind_of
-from mcsim.series.reading.notation import Dates
-from mcsim.series.reading.objects import Level, are_years, holds_times
-from mcsim.series.reading.time_columns import find_clock, holds_years, names_time
-from mcsim.series.reading.timelines import (
+from mcsim.io import notation
+from mcsim.io.columns import Column, kind_of
+from mcsim.io.notation import Dates
+from mcsim.io.objects import Level, are_years, holds_times
+from mcsim.io.time_columns import find_clock, holds_years, names_time
+from mcsim.io.timelines import (
     Calendar,
     Floats,
     Timeline,

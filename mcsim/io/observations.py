@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 from mcsim._checks import InputError
 from mcsim._spelling import nearest
 from mcsim._text import line_numbers
-from mcsim.series.reading import notation
-from mcsim.series.reading.codes import NO_CODES, refuse_codes
-from mcsim.series.reading.columns import Column, Table, fold, spread
-from mcsim.series.reading.hints import Hints, as_flag
-from mcsim.series.reading.time_columns import Clock, find_clock, part_of, time_columns
-from mcsim.series.reading.timelines import Floats, is_index_name, is_time_name
+from mcsim.io import notation
+from mcsim.io.codes import NO_CODES, refuse_codes
+from mcsim.io.columns import Column, Table, fold, spread
+from mcsim.io.hints import Hints, as_flag
+from mcsim.io.time_columns import Clock, find_clock, part_of, time_columns
+from mcsim.io.timelines import Floats, is_index_name, is_time_name
 
 STEP = "step"  # stands for a column that says whether a row is a year, a quarter or a month
 

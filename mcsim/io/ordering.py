@@ -15,11 +15,11 @@ from numpy.typing import NDArray
 
 from mcsim._checks import InputError
 from mcsim._text import line_numbers
-from mcsim.series.reading import notation
-from mcsim.series.reading.columns import Column, Table
-from mcsim.series.reading.hints import Hints
-from mcsim.series.reading.notation import Dates
-from mcsim.series.reading.observations import (
+from mcsim.io import notation
+from mcsim.io.columns import Column, Table
+from mcsim.io.hints import Hints
+from mcsim.io.notation import Dates
+from mcsim.io.observations import (
     STEP,
     Mask,
     Observations,
@@ -28,8 +28,8 @@ from mcsim.series.reading.observations import (
     value_columns,
     where_advice,
 )
-from mcsim.series.reading.time_columns import YEAR_IN_TEXT, Clock
-from mcsim.series.reading.timelines import (
+from mcsim.io.time_columns import YEAR_IN_TEXT, Clock
+from mcsim.io.timelines import (
     DAY,
     LONGEST_HOLIDAY,
     Calendar,

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcsim.series.reading import notation, timelines
-from mcsim.series.reading.columns import Column, fold, spread
+from mcsim.io import notation, timelines
+from mcsim.io.columns import Column, fold, spread
 
 # Dates that come in parts: a year in one column, and its month, week or day in another.
 

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from mcsim._checks import InputError
 from mcsim._text import line_numbers
-from mcsim.series.reading.hints import as_flag
-from mcsim.series.reading.timelines import Floats
+from mcsim.io.hints import as_flag
+from mcsim.io.timelines import Floats
 
 NO_CODES = "none"
 

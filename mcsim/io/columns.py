@@ -8,11 +8,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from mcsim._checks import InputError
-from mcsim.series.reading import notation
-from mcsim.series.reading.delimiters import Row
-from mcsim.series.reading.hints import Hints
-from mcsim.series.reading.sheets import Sheet
-from mcsim.series.reading.timelines import is_index, is_time_name
+from mcsim.io import notation
+from mcsim.io.delimiters import Row
+from mcsim.io.hints import Hints
+from mcsim.io.sheets import Sheet
+from mcsim.io.timelines import is_index, is_time_name
 
 # Where the headings of a sheet end, and whether they line up with its columns.
 

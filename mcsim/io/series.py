@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcsim._checks import InputError, blaming, choose
-from mcsim.series.reading.across import check_not_across, unfold
-from mcsim.series.reading.columns import split_columns
-from mcsim.series.reading.hints import MISSING_RULES, Hints
-from mcsim.series.reading.indexed import Times, of_timeline
-from mcsim.series.reading.observations import (
+from mcsim.io.across import check_not_across, unfold
+from mcsim.io.columns import split_columns
+from mcsim.io.hints import MISSING_RULES, Hints
+from mcsim.io.indexed import Times, of_timeline
+from mcsim.io.observations import (
     keep_rows,
     named_column,
     observations_of,
@@ -23,16 +23,16 @@ from mcsim.series.reading.observations import (
     warn_of_dashes,
     with_zeros,
 )
-from mcsim.series.reading.ordering import in_time_order
-from mcsim.series.reading.regressor_columns import (
+from mcsim.io.ordering import in_time_order
+from mcsim.io.regressor_columns import (
     FileRegressors,
     may_tell_the_time,
     read_regressors,
     regressor_columns,
 )
-from mcsim.series.reading.sheets import Sheet, read_sheet
-from mcsim.series.reading.time_columns import find_clock
-from mcsim.series.reading.timelines import Calendar
+from mcsim.io.sheets import Sheet, read_sheet
+from mcsim.io.time_columns import find_clock
+from mcsim.io.timelines import Calendar
 
 _ARGUMENTS = {
     "where": "where={COLUMN: VALUE}",

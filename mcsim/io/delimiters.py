@@ -4,8 +4,8 @@ import collections
 import re
 
 from mcsim._checks import InputError
-from mcsim.series.reading import notation
-from mcsim.series.reading.timelines import is_index
+from mcsim.io import notation
+from mcsim.io.timelines import is_index
 
 Row = list[str]
 

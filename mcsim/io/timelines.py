@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mcsim.series.reading import notation
-from mcsim.series.reading.notation import Dates, Moments
+from mcsim.io import notation
+from mcsim.io.notation import Dates, Moments
 
 # The regular times at which a series is observed.
 

@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 
 from mcsim._checks import InputError
 from mcsim._text import joined, line_numbers
-from mcsim.series.reading import notation
-from mcsim.series.reading.codes import NO_CODES, refuse_codes
-from mcsim.series.reading.columns import Column, Table, fold
-from mcsim.series.reading.hints import Hints
-from mcsim.series.reading.observations import (
+from mcsim.io import notation
+from mcsim.io.codes import NO_CODES, refuse_codes
+from mcsim.io.columns import Column, Table, fold
+from mcsim.io.hints import Hints
+from mcsim.io.observations import (
     decimal_mark,
     doubt_about,
     is_same,
@@ -20,9 +20,9 @@ from mcsim.series.reading.observations import (
     refuse_text,
     with_zeros,
 )
-from mcsim.series.reading.ordering import Ordered
-from mcsim.series.reading.time_columns import Clock, holds_years, names_time
-from mcsim.series.reading.timelines import Floats, best_timeline
+from mcsim.io.ordering import Ordered
+from mcsim.io.time_columns import Clock, holds_years, names_time
+from mcsim.io.timelines import Floats, best_timeline
 
 Rows = NDArray[np.intp]
 
