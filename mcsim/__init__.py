@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from mcsim.series.selection import select_order as select_order
     from mcsim.series.threshold import ThresholdFit as ThresholdFit
     from mcsim.series.threshold import fit_threshold as fit_threshold
-    from mcsim.study.running.outlook import dry_run as dry_run
+    from mcsim.study.preflight.dry_run import dry_run as dry_run
     from mcsim.study.spec.study import Study as Study
 
 _HOMES = {
@@ -44,7 +44,7 @@ _HOMES = {
     "arma_from_acov": "estimators.methods.from_acov",
     "compare": "api.comparison",
     "dickey_fuller": "series.diagnostics",
-    "dry_run": "study.running.outlook",
+    "dry_run": "study.preflight.dry_run",
     "durbin_levinson": "models.theory",
     "fit": "series.fitting",
     "fit_threshold": "series.threshold",

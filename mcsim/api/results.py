@@ -18,8 +18,8 @@ from mcsim.report.latex import to_latex
 from mcsim.report.tables import Request, main_grids, measure_grid, paired_grid, statistic_grid
 from mcsim.report.view import View
 from mcsim.study.factors import factors_of
+from mcsim.study.results.stored import StoredResults
 from mcsim.study.storage.folder import REPORT
-from mcsim.study.storage.stored import StoredResults
 
 if TYPE_CHECKING:
     import numpy as np
@@ -339,7 +339,7 @@ def run(
     800
     """
     from mcsim.study.pieces import Shard
-    from mcsim.study.running.runner import run_study
+    from mcsim.study.run import run_study
     from mcsim.study.spec.study import as_study
 
     resolved = as_study(study, reps=reps, seed=seed, precision=precision, summary_only=summary_only)

@@ -27,8 +27,8 @@ from mcsim.study.measures.ranking import (
 )
 from mcsim.study.measures.registry import MEASURES, REJECTIONS, normal_reach
 from mcsim.study.pieces import OWN_MESSAGE
+from mcsim.study.results.stored import StoredResults
 from mcsim.study.storage.corrections import correction_notes
-from mcsim.study.storage.stored import StoredResults
 
 _NEAR_ZERO = 0.05
 _MOST_OUTPUTS_PRINTED = 3

@@ -20,7 +20,7 @@ from mcsim.kernels.ma1 import iterations as ma1_iterations
 from mcsim.kernels.math import elementary
 from mcsim.kernels.math.optimiser import ITERATIONS
 from mcsim.models.orders import Order
-from mcsim.study.running.workers import Dispatch
+from mcsim.study.backends.workers import Dispatch
 
 _STAGES = {
     "drawing": ("errors.py", "draw_centred"),
@@ -52,7 +52,7 @@ def _at_once(dispatch: Dispatch) -> Dispatch:
 
 def profile(peers: dict[str, Peer]) -> None:
     """The main study on one thread, by stage."""
-    imports = "import mcsim.cli.main, mcsim.api.results, mcsim.study.running.runner"
+    imports = "import mcsim.cli.main, mcsim.api.results, mcsim.study.run"
     start_up = best_seconds(lambda: subprocess.run([sys.executable, "-c", imports], check=True))
     loading = float(
         subprocess.run([sys.executable, "-c", _LOADING], capture_output=True, check=True).stdout

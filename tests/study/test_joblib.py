@@ -16,7 +16,7 @@ import mcsim
 from mcsim._parallel import count_jobs
 from mcsim.estimators.methods.abed import iterative
 from mcsim.estimators.registry import METHODS, Method
-from mcsim.study.running import runner
+from mcsim.study import run as runner
 
 CORES = 6
 

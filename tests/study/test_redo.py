@@ -193,7 +193,7 @@ def test_a_function_with_randomness_of_its_own_still_resumes():
 
 @pytest.mark.parametrize("summary_only", [False, True])
 def test_redo_leaves_the_other_estimators_alone(summary_only, monkeypatch):
-    monkeypatch.setattr("mcsim.study.running.checking._MOMENT", 0.0)  # as for a slow function
+    monkeypatch.setattr("mcsim.study.preflight.answer_check._MOMENT", 0.0)  # as for a slow function
     seen = []
 
     def slow(x, order):
@@ -451,7 +451,9 @@ def rarely_clipped(x, order):
     ],
 )
 def test_a_change_in_one_model_or_in_a_few_series_is_noticed(keys, blamed, monkeypatch):
-    monkeypatch.setattr("mcsim.study.running.checking._MOMENT", 60.0)  # whatever the machine's load
+    monkeypatch.setattr(
+        "mcsim.study.preflight.answer_check._MOMENT", 60.0
+    )  # whatever the machine's load
     Path("data.txt").write_text("1")
     design = study(**{"errors": "normal", "n": 50, "estimators": "ml", "reps": 256} | keys)
     mcsim.run(design, "out")
@@ -472,7 +474,7 @@ def until_all_converge(x, order):
 @pytest.mark.parametrize("summary_only", [False, True])
 def test_an_iteration_that_depends_on_its_batch_resumes(summary_only, monkeypatch):
     monkeypatch.setattr(
-        "mcsim.study.running.checking._MOMENT", 0.0
+        "mcsim.study.preflight.answer_check._MOMENT", 0.0
     )  # so that a short batch is tried
     design = mcsim.Study(
         n=100,
@@ -490,7 +492,7 @@ def test_an_iteration_that_depends_on_its_batch_resumes(summary_only, monkeypatc
 def test_answers_are_checked_whatever_the_length_of_the_stored_pieces(
     tried, summary_only, monkeypatch
 ):
-    monkeypatch.setattr("mcsim.study.running.checking._MOST_SERIES", tried)
+    monkeypatch.setattr("mcsim.study.preflight.answer_check._MOST_SERIES", tried)
     Path("data.txt").write_text("1")
     design = study(estimators=["ml", weighted], summary_only=summary_only)
     for reps in (2, 50, 100, 1100, 1101):

@@ -8,7 +8,7 @@ from support import assert_same, assert_same_results, estimates, parts, study
 
 import mcsim
 from mcsim.study.measures import accumulator
-from mcsim.study.storage import gathering
+from mcsim.study.results import gathering
 
 VARIED = {
     "models": [{"ma": [[-0.5, 0.3]]}, {"ma": [0.4, 0.2]}],

@@ -9,8 +9,8 @@ import pytest
 from support import assert_same_results, ending, estimates, parts, study, wait_until
 
 import mcsim
+from mcsim.study.results.gathering import Gatherer
 from mcsim.study.running.worker import STOP
-from mcsim.study.storage.gathering import Gatherer
 
 FLOCK = "import errno, fcntl\ndef flock(*_):\n    {}\nfcntl.flock = flock\n"
 ELSEWHERE = "import platform\nplatform.node = lambda: 'another-node'\n"

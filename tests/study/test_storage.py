@@ -28,7 +28,7 @@ def stored():
 
 
 def test_a_study_grows_in_every_direction_computing_only_what_is_new(monkeypatch):
-    monkeypatch.setattr("mcsim.study.running.checking._MOMENT", 0.0)  # as for a slow function
+    monkeypatch.setattr("mcsim.study.preflight.answer_check._MOMENT", 0.0)  # as for a slow function
     seen = []
 
     def counted(x, order):

@@ -27,7 +27,7 @@ from mcsim.report.selection import LEAST_SWEEP, Dimension, Selection, Where, spa
 from mcsim.report.view import View
 from mcsim.study.measures.ranking import Floats, least_of, of_chosen
 from mcsim.study.measures.registry import NEGLIGIBLE_LEAD
-from mcsim.study.storage.stored import StoredResults
+from mcsim.study.results.stored import StoredResults
 
 # An efficient estimator's large-sample value of each measure, in standard deviations.
 _BOUNDS = {"mape": math.sqrt(2 / math.pi), "mae": math.sqrt(2 / math.pi), "rmse": 1.0, "sd": 1.0}

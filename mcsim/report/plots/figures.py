@@ -31,7 +31,7 @@ from mcsim.report.tables import OUTPUT_MEASURES
 from mcsim.report.view import View, measure_named
 from mcsim.study.measures.ranking import Floats
 from mcsim.study.measures.registry import MEASURES
-from mcsim.study.storage.stored import StoredResults
+from mcsim.study.results.stored import StoredResults
 
 # Okabe and Ito's palette, then Paul Tol's muted one. Both are safe for colour-blind readers.
 COLOURS = (

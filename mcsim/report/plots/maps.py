@@ -21,7 +21,7 @@ from mcsim.report.selection import Dimension, Selection, Where
 from mcsim.report.view import View
 from mcsim.study.measures.ranking import Mask
 from mcsim.study.measures.registry import MEASURES
-from mcsim.study.storage.stored import StoredResults
+from mcsim.study.results.stored import StoredResults
 
 _FLAG_MARKERS = "x+.1"
 # Paul Tol's light palette, for ties; and greys for a tie of all, and for the rarest ties.

@@ -21,8 +21,8 @@ from mcsim.study.design import Cell
 from mcsim.study.entries import ends_of, se_of, truth_of
 from mcsim.study.measures.ranking import Floats
 from mcsim.study.measures.registry import normal_reach
+from mcsim.study.results.stored import StoredResults
 from mcsim.study.storage.parts import pieces_of
-from mcsim.study.storage.stored import StoredResults
 
 _MOST_REPLICATIONS, _MOST_OUTPUTS, _MOST_INTERVALS = 5000, 50_000, 1000
 _MOST_BARS, _MOST_ORDERS = 12, 9

@@ -12,7 +12,7 @@ from mcsim.report.plots.replications import one_cell, replications_of
 from mcsim.report.selection import Selection, Where
 from mcsim.report.view import View
 from mcsim.study.measures.ranking import CellArrays, Floats
-from mcsim.study.storage.stored import StoredResults
+from mcsim.study.results.stored import StoredResults
 
 _MOST_POINTS, _MOST_VECTOR_POINTS = 2000, 300
 

@@ -16,8 +16,8 @@ import numpy as np
 
 from mcsim._checks import InputError
 from mcsim._version import __version__
+from mcsim.study.backends.workers import Work, pickled
 from mcsim.study.design import Design
-from mcsim.study.running.workers import Work, pickled
 
 WAIT_VARIABLE = "MCSIM_WORKER_WAIT"
 # How many seconds to wait for the scheduler to answer, for a first worker, and for a worker to

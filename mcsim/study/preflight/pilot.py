@@ -24,13 +24,13 @@ from mcsim.models.description import ModelEntry, is_arima_parameter
 from mcsim.models.orders import Order
 from mcsim.models.simulation import Shocks
 from mcsim.models.transforms import TransformedProcess
+from mcsim.study.backends.workers import Workers, call_on
 from mcsim.study.design import Design, Omission, stream_length
 from mcsim.study.entries import WALD, EstimatorEntry, PlanEntry, StatisticEntry, is_coefficient
 from mcsim.study.pieces import OWN_MESSAGE
 from mcsim.study.running.batch import Batch, GivenBatch
 from mcsim.study.running.planning import Pace
 from mcsim.study.running.procedures import NamedEstimation, Procedure, procedures_of
-from mcsim.study.running.workers import Workers, call_on
 from mcsim.study.spec.grid import Live, check_procedures, left_out_notes, mean_cautions
 from mcsim.study.spec.models import as_tried
 from mcsim.study.spec.procedures import matched

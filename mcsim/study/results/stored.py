@@ -114,7 +114,7 @@ class StoredResults:
         folder = self._folder
         if (stamps := folder.stamps()) == folder.known_stamps:
             return True
-        from mcsim.study.storage.gathering import Gatherer, is_finished
+        from mcsim.study.results.gathering import Gatherer, is_finished
 
         parts, coverage, _ = folder.scan(self._manifest)
         if "_parts" in vars(self):
@@ -140,14 +140,14 @@ class StoredResults:
 
     @cached_property
     def _totals(self) -> Totals:
-        from mcsim.study.storage.gathering import Gatherer
+        from mcsim.study.results.gathering import Gatherer
 
         self._require_unchanged()
         return Gatherer(self._design).finish(self._parts, self._coverage)
 
     @cached_property
     def _is_whole(self) -> bool:
-        from mcsim.study.storage.gathering import is_finished
+        from mcsim.study.results.gathering import is_finished
 
         _ = self._parts  # which finds the coverage too
         return is_finished(self._design, self._coverage, lambda: self._totals)

@@ -14,8 +14,8 @@ from mcsim.models.description import ModelEntry
 from mcsim.study.design import Design, stream_length
 from mcsim.study.measures.accumulator import Terms
 from mcsim.study.pieces import Piece, Shard
+from mcsim.study.preflight.pilot import rehearse
 from mcsim.study.running.planning import Planner
-from mcsim.study.running.rehearsal import rehearse
 from mcsim.study.running.worker import compute
 from mcsim.study.spec.study import Study, as_study
 

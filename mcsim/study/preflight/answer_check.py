@@ -21,13 +21,13 @@ from mcsim.kernels.codes import COUNT, M2, MEAN
 from mcsim.kernels.lanes import WIDEST
 from mcsim.kernels.layout import Array
 from mcsim.models.description import ModelEntry
+from mcsim.study.backends.workers import Workers, call_on
 from mcsim.study.design import Design, stream_length
 from mcsim.study.entries import Outputs, truth_of
 from mcsim.study.measures.accumulator import Sums
 from mcsim.study.pieces import Piece, Shard, Source, aligned
 from mcsim.study.running.planning import Planner
 from mcsim.study.running.worker import Assignment, compute
-from mcsim.study.running.workers import Workers, call_on
 from mcsim.study.spec.grid import Live
 from mcsim.study.storage import datasets
 from mcsim.study.storage.parts import Part, open_part

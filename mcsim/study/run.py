@@ -16,25 +16,25 @@ import numpy as np
 from mcsim._checks import InputError
 from mcsim._parallel import count_jobs, one_blas_thread
 from mcsim._spelling import option
-from mcsim.study.design import Design, Indices, stream_length
-from mcsim.study.measures.summary import summarise
-from mcsim.study.pieces import Piece, Shard
-from mcsim.study.running.checking import changed_answers, check_for_workers
-from mcsim.study.running.exits import ending_loudly
-from mcsim.study.running.outlook import bytes_a_fit
-from mcsim.study.running.planning import Pace, Planner
-from mcsim.study.running.rehearsal import rehearse
-from mcsim.study.running.worker import STOP, Assignment, Finished, Task, perform
-from mcsim.study.running.workers import (
+from mcsim.study.backends.workers import (
     Dispatch,
     JoblibWorkers,
     Terminated,
     Workers,
     raising_on_sigterm,
 )
+from mcsim.study.design import Design, Indices, stream_length
+from mcsim.study.measures.summary import summarise
+from mcsim.study.pieces import Piece, Shard
+from mcsim.study.preflight.answer_check import changed_answers, check_for_workers
+from mcsim.study.preflight.dry_run import bytes_a_fit
+from mcsim.study.preflight.pilot import rehearse
+from mcsim.study.results.gathering import Gatherer, is_finished, least_targets
+from mcsim.study.running.exits import ending_loudly
+from mcsim.study.running.planning import Pace, Planner
+from mcsim.study.running.worker import STOP, Assignment, Finished, Task, perform
 from mcsim.study.spec.study import Study
 from mcsim.study.storage.corrections import correction_notes
-from mcsim.study.storage.gathering import Gatherer, is_finished, least_targets
 from mcsim.study.storage.parts import Part, pieces_of, temporary_in
 from mcsim.study.storage.resuming import Redo
 from mcsim.study.storage.writing import Claim, Store
@@ -313,7 +313,7 @@ def _workers_for(
         with JoblibWorkers(jobs, backend, is_long, afresh=design.has_user_code) as workers:
             yield workers
         return
-    from mcsim.study.running.cluster import Cluster
+    from mcsim.study.backends.cluster import Cluster
 
     with contextlib.closing(Cluster(scheduler, design)) as cluster:
         yield cluster

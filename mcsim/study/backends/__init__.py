@@ -1,0 +1,1 @@
+"""Where tasks run: on joblib's workers, or on a Dask cluster."""

@@ -1,0 +1,1 @@
+"""What is tried and checked before a run computes anything that it keeps."""

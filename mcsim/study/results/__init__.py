@@ -1,0 +1,1 @@
+"""Reading a results folder, and adding up what it holds."""
