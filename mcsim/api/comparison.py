@@ -25,7 +25,7 @@ from mcsim.io.objects import contents_of
 from mcsim.models.arma import ARMA
 from mcsim.models.orders import Order
 from mcsim.models.simulation import MAX_BURN_IN, run_in
-from mcsim.report.formats import Entry, paragraph
+from mcsim.report.tables.formats import Entry, paragraph
 from mcsim.series.diagnostics import is_heavily_tied
 from mcsim.series.estimation import estimate
 from mcsim.series.fitting import fit, fit_by_each

@@ -22,7 +22,7 @@ from mcsim.io.series import Series, read_file
 from mcsim.kernels.arma.predictive import sample_forecasts
 from mcsim.kernels.compiler import compile_ahead
 from mcsim.models.orders import Order
-from mcsim.report import fit_output
+from mcsim.report.tables import fit_output
 from mcsim.series.fitting import fit_by_each
 from mcsim.series.forecasting import parse_horizon
 from mcsim.series.regressors import Regressors

@@ -15,7 +15,7 @@ import pytest
 from support import study
 
 import mcsim
-from mcsim.report.formats import Entry
+from mcsim.report.tables.formats import Entry
 
 NASTY = r"=1+<b>&_$\bad{%|#θ*é" + "\x1b[31m"
 

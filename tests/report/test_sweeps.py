@@ -14,8 +14,8 @@ import pytest
 from support import ROOT, study
 
 import mcsim
-from mcsim.report.formats import Entry, with_decimals
 from mcsim.report.labels import level_texts, symbols
+from mcsim.report.tables.formats import Entry, with_decimals
 from mcsim.study.spec.stored_keys import to_toml
 
 MAIN = ROOT / "results/reference/ma1-comparison"

@@ -27,7 +27,7 @@ from mcsim._checks import InputError, choose
 from mcsim._text import printable
 from mcsim.report.labels import symbols
 from mcsim.report.selection import Dimension, Selection, Where, phrases, spaced
-from mcsim.report.tables import OUTPUT_MEASURES
+from mcsim.report.tables.grids import OUTPUT_MEASURES
 from mcsim.report.view import View, measure_named
 from mcsim.study.measures.ranking import Floats
 from mcsim.study.measures.registry import MEASURES

@@ -5,7 +5,7 @@ from typing import Any
 
 from mcsim._checks import plain
 from mcsim.models.arma import ARMA
-from mcsim.report.formats import paragraph
+from mcsim.report.tables.formats import paragraph
 from mcsim.series.forecasting import Forecast
 from mcsim.series.intervals import Intervals
 from mcsim.series.result import Fit

@@ -7,9 +7,18 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from mcsim._text import printable
-from mcsim.report.formats import Band, Entry, Grid, Labels, Panel, bands, is_number, without_repeats
 from mcsim.report.labels import PARAMETER
 from mcsim.report.marks import BEST
+from mcsim.report.tables.formats import (
+    Band,
+    Entry,
+    Grid,
+    Labels,
+    Panel,
+    bands,
+    is_number,
+    without_repeats,
+)
 
 # The text of the article class is 345 points wide and 550 high. These widths, in points, are those
 # of Computer Modern at the sizes used here.

@@ -14,7 +14,7 @@ import numpy as np
 
 from mcsim._text import joined
 from mcsim.report import marks
-from mcsim.report.regions import Region, Space
+from mcsim.report.findings.regions import Region, Space
 from mcsim.report.selection import Selection
 from mcsim.report.view import Group, View
 from mcsim.study.entries import is_coefficient

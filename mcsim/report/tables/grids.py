@@ -10,8 +10,8 @@ import numpy as np
 from mcsim._checks import InputError, choose
 from mcsim._text import joined
 from mcsim.report import marks
-from mcsim.report.formats import COLUMNS_A_BAND, Entry, Grid, Labels, Panel, with_decimals
 from mcsim.report.selection import LEAST_SWEEP, Dimension, Selection, Where, phrases
+from mcsim.report.tables.formats import COLUMNS_A_BAND, Entry, Grid, Labels, Panel, with_decimals
 from mcsim.report.view import Group, View, first_messages, measure_named, message_note
 from mcsim.study.factors import as_text
 from mcsim.study.measures.ranking import Standings

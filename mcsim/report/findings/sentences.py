@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 
 from mcsim._text import joined
-from mcsim.report.claims import Claim, claims_of
+from mcsim.report.findings.claims import Claim, claims_of
 from mcsim.report.marks import REASONS
 from mcsim.report.view import View, forecast_coverage
 from mcsim.study.measures.eligibility import Bar

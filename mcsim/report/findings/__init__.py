@@ -1,0 +1,1 @@
+"""The finding, which says in a few sentences what a study shows."""

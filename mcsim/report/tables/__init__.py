@@ -1,0 +1,1 @@
+"""Tables: what each one holds, and its formats."""
