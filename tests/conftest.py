@@ -13,6 +13,8 @@ from hypothesis import settings
 from mcsim import _progress
 from mcsim.cli.main import main
 
+pytest_plugins = ["slow_runs"]
+
 # A job in the background ignores Ctrl-C, and so would every process that a test starts.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 

@@ -1,3 +1,5 @@
+"""Fixtures for runs in other processes, which a test can hold at a known point."""
+
 import os
 import subprocess
 import sys
