@@ -23,10 +23,10 @@ def run_command(given: Namespace) -> None:
         key: getattr(given, key) for key in ("reps", "seed", "precision", "summary_only", "jobs")
     }
     if given.dry_run:
-        outlook = mcsim.dry_run(given.study, **keys)
-        print(f"Cells: {outlook.cells:,}\nFits:  {outlook.fits:,}")
-        print(f"Time:  about {duration(outlook.seconds)} with --jobs {outlook.jobs}")
-        print(f"Disk:  about {_size(outlook.disk_bytes)}")
+        size = mcsim.dry_run(given.study, **keys)
+        print(f"Cells: {size.cells:,}\nFits:  {size.fits:,}")
+        print(f"Time:  about {duration(size.seconds)} with --jobs {size.jobs}")
+        print(f"Disk:  about {_size(size.disk_bytes)}")
         return
     began = time.monotonic()
     with progress_bar() as progress:

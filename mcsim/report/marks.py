@@ -15,7 +15,7 @@ from mcsim._text import joined
 from mcsim.report.view import Group, View
 from mcsim.study.entries import procedure_label
 from mcsim.study.measures.eligibility import FAILURES, HANDICAPS, UNIDENTIFIED, Bar, is_unidentified
-from mcsim.study.measures.ranking import Floats, Mask, Standings, as_first, as_second
+from mcsim.study.measures.ranking import Floats, Mask, Ranking, as_first, as_second
 from mcsim.study.measures.registry import (
     MEASURES,
     MOST_FAILED,
@@ -67,11 +67,11 @@ _LEAST_SHARE_SHOWN = 0.0051
 _RATES_TESTED = 5
 
 
-def measure_marks(standings: Standings, measure: str) -> Marks:
-    bars = standings.bars(measure)
-    marks = {NOT_IDENTIFIED: is_unidentified(bars), NO_MEAN: standings.arrays.lacks_mean(measure)}
-    if MEASURES[measure].ranked and len(standings.entrants) > 1:
-        verdicts = standings.verdicts(measure)
+def measure_marks(ranking: Ranking, measure: str) -> Marks:
+    bars = ranking.bars(measure)
+    marks = {NOT_IDENTIFIED: is_unidentified(bars), NO_MEAN: ranking.arrays.lacks_mean(measure)}
+    if MEASURES[measure].ranked and len(ranking.labels) > 1:
+        verdicts = ranking.verdicts(measure)
         marks |= {BARRED: np.isin(bars, HANDICAPS), BEST: verdicts.best, TIED: verdicts.tied}
         marks[UNRANKED] = verdicts.undecided | np.isin(bars, FAILURES)
     return np.select(list(marks.values()), list(marks), "")
@@ -85,11 +85,11 @@ def no_mean_legend(median: str) -> str:
 
 
 def measure_legend(
-    standings: Standings, measure: str, shown: Mask, median: str = "median_ape"
+    ranking: Ranking, measure: str, shown: Mask, median: str = "median_ape"
 ) -> list[str]:
     """Sentences that explain the marks of the results that are shown."""
-    marks, sentences = np.where(shown, measure_marks(standings, measure), ""), []
-    bars = standings.bars(measure)
+    marks, sentences = np.where(shown, measure_marks(ranking, measure), ""), []
+    bars = ranking.bars(measure)
     if np.isin(marks, [BEST, TIED]).any():
         best, of_it = "lowest", "of it"
         if measure == "bias":
@@ -104,7 +104,7 @@ def measure_legend(
         sentences.append(f"{UNRANKED} is not ranked: there is too little evidence{failures}.")
     if (is_barred := marks == BARRED).any():
         reasons = zip(np.nonzero(is_barred)[2].tolist(), bars[is_barred].tolist(), strict=True)
-        labels = standings.entrants
+        labels = ranking.labels
         listed = (f"{labels[each]} {REASONS[bar]}" for each, bar in dict.fromkeys(reasons))
         sentences.append(f"{BARRED} may not win: {'; '.join(listed)}.")
     if (is_moot := marks == NOT_IDENTIFIED).any():
@@ -153,10 +153,10 @@ def flags(view: View, measure: str) -> dict[str, Mask]:
     }
 
 
-def pair_marks(standings: Standings, measure: str) -> Marks:
+def pair_marks(ranking: Ranking, measure: str) -> Marks:
     """The marks for the differences in a measure, over (cell, parameter, estimator, estimator)."""
-    margins = standings.margins(measure)
-    flagged = is_unidentified(standings.bars(measure)), standings.arrays.lacks_mean(measure)
+    margins = ranking.margins(measure)
+    flagged = is_unidentified(ranking.bars(measure)), ranking.arrays.lacks_mean(measure)
     conditions = [as_first(each) | as_second(each) for each in flagged]
     conditions += [margins.is_win | margins.is_win.swapaxes(2, 3), margins.is_tie]
     return np.select(conditions, [NOT_IDENTIFIED, NO_MEAN, "", TIED], UNRANKED)

@@ -105,7 +105,7 @@ def _statistic_sections(view: View) -> Iterator[_Section]:
         for output in dict.fromkeys([group.main_output, *group.outputs]):
             if (grid := statistic_grid(view, group, output, None, _TABLES)).panels:
                 yield _section(view, f"{group.name}: {grid.quantity}", grid)
-        if group.entries[0].is_forecast and (view.contests_of(group).sum(axis=-1) > 1).any():
+        if group.entries[0].is_forecast and (view.comparisons_of(group).sum(axis=-1) > 1).any():
             grid = paired_grid(view, None, group.name, _TABLES)
             yield _section(view, f"{group.name}: paired comparisons", grid)
 

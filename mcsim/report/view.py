@@ -18,9 +18,9 @@ from mcsim.study.entries import USUAL_LEVEL, WALD, StatisticEntry, is_coefficien
 from mcsim.study.measures.ranking import (
     CellArrays,
     Floats,
-    Forecasts,
+    ForecastRanking,
     Mask,
-    Standings,
+    Ranking,
     estimate_arrays,
     forecast_arrays,
     output_arrays,
@@ -136,7 +136,7 @@ class Group(NamedTuple):
         return choose(name or self.main_output, self.outputs, f"output of {self.name}")
 
 
-class View(Standings):
+class View(Ranking):
     """A study's results for display.
 
     `arrays` holds the summary over (cell, parameter, estimator).
@@ -264,11 +264,11 @@ class View(Standings):
     @cached_property
     def _hosts(self) -> dict[str, int]:
         """For each forecast's label, the position of the statistic under which it is compared."""
-        entrants, procedures = self.design.entrants, self.design.procedures()
+        entrants, procedures = self.design.ranked_forecasts, self.design.procedures()
         owners = ((procedures[label].statistic, each.host) for label, each in entrants.items())
         return {statistic.label: host for statistic, host in owners if statistic}
 
-    def contests_of(self, group: Group) -> Mask:
+    def comparisons_of(self, group: Group) -> Mask:
         """Picks the results of `forecasts` in the contests that a group's statistics are in."""
         hosts = [self._hosts[label] for label in group.labels if label in self._hosts]
         is_host = np.isin(np.arange(len(self.design.statistics)), hosts)
@@ -321,9 +321,9 @@ class View(Standings):
         return selection if is_of_fits else selection.without("estimator")
 
     @cached_property
-    def forecasts(self) -> Forecasts:
+    def forecasts(self) -> ForecastRanking:
         squared_errors = forecast_arrays(self.design, self.statistics, "squared_error")
-        return Forecasts(self.design, squared_errors, self._comparisons)
+        return ForecastRanking(self.design, squared_errors, self._comparisons)
 
     @cached_property
     def _done(self) -> Floats:

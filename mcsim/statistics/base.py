@@ -20,7 +20,7 @@ _Kept = TypeVar("_Kept")
 Values = dict[str, Array]
 
 
-class Series(Protocol):
+class SimulatedSeries(Protocol):
     """A batch of simulated series."""
 
     n: int

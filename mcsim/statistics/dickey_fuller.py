@@ -26,7 +26,7 @@ from mcsim.kernels.arma import preliminary
 from mcsim.kernels.layout import Array, empty_lanes
 from mcsim.kernels.math.linear_algebra import ROWS_AT_ONCE
 from mcsim.models.lowest_terms import roots_at_one
-from mcsim.statistics.base import Null, Series, Tested, Values
+from mcsim.statistics.base import Null, SimulatedSeries, Tested, Values
 
 MIN_LENGTH = 10
 LEVEL = 0.05  # The level of the tests that choose d.
@@ -123,7 +123,7 @@ def dickey_fuller_of(
 
 
 def dickey_fuller(
-    series: Series,
+    series: SimulatedSeries,
     *,
     lags: LagCount | None = None,
     terms: Terms = "constant",

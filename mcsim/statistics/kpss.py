@@ -20,7 +20,7 @@ import numpy as np
 from mcsim._checks import TooShort, Whole
 from mcsim.estimators.base import Sample
 from mcsim.kernels.layout import Array
-from mcsim.statistics.base import Null, Series, Tested, Values
+from mcsim.statistics.base import Null, SimulatedSeries, Tested, Values
 
 Terms = Literal["constant", "trend"]
 LagRule = Literal["auto", "legacy", "ndiffs"]
@@ -111,7 +111,9 @@ def pvalues(statistics: Array, terms: str) -> Array:
     return np.interp(statistics, list(table.values()), list(table))
 
 
-def kpss(series: Series, *, lags: Whole | LagRule = "auto", terms: Terms = "constant") -> Values:
+def kpss(
+    series: SimulatedSeries, *, lags: Whole | LagRule = "auto", terms: Terms = "constant"
+) -> Values:
     """The KPSS test of stationarity about a level or a trend; by default it chooses its lags."""
     statistics, _ = kpss_statistics(series.sample("sample"), lags, terms)
     values = {"statistic": statistics, "pvalue": pvalues(statistics, terms)}

@@ -15,7 +15,7 @@ from mcsim.estimators.base import Estimated, Sample
 from mcsim.estimators.prediction import residuals
 from mcsim.kernels.layout import Array
 from mcsim.models.orders import Order
-from mcsim.statistics.base import Fits, Null, Series, Test, Tested, Values
+from mcsim.statistics.base import Fits, Null, SimulatedSeries, Test, Tested, Values
 
 
 def sample_acf(x: Array, lags: int) -> Array:
@@ -78,7 +78,7 @@ def _around_gaps(fit: Estimated, lags: int | None, removed: int, period: int) ->
 
 
 def ljung_box(
-    series: Series,
+    series: SimulatedSeries,
     fits: Fits | None = None,
     *,
     lags: Count | None = None,

@@ -2,7 +2,7 @@
 
 References
 ----------
-Brockwell and Davis (1991), "Time Series: Theory and Methods", for the plug-in forecasts.
+Brockwell and Davis (1991), "Time SimulatedSeries: Theory and Methods", for the plug-in forecasts.
 Monahan (1983), "Fully Bayesian analysis of ARMA time series models", for predictive intervals.
 Newbold (1974), "The exact likelihood function for a mixed autoregressive-moving average process".
 """
@@ -21,7 +21,7 @@ from mcsim.inference import predictive
 from mcsim.inference.predictive import ForecastInterval
 from mcsim.kernels.layout import Array
 from mcsim.models.orders import NO_DIFFERENCES
-from mcsim.statistics.base import Fits, Series, Values
+from mcsim.statistics.base import Fits, SimulatedSeries, Values
 
 # A fit's forecast, against what the process goes on to do.
 
@@ -46,7 +46,7 @@ def errors_and_se(fit: Estimated, future: Array, ahead: Array | None) -> tuple[A
     return errors[:, -1], se
 
 
-def _error_in_levels(series: Series, fit: Estimated, row: int, horizon: int) -> float:
+def _error_in_levels(series: SimulatedSeries, fit: Estimated, row: int, horizon: int) -> float:
     """That of one series whose differences to come are unknown, since they reach back to a gap."""
     rows, values = (
         np.array([row]),
@@ -63,7 +63,7 @@ def _error_in_levels(series: Series, fit: Estimated, row: int, horizon: int) -> 
     return values[-1] - predict_series(values[:-horizon], one.of_errors(), horizon).values[-1]
 
 
-def _predictive_probabilities(series: Series, fit: Estimated, future: Array) -> Array:
+def _predictive_probabilities(series: SimulatedSeries, fit: Estimated, future: Array) -> Array:
     """The predictive probability of a value below the last outcome.
 
     It does not depend on the estimates, so estimators with the same order and mean share it.
@@ -85,7 +85,7 @@ def forecast_cost(options: dict[str, Any]) -> float:
 
 
 def forecast(
-    series: Series,
+    series: SimulatedSeries,
     fits: Fits,
     *,
     horizon: Horizon = 1,
@@ -112,7 +112,7 @@ def forecast(
 # How likely each estimator's fit is.
 
 
-def loglik(series: Series, fits: Fits) -> Values:
+def loglik(series: SimulatedSeries, fits: Fits) -> Values:
     """Each fit's exact Gaussian log-likelihood, and its shortfall from the best estimator's."""
 
     def of(fit: Estimated) -> Array:

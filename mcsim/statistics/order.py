@@ -28,7 +28,7 @@ from mcsim.kernels.codes import FAILED, OK
 from mcsim.kernels.lanes import MAX_ORDER
 from mcsim.kernels.layout import Array
 from mcsim.models.orders import MAX_DIFFERENCES, Order, Season
-from mcsim.statistics.base import Series, Values
+from mcsim.statistics.base import SimulatedSeries, Values
 from mcsim.statistics.differencing import choose_d
 from mcsim.statistics.of_fits import Horizon, errors_and_se
 
@@ -250,7 +250,12 @@ class OrderSearch:
 
 
 def _outputs(
-    series: Series, rows: Any, largest: Order, mean: str, criterion: str, horizon: int | None
+    series: SimulatedSeries,
+    rows: Any,
+    largest: Order,
+    mean: str,
+    criterion: str,
+    horizon: int | None,
 ) -> Values:
     """The statistic's outputs for these rows, which all get `largest.d` differences."""
 
@@ -291,7 +296,7 @@ def _outputs(
 
 
 def order(
-    series: Series,
+    series: SimulatedSeries,
     *,
     criterion: Criterion = "bic",
     max_p: Degree = 4,

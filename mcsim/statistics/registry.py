@@ -14,7 +14,7 @@ class Definition(NamedTuple):
     per_estimator: bool = False
     joint: bool = False
     """Whether its value for one estimator depends on which others the study has."""
-    contested: bool = False
+    compares_estimators: bool = False
     """Whether estimators are compared on its output "error"."""
     null: Null | None = None
     cost: Callable[[dict[str, Any]], float] = lambda options: 1
@@ -43,7 +43,7 @@ STATISTICS = {
     "forecast": Definition(
         forecast,
         per_estimator=True,
-        contested=True,
+        compares_estimators=True,
         cost=forecast_cost,
         later_options=("interval", "level"),
     ),

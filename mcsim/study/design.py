@@ -63,12 +63,12 @@ class Group(NamedTuple):
         return self._replace(models=tuple(self.models[i] for i in places), cells=self.cells[chosen])
 
 
-class Entrant(NamedTuple):
+class RankedForecast(NamedTuple):
     """A forecast's place in the comparison that it is ranked in."""
 
     host: int
     """The position of the statistic that the comparison is listed under."""
-    contest: str
+    comparison: str
     name: str
     """Its estimator's label, or its statistic's if that is one forecast and not one of each fit."""
 
@@ -182,7 +182,7 @@ class Design(msgspec.Struct, frozen=True, dict=True):
         }
 
     @cached_property
-    def entrants(self) -> dict[str, Entrant]:
+    def ranked_forecasts(self) -> dict[str, RankedForecast]:
         """The procedures that are ranked as forecasts, by label.
 
         A statistic of each fit compares the estimators. A user's statistic that is a single
@@ -199,18 +199,18 @@ class Design(msgspec.Struct, frozen=True, dict=True):
         firsts: dict[tuple[bool, str], int] = {}
         for place in sorted(forecasts, key=single.__contains__):
             firsts.setdefault(target(forecasts[place]), place)
-        entrants, estimators = {}, [entry.label for entry in self.estimators]
+        ranked, estimators = {}, [entry.label for entry in self.estimators]
         for place, entry in forecasts.items():
             host = firsts[target(entry)] if place in single else place
-            contest = forecasts[host].label
+            comparison = forecasts[host].label
             if host in single:
                 is_only = sum(each in single for each in firsts.values()) == 1
-                contest = "squared_error" + ("" if is_only else f"(horizon={target(entry)[1]})")
+                comparison = "squared_error" + ("" if is_only else f"(horizon={target(entry)[1]})")
             own = f"{entry.label} (statistic)" if entry.label in estimators else entry.label
             for fit in fits if entry.per_estimator else [""]:
                 name = own if place in single else fit
-                entrants[procedure_label(entry.label, fit)] = Entrant(host, contest, name)
-        return entrants
+                ranked[procedure_label(entry.label, fit)] = RankedForecast(host, comparison, name)
+        return ranked
 
     def omission_notes(self) -> list[str]:
         """A sentence for each procedure and reason."""
@@ -224,9 +224,9 @@ class Design(msgspec.Struct, frozen=True, dict=True):
 
     def outputs_for(self, model: ModelEntry, n: int | None = None) -> dict[str, Outputs]:
         def by_label() -> dict[str, Outputs]:
-            contests = {label: each.contest for label, each in self.entrants.items()}
+            comparisons = {label: each.comparison for label, each in self.ranked_forecasts.items()}
             return {
-                label: each.outputs(model, self.averaged, self.level, contests.get(label, ""))
+                label: each.outputs(model, self.averaged, self.level, comparisons.get(label, ""))
                 for label, each in self.procedures(model, n).items()
             }
 

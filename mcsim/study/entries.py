@@ -56,8 +56,8 @@ class Outputs(NamedTuple):
     """Whether it fits the model's own kind of parameters, so that they all have a truth."""
     described: tuple[str, ...] = ()
     """The outputs whose moments and quantiles are wanted."""
-    contest: str = ""
-    """Procedures that share a contest are compared on their output "error"."""
+    comparison: str = ""
+    """For a forecast, the name that it shares with those whose errors it is compared with."""
     with_ends: tuple[str, ...] = ()
     """The parameters that come with an interval, under the names `ends_of(parameter)`. The others
     have Wald's, from their standard error."""
@@ -67,7 +67,7 @@ class Outputs(NamedTuple):
     drawn: tuple[str, ...] = ()
     """The parameters whose truth comes with each series, under the name `truth_of(parameter)`."""
     is_squared: bool = False
-    """Whether its contest is on its output "squared_error", since it need not give an "error"."""
+    """Whether a forecast is compared by its "squared_error", since it may give no "error"."""
 
     def knows(self, parameter: str) -> bool:
         """Whether the estimates of this parameter are compared with the model's true value."""
@@ -183,7 +183,7 @@ class StatisticEntry(msgspec.Struct, frozen=True):
     per_estimator: bool
     joint: bool = False
     """Whether its value for one estimator depends on which others the study has."""
-    contested: bool = False
+    compares_estimators: bool = msgspec.field(default=False, name="contested")
     """Whether estimators are compared on its output "error"."""
     null: str = ""
     call: str | None = None
@@ -198,7 +198,7 @@ class StatisticEntry(msgspec.Struct, frozen=True):
     @property
     def is_forecast(self) -> bool:
         """Whether it is ranked by its output "squared_error"."""
-        return self.contested or bool(
+        return self.compares_estimators or bool(
             self.call and any("squared_error" in names for names in self.outputs.values())
         )
 
@@ -227,15 +227,15 @@ class ProcedureEntry(NamedTuple):
         return not self.estimator or model.family not in self.estimator.left_out
 
     def outputs(
-        self, model: ModelEntry, averaged: tuple[str, ...], level: float, contest: str
+        self, model: ModelEntry, averaged: tuple[str, ...], level: float, comparison: str
     ) -> Outputs:
         """`averaged` has the outputs that the study averages, for estimators that give them."""
         statistic, entry = self
         if statistic:
             names, is_squared = statistic.outputs.get(model.family, ()), bool(statistic.call)
-            if not contest or (is_squared and "squared_error" not in names):
+            if not comparison or (is_squared and "squared_error" not in names):
                 return Outputs(described=names)
-            return Outputs(described=names, contest=contest, is_squared=is_squared)
+            return Outputs(described=names, comparison=comparison, is_squared=is_squared)
         assert entry is not None
         is_named = bool(entry.call) and not entry.is_linear
         outputs = _of_named(entry, model) if is_named else _of_fit(entry, model)

@@ -28,7 +28,7 @@ from mcsim.study.measures.summary import summarise
 from mcsim.study.pieces import Piece, Shard
 from mcsim.study.preflight.answer_check import changed_answers, check_for_workers
 from mcsim.study.preflight.dry_run import bytes_a_fit
-from mcsim.study.preflight.pilot import rehearse
+from mcsim.study.preflight.pilot import run_pilot
 from mcsim.study.results.gathering import Gatherer, is_finished, least_targets
 from mcsim.study.running.exits import ending_loudly
 from mcsim.study.running.planning import Pace, Planner
@@ -37,7 +37,7 @@ from mcsim.study.spec.study import Study
 from mcsim.study.storage.corrections import correction_notes
 from mcsim.study.storage.parts import Part, pieces_of, temporary_in
 from mcsim.study.storage.resuming import Redo
-from mcsim.study.storage.writing import Claim, Store
+from mcsim.study.storage.writing import RunRequest, Store
 
 # Called with the share of the work that is done.
 Progress = Callable[[float], None]
@@ -300,7 +300,7 @@ def _workers_for(
     design = study._design
     # Code that is not mcsim's may not survive being sent to another process.
     is_built_in = not (
-        design.has_user_code or any(e.added for e in study._live.estimators.values())
+        design.has_user_code or any(e.added for e in study._components.estimators.values())
     )
 
     def is_long(jobs: int) -> bool:
@@ -363,7 +363,7 @@ def run_study(
             f"shards cannot {'overwrite' if overwrite else 'redo'}, since each would undo the "
             "others. Do that in a run without shards, or choose a new folder."
         )
-    store, design, live = Store(out), study._design, study._live
+    store, design, components = Store(out), study._design, study._components
     again = Redo.parse(redo, design)
     _require_room(design, store)
     with (
@@ -373,8 +373,8 @@ def run_study(
     ):
         # Built-in methods behave alike everywhere, and trying them here compiles them once.
         is_remote = design.has_user_code or not workers.may_share_disk
-        design, pace = rehearse(design, live, workers if is_remote else None)
-        claim = Claim(
+        design, pace = run_pilot(design, components, workers if is_remote else None)
+        request = RunRequest(
             design,
             study._source_for(out),
             shard,
@@ -384,7 +384,7 @@ def run_study(
         )
         with (
             one_blas_thread(design.has_user_code),
-            store.claimed(claim, functools.partial(changed_answers, live, workers)),
+            store.opened_for(request, functools.partial(changed_answers, components, workers)),
         ):
             if held := store.coverage.fits:
                 _log.info(f"Resuming: {out} holds {held:,} fits already.")
@@ -395,7 +395,7 @@ def run_study(
                         "A summary-only run keeps no estimates, so those that are computed again "
                         "are not paired with those that are kept."
                     )
-            planner, threads = Planner(store.design, live, shard), count_jobs(jobs)
+            planner, threads = Planner(store.design, components, shard), count_jobs(jobs)
             check = check_for_workers(planner, workers)
             _complete(lambda: _Run(planner, store, workers, pace, threads, progress, check), store)
     return store

@@ -19,7 +19,7 @@ from mcsim.report.selection import Selection
 from mcsim.report.view import Group, View
 from mcsim.study.entries import is_coefficient
 from mcsim.study.measures.eligibility import FAILURES, HANDICAPS, Bar, is_unidentified
-from mcsim.study.measures.ranking import Floats, Mask, Standings, pair_count
+from mcsim.study.measures.ranking import Floats, Mask, Ranking, pair_count
 from mcsim.study.measures.registry import (
     MOST_FAILED,
     NEGLIGIBLE_LEAD,
@@ -98,20 +98,20 @@ class _Contest:
     have. For forecasts it is a cell and a statistic. Arrays are over (unit, estimator).
     """
 
-    def __init__(self, view: View, standings: Standings, measure: str, chosen: Mask) -> None:
-        self.view, self.standings, self.measure = view, standings, measure
-        self.is_of_forecasts = standings is not view
-        self._names = list(next(iter(standings.arrays.axes.values())))
+    def __init__(self, view: View, ranking: Ranking, measure: str, chosen: Mask) -> None:
+        self.view, self.ranking, self.measure = view, ranking, measure
+        self.is_of_forecasts = ranking is not view
+        self._names = list(next(iter(ranking.arrays.axes.values())))
         self._kept = np.flatnonzero(chosen.any(axis=(0, 2)))
         is_unit = np.zeros(chosen.shape, bool)
         is_unit[:, self._kept if self.is_of_forecasts else 0, 0] = True
-        selection = Selection.of(view.dimensions, standings.arrays, is_unit)
+        selection = Selection.of(view.dimensions, ranking.arrays, is_unit)
         self.space = Space(selection.without("estimator").without("parameter"))
 
         # One that failed on every series has no measure, and is still to be mentioned.
-        never_fits = chosen & (standings.arrays.counted == 0)
-        self.measured = self._by_unit(standings.measured(measure) & chosen | never_fits)
-        bars = np.where(never_fits, standings.failure_bars, standings.bars(measure))
+        never_fits = chosen & (ranking.arrays.counted == 0)
+        self.measured = self._by_unit(ranking.measured(measure) & chosen | never_fits)
+        bars = np.where(never_fits, ranking.failure_bars, ranking.bars(measure))
         self.bars = self._by_unit(bars) * self.measured
         may_win = self.measured & (self.bars == Bar.NONE)
         is_contested = may_win.sum(axis=-1, keepdims=True) > 1
@@ -120,7 +120,7 @@ class _Contest:
         self._shared = (may_win | ~self.runners[:, None]).all(axis=-1) & may_win.any(axis=-1)
         self.runners &= self._shared.any(axis=-1, keepdims=True)
         self.ranked &= self._shared.any(axis=-1)
-        self.sizes = np.where(self.runners, self._averaged(standings.sizes(measure)), np.nan)
+        self.sizes = np.where(self.runners, self._averaged(ranking.sizes(measure)), np.nan)
         # A region may include cells that have nothing to rank because nothing is identified.
         self.counted = self.ranked | ~is_unidentified(self.bars).any(axis=(1, 2))
 
@@ -135,7 +135,7 @@ class _Contest:
         return np.where(shared, values, 0).sum(axis=1) / shared.sum(axis=1)
 
     def _labels(self, chosen: Any) -> tuple[str, ...]:
-        return tuple(np.array(self.standings.entrants, object)[chosen].tolist())
+        return tuple(np.array(self.ranking.labels, object)[chosen].tolist())
 
     def _about(self, kind: str, who: Any, used: Mask) -> dict[str, Any]:
         """The fields that say what a claim is about. `used` is a mask over (unit, parameter)."""
@@ -163,15 +163,15 @@ class _Contest:
         scale = self.sizes[units][:, [first, second]].max(axis=1)
         gap, se = (
             self._averaged(each[..., first, second])[units] / scale
-            for each in self.standings.margins(self.measure)[:2]
+            for each in self.ranking.margins(self.measure)[:2]
         )
         design, positions = self.view.design, self.space.selection.positions
         laws = [(entry.name, entry.options) for entry in design.errors]
         streams = np.array([*map(laws.index, laws)])[positions["errors"]] * len(design.n)
         error = np.linalg.norm(np.bincount((streams + positions["n"])[units], se))
         tried = min(len(units), _REGIONS_TRIED) if region.levels else 1
-        reps = self._averaged(self.standings.arrays["reps"][..., first])[units].min()
-        critical = critical_value(pair_count(len(self.standings.entrants)) * tried, reps)
+        reps = self._averaged(self.ranking.arrays["reps"][..., first])[units].min()
+        critical = critical_value(pair_count(len(self.ranking.labels)) * tried, reps)
         return gap.mean(), float(critical * error / len(gap))
 
     def _is_ahead(self, first: int, second: int, region: Region) -> bool:
@@ -236,7 +236,7 @@ class _Contest:
         claim = replace(claim, error=float(np.nanmax(self.sizes[region.members][:, team])))
         seconds = np.where(self._rivals(team), self.sizes, np.inf).argmin(axis=1)
         if not np.ptp(seconds := seconds[region.members & self.ranked]):
-            claim = replace(claim, nearest=self.standings.entrants[seconds[0]])
+            claim = replace(claim, nearest=self.ranking.labels[seconds[0]])
         if self.measure != "mae" or len(claim.parameters) > 1 or claim.parameters == ("sigma2",):
             return [claim]
         if claim.parameters[0] in self.view.design.drawn:
@@ -255,10 +255,10 @@ class _Contest:
 
     def _is_near_the_best(self, team: list[int]) -> Mask:
         """Where a cell shows by itself that the team is not far behind any rival."""
-        margins = self.standings.margins(self.measure)
+        margins = self.ranking.margins(self.measure)
         gap, se = (self._averaged(each[..., team[0], :]) for each in (margins.gap, margins.se))
-        reps = self._averaged(self.standings.arrays["reps"][..., team[0]])[:, None]
-        reach = se * critical_value(pair_count(len(self.standings.entrants)), reps)
+        reps = self._averaged(self.ranking.arrays["reps"][..., team[0]])[:, None]
+        reach = se * critical_value(pair_count(len(self.ranking.labels)), reps)
         is_near = (reach - gap <= WIDEST_TIE * self.sizes) | ~self._rivals(team)
         return is_near.all(axis=1) & (self._shortfalls(team) <= WIDEST_TIE)
 
@@ -324,14 +324,14 @@ class _Contest:
             is_of_intervals = self.view.studies_intervals and {*labels} <= {*self.view.estimators}
             if is_of_intervals and self.view.differ_only_in_intervals(labels):
                 continue
-            if len(team) > 1 and (len(teams) == 1 or self.standings.entrants[team[0]] in named):
+            if len(team) > 1 and (len(teams) == 1 or self.ranking.labels[team[0]] in named):
                 has_run = self.runners[:, team[0]]
                 about = self._about("equal", team, self._shared[has_run])
                 yield _claim(self.space, self.space.whole, has_run, self._spread(team), **about)
 
     def alone(self) -> Iterator[Claim]:
         """The size of the error, where no two estimators can be compared."""
-        errors = self._averaged(self.standings.arrays[self.measure])
+        errors = self._averaged(self.ranking.arrays[self.measure])
         for each in np.flatnonzero(self.runners.any(axis=0))[:_MOST_APART]:
             has_run = self.runners[:, each]
             if region := self.space.find(has_run, self.counted & ~has_run):
@@ -495,7 +495,7 @@ def claims_of(view: View) -> list[Claim]:
     of_intervals = [claim for each in positions for claim in _of_intervals(view, each)]
     of_estimates, of_statistics = _of_estimates(view) if view.estimators else [], []
     for group in view.groups:
-        if group.entries[0].is_forecast and (chosen := view.contests_of(group)).any():
+        if group.entries[0].is_forecast and (chosen := view.comparisons_of(group)).any():
             of_statistics += _Contest(view, view.forecasts, "rmse", chosen).claims()
         is_few = len(group.entries) <= _MOST_APART
         parts = [group._replace(entries=[entry]) for entry in group.entries] if is_few else [group]

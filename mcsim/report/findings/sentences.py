@@ -88,7 +88,7 @@ def _is_wide(claim: Claim) -> bool:
 class _Writer:
     def __init__(self, view: View, claims: list[Claim]) -> None:
         self.view, self.claims = view, claims
-        self._forecasts = {entrant.contest for entrant in view.design.entrants.values()}
+        self._forecasts = {entrant.comparison for entrant in view.design.ranked_forecasts.values()}
         self._averaged, self._is_among_told = "", False
 
     def scope(self, claim: Claim) -> str:

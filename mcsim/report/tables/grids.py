@@ -14,7 +14,7 @@ from mcsim.report.selection import LEAST_SWEEP, Dimension, Selection, Where, phr
 from mcsim.report.tables.formats import COLUMNS_A_BAND, Entry, Grid, Labels, Panel, with_decimals
 from mcsim.report.view import Group, View, first_messages, measure_named, message_note
 from mcsim.study.factors import as_text
-from mcsim.study.measures.ranking import Standings
+from mcsim.study.measures.ranking import Ranking
 from mcsim.study.measures.registry import MEASURES, QUANTILES
 
 # Dimensions as a user names them: a list, names with commas between, or None for the default.
@@ -370,7 +370,7 @@ def _pairs_note(kind: str, shown: marks.Marks) -> str:
 
 def paired_grid(view: View, parameter: str | None, statistic: str | None, request: Request) -> Grid:
     """The paired comparisons, of estimates by absolute error or of forecasts by squared error."""
-    standings: Standings = view
+    ranking: Ranking = view
     if statistic is None:
         kind, measure = "mae", "mae"
         chosen = view.of_parameters(parameters_shown(view, parameter, request.where))
@@ -380,22 +380,22 @@ def paired_grid(view: View, parameter: str | None, statistic: str | None, reques
             raise InputError(
                 f'estimators are compared in pairs on forecasts, and not on "{statistic}"'
             )
-        kind, measure, standings = "mse", "rmse", view.forecasts
-        chosen = view.contests_of(group)
+        kind, measure, ranking = "mse", "rmse", view.forecasts
+        chosen = view.comparisons_of(group)
 
     shown = view.dimensions.axes["estimator"].texts[:-1]
     quantities = [f"{kind.upper()} difference", "won (%)", "lost (%)"]
-    selection = Selection.of(view.dimensions, standings.arrays, chosen)
+    selection = Selection.of(view.dimensions, ranking.arrays, chosen)
     # These forecasts are ranked under their own labels.
-    if others := standings.entrants[len(shown) :]:
+    if others := ranking.labels[len(shown) :]:
         shown = shown + others
-        contests = [*map(str, standings.arrays.axes["statistic"])]
+        contests = [*map(str, ranking.arrays.axes["statistic"])]
         selection = selection.relabelled(
-            Dimension.of_labels("estimator", standings.entrants, shown),
+            Dimension.of_labels("estimator", ranking.labels, shown),
             Dimension.of_labels("statistic", contests),
         )
-    selection = selection.crossed(Dimension.of_labels("versus", standings.entrants, shown))
-    selection = selection[standings.stored_pairs[*selection.at, selection.positions["versus"]]]
+    selection = selection.crossed(Dimension.of_labels("versus", ranking.labels, shown))
+    selection = selection[ranking.stored_pairs[*selection.at, selection.positions["versus"]]]
     selection = selection.crossed(Dimension.of_labels("quantity", quantities)).where(request.where)
     subject = selection.axes["statistic" if statistic else "parameter"]
     errors, model, n, estimator, versus, quantity = (
@@ -409,8 +409,8 @@ def paired_grid(view: View, parameter: str | None, statistic: str | None, reques
 
     at, which = (*selection.at, selection.positions["versus"]), selection.positions["quantity"]
     names = f"{kind}_difference", f"{kind}_difference_se", "won", "lost", "reps"
-    difference, se, won, lost, reps = (standings.paired(name)[at] for name in names)
-    signs = np.where(which == 0, marks.pair_marks(standings, measure)[at], "")
+    difference, se, won, lost, reps = (ranking.paired(name)[at] for name in names)
+    signs = np.where(which == 0, marks.pair_marks(ranking, measure)[at], "")
     se[signs == marks.NO_MEAN] = np.nan
     entries = _entries(
         np.choose(which, [difference, won, lost]),

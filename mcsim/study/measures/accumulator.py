@@ -96,7 +96,7 @@ def _own_terms(label: str, outputs: Outputs) -> Iterator[_Planned]:
     wanted = [(registry.status_term(status), "") for status in outputs.statuses]
     wanted += [(registry.average_term(name), "") for name in outputs.averaged]
     wanted += [(registry.OUTPUT, name) for name in outputs.described]
-    if outputs.contest:
+    if outputs.comparison:
         source = _error_source(label, outputs)[1]
         wanted.append((registry.ABSOLUTE_ERROR._replace(columns=(source,), levels=()), "error"))
     for name in outputs.parameters:
@@ -117,7 +117,7 @@ def _paired_terms(procedures: tuple[tuple[str, Outputs], ...]) -> Iterator[_Plan
             for name in ours.parameters
             if name in theirs.parameters and ours.knows(name) and theirs.knows(name)
         }
-        if ours.contest and ours.contest == theirs.contest:
+        if ours.comparison and ours.comparison == theirs.comparison:
             shared["error"] = [_error_source(first, ours), _error_source(second, theirs)]
         for name, term in itertools.product(shared, (registry.ABSOLUTE_GAP, registry.SQUARED_GAP)):
             yield Key(term.name, first, name, second), term, shared[name]

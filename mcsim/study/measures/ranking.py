@@ -146,25 +146,25 @@ def output_arrays(
 
 
 def forecast_arrays(design: Design, statistics: pa.Table, output: str) -> CellArrays:
-    """The summary of one output of the forecasts, over (cell, contest, entrant).
+    """The summary of one output of the forecasts, over (cell, comparison, forecaster).
 
-    A contest is at the place of its host among the statistics. The entrants are the estimators,
-    and then the forecasts that compete in their own names.
+    A comparison has the position of the statistic that it is listed under. The forecasters are the
+    estimators, and then the user's forecasts that are ranked under their own labels.
     """
-    entrants, estimators = design.entrants, [entry.label for entry in design.estimators]
-    names = list(dict.fromkeys([*estimators, *(each.name for each in entrants.values())]))
-    contests = [entry.label for entry in design.statistics]
+    forecasts, estimators = design.ranked_forecasts, [entry.label for entry in design.estimators]
+    names = list(dict.fromkeys([*estimators, *(each.name for each in forecasts.values())]))
+    comparisons = [entry.label for entry in design.statistics]
     if len(names) > len(estimators):
         rows = zip(
             *(statistics[key].to_pylist() for key in ("statistic", "estimator")), strict=True
         )
-        found = [entrants.get(procedure_label(*row)) for row in rows]
-        for key, field in (("statistic", "contest"), ("estimator", "name")):
+        found = [forecasts.get(procedure_label(*row)) for row in rows]
+        for key, field in (("statistic", "comparison"), ("estimator", "name")):
             texts = arrow.strings([getattr(each, field, None) for each in found])
             statistics = statistics.set_column(statistics.column_names.index(key), key, texts)
-        hosts = {each.host: each.contest for each in entrants.values()}
-        contests = [hosts.get(place, f"|{place}") for place in range(len(contests))]
-    axes = {"statistic": contests, "estimator": names}
+        hosts = {each.host: each.comparison for each in forecasts.values()}
+        comparisons = [hosts.get(place, f"|{place}") for place in range(len(comparisons))]
+    axes = {"statistic": comparisons, "estimator": names}
     arrays = CellArrays(design, statistics, axes, ("output", output))
     arrays.withhold(eligibility.outputs_without_means(design, output, arrays))
     return arrays
@@ -214,7 +214,7 @@ def pair_count(estimators: int) -> int:
     return estimators * (estimators - 1) // 2
 
 
-class Standings:
+class Ranking:
     """The estimators' measures, and how they rank by each. No cell affects another's ranking."""
 
     def __init__(self, design: Design, arrays: CellArrays, comparisons: pa.Table) -> None:
@@ -223,7 +223,7 @@ class Standings:
         self._verdicts: dict[str, Verdicts] = {}
 
     @property
-    def entrants(self) -> list[str]:
+    def labels(self) -> list[str]:
         """The labels of those that are ranked."""
         return [*map(str, self.arrays.axes["estimator"])]
 
@@ -372,8 +372,8 @@ class Standings:
         return self._verdicts[measure]
 
 
-class Forecasts(Standings):
-    """Estimators ranked by their forecasts' "rmse". Contests take the place of parameters."""
+class ForecastRanking(Ranking):
+    """Forecasts ranked by their "rmse". Each comparison takes the place of a parameter."""
 
     def __init__(self, design: Design, squared_errors: CellArrays, comparisons: pa.Table) -> None:
         squared_errors.withhold({"rmse": squared_errors.lacks_mean("mean")})
@@ -387,17 +387,17 @@ class Forecasts(Standings):
         """Only a start at the truth bars a forecast, since a wrong model may forecast best."""
         of_sigma2 = eligibility.design_bars(self.design)[:, -1:]
         bars = np.where(of_sigma2 == Bar.STARTS_AT_TRUTH, of_sigma2, 0)
-        return np.pad(bars, [(0, 0), (0, 0), (0, len(self.entrants) - bars.shape[2])])
+        return np.pad(bars, [(0, 0), (0, 0), (0, len(self.labels) - bars.shape[2])])
 
     @cached_property
     def places(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         """Indices of the forecasts: in these arrays, and in those over (cell, statistic, estimator)
         that have a last place for the statistics of the series."""
         design, ours, theirs = self.design, [], []
-        for label, entrant in design.entrants.items():
+        for label, forecast in design.ranked_forecasts.items():
             statistic, fit = design.procedures()[label]
             assert statistic is not None
-            ours.append((entrant.host, self.entrants.index(entrant.name)))
+            ours.append((forecast.host, self.labels.index(forecast.name)))
             place = design.estimators.index(fit) if fit else len(design.estimators)
             theirs.append((design.statistics.index(statistic), place))
         return (slice(None), *np.transpose(ours)), (slice(None), *np.transpose(theirs))

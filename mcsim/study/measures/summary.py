@@ -18,9 +18,9 @@ from mcsim.study.measures import registry
 from mcsim.study.measures.accumulator import Key, Totals
 from mcsim.study.measures.ranking import (
     CellArrays,
-    Forecasts,
+    ForecastRanking,
     Mask,
-    Standings,
+    Ranking,
     as_first,
     as_second,
     estimate_arrays,
@@ -33,22 +33,23 @@ from mcsim.study.pieces import Piece
 
 _STATUSES = ("failed", "boundary", "max_iter")
 _TRIED = registry.status_term("failed")  # every procedure has it, for each series that it tried
-# What a row is about, besides its cell: a procedure, a parameter or output, and any rival.
-_Subject = tuple[str, str, str]
+# The labels of a row, besides its cell: a procedure, a parameter or an output, and the procedure
+# that it is compared with, if any.
+_Heading = tuple[str, str, str]
 
 
-class _Rows:
-    """The rows of a table. Each has a cell and a subject, and takes its sums from the totals."""
+class _TableRows:
+    """The rows of a table. Each has a cell and a heading, and takes its sums from the totals."""
 
     def __init__(
         self,
         design: Design,
         totals: Callable[[], Totals],
-        subjects: Sequence[_Subject],
+        headings: Sequence[_Heading],
         cells: Indices,
         codes: Indices,
     ) -> None:
-        self.design, self._totals, self.subjects = design, totals, subjects
+        self.design, self._totals, self.headings = design, totals, headings
         self.cells, self.codes = cells, codes
         self._last_record: tuple[Term | None, Array] = None, np.empty(0)
 
@@ -56,13 +57,13 @@ class _Rows:
         if self._last_record[0] != term:  # neighbouring measures mostly use the same term
             is_whole_fit = "{}" not in term.columns[0]
             keys = (
-                Key(term.name, *subject[: 1 if is_whole_fit else 3]) for subject in self.subjects
+                Key(term.name, *heading[: 1 if is_whole_fit else 3]) for heading in self.headings
             )
             self._last_record = term, self.records_of(keys)
         return self._last_record[1]
 
     def records_of(self, keys: Iterable[Key]) -> Array:
-        """The records of a key for each subject."""
+        """The records of a key for each heading."""
         totals = self._totals()
         columns = np.array([totals.key_columns.get(key, -1) for key in keys], np.intp)
         places = (
@@ -72,23 +73,23 @@ class _Rows:
 
     def quantile(self, term: Term, level: float) -> Estimate:
         totals = self._totals()
-        wanted = ((Key(term.name, *subject), level) for subject in self.subjects)
+        wanted = ((Key(term.name, *heading), level) for heading in self.headings)
         columns = np.array([totals.quantile_columns.get(each, -1) for each in wanted], np.intp)
         value, se = totals.quantiles[self.cells, columns[self.codes]].T
         return value, se
 
-    def of_subjects(self, by_cell: Callable[[_Subject], Any]) -> Array:
-        """A column, from a function that gives a subject's value in every cell."""
+    def of_headings(self, by_cell: Callable[[_Heading], Any]) -> Array:
+        """A column, from a function that gives a heading's value in every cell."""
         values = np.full(len(self.cells), np.nan)
-        for code, subject in enumerate(self.subjects):
+        for code, heading in enumerate(self.headings):
             if len(rows := np.flatnonzero(self.codes == code)):
-                values[rows] = np.broadcast_to(by_cell(subject), self.design.cell_count)[
+                values[rows] = np.broadcast_to(by_cell(heading), self.design.cell_count)[
                     self.cells[rows]
                 ]
         return values
 
     def labels(self, texts: Iterable[str | None]) -> pa.Array:
-        """A column, from a text for each subject."""
+        """A column, from a text for each heading."""
         return arrow.labels_at(self.codes, list(texts))
 
     def messages(self, pieces: list[Piece]) -> pa.Array:
@@ -103,7 +104,7 @@ class _Rows:
         for row in (
             np.flatnonzero(np.isin(self.cells, [cell for cell, _ in raised])) if raised else ()
         ):
-            codes[row] = places.get((self.cells[row], self.subjects[self.codes[row]][0]), 0)
+            codes[row] = places.get((self.cells[row], self.headings[self.codes[row]][0]), 0)
         return arrow.labels_at(codes, texts)
 
     def table(self, columns: dict[str, Any]) -> pa.Table:
@@ -123,19 +124,19 @@ class _Rows:
 def _rows_for(
     design: Design,
     totals: Totals,
-    subjects: Sequence[_Subject],
-    applies: Callable[[dict[str, Outputs], _Subject], bool],
+    headings: Sequence[_Heading],
+    applies: Callable[[dict[str, Outputs], _Heading], bool],
     counted: Term = _TRIED,
-) -> _Rows:
-    """A row for each cell and subject that applies there and has any replications."""
-    chosen = np.zeros((design.cell_count, len(subjects)), bool)
+) -> _TableRows:
+    """A row for each cell and heading that applies there and has any replications."""
+    chosen = np.zeros((design.cell_count, len(headings)), bool)
     for group in design.groups:
         chosen[group.cells] = [
-            each[0] in group.outputs and applies(group.outputs, each) for each in subjects
+            each[0] in group.outputs and applies(group.outputs, each) for each in headings
         ]
-    rows = _Rows(design, lambda: totals, subjects, *chosen.nonzero())
+    rows = _TableRows(design, lambda: totals, headings, *chosen.nonzero())
     is_begun = rows.record(counted)[:, COUNT] > 0
-    return _Rows(design, lambda: totals, subjects, rows.cells[is_begun], rows.codes[is_begun])
+    return _TableRows(design, lambda: totals, headings, rows.cells[is_begun], rows.codes[is_begun])
 
 
 def _with_se(name: str, estimate: Estimate) -> dict[str, Array]:
@@ -156,7 +157,7 @@ def _counts(values: Array, exists: Any = None) -> pa.Array:
 class _Estimands:
     """The rows of a summary, as the formulas of the measures see them."""
 
-    def __init__(self, rows: _Rows, stored: pa.Table | None = None) -> None:
+    def __init__(self, rows: _TableRows, stored: pa.Table | None = None) -> None:
         self._rows, self._stored, self._known = rows, stored, dict[str, Estimate]()
         self.record, self.quantile = rows.record, rows.quantile
 
@@ -164,14 +165,14 @@ class _Estimands:
     def truth(self) -> Array:
         design = self._rows.design
 
-        def truths(subject: _Subject) -> Array:
-            values = design.truths(subject[1]).copy()
+        def truths(heading: _Heading) -> Array:
+            values = design.truths(heading[1]).copy()
             for group in design.groups:
-                if not group.outputs.get(subject[0], Outputs()).knows(subject[1]):
+                if not group.outputs.get(heading[0], Outputs()).knows(heading[1]):
                     values[group.cells] = np.nan
             return values
 
-        fixed = self._rows.of_subjects(truths)
+        fixed = self._rows.of_headings(truths)
         if not self.is_drawn.any():
             return fixed
         return np.where(self.is_drawn, self.record(registry.TRUTH)[:, MEAN], fixed)
@@ -186,7 +187,7 @@ class _Estimands:
     def asymptotic_sd(self) -> Array:
         design = self._rows.design
         bounds = {entry.label: design.asymptotic_sd(entry) for entry in design.estimators}
-        return self._rows.of_subjects(lambda subject: bounds[subject[0]].get(subject[1], np.nan))
+        return self._rows.of_headings(lambda heading: bounds[heading[0]].get(heading[1], np.nan))
 
     def measure(self, name: str) -> Estimate:
         design = self._rows.design
@@ -200,18 +201,18 @@ class _Estimands:
         return self._known[name]
 
 
-def _estimand_subjects(design: Design) -> list[_Subject]:
+def _estimand_headings(design: Design) -> list[_Heading]:
     return [(entry.label, name, "") for entry in design.estimators for name in design.parameters]
 
 
 def _summary_table(design: Design, totals: Totals, pieces: list[Piece]) -> pa.Table:
-    subjects = _estimand_subjects(design)
-    rows = _rows_for(design, totals, subjects, lambda given, s: s[1] in given[s[0]].parameters)
+    headings = _estimand_headings(design)
+    rows = _rows_for(design, totals, headings, lambda given, s: s[1] in given[s[0]].parameters)
     estimands = _Estimands(rows)
     columns = {
-        "estimator": rows.labels(label for label, _, _ in subjects),
-        "parameter": rows.labels(name for _, name, _ in subjects),
-        "convention": rows.labels(design.convention for _ in subjects),
+        "estimator": rows.labels(label for label, _, _ in headings),
+        "parameter": rows.labels(name for _, name, _ in headings),
+        "convention": rows.labels(design.convention for _ in headings),
         "truth": estimands.truth,
         "reps": _counts(rows.record(_TRIED)[:, COUNT]),
     }
@@ -225,35 +226,35 @@ def _summary_table(design: Design, totals: Totals, pieces: list[Piece]) -> pa.Ta
 
 
 def _comparisons_table(design: Design, totals: Totals) -> pa.Table:
-    """Forecasts are compared as a parameter is, under the name of their contest."""
-    procedures, entrants = design.procedures(), design.entrants
-    contests = {name: place for place, name in enumerate(design.parameters)}
-    contests |= {each.contest: len(contests) + each.host for each in entrants.values()}
+    """For a pair of forecasts, the column `parameter` holds the name of their comparison."""
+    procedures, forecasts = design.procedures(), design.ranked_forecasts
+    positions = {name: place for place, name in enumerate(design.parameters)}
+    positions |= {each.comparison: len(positions) + each.host for each in forecasts.values()}
 
-    def contest(subject: _Subject) -> str:
-        return entrants[subject[0]].contest if subject[0] in entrants else subject[1]
+    def parameter(heading: _Heading) -> str:
+        return forecasts[heading[0]].comparison if heading[0] in forecasts else heading[1]
 
     def estimator(label: str) -> str:
-        return entrants[label].name if label in entrants else label
+        return forecasts[label].name if label in forecasts else label
 
-    def has_truth(subject: _Subject) -> Any:
-        name = subject[1]
-        return subject[0] in entrants or ~np.isnan(design.truths(name)) | design.is_drawn(name)
+    def has_truth(heading: _Heading) -> Any:
+        name = heading[1]
+        return heading[0] in forecasts or ~np.isnan(design.truths(name)) | design.is_drawn(name)
 
     places = {label: place for place, label in enumerate(procedures)}
-    subjects = sorted(
+    headings = sorted(
         {key[1:] for key in totals.key_columns if key.versus},
-        key=lambda each: (contests[contest(each)], places[each[0]], places[each[2]]),
+        key=lambda each: (positions[parameter(each)], places[each[0]], places[each[2]]),
     )
-    rows = _rows_for(design, totals, subjects, lambda *_: True, registry.ABSOLUTE_GAP)
-    known = rows.of_subjects(has_truth) > 0
-    rows = _Rows(design, lambda: totals, subjects, rows.cells[known], rows.codes[known])
+    rows = _rows_for(design, totals, headings, lambda *_: True, registry.ABSOLUTE_GAP)
+    known = rows.of_headings(has_truth) > 0
+    rows = _TableRows(design, lambda: totals, headings, rows.cells[known], rows.codes[known])
     absolute = rows.record(registry.ABSOLUTE_GAP)
     reps = absolute[:, COUNT]
     columns = {
-        "parameter": rows.labels(map(contest, subjects)),
-        "estimator": rows.labels(estimator(label) for label, _, _ in subjects),
-        "versus": rows.labels(estimator(versus) for _, _, versus in subjects),
+        "parameter": rows.labels(map(parameter, headings)),
+        "estimator": rows.labels(estimator(label) for label, _, _ in headings),
+        "versus": rows.labels(estimator(versus) for _, _, versus in headings),
         "reps": _counts(reps),
         **_with_se("mae_difference", mean_and_se(absolute)),
         **_with_se("mse_difference", mean_and_se(rows.record(registry.SQUARED_GAP))),
@@ -272,11 +273,13 @@ def _costs_table(design: Design, totals: Totals, pieces: list[Piece]) -> pa.Tabl
             if label in places:
                 seconds[cells, places[label]] += each * count
                 reps[cells, places[label]] += count
-    rows = _Rows(design, lambda: totals, [(label, "", "") for label in places], *reps.nonzero())
+    rows = _TableRows(
+        design, lambda: totals, [(label, "", "") for label in places], *reps.nonzero()
+    )
     return rows.table({"estimator": rows.labels(places), "seconds": (seconds / reps)[reps > 0]})
 
 
-def _output_subjects(design: Design) -> list[_Subject]:
+def _output_headings(design: Design) -> list[_Heading]:
     given = dict.fromkeys(
         (label, name, "")
         for group in design.groups
@@ -284,15 +287,15 @@ def _output_subjects(design: Design) -> list[_Subject]:
         for name in outputs.described
     )
     places = {label: place for place, label in enumerate(design.procedures())}
-    return sorted(given, key=lambda subject: places[subject[0]])
+    return sorted(given, key=lambda heading: places[heading[0]])
 
 
 @np.errstate(all="ignore")
 def statistics_table(design: Design, totals: Totals, pieces: list[Piece]) -> pa.Table:
-    subjects, procedures = _output_subjects(design), design.procedures()
-    rows = _rows_for(design, totals, subjects, lambda given, s: s[1] in given[s[0]].described)
+    headings, procedures = _output_headings(design), design.procedures()
+    rows = _rows_for(design, totals, headings, lambda given, s: s[1] in given[s[0]].described)
     record, reps = rows.record(registry.OUTPUT), rows.record(_TRIED)[:, COUNT]
-    entries = [procedures[label] for label, _, _ in subjects]
+    entries = [procedures[label] for label, _, _ in headings]
     columns = {
         "statistic": rows.labels(
             each.statistic.label if each.statistic else None for each in entries
@@ -300,7 +303,7 @@ def statistics_table(design: Design, totals: Totals, pieces: list[Piece]) -> pa.
         "estimator": rows.labels(
             each.estimator.label if each.estimator else None for each in entries
         ),
-        "output": rows.labels(name for _, name, _ in subjects),
+        "output": rows.labels(name for _, name, _ in headings),
         "reps": _counts(reps),
         "failed": _counts(reps - record[:, COUNT]),
         **_with_se("mean", mean_and_se(record)),
@@ -326,28 +329,28 @@ def _without_false_errors(table: pa.Table, arrays: CellArrays) -> pa.Table:
     return table
 
 
-def _forecasts(design: Design, totals: Totals, tables: dict[str, pa.Table]) -> Forecasts:
+def _forecasts(design: Design, totals: Totals, tables: dict[str, pa.Table]) -> ForecastRanking:
     """The forecasts' results, with their mean absolute errors, which only the sums hold."""
     arrays = forecast_arrays(design, tables["statistics"], "squared_error")
     errors = forecast_arrays(design, tables["statistics"], "error")
     arrays.withhold({"mae": errors.lacks_mean("mean")})
     columns, names = np.full(arrays.shape[1:], -1), list(arrays.axes["estimator"])
-    for label, each in design.entrants.items():
+    for label, each in design.ranked_forecasts.items():
         key = Key("absolute", label, "error")
         columns[each.host, names.index(each.name)] = totals.key_columns.get(key, -1)
     arrays["mae"] = totals.records[:, columns, MEAN]
-    return Forecasts(design, arrays, tables["comparisons"])
+    return ForecastRanking(design, arrays, tables["comparisons"])
 
 
-def _with_ties(comparisons: pa.Table, contests: list[Standings]) -> pa.Table:
+def _with_ties(comparisons: pa.Table, rankings: list[Ranking]) -> pa.Table:
     """Each tie is true or false as the marks of a table would have it, and null if undecided."""
     for kind, measure in (("mae", "mae"), ("mse", "rmse")):
         is_tie, differ, lacks_mean = np.zeros((3, len(comparisons)), bool)
-        for standings in contests if len(comparisons) else ():
-            margins, lacking = standings.margins(measure), standings.arrays.lacks_mean(measure)
-            is_tie |= standings.pairs.rows(margins.is_tie)
-            differ |= standings.pairs.rows(margins.is_win | margins.is_win.swapaxes(2, 3))
-            lacks_mean |= standings.pairs.rows(as_first(lacking) | as_second(lacking))
+        for ranking in rankings if len(comparisons) else ():
+            margins, lacking = ranking.margins(measure), ranking.arrays.lacks_mean(measure)
+            is_tie |= ranking.pairs.rows(margins.is_tie)
+            differ |= ranking.pairs.rows(margins.is_win | margins.is_win.swapaxes(2, 3))
+            lacks_mean |= ranking.pairs.rows(as_first(lacking) | as_second(lacking))
         comparisons = _nulled(comparisons, f"{kind}_difference_se", lacks_mean)
         comparisons = comparisons.append_column(
             f"{kind}_tie", arrow.numbers(is_tie, is_tie | differ)
@@ -366,30 +369,30 @@ def summarise(design: Design, pieces: list[Piece], totals: Totals) -> dict[str, 
     }
     estimates = estimate_arrays(design, tables["summary"])
     tables["summary"] = _without_false_errors(tables["summary"], estimates)
-    contests = [Standings(design, estimates, tables["comparisons"])]
+    rankings = [Ranking(design, estimates, tables["comparisons"])]
     if design.statistics:
         table = statistics_table(design, totals, pieces)
         owners = [*(entry.label for entry in design.estimators), None]
-        for output in {name for _, name, _ in _output_subjects(design)}:
+        for output in {name for _, name, _ in _output_headings(design)}:
             table = _without_false_errors(table, output_arrays(design, table, output, owners))
         tables["statistics"] = table
-    if design.entrants:
-        contests.append(_forecasts(design, totals, tables))
-    tables["comparisons"] = _with_ties(tables["comparisons"], contests)
+    if design.ranked_forecasts:
+        rankings.append(_forecasts(design, totals, tables))
+    tables["comparisons"] = _with_ties(tables["comparisons"], rankings)
     return {name: with_factor_columns(design, table) for name, table in tables.items()}
 
 
 def _stored_rows(
     design: Design, totals: Callable[[], Totals], table: pa.Table, labels: list[str], names: str
-) -> _Rows:
+) -> _TableRows:
     """The rows of a stored table, given each one's procedure and the column of its parameter."""
     places = {cell: place for place, cell in enumerate(design.cells)}
     cells = zip(*(table[name].to_pylist() for name in ("errors", "n", "model")), strict=True)
-    subjects: dict[_Subject, int] = {}
+    headings: dict[_Heading, int] = {}
     named = zip(labels, table[names].to_pylist(), itertools.repeat(""))
-    codes = [subjects.setdefault(subject, len(subjects)) for subject in named]
+    codes = [headings.setdefault(heading, len(headings)) for heading in named]
     indices = np.array([places[cell] for cell in cells], np.intp)  # type: ignore[index]
-    return _Rows(design, totals, list(subjects), indices, np.array(codes, np.intp))
+    return _TableRows(design, totals, list(headings), indices, np.array(codes, np.intp))
 
 
 def _with_infinite_widths(summary: pa.Table) -> pa.Table:

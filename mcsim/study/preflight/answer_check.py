@@ -28,7 +28,7 @@ from mcsim.study.measures.accumulator import Sums
 from mcsim.study.pieces import Piece, Shard, Source, aligned
 from mcsim.study.running.planning import Planner
 from mcsim.study.running.worker import Assignment, compute
-from mcsim.study.spec.grid import Live
+from mcsim.study.spec.grid import Components
 from mcsim.study.storage import datasets
 from mcsim.study.storage.parts import Part, open_part
 from mcsim.study.storage.resuming import Conflict, Redo
@@ -280,7 +280,12 @@ def _calls(model: ModelEntry) -> tuple[str | None, str | None]:
 
 
 def changed_answers(
-    live: Live, workers: Workers, design: Design, parts: list[Part], redo: Redo, upgrades: list[str]
+    components: Components,
+    workers: Workers,
+    design: Design,
+    parts: list[Part],
+    redo: Redo,
+    upgrades: list[str],
 ) -> list[Conflict]:
     """Check the series and the user's functions against the parts, apart from what is redone.
 
@@ -288,7 +293,7 @@ def changed_answers(
     """
     if not (parts and (design.has_user_code or upgrades)):
         return []
-    planner, procedures = Planner(design, live, Shard()), design.procedures()
+    planner, procedures = Planner(design, components, Shard()), design.procedures()
     conflicts = list[Conflict]()
 
     def failing(labels: Iterable[str], errors: set[str], models: set[str]) -> set[str]:

@@ -14,7 +14,7 @@ from mcsim.models.description import ModelEntry
 from mcsim.study.design import Design, stream_length
 from mcsim.study.measures.accumulator import Terms
 from mcsim.study.pieces import Piece, Shard
-from mcsim.study.preflight.pilot import rehearse
+from mcsim.study.preflight.pilot import run_pilot
 from mcsim.study.running.planning import Planner
 from mcsim.study.running.worker import compute
 from mcsim.study.spec.study import Study, as_study
@@ -25,7 +25,7 @@ _BYTES_A_SUMMARY_ROW, _BYTES_A_SUM, _BYTES_A_SKETCH = 400, 60, 1700
 
 
 @dataclass(frozen=True)
-class Outlook:
+class DryRun:
     """The size of a whole run from the start. If it runs to a precision, these are upper bounds."""
 
     cells: int
@@ -72,7 +72,7 @@ def _seconds_a_series(planner: Planner, n: int, model: ModelEntry) -> float:
     return 0.0
 
 
-def dry_run(study: Study | str | Path, *, jobs: int | None = None, **changes: Any) -> Outlook:
+def dry_run(study: Study | str | Path, *, jobs: int | None = None, **changes: Any) -> DryRun:
     """Check a study, and estimate its size by timing a small trial. Nothing is written.
 
     Parameters
@@ -86,7 +86,7 @@ def dry_run(study: Study | str | Path, *, jobs: int | None = None, **changes: An
 
     Returns
     -------
-    Outlook
+    DryRun
         With `cells`, `fits`, `seconds`, `disk_bytes` and `jobs`.
 
     Examples
@@ -96,8 +96,8 @@ def dry_run(study: Study | str | Path, *, jobs: int | None = None, **changes: An
     128000
     """
     resolved, jobs = as_study(study, **changes), count_jobs(jobs)
-    design, _ = rehearse(resolved._design, resolved._live)
-    planner = Planner(design, resolved._live, Shard())
+    design, _ = run_pilot(resolved._design, resolved._components)
+    planner = Planner(design, resolved._components, Shard())
     ends, seconds = sorted({min(design.n), max(design.n)}), 0.0
     for family in design.families:
         trials = [_seconds_a_series(planner, n, family[len(family) // 2]) for n in ends]
@@ -110,4 +110,4 @@ def dry_run(study: Study | str | Path, *, jobs: int | None = None, **changes: An
     else:
         size += int(fits * bytes_a_fit(design))
         seconds += fits * _SECONDS_A_ROW
-    return Outlook(cells, fits, seconds / jobs, size, jobs)
+    return DryRun(cells, fits, seconds / jobs, size, jobs)

@@ -1,6 +1,6 @@
 """Trying a study on a few series, to refuse what cannot work before any file is touched.
 
-The rehearsal also learns what each statistic and user's function returns, and where a procedure is
+The pilot also learns what each statistic and user's function returns, and where a procedure is
 impossible. It compiles the kernels once, so that the workers need not.
 """
 
@@ -31,7 +31,7 @@ from mcsim.study.pieces import OWN_MESSAGE
 from mcsim.study.running.batch import Batch, GivenBatch
 from mcsim.study.running.planning import Pace
 from mcsim.study.running.procedures import NamedEstimation, Procedure, procedures_of
-from mcsim.study.spec.grid import Live, check_procedures, left_out_notes, mean_cautions
+from mcsim.study.spec.grid import Components, check_procedures, left_out_notes, mean_cautions
 from mcsim.study.spec.models import as_tried
 from mcsim.study.spec.procedures import matched
 from mcsim.usercode import calling as trial
@@ -48,9 +48,14 @@ class _Trial:
     """The trial of one procedure on one family of models."""
 
     def __init__(
-        self, design: Design, live: Live, procedure: Procedure, family: list[ModelEntry]
+        self, design: Design, components: Components, procedure: Procedure, family: list[ModelEntry]
     ) -> None:
-        self.design, self.live, self.procedure, self.family = design, live, procedure, family
+        self.design, self.components, self.procedure, self.family = (
+            design,
+            components,
+            procedure,
+            family,
+        )
         self.model, self.sizes = family[0], sorted(design.n)
         self.raised = ""
         """The first thing that a user's function raised."""
@@ -70,7 +75,7 @@ class _Trial:
             try:
                 self.procedure.check(self.model, self.sizes[0])
                 if not self.procedure.user:
-                    with Batch(self._narrowed(self.sizes[0]), self.live, range(2)) as batch:
+                    with Batch(self._narrowed(self.sizes[0]), self.components, range(2)) as batch:
                         self.returned = self.procedure.apply(batch).returned
                 break
             except TooShort as error:
@@ -85,7 +90,7 @@ class _Trial:
     def _first_rows(self, n: int) -> Array:
         """The first series to try. Constant ones, which discrete errors often give, are skipped."""
         for count in (WIDEST, stream_length(n)):
-            with Batch(self._narrowed(n), self.live, range(count)) as batch:
+            with Batch(self._narrowed(n), self.components, range(count)) as batch:
                 rows, scale = batch.rows(), batch.sample("zero", self.model.order.differences).scale
                 varies = batch.input().wanted & ~np.isnan(scale)
                 if gapped := batch.with_gaps():
@@ -97,7 +102,7 @@ class _Trial:
     def _evaluate(self, user: UserFunction, series: Input) -> Array:
         if not len(series.rows):
             return np.empty((0, 1))
-        with GivenBatch(self._narrowed(series.rows.shape[1]), self.live, series) as batch:
+        with GivenBatch(self._narrowed(series.rows.shape[1]), self.components, series) as batch:
             values = self.procedure.on_trial(user).apply(batch).values
             names = self.procedure.judged(self.model) or values.keys() - {"status", "iterations"}
             columns = [batch.by_model(values[name])[0] for name in sorted({*names} & {*values})]
@@ -123,14 +128,16 @@ class _Trial:
 
     def _batches(self) -> Iterator[Batch]:
         design, deadline = self.design, time.monotonic() + _MORE_SECONDS
-        yield Batch(self._narrowed(self.sizes[0]), self.live, range(2))
+        yield Batch(self._narrowed(self.sizes[0]), self.components, range(2))
         cells = list(itertools.product(self.family, range(len(design.errors)), self.sizes))
         spread = np.unique(np.linspace(0, len(cells) - 1, _MORE_CELLS).round().astype(int))
         for start, index in itertools.product(range(0, min(design.reps, 1024), WIDEST), spread):
             if time.monotonic() > deadline:
                 return
             model, errors, n = cells[index]
-            yield Batch(self._narrowed(n, model, errors), self.live, range(start, start + WIDEST))
+            yield Batch(
+                self._narrowed(n, model, errors), self.components, range(start, start + WIDEST)
+            )
 
     def names(self) -> tuple[str, ...]:
         """What it returns for the first series for which it returns anything."""
@@ -157,13 +164,13 @@ class _Trial:
             )
 
 
-def _with_models_tried(design: Design, live: Live) -> Design:
+def _with_models_tried(design: Design, components: Components) -> Design:
     """The design with the regressors and the truths that users' processes return."""
     if not design.has_user_code:
         return design
-    errors, n, models = live.errors[design.errors[0].label], min(design.n), []
+    errors, n, models = components.errors[design.errors[0].label], min(design.n), []
     for model in design.models:
-        models.append(as_tried(model, process := live.models[model.label], errors, n))
+        models.append(as_tried(model, process := components.models[model.label], errors, n))
         if isinstance(process, TransformedProcess):
             process.require_sound(Shocks(errors, np.random.SeedSequence(0), 2 * WIDEST, n))
     return design.but(models=models)
@@ -175,10 +182,10 @@ def _states_moments(model: ModelEntry) -> bool:
     return not model.has_order and not all(map(is_coefficient, names))
 
 
-def _differencing_cautions(design: Design, live: Live) -> Iterator[str]:
+def _differencing_cautions(design: Design, components: Components) -> Iterator[str]:
     """Of estimators that are given the levels, and judged on a parameter of the differences."""
     for procedure, (model, *_) in itertools.product(
-        procedures_of(design, live).values(), design.families
+        procedures_of(design, components).values(), design.families
     ):
         if not (isinstance(procedure, NamedEstimation) and procedure.gets_levels_of(model)):
             continue
@@ -216,9 +223,9 @@ def _unmatched_notes(design: Design) -> list[str]:
     return notes
 
 
-class _Rehearsal:
-    def __init__(self, design: Design, live: Live) -> None:
-        self.design, self.live = _with_models_tried(design, live), live
+class _Pilot:
+    def __init__(self, design: Design, components: Components) -> None:
+        self.design, self.components = _with_models_tried(design, components), components
         self.pace = Pace(self.design)
         self.cautions: list[str] = []
 
@@ -227,10 +234,10 @@ class _Rehearsal:
         design = self.design.narrowed(
             self.design.errors[0].label, min(self.design.n), [model.label]
         )
-        estimator = self.live.estimators[entry.label]
+        estimator = self.components.estimators[entry.label]
         procedure = NamedEstimation(entry.label, "", estimator.call, entry, estimator)
         for replications in (range(2), range(2, WIDEST)):
-            with Batch(design, self.live, replications) as batch:
+            with Batch(design, self.components, replications) as batch:
                 if (answer := procedure.first_answer(batch)) is not None:
                     return answer
         return None
@@ -244,7 +251,10 @@ class _Rehearsal:
             )
         of_arma = any(map(is_of_arma, answers.values()))
         plans = dict.fromkeys(answers, PlanEntry([], has_truth=False, is_of_arma=of_arma))
-        entry, estimator = structs.replace(entry, plans=plans), self.live.estimators[entry.label]
+        entry, estimator = (
+            structs.replace(entry, plans=plans),
+            self.components.estimators[entry.label],
+        )
         procedure = NamedEstimation(entry.label, "", estimator.call, entry, estimator)
         plans = {
             model.family: structs.replace(
@@ -256,7 +266,7 @@ class _Rehearsal:
 
     def _classified(self, entry: EstimatorEntry) -> EstimatorEntry:
         """An estimator matched to the models, now that any user's code has been tried."""
-        estimator = self.live.estimators[entry.label]
+        estimator = self.components.estimators[entry.label]
         entry = structs.replace(
             entry, uses_stated_moments=any(map(_states_moments, self.design.models))
         )
@@ -291,7 +301,7 @@ class _Rehearsal:
                     f'"{entry.label}" has no coefficients to estimate in this study, and its '
                     'function gave nothing else. It can return {"estimates": {"mean": values}}.'
                 )
-        models = [(model, self.live.models[model.label]) for model in self.design.models]
+        models = [(model, self.components.models[model.label]) for model in self.design.models]
         return matched(entry, estimator, models)
 
     def _with_outputs(self, entry: EstimatorEntry) -> EstimatorEntry:
@@ -318,10 +328,10 @@ class _Rehearsal:
         return structs.replace(entry, plans=plans, has_se=has_se, gives=gives)
 
     def _possible_trials(self, labels: list[str]) -> list[_Trial]:
-        procedures, trials = procedures_of(self.design, self.live), []
+        procedures, trials = procedures_of(self.design, self.components), []
         for label, family in itertools.product(labels, self.design.families):
             if label in self.design.procedures(family[0]):
-                each = _Trial(self.design, self.live, procedures[label], family)
+                each = _Trial(self.design, self.components, procedures[label], family)
                 if omission := each.drop_impossible_sizes():
                     self.design = self.design.but(omissions=[*self.design.omissions, omission])
                 trials += [each] if each.sizes else []
@@ -357,18 +367,18 @@ class _Rehearsal:
         possible = {names[label] for group in design.groups for label in group.outputs}
         for omission in design.omissions:
             if names[omission.procedure] not in possible:
-                title = procedures_of(design, self.live)[omission.procedure].title
+                title = procedures_of(design, self.components)[omission.procedure].title
                 raise InputError(f"{title} at n = {omission.n[-1]}: {omission.reason}")
 
     def _try_intervals(self) -> None:
         """An interval can be impossible where its fit is not, as with too few resamples."""
-        procedures, tried = procedures_of(self.design, self.live), set()
+        procedures, tried = procedures_of(self.design, self.components), set()
         for group in sorted(self.design.groups, key=lambda group: group.n):
             design = self.design.narrowed(group.errors, group.n, group.models[:1])
             for label, outputs in group.outputs.items():
                 if outputs.with_ends and (label, design.models[0].family) not in tried:
                     tried.add((label, design.models[0].family))
-                    with Batch(design, self.live, range(1)) as batch:
+                    with Batch(design, self.components, range(1)) as batch:
                         procedures[label].answers(batch, outputs)
 
     def run(self) -> None:
@@ -379,10 +389,10 @@ class _Rehearsal:
         estimators = [*map(self._with_outputs, self.design.estimators)]
         self.design = design = self.design.but(estimators=estimators)
         if design.has_user_code:
-            check_procedures(design, self.live, is_final=True)
+            check_procedures(design, self.components, is_final=True)
         if any(entry.call for entry in design.estimators):
-            self.cautions += mean_cautions(design, self.live)
-            self.cautions += _differencing_cautions(design, self.live)
+            self.cautions += mean_cautions(design, self.components)
+            self.cautions += _differencing_cautions(design, self.components)
         statistics = [structs.replace(e, outputs=self._names(e)) for e in design.statistics]
         self.design = self.design.but(statistics=statistics)
         self._refuse_what_is_never_possible()
@@ -390,16 +400,18 @@ class _Rehearsal:
             self._try_intervals()
 
 
-def _rehearsed(design: Design, live: Live) -> tuple[Design, Pace, list[str]]:
-    rehearsal = _Rehearsal(design, live)
+def _piloted(design: Design, components: Components) -> tuple[Design, Pace, list[str]]:
+    pilot = _Pilot(design, components)
     with one_blas_thread(design.has_user_code):
-        rehearsal.run()
-    return rehearsal.design, rehearsal.pace, rehearsal.cautions
+        pilot.run()
+    return pilot.design, pilot.pace, pilot.cautions
 
 
-def rehearse(design: Design, live: Live, workers: Workers | None = None) -> tuple[Design, Pace]:
-    """The design with what the rehearsal learnt, and how long the users' functions take."""
-    design, pace, cautions = call_on(workers, functools.partial(_rehearsed, design, live))
+def run_pilot(
+    design: Design, components: Components, workers: Workers | None = None
+) -> tuple[Design, Pace]:
+    """The design with what the pilot learnt, and how long the users' functions take."""
+    design, pace, cautions = call_on(workers, functools.partial(_piloted, design, components))
     for caution in dict.fromkeys(cautions):
         warnings.warn(caution, stacklevel=2)
     learnt = left_out_notes(design) if design.has_user_code else []

@@ -22,7 +22,7 @@ from mcsim.models.orders import NO_DIFFERENCES, Differences, Order
 from mcsim.models.processes import Process, simulate_each
 from mcsim.models.simulation import Shocks
 from mcsim.study.design import Design, stream_length
-from mcsim.study.spec.grid import Live
+from mcsim.study.spec.grid import Components
 from mcsim.usercode.calling import Input
 
 # Observations in memory at once: enough that threads seldom wait for each other's GIL.
@@ -54,15 +54,15 @@ class Batch:
     series at the end, which would otherwise wait for the garbage collector.
     """
 
-    def __init__(self, design: Design, live: Live, replications: range) -> None:
-        self.design, self.live, self.model = design, live, design.models[0]
+    def __init__(self, design: Design, components: Components, replications: range) -> None:
+        self.design, self.components, self.model = design, components, design.models[0]
         self.n, self.d, self.season = design.n[0], self.model.d, self.model.order.season
         start, stop, length = replications.start, replications.stop, stream_length(self.n)
         self._blocks = range((start - start % WIDEST) // WIDTH, (stop + -stop % WIDEST) // WIDTH)
         self._lanes_a_model = len(self._blocks) * WIDTH
         self.count = len(design.models) * self._lanes_a_model
         self._wanted = slice(start % WIDEST, start % WIDEST + len(replications))
-        errors = live.errors[design.errors[0].label]
+        errors = components.errors[design.errors[0].label]
         self._shocks = {
             stream: _shocks_of(design.seed, errors, self.n, stream)
             for stream in range(start // length, (stop - 1) // length + 1)
@@ -137,7 +137,7 @@ class Batch:
 
     def _levels(self, length: int) -> Array:
         """(blocks, length, WIDTH), with the blocks of one model after those of another."""
-        processes = [self.live.models[model.label] for model in self.design.models]
+        processes = [self.components.models[model.label] for model in self.design.models]
         series = self._room(len(processes), len(self._blocks), length)
         first, per_stream = self._blocks.start, stream_length(self.n) // WIDTH
         for stream, shocks in self._shocks.items():
@@ -172,7 +172,7 @@ class Batch:
         parts, counts = [], []
         for model in self.design.models:
             for stream, shocks in self._shocks.items():
-                rows = of_stream(self.live.models[model.label], shocks)
+                rows = of_stream(self.components.models[model.label], shocks)
                 low = max(first - stream * length, 0)
                 high = min(first + self._lanes_a_model - stream * length, length)
                 parts.append(rows if len(rows) == 1 else rows[low:high])
@@ -304,8 +304,8 @@ class GivenBatch(Batch):
     They all get the regressors, the truths and the future of the first replication.
     """
 
-    def __init__(self, design: Design, live: Live, series: Input) -> None:
-        super().__init__(design, live, range(len(series.rows)))
+    def __init__(self, design: Design, components: Components, series: Input) -> None:
+        super().__init__(design, components, range(len(series.rows)))
         self._series, self._padding = series, (0, self.count - len(series.rows))
 
     def _levels(self, length: int) -> Array:
@@ -318,5 +318,5 @@ class GivenBatch(Batch):
         return super()._by_lane(of_stream)[:1].repeat(self.count, axis=0)
 
     def future(self, horizon: int, differences: Differences) -> Array:
-        with Batch(self.design, self.live, range(1)) as first:
+        with Batch(self.design, self.components, range(1)) as first:
             return first.future(horizon, differences)[:1].repeat(self.count, axis=0)

@@ -17,7 +17,7 @@ from mcsim.study.pieces import Coverage, Piece, Shard, aligned
 from mcsim.study.running.batch import BATCH_VALUES
 from mcsim.study.running.procedures import Procedure, procedures_of
 from mcsim.study.running.worker import Assignment
-from mcsim.study.spec.grid import Live
+from mcsim.study.spec.grid import Components
 from mcsim.study.storage.resuming import Definitions
 
 _BATCH_SERIES = 1 << 15
@@ -100,9 +100,9 @@ def _cut(design: Design, group: Group, procedures: list[Procedure], shards: int)
 
 
 class Planner:
-    def __init__(self, design: Design, live: Live, shard: Shard) -> None:
-        self.design, self._live, self.shard = design, live, shard
-        self.definitions, procedures = Definitions(design), procedures_of(design, live)
+    def __init__(self, design: Design, components: Components, shard: Shard) -> None:
+        self.design, self._components, self.shard = design, components, shard
+        self.definitions, procedures = Definitions(design), procedures_of(design, components)
         # Pieces of the same cells follow one another, and can share what their design works out.
         self._narrowed = functools.lru_cache(maxsize=1)(design.narrowed)
         errors = {entry.label: place for place, entry in enumerate(design.errors)}
@@ -160,4 +160,4 @@ class Planner:
         }
         design = self._narrowed(piece.errors, piece.n, piece.models)
         leaf = leaf_length(self.design, piece.n)
-        return Assignment(piece, stored, design, self._live.narrowed(design), batch, leaf)
+        return Assignment(piece, stored, design, self._components.narrowed(design), batch, leaf)

@@ -41,7 +41,7 @@ from mcsim.study.entries import (
 from mcsim.study.measures.registry import REJECTIONS
 from mcsim.study.pieces import OWN_MESSAGE
 from mcsim.study.running.batch import Batch
-from mcsim.study.spec.grid import Live
+from mcsim.study.spec.grid import Components
 from mcsim.usercode import parameters as user_parameters
 from mcsim.usercode.calling import Indices, Input, UserFunction, require_same_names
 from mcsim.usercode.statistics import UserStatistic
@@ -400,7 +400,9 @@ class FamilyEstimation(_Estimation):
 
     def _apply(self, batch: Batch) -> Answers:
         estimator, rows = self.estimator, batch.rows()
-        plan = estimator.plan(batch.live.models[batch.model.label].core, self.entry.given_order)
+        plan = estimator.plan(
+            batch.components.models[batch.model.label].core, self.entry.given_order
+        )
         began = self.clock()
         found = estimator.method.function(rows, plan.form, **estimator.options)
         seconds = self.clock() - began
@@ -532,7 +534,7 @@ class Statistic(Procedure):
         return Answers(values, messages, tuple(values))
 
 
-def procedures_of(design: Design, live: Live) -> dict[str, Procedure]:
+def procedures_of(design: Design, components: Components) -> dict[str, Procedure]:
     """The procedures by label, as in `Design.procedures`."""
 
     def stored(user: UserFunction | None) -> UserFunction | None:
@@ -543,7 +545,7 @@ def procedures_of(design: Design, live: Live) -> dict[str, Procedure]:
         other = NamedEstimation if entry.call else FamilyEstimation
         kind, estimator = (
             ArimaEstimation if entry.is_linear else other,
-            live.estimators[entry.label],
+            components.estimators[entry.label],
         )
         if user := stored(estimator.call):
             user = replace(user, fits_white_noise=entry.fits_white_noise)
@@ -551,7 +553,7 @@ def procedures_of(design: Design, live: Live) -> dict[str, Procedure]:
     fits = {label: each for label, each in found.items() if isinstance(each, ArimaEstimation)}
     for label, (statistic, of) in design.procedures().items():
         if statistic:
-            adapter = live.statistics.get(statistic.label)
+            adapter = components.statistics.get(statistic.label)
             title, user = (
                 f'statistic "{statistic.label}"',
                 stored(adapter.user if adapter else None),

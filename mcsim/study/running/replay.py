@@ -10,7 +10,7 @@ from mcsim.kernels.layout import Array
 from mcsim.models.description import ErrorsEntry, ModelEntry
 from mcsim.study.running.batch import Batch
 from mcsim.study.spec.distributions import resolve_distributions
-from mcsim.study.spec.grid import Live
+from mcsim.study.spec.grid import Components
 from mcsim.study.spec.models import as_tried, resolve_models
 from mcsim.study.spec.stored_keys import errors_keys, model_keys
 from mcsim.study.spec.study import Study, as_study
@@ -42,7 +42,7 @@ def series_of(
         "model": design.models[0],
         "distribution": design.errors[0],
     }
-    live, importer = Live({}, {}, {}, {}), Importer(Path.cwd())
+    components, importer = Components({}, {}, {}, {}), Importer(Path.cwd())
     is_own = {"model": design.models[0].has_user_code, "distribution": design.errors[0].call}
     if own := {kind: entry for kind, entry in entries.items() if is_own[kind]}:
         kind, entry = next(iter(own.items()))
@@ -56,20 +56,20 @@ def series_of(
             others = given._design.models if kind == "model" else given._design.errors
             now = next((other for other in others if other.label == entry.label), None)
             if isinstance(now, ModelEntry):
-                law = next(iter(given._live.errors.values()))
-                now = as_tried(now, given._live.models[model], law, design.n[0])
+                law = next(iter(given._components.errors.values()))
+                now = as_tried(now, given._components.models[model], law, design.n[0])
             missing = [f'it has no {kind} "{entry.label}"']
             for fault in changes(kind, entry, now) if now else missing:
                 raise InputError(f"the study is not the one that made these results: {fault}")
-        live = given._live
+        components = given._components
     with warnings.catch_warnings(action="ignore"):  # the run has given them already
         if "model" not in own:
             ((_, process),) = resolve_models(model_keys(design.models[0]), stored.ma_sign, importer)
-            live = live._replace(models={model: process})
+            components = components._replace(models={model: process})
         if "distribution" not in own:
             ((_, law),) = resolve_distributions(errors_keys(design.errors[0]), importer)
-            live = live._replace(errors={errors: law})
+            components = components._replace(errors={errors: law})
     for change in changed_libraries(msgspec.structs.replace(manifest, study=design)):
         warnings.warn(f"The series may differ from the run's: {change}.", stacklevel=3)
-    with Batch(design, live, range(replication, replication + 1)) as batch:
+    with Batch(design, components, range(replication, replication + 1)) as batch:
         return batch.rows()[batch.wanted][0]

@@ -15,7 +15,7 @@ from mcsim.study.measures.accumulator import Accumulator, Sums, Terms, sum_up
 from mcsim.study.pieces import Piece, Rows, aligned
 from mcsim.study.running.batch import Batch
 from mcsim.study.running.procedures import procedures_of
-from mcsim.study.spec.grid import Live
+from mcsim.study.spec.grid import Components
 from mcsim.study.storage.datasets import table_of
 from mcsim.study.storage.parts import Part, PartWriter
 
@@ -30,7 +30,7 @@ class Assignment(NamedTuple):
     """The piece as each dataset stores it."""
     design: Design
     """Narrowed to the piece's cells."""
-    live: Live
+    components: Components
     batch: int
     """The replications to hold in memory at once. A piece that keeps rows is one batch."""
     leaf: int
@@ -69,15 +69,15 @@ def _sample_of(rows: Rows) -> dict[str, dict[str, bytes]]:
 
 def compute(assignment: Assignment) -> tuple[Piece, Rows, Sums]:
     """The piece with its times and messages, the rows of its last batch, and all its sums."""
-    piece, _, design, live, batch_reps, leaf = assignment
-    procedures, every = procedures_of(design, live), design.outputs_for(design.models[0])
+    piece, _, design, components, batch_reps, leaf = assignment
+    procedures, every = procedures_of(design, components), design.outputs_for(design.models[0])
     terms = Terms.of({label: every[label] for label in piece.procedures})
     runs = list(aligned(piece.start, piece.stop, leaf, batch_reps))
     accumulator = Accumulator(terms, len(piece.models), leaf)
     seconds, notes = dict.fromkeys(piece.procedures, 0.0), dict[tuple[str, str], str]()
     for start, stop in runs:
         rows = Rows({}, {})
-        with Batch(design, live, range(start, stop)) as batch:
+        with Batch(design, components, range(start, stop)) as batch:
             for label in piece.procedures:
                 answers = procedures[label].answers(batch, every[label])
                 seconds[label] += answers.seconds

@@ -18,7 +18,7 @@ from mcsim.usercode.statistics import UserStatistic
 _log = logging.getLogger("mcsim")
 
 
-class Live(NamedTuple):
+class Components(NamedTuple):
     """The objects that a design's entries stand for, by label."""
 
     models: dict[str, Process]
@@ -26,7 +26,7 @@ class Live(NamedTuple):
     estimators: dict[str, Estimator]
     statistics: dict[str, UserStatistic]
 
-    def narrowed(self, design: Design) -> "Live":
+    def narrowed(self, design: Design) -> "Components":
         """A copy with only the models and errors of a narrowed design, to keep a task small."""
         models = {entry.label: self.models[entry.label] for entry in design.models}
         return self._replace(
@@ -34,7 +34,7 @@ class Live(NamedTuple):
         )
 
 
-def mean_cautions(design: Design, live: Live) -> Iterator[str]:
+def mean_cautions(design: Design, components: Components) -> Iterator[str]:
     """A user's estimator of parameters other than ARMA's is left to deal with the mean itself."""
     ignoring = [
         entry.label
@@ -47,7 +47,9 @@ def mean_cautions(design: Design, live: Live) -> Iterator[str]:
         for entry in design.statistics
         if not entry.call and entry.options.get("mean") == "zero"
     ]
-    shifted = [f"{label} errors" for label, errors in live.errors.items() if errors.is_off_centre()]
+    shifted = [
+        f"{label} errors" for label, errors in components.errors.items() if errors.is_off_centre()
+    ]
     shifted += [f'the series of "{model.label}"' for model in design.models if model.has_a_mean]
     if shifted and ignoring:
         yield (
@@ -56,10 +58,10 @@ def mean_cautions(design: Design, live: Live) -> Iterator[str]:
         )
 
 
-def _cautions(design: Design, live: Live) -> Iterator[str]:
-    # What a user's function estimates is known only after the rehearsal, which warns instead.
+def _cautions(design: Design, components: Components) -> Iterator[str]:
+    # What a user's function estimates is known only after the pilot, which warns instead.
     if not any(entry.call for entry in design.estimators):
-        yield from mean_cautions(design, live)
+        yield from mean_cautions(design, components)
     for family in design.families:
         in_levels = [
             e.label
@@ -73,10 +75,10 @@ def _cautions(design: Design, live: Live) -> Iterator[str]:
             )
     own = [
         label
-        for label, model in live.models.items()
+        for label, model in components.models.items()
         if isinstance(model.core, OwnProcess) and not model.core.takes_errors
     ]
-    if own and not all(errors.is_normal for errors in live.errors.values()):
+    if own and not all(errors.is_normal for errors in components.errors.values()):
         yield (
             f'"{own[0]}" draws its own errors, and ignores the study\'s. Give it a parameter '
             "errors to use them."
@@ -110,10 +112,10 @@ def _check_nonlinear(design: Design) -> None:
         )
 
 
-def check_procedures(design: Design, live: Live, *, is_final: bool) -> None:
+def check_procedures(design: Design, components: Components, *, is_final: bool) -> None:
     """Check the procedures against the models.
 
-    With a user's code, the check `is_final` only once the rehearsal has seen what that code
+    With a user's code, the check `is_final` only once the pilot has seen what that code
     returns.
     """
     shortest, procedures = min(design.n), design.procedures()
@@ -131,7 +133,7 @@ def check_procedures(design: Design, live: Live, *, is_final: bool) -> None:
         # Where only some cells are too short for an estimator, it is left out of those.
         smallest = min(map(entry.order_for, suited), key=lambda order: order.least_length)
         with blaming(f'estimator "{entry.label}"'):
-            estimator = live.estimators[entry.label]
+            estimator = components.estimators[entry.label]
             if entry.is_linear and (is_final or estimator.suits(smallest)):
                 estimator.check(smallest, max(design.n), entry.mean)
     has_truth = any(each.knows(p) for each in design.every_outputs for p in each.parameters)
@@ -141,16 +143,17 @@ def check_procedures(design: Design, live: Live, *, is_final: bool) -> None:
         )
 
 
-def check_grid(design: Design, live: Live) -> None:
-    check_procedures(design, live, is_final=not design.has_user_code)
+def check_grid(design: Design, components: Components) -> None:
+    check_procedures(design, components, is_final=not design.has_user_code)
     for note in () if design.has_user_code else left_out_notes(design):
         _log.info(note)
     # A process can refuse errors only for not being normal, or not being independent.
     kinds = {
-        (errors.is_normal, errors.law.garch is None): errors for errors in live.errors.values()
+        (errors.is_normal, errors.law.garch is None): errors
+        for errors in components.errors.values()
     }
     for model, errors in itertools.product(design.models, kinds.values()):
         with blaming(f'model "{model.label}"') if model.description else contextlib.nullcontext():
-            live.models[model.label].check(errors)
-    for caution in _cautions(design, live):
+            components.models[model.label].check(errors)
+    for caution in _cautions(design, components):
         warnings.warn(caution, stacklevel=5)

@@ -197,7 +197,7 @@ def _matched_so_far(
     """Match an estimator to the models, but do not refuse a user's code yet.
 
     A user's function may turn out to need no order, and a user's process to have one. Only the
-    rehearsal can tell.
+    pilot can tell.
     """
     try:
         return matched(entry, estimator, models)
@@ -223,7 +223,7 @@ def resolve_estimators(
         may_be_empty=bool(keys["statistics"]),
     )
     resolved = [
-        (_matched_so_far(entry, live, models), live) for entry, live in sweeps.unclashed(expanded)
+        (_matched_so_far(entry, each, models), each) for entry, each in sweeps.unclashed(expanded)
     ]
     return sweeps.distinct(resolved, "estimators")
 
@@ -231,7 +231,7 @@ def resolve_estimators(
 # A study's statistics.
 
 
-# An entry describes a built-in statistic completely, so only a user's needs a live object.
+# An entry describes a built-in statistic completely, so only a user's needs an object beside it.
 _Expanded = tuple[StatisticEntry, UserStatistic | None, str]
 
 
@@ -256,7 +256,7 @@ def _built_in(
             bound,
             per_estimator=definition.per_estimator and bound.get("of") != "series",
             joint=definition.joint,
-            contested=definition.contested,
+            compares_estimators=definition.compares_estimators,
             null=definition.null.name if definition.null else "",
             revision=definition.revision(bound),
         )
@@ -271,11 +271,11 @@ def _own_statistic(function: Any, options: sweeps.Table) -> tuple[UserStatistic,
     given, rest = sweeps.split(options, "horizon")
     parameters = parameters_of(function)
     if asked := set(OF_THE_FUTURE).intersection(parameters) - options.keys():
-        live = UserStatistic.create(function, options if "horizon" in parameters else rest)
-        if asked := asked.intersection(live.user.needs):
+        statistic = UserStatistic.create(function, options if "horizon" in parameters else rest)
+        if asked := asked.intersection(statistic.user.needs):
             if not given:
                 raise InputError(f"its function takes {min(asked)}, so give its entry a horizon")
-            return live, convert(given["horizon"], Horizon, "horizon")
+            return statistic, convert(given["horizon"], Horizon, "horizon")
     return UserStatistic.create(function, options), None
 
 
@@ -283,20 +283,20 @@ def _own(fixed: sweeps.Table, written: sweeps.Table, importer: Importer) -> Iter
     function = importer.function(fixed["call"])
     name = sweeps.label_of(fixed.get("name", getattr(function, "__name__", "custom")), {})
     for options, swept in _users_points(function, written):
-        live, horizon = _own_statistic(function, options)
+        statistic, horizon = _own_statistic(function, options)
         label = sweeps.label_of(fixed["label"], swept) if "label" in fixed else None
-        stored = live.user.options | ({"horizon": horizon} if horizon else {})
+        stored = statistic.user.options | ({"horizon": horizon} if horizon else {})
         entry = StatisticEntry(
             label or name,
             name,
             storable(stored),
-            live.takes_fit,
+            statistic.takes_fit,
             call=sweeps.reference_to(fixed["call"]),
             code=fingerprint([function, stored]),
-            batch=live.user.batch,
+            batch=statistic.user.batch,
             horizon=horizon,
         )
-        yield entry, live, label or sweeps.label_of(name, options)
+        yield entry, statistic, label or sweeps.label_of(name, options)
 
 
 def resolve_statistics(

@@ -19,7 +19,7 @@ from mcsim.estimators.inference import INFORMATIONS
 from mcsim.study.design import CONVENTIONS, Design
 from mcsim.study.spec import files
 from mcsim.study.spec.distributions import resolve_distributions
-from mcsim.study.spec.grid import Live, check_grid
+from mcsim.study.spec.grid import Components, check_grid
 from mcsim.study.spec.models import resolve_models
 from mcsim.study.spec.procedures import resolve_estimators, resolve_statistics
 from mcsim.study.spec.sweeps import MAX_CELLS, alternatives
@@ -188,7 +188,7 @@ class Study:
             # The caller may change a list in place, so the study is checked again before it runs.
             self._may_have_changed = True
             return self._keys[name]
-        if name in ("_design", "_live") and self._is_deferred:
+        if name in ("_design", "_components") and self._is_deferred:
             self._check()
             return vars(self)[name]
         raise AttributeError(f"a study has no key {name!r}")
@@ -196,7 +196,7 @@ class Study:
     def __setattr__(self, name: str, value: Any) -> None:
         if name.lower() in _DEFAULTS:
             changed = vars(self.replace(**{name: value}))
-            for stale in ("_design", "_live"):
+            for stale in ("_design", "_components"):
                 vars(self).pop(stale, None)
             vars(self).update(changed)
             return
@@ -243,7 +243,7 @@ class Study:
             self._check()
 
     def _check(self) -> None:
-        """Resolve the keys to a design, and to the live objects that its entries stand for."""
+        """Resolve the keys to a design, and to the objects that its entries stand for."""
         keys, importer = self._keys, Importer(self._folder)
         for required in ("n", "models"):
             if keys[required] is None:
@@ -274,11 +274,11 @@ class Study:
         )
         estimators = resolve_estimators(keys, importer, models)
         statistics = resolve_statistics(keys, importer, has_estimators=bool(estimators))
-        self._live = Live(
-            {entry.label: live for entry, live in models},
-            {entry.label: live for entry, live in errors},
-            {entry.label: live for entry, live in estimators},
-            {entry.label: live for entry, live in statistics if live},
+        self._components = Components(
+            {entry.label: components for entry, components in models},
+            {entry.label: components for entry, components in errors},
+            {entry.label: components for entry, components in estimators},
+            {entry.label: components for entry, components in statistics if components},
         )
         self._design = Design(
             n=sizes,
@@ -292,7 +292,7 @@ class Study:
         _bounded(self._design.cell_count, "the number of cells", 1, MAX_CELLS)
         _bounded(len(estimators), "the number of estimators", 0, MAX_ESTIMATORS)
         _bounded(len(statistics), "the number of statistics", 0, MAX_ESTIMATORS)
-        check_grid(self._design, self._live)
+        check_grid(self._design, self._components)
 
     def __repr__(self) -> str:
         if "_design" not in vars(self):

@@ -119,8 +119,11 @@ def unclashed(items: list[tuple[_Entry, _Item, str]]) -> list[tuple[_Entry, _Ite
     """Resolve clashes of labels. Each entry has a longer label, which it takes if needed."""
     uses = collections.Counter(entry.label for entry, _, _ in items)
     return [
-        (msgspec.structs.replace(entry, label=longer) if uses[entry.label] > 1 else entry, live)
-        for entry, live, longer in items
+        (
+            msgspec.structs.replace(entry, label=longer) if uses[entry.label] > 1 else entry,
+            component,
+        )
+        for entry, component, longer in items
     ]
 
 

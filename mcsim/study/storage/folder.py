@@ -58,7 +58,7 @@ def _is_cut_short(folder: Path) -> bool:
     return opening.startswith((folder / MANIFEST).read_bytes()[: len(opening)])
 
 
-class Holdings(NamedTuple):
+class Inventory(NamedTuple):
     parts: list[Part]
     coverage: Coverage
     unsound: dict[Path, str]
@@ -84,8 +84,8 @@ class Folder:
     def remember(self, part: Part) -> None:
         self._verified[part.path] = part
 
-    def scan(self, manifest: Manifest) -> Holdings:
-        held, definitions = Holdings([], Coverage(manifest.study), {}), Definitions(manifest.study)
+    def scan(self, manifest: Manifest) -> Inventory:
+        held, definitions = Inventory([], Coverage(manifest.study), {}), Definitions(manifest.study)
         for path in self.part_paths():
             try:
                 part = self._verified.get(path) or read_part(path)

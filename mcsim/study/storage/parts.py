@@ -34,7 +34,7 @@ _MARK, _BLANK = b"mcsim-crc32:", b"00000000"
 BLANK_CHECKSUM = {"mcsim.checksum": _MARK + _BLANK}
 
 
-class Contents(msgspec.Struct):
+class PartContents(msgspec.Struct):
     run: str
     """The id in the manifest of the folder that the part belongs to."""
     pieces: list[Piece]
@@ -45,7 +45,7 @@ class Contents(msgspec.Struct):
 @dataclass(frozen=True)
 class Part:
     path: Path
-    contents: Contents
+    contents: PartContents
     columns: dict[str, bool]
     """Their names, and whether each may be null."""
 
@@ -117,7 +117,7 @@ def read_part(path: Path) -> Part | None:
     with open_parquet(path) as file:
         listing = file.metadata.metadata[_CONTENTS_KEY.encode()]
         return Part(
-            path, msgspec.json.decode(listing, type=Contents), columns_of(file.schema_arrow)
+            path, msgspec.json.decode(listing, type=PartContents), columns_of(file.schema_arrow)
         )
 
 
@@ -161,7 +161,7 @@ class PartWriter:
     def __init__(
         self, scratch: Path, schema: pa.Schema, run: str, release: str = __version__
     ) -> None:
-        self._part = Part(temporary_in(scratch), Contents(run, [], release), columns_of(schema))
+        self._part = Part(temporary_in(scratch), PartContents(run, [], release), columns_of(schema))
         self._sink, self._is_sealed = pa.OSFile(os.fspath(self._part.path), "wb"), False
         self._writer = pq.ParquetWriter(
             self._sink,

@@ -21,7 +21,9 @@ from mcsim._checks import InputError
 from mcsim.study.pieces import Shard
 
 _NAME = re.compile(r"shard-(\d+)-of-(\d+)\.(\w+)\.(\d+)\.\w+")
-_ABANDONED_SECONDS = 24 * 3600  # a live run writes to its scratch folder every minute or so
+_ABANDONED_SECONDS = (
+    24 * 3600
+)  # a run that is under way writes to its scratch folder every minute or so
 
 
 def _is_taken(descriptor: int, *, keep: bool) -> bool:
@@ -67,7 +69,7 @@ def _is_locked(scratch: Path) -> bool:
         return False
 
 
-def _live_shards(work: Path) -> Iterator[Shard]:
+def _running_shards(work: Path) -> Iterator[Shard]:
     """The shards that are certainly alive.
 
     It removes the files of those that are certainly dead.
@@ -87,7 +89,7 @@ def _live_shards(work: Path) -> Iterator[Shard]:
 def present(folder: Path, shard: Shard) -> Iterator[tuple[Path, bool]]:
     """Yields this run's scratch folder, and whether no other run is known to be there."""
     work = folder / "_work"
-    others = list(_live_shards(work))
+    others = list(_running_shards(work))
     if any(other == shard or other.total != shard.total for other in others):
         raise InputError(
             f"another run is writing to {folder}; wait for it, or choose another folder"

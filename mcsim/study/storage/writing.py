@@ -28,7 +28,7 @@ from mcsim.study.storage.folder import (
     TABLES,
     WRITER_KEY,
     Folder,
-    Holdings,
+    Inventory,
     datasets_of,
     is_report,
     tables_of,
@@ -66,7 +66,7 @@ _MOST_CONFLICTS = 8
 CheckAnswers = Callable[[Design, list[Part], Redo, list[str]], list[Conflict]]
 
 
-class Claim(NamedTuple):
+class RunRequest(NamedTuple):
     """What a run asks of a folder."""
 
     design: Design
@@ -94,24 +94,26 @@ class Store(Folder):
     """Where this run writes a file before it is whole."""
 
     @contextlib.contextmanager
-    def claimed(self, claim: Claim, check_answers: CheckAnswers) -> Iterator[None]:
+    def opened_for(self, request: RunRequest, check_answers: CheckAnswers) -> Iterator[None]:
         """Check the study against the folder, and repair the folder."""
-        design, self._source = claim.design, claim.source
-        self.refuse_strangers(design, overwrite=claim.overwrite)
+        design, self._source = request.design, request.source
+        self.refuse_strangers(design, overwrite=request.overwrite)
         self.design = design
         self._seen: object = None
-        with present(self.path, claim.shard) as (self.scratch, is_alone):
-            stored = self._start_afresh(design) if claim.overwrite else self._found_or_made(design)
+        with present(self.path, request.shard) as (self.scratch, is_alone):
+            stored = (
+                self._start_afresh(design) if request.overwrite else self._found_or_made(design)
+            )
             self.design = resuming.inherit(
-                design, stored.study, claim.redo, keep_information=claim.keep_information
+                design, stored.study, request.redo, keep_information=request.keep_information
             )
             if not is_alone and not is_same_study(stored.study, self.design):
                 raise InputError(
                     f"other shards are writing to {self.path}, so its study cannot change now"
                 )
             held = self.scan(stored)
-            self._refuse_conflicts(stored, held.parts, claim.redo, check_answers)
-            self._take_over(stored, held, claim.redo)
+            self._refuse_conflicts(stored, held.parts, request.redo, check_answers)
+            self._take_over(stored, held, request.redo)
             yield
 
     def _new_manifest(self, design: Design, identity: str = "") -> Manifest:
@@ -173,7 +175,7 @@ class Store(Folder):
             f"{self.path} holds results that this study cannot add to:{listing}\n{advice}"
         )
 
-    def _take_over(self, stored: Manifest, held: Holdings, redo: Redo) -> None:
+    def _take_over(self, stored: Manifest, held: Inventory, redo: Redo) -> None:
         design = self.design
         self.manifest, is_same = stored, is_same_study(stored.study, design) and not redo.entries
         self._set_unsound_aside(held)
@@ -242,7 +244,7 @@ class Store(Folder):
         while self._narrow:
             self._widen(self._narrow.pop())
 
-    def _set_unsound_aside(self, held: Holdings) -> None:
+    def _set_unsound_aside(self, held: Inventory) -> None:
         if held.unsound:
             self._mark_unfinished()
         for path, fault in held.unsound.items():
@@ -327,7 +329,7 @@ class Store(Folder):
             self.coverage.add(piece)
         return part
 
-    def survey(self) -> Holdings:
+    def survey(self) -> Inventory:
         """What all the runs have stored by now."""
         self._refresh_manifest()
         held = self.scan(self.manifest)

@@ -93,7 +93,7 @@ def test_another_python_runs_what_is_built_in_and_refuses_bytecode(slow, cluster
     )
     assert "has Python 3.99" in refusal(run_slow("--scheduler", cluster.address))
     design = study(reps=50, errors=["cauchy", {"name": "gamma", "a": 2}])
-    pickle.dumps(design._live)  # which cannot carry bytecode
+    pickle.dumps(design._components)  # which cannot carry bytecode
     assert (
         mcsim.run(design, "there", scheduler=cluster.address).summary
         == mcsim.run(design, "here").summary
