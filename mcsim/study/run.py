@@ -30,7 +30,6 @@ from mcsim.study.preflight.answer_check import changed_answers, check_for_worker
 from mcsim.study.preflight.dry_run import bytes_a_fit
 from mcsim.study.preflight.pilot import run_pilot
 from mcsim.study.results.gathering import Gatherer, is_finished, least_targets
-from mcsim.study.running.exits import ending_loudly
 from mcsim.study.running.planning import Pace, Planner
 from mcsim.study.running.worker import STOP, Assignment, Finished, Task, perform
 from mcsim.study.spec.study import Study
@@ -368,7 +367,6 @@ def run_study(
     _require_room(design, store)
     with (
         _stopping_cleanly(),
-        ending_loudly(design.has_user_code),
         _workers_for(study, shard, jobs, backend, scheduler) as workers,
     ):
         # Built-in methods behave alike everywhere, and trying them here compiles them once.

@@ -327,9 +327,9 @@ def test_a_function_that_ends_the_process_is_not_taken_for_success(run_slow, key
         "n = 9\norder = [0, 0, 1]\n" + "".join(f"{k} = [{v}]\n" for k, v in keys.items())
     )
     Path("ender.py").write_text(f"import ctypes, os, sys\ndef end(a, b):\n    {statement}")
-    code, err = ending(run_slow())
+    code, err = ending(run_slow("--backend", "processes"))
     assert code in (1, 2)
-    assert "ended the process" in err or "SystemExit" in err
+    assert "worker" in err or "SystemExit" in err
     assert "Traceback" not in err
 
 
