@@ -15,7 +15,7 @@ import mcsim
 from mcsim._checks import InputError, choose
 from mcsim.cli.console import progress_bar, say
 from mcsim.estimators.registry import METHODS, Estimator
-from mcsim.inference.intervals import INTERVAL_METHODS
+from mcsim.inference.intervals import interval_names
 from mcsim.inference.predictive import ForecastInterval
 from mcsim.io.hints import Hints
 from mcsim.io.series import Series, read_file
@@ -134,9 +134,9 @@ def _check_plot(path: Path, given: Namespace) -> None:
 def _interval_kinds(names: list[str]) -> tuple[str | None, str]:
     """The method for the estimates' intervals, if one is named, and the kind for forecasts."""
     kinds = [
-        choose(name, [*INTERVAL_METHODS, *get_args(ForecastInterval)], "interval") for name in names
+        choose(name, [*interval_names(), *get_args(ForecastInterval)], "interval") for name in names
     ]
-    of_estimates = {kind for kind in kinds if kind in INTERVAL_METHODS}
+    of_estimates = {kind for kind in kinds if kind in interval_names()}
     of_forecasts = set(kinds) - of_estimates
     if max(len(of_estimates), len(of_forecasts)) > 1:
         raise InputError("--interval takes one kind for the estimates, and one for the forecasts")

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.estimators import inference
+from mcsim.estimators import likelihood
 from mcsim.estimators.base import Estimates, Sample
 from mcsim.kernels.codes import BOUNDARY, FAILED, OK
 from mcsim.kernels.layout import Array
@@ -135,7 +135,7 @@ def _shrink_roots(sample: Sample, order: Order, found: Estimates, rows: Any) -> 
             ar *= (1 - shrinkage) ** np.arange(1, ar.shape[1] + 1)
             ma[~_are_invertible(ma)] *= (1 - shrinkage) ** np.arange(1, ma.shape[1] + 1)
             is_admissible &= _are_stationary(ar) & _are_invertible(ma)
-        _, variances = inference.profile(
+        _, variances = likelihood.profile(
             standardised_subset(sample, rows), order, models, means[rows]
         )
         is_admissible &= variances > 0

@@ -2,13 +2,14 @@
 
 An estimator is a function `(sample, order, *, options…) -> Estimates`. Its keyword-only
 parameters are its options, and their annotations are what a user's values are checked against.
+It may come with an `Interval` of its own.
 
 One that fits another family's own parameters is `(rows, form, *, options…) -> FamilyEstimates`,
 and has a second function that makes its `Plan` for a process.
 """
 
 from collections.abc import Callable, Mapping
-from typing import Annotated, Any, Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from msgspec import Meta, Struct, field, structs
@@ -30,6 +31,9 @@ from mcsim.kernels.layout import (
 from mcsim.kernels.math import lag_polynomials
 from mcsim.models.orders import Differences, Order
 from mcsim.models.polynomials import confine, flip_ar
+
+if TYPE_CHECKING:
+    from mcsim.estimators.registry import Estimator
 
 MEANS = ("zero", "sample", "estimate")
 # Where a non-stationary autoregressive root is moved to, as an inverse root.
@@ -366,3 +370,34 @@ class Estimated(NamedTuple):
         else:
             plain = plain.but(blocks=errors)
         return Estimated(plain, order, found.but(beta=None, weights=None, se=None))
+
+
+class IntervalSettings(NamedTuple):
+    """What the function of an `Interval` is told, besides the fit."""
+
+    level: float
+    estimator: "Estimator"
+    """The estimator that made the fit. It has `options`, and can be called on another sample."""
+    draws: int
+    """How many series to simulate, or 0 for an interval that simulates none."""
+    seed: int
+    """The seed of what all the series share. Each has its own in `fit.sample.seeds()`."""
+    jobs: int
+    """How many threads it may use."""
+
+
+class Interval(NamedTuple):
+    """A way to compute confidence intervals, which a method lists among its `intervals`."""
+
+    name: str
+    """What a user writes, as in `fit.interval(method=name)` or a study's `interval` key."""
+    function: Callable[[Estimated, IntervalSettings], tuple[Array, Array]]
+    """It returns the lower and the upper ends, each with a row for each series and a column for
+    each coefficient. Columns for any β and the mean may follow, in the data's units. Without them,
+    those parameters get Wald intervals if the method has standard errors, and otherwise none."""
+    source: str = "the estimator's own formula"
+    """What the interval comes from, in words that follow "from" in a printed fit."""
+    default_draws: Callable[[Estimated], int] | None = None
+    """For an interval that simulates, the number of series to use if the user gives none."""
+    tails: int = 2
+    """How many tails of the simulated values it cuts off. Each must hold at least one draw."""

@@ -10,10 +10,10 @@ import numpy as np
 from mcsim._checks import InputError, TooShort, bind_options, choose, plain
 from mcsim.estimators import regression
 from mcsim.estimators.admissible import made_admissible
-from mcsim.estimators.base import Estimates, Plan, Sample
+from mcsim.estimators.base import Estimates, Interval, Plan, Sample
 from mcsim.estimators.methods import abed, threshold
 from mcsim.estimators.methods.abed import iterative
-from mcsim.estimators.methods.bayesian import adaptive, bayes
+from mcsim.estimators.methods.bayesian import ADAPTIVE_INTERVAL, BAYES_INTERVAL, adaptive, bayes
 from mcsim.estimators.methods.least_squares import backcast, lad, newton, nls, ols
 from mcsim.estimators.methods.method_of_moments import by_solver, tovstik
 from mcsim.estimators.methods.ml import ml, reml
@@ -46,6 +46,8 @@ _SUITS: dict[str, Callable[[Order], bool]] = {
 
 
 class Method(NamedTuple):
+    """An estimating function, with all that the rest of mcsim needs to know about it."""
+
     function: Callable[..., Any]
     orders: str = "ARMA"
     """The models that it fits: a key of `_SUITS`, or with a `plan`, the name of a family."""
@@ -61,8 +63,9 @@ class Method(NamedTuple):
     consistent: bool = True
     """Whether it tends to the truth. One that does not is never named the best."""
     own_se: str = ""
-    """What its standard errors are from, if it gives them itself or they are not the expected
-    information's."""
+    """The kind of its standard errors. An efficient method may name the "observed" information in
+    place of the "expected". A function that returns `Estimates.se` names their source, such as
+    "sandwich". A method that has neither kind gets them from the bootstrap, for one series."""
     is_constrained: bool = True
     """Whether its estimates are kept stationary and invertible."""
     exploits_ties: bool = False
@@ -77,6 +80,10 @@ class Method(NamedTuple):
     plan: Callable[[Process, Order | None, dict[str, Any]], Plan] | None = None
     """For a method of another family than ARIMA: what it fits to a process, given any order and
     its options. It refuses a process that it does not suit."""
+    intervals: tuple[Interval | str, ...] = ()
+    """Its confidence intervals, with the preferred one first. Each is an `Interval`, or the name of
+    one in `mcsim.inference.intervals.SHARED`. It need not list "bootstrap", which every method has,
+    or "wald", which comes with standard errors."""
 
     def suits(self, order: Order) -> bool:
         return not self.plan and _SUITS[self.orders](order)
@@ -90,7 +97,15 @@ class Method(NamedTuple):
 
 KINDS = {
     "likelihood and least squares": {
-        "ml": Method(ml, ANY_ORDER, efficient=True, exact=True, own_se="observed", quick_ma1=True),
+        "ml": Method(
+            ml,
+            ANY_ORDER,
+            efficient=True,
+            exact=True,
+            own_se="observed",
+            quick_ma1=True,
+            intervals=("calibrated", "profile"),
+        ),
         "reml": Method(
             reml, ANY_ORDER, efficient=True, exact=True, restricted=True, own_se="observed"
         ),
@@ -106,8 +121,10 @@ KINDS = {
         "mm": Method(
             mm, ANY_ORDER, robust=True, own_se="sandwich", exploits_ties=True, robust_scale=True
         ),
-        "bayes": Method(bayes, ANY_ORDER, efficient=True),
-        "adaptive": Method(adaptive, ANY_ORDER, exploits_ties=True, revision=1),
+        "bayes": Method(bayes, ANY_ORDER, efficient=True, intervals=(BAYES_INTERVAL,)),
+        "adaptive": Method(
+            adaptive, ANY_ORDER, exploits_ties=True, revision=1, intervals=(ADAPTIVE_INTERVAL,)
+        ),
     },
     "preliminary, with no search": {
         "hannan-rissanen": Method(hannan_rissanen),

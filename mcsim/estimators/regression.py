@@ -18,7 +18,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mcsim.estimators import inference
+from mcsim.estimators import likelihood
 from mcsim.estimators.base import Estimates, Regression, Sample
 from mcsim.estimators.prediction import white_noise_innovations
 from mcsim.kernels.codes import FAILED
@@ -239,8 +239,8 @@ def with_linear_part(
     if is_joint:
         polynomials = polynomials_of(order, coefficients)
     else:
-        polynomials = inference.stationary_polynomials(order, coefficients)
-    gls = inference.concentrated(sample, order, np.pad(polynomials, [(0, 0), (0, 1)]))
+        polynomials = likelihood.stationary_polynomials(order, coefficients)
+    gls = likelihood.concentrated(sample, order, np.pad(polynomials, [(0, 0), (0, 1)]))
     failed = (found.status == FAILED) | ~np.isfinite(gls.deviance + sample.scale)
     blank = np.where(failed, np.nan, 0.0)[:, None]
     with np.errstate(all="ignore"):
@@ -260,7 +260,7 @@ def with_linear_part(
             found = found.but(sigma2=variance * sample.scale**2, standardised_sigma2=variance)
         if found.se is None:
             return found
-        errors = inference.linear_errors(sample, gls.covariance * variance[:, None, None])
+        errors = likelihood.linear_errors(sample, gls.covariance * variance[:, None, None])
     return found.but(se=np.column_stack([found.se[:, :-1], errors]))
 
 

@@ -16,8 +16,8 @@ import numpy as np
 
 from mcsim._progress import steps
 from mcsim.estimators import prediction
-from mcsim.estimators.base import Estimated, Gapped, Sample
-from mcsim.estimators.inference import stationary_polynomials
+from mcsim.estimators.base import Estimated, Gapped, IntervalSettings, Sample
+from mcsim.estimators.likelihood import stationary_polynomials
 from mcsim.estimators.registry import Estimator
 from mcsim.estimators.regression import with_regressors
 from mcsim.kernels.arma.resampling import drive_models, resample
@@ -160,9 +160,8 @@ def bias_corrected_interval(estimates: Array, refits: Array, level: float) -> tu
     return np.where(exists, lower, np.nan), np.where(exists, upper, np.nan)
 
 
-def bootstrap_interval(
-    estimator: Estimator, fit: Estimated, level: float, draws: int
-) -> tuple[Array, Array]:
+def bootstrap_interval(fit: Estimated, settings: IntervalSettings) -> tuple[Array, Array]:
+    estimator, level, draws = settings.estimator, settings.level, settings.draws
     sample, order, found = fit
     estimates = found.parameters
     lower, upper = np.full((2, *estimates.shape), np.nan)

@@ -22,7 +22,7 @@ import numpy as np
 
 from mcsim._parallel import each_of
 from mcsim.estimators.base import Estimated, Sample
-from mcsim.estimators.inference import long_run_gain
+from mcsim.estimators.likelihood import long_run_gain
 from mcsim.estimators.prediction import needs_filter
 from mcsim.estimators.regression import linear_units
 from mcsim.estimators.search.global_search import maximise_locally, scattered

@@ -8,11 +8,17 @@ import numpy as np
 from mcsim._checks import InputError
 from mcsim._parallel import each_of, one_blas_thread
 from mcsim._progress import Watch
-from mcsim.estimators.base import Estimated, Estimates, Sample
+from mcsim.estimators.base import Estimated, Estimates, Interval, Sample
 from mcsim.estimators.prediction import needs_filter
 from mcsim.estimators.registry import Estimator
 from mcsim.inference.bootstrap import BOOTSTRAP_DRAWS
-from mcsim.inference.intervals import confidence_interval, interval_methods
+from mcsim.inference.intervals import (
+    BOOTSTRAP,
+    CALIBRATED,
+    PROFILE,
+    confidence_interval,
+    declared_intervals,
+)
 from mcsim.inference.likelihood_ratio import simulated_length
 from mcsim.kernels.layout import Array
 from mcsim.models.orders import Order
@@ -23,22 +29,39 @@ _AFFORDABLE_SECONDS = 2.0
 
 
 class Intervals(dict[str, tuple[Any, Any]]):
-    """The lower and upper ends of each parameter's interval, with their `method` and `level`."""
+    """The ends (lower, upper) of each parameter's confidence interval, by the parameter's name.
 
-    def __init__(self, ends: dict[str, tuple[Any, Any]], method: str, level: float) -> None:
-        super().__init__(ends)
-        self.method, self.level = method, level
-
-
-def _rough_seconds(method: str, estimator: Estimator, order: Order, batches: Batches) -> float:
-    """The time that a method takes, to within a factor of about three.
-
-    It is a formula, and not a measurement, so that every machine makes the same choice.
+    Attributes
+    ----------
+    method : str
+        The name of the interval, such as "profile".
+    level : float
+        The confidence level.
+    source : str
+        What the intervals come from, in words.
     """
+
+    def __init__(
+        self, ends: dict[str, tuple[Any, Any]], method: str, level: float, source: str = ""
+    ) -> None:
+        super().__init__(ends)
+        self.method, self.level, self.source = method, level, source
+
+
+def _rough_seconds(
+    interval: Interval, estimator: Estimator, order: Order, batches: Batches
+) -> float:
+    """The time that an interval takes, to within a factor of about three.
+
+    It is a formula, and not a measurement, so that every machine makes the same choice. There is
+    no formula for a method's own interval, which counts as quick.
+    """
+    if interval not in (BOOTSTRAP, PROFILE, CALIBRATED):
+        return 0.0
     count, sample = sum(sample.count for sample, _ in batches), batches[0][0]
     size, n, by_filter = max(order.size, 1), sample.n, 4 if needs_filter(sample, order) else 1
     by_columns = 1 + sample.regressor_count / 4
-    if method == "bootstrap":
+    if interval is BOOTSTRAP:
         is_robust = estimator.method.robust or estimator.exploits_ties
         refit = 1e-8 * n * estimator.method.cost(order) * by_filter * (15 if is_robust else 1)
         return count * BOOTSTRAP_DRAWS * refit * by_columns
@@ -48,7 +71,7 @@ def _rough_seconds(method: str, estimator: Estimator, order: Order, batches: Bat
         profile = (
             1e-6 * n * count * size**3 * by_filter * by_columns * (3 if order.ma_lags else 0.5)
         )
-    if method == "profile":
+    if interval is PROFILE:
         return profile
     # The series of a batch share their critical values, unless there are many coefficients.
     length, tables = simulated_length(order, n), min(count, 3**size)
@@ -65,14 +88,11 @@ def default_method(
     """The best method that takes no more than about a second, or else the quickest."""
     if estimator.call:  # Nothing is known of the time that a user's function takes.
         return "wald" if any(found.se is not None for _, found in batches) else "bootstrap"
-    methods = interval_methods(estimator)
-    if "posterior" in methods:
-        return "posterior"
-    for method in ("calibrated", "profile") if "profile" in methods else ("bootstrap",):
+    for interval in declared_intervals(estimator.method).values() or [BOOTSTRAP]:
         # A level beyond 99% needs more draws.
-        more = 1 if method == "profile" else max(0.01 / (1 - level), 1)
-        if more * _rough_seconds(method, estimator, order, batches) <= _AFFORDABLE_SECONDS:
-            return method
+        more = max(0.01 / (1 - level), 1) if interval.default_draws else 1
+        if more * _rough_seconds(interval, estimator, order, batches) <= _AFFORDABLE_SECONDS:
+            return interval.name
     return "wald" if has_se else "bootstrap"
 
 

@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from mcsim._checks import InputError, Probability, choose, convert
+from mcsim._checks import InputError, Probability, convert
 from mcsim._parallel import count_jobs
-from mcsim.estimators import inference, prediction
+from mcsim.estimators import likelihood, prediction
 from mcsim.estimators.base import Estimated, Estimates, Sample
 from mcsim.estimators.registry import Estimator
 from mcsim.inference import predictive
-from mcsim.inference.intervals import INTERVAL_METHODS, wald_interval
+from mcsim.inference.intervals import WALD, find_interval, wald_interval
+from mcsim.inference.standard_errors import StandardErrors, kind_of_errors, standard_errors
 from mcsim.kernels.codes import STATUS_NAMES
 from mcsim.kernels.layout import Array
 from mcsim.models.arma import ARMA
@@ -33,7 +34,6 @@ from mcsim.series.forecasting import (
 )
 from mcsim.series.intervals import Intervals, default_method, ends_of_batches
 from mcsim.series.regressors import Regressors, future_regressors
-from mcsim.series.standard_errors import StandardErrors, bootstrap_errors
 from mcsim.series.values import Metadata, interpolate_gaps
 from mcsim.statistics.base import Test
 from mcsim.statistics.ljung_box import ljung_box_of_one
@@ -182,7 +182,7 @@ class Fit:
         def given_or_best(sample: Sample, found: Estimates) -> Array:
             if found.sigma2 is not None:
                 return found.sigma2
-            _, standardised = inference.profile(sample, self.order, found.coefficients, found.mean)
+            _, standardised = likelihood.profile(sample, self.order, found.coefficients, found.mean)
             return standardised * sample.scale**2
 
         return self._collect(given_or_best)
@@ -253,7 +253,7 @@ class Fit:
         """The exact Gaussian log-likelihood at the estimates; −inf if they are not stationary."""
 
         def at_estimates(sample: Sample, found: Estimates) -> Array:
-            loglik = inference.loglik(sample, self.order, found)
+            loglik = likelihood.loglik(sample, self.order, found)
             return np.where(self._exact_rows(found), np.inf, loglik)
 
         return self._collect(at_estimates)
@@ -303,25 +303,17 @@ class Fit:
         order, estimator, has_mean = self.order, self._estimator, self._mean_rule != "zero"
         if not information and (given := self._collect_optional(lambda e: e.se)) is not None:
             has_mean = has_mean or bool(estimator.call)
-            return StandardErrors.of(order, given, estimator.own_se or "given", has_mean=has_mean)
-        default = estimator.own_se if estimator.efficient else "bootstrap"
-        kind = choose(information or default, [*inference.INFORMATIONS, "bootstrap"], "information")
-        if kind != "bootstrap" and not estimator.efficient:
-            raise InputError(
-                f'the information does not give the standard errors of "{self.method}", because '
-                "it is not known to be as efficient as ml"
-            )
+            return StandardErrors._of(order, given, estimator.own_se or "given", has_mean=has_mean)
+        kind = kind_of_errors(estimator, information)
+        single = None if self._series is None or self._is_exact else self
 
         def of_batch(sample: Sample, found: Estimates) -> Array:
-            if kind != "bootstrap":
-                errors = inference.standard_errors(sample, order, found, kind, with_mean=True)
-            elif self._series is None or self._is_exact:
-                errors = inference.regression_errors_alone(sample, order, found)
-            else:
-                errors = bootstrap_errors(estimator, self._estimated, self)
+            errors = standard_errors(
+                estimator, Estimated(sample, order, found), kind, single=single
+            )
             return np.where(self._exact_rows(found)[:, None], 0.0, errors)
 
-        return StandardErrors.of(order, self._collect(of_batch), kind, has_mean=has_mean)
+        return StandardErrors._of(order, self._collect(of_batch), kind, has_mean=has_mean)
 
     def interval(
         self,
@@ -360,9 +352,11 @@ class Fit:
         if method is None:
             has_se = is_single or bool(estimator.own_se)
             method = default_method(estimator, order, self._batches, level, has_se=has_se)
-        method = choose(method, INTERVAL_METHODS, "interval")
         # A single series gets bootstrap standard errors, if its method has no others.
-        if method == "wald" and is_single:
+        is_single_wald = is_single and str(method).strip().lower() == WALD.name
+        interval = WALD if is_single_wald else find_interval(estimator, method)
+        method = interval.name
+        if is_single_wald:
             lower, upper = wald_interval(self._estimated.found.parameters, self._errors, level)
         else:
             how = {"rng": rng, "draws": draws, "jobs": count_jobs(jobs, 1)}
@@ -373,7 +367,8 @@ class Fit:
         lower[is_exact, -1] = upper[is_exact, -1] = np.atleast_1d(self.mean)[is_exact]
         ends = (lower[0].tolist(), upper[0].tolist()) if is_single else (lower.T, upper.T)
         names = self._names[: -1 if self._mean_rule == "zero" else None]
-        return Intervals(dict(zip(names, zip(*ends, strict=True), strict=False)), method, level)
+        by_name = dict(zip(names, zip(*ends, strict=True), strict=False))
+        return Intervals(by_name, method, level, interval.source)
 
     @cached_property
     def residuals(self) -> Array:

@@ -22,13 +22,6 @@ _SOURCES = {
     "given": "the function",
     "bootstrap": "a bootstrap of the residuals",
 }
-_INTERVALS = {
-    "wald": "a normal quantile times the standard error",
-    "profile": "a likelihood-ratio test, with the large-sample critical value",
-    "calibrated": "a likelihood-ratio test, with simulated critical values",
-    "bootstrap": "bias-corrected percentiles of a bootstrap of the residuals",
-    "posterior": "equal tails of the posterior",
-}
 
 
 def format_number(value: float, digits: int = 5) -> str:
@@ -156,7 +149,7 @@ def estimate_table(
     if kind:
         lines.append(f"Standard errors are from {_SOURCES[kind]}.")
     if intervals:
-        note = f'Intervals are "{intervals.method}": from {_INTERVALS[intervals.method]}.'
+        note = f'Intervals are "{intervals.method}": from {intervals.source}.'
         lines.append(textwrap.fill(note, 80))
     return "\n".join(lines)
 

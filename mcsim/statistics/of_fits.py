@@ -14,7 +14,7 @@ import numpy as np
 from msgspec import Meta
 
 from mcsim._checks import Probability
-from mcsim.estimators import inference
+from mcsim.estimators import likelihood
 from mcsim.estimators.base import Estimated
 from mcsim.estimators.prediction import forecasts, predict_series
 from mcsim.inference import predictive
@@ -116,7 +116,7 @@ def loglik(series: SimulatedSeries, fits: Fits) -> Values:
     """Each fit's exact Gaussian log-likelihood, and its shortfall from the best estimator's."""
 
     def of(fit: Estimated) -> Array:
-        values = series.kept(("loglik", id(fit)), lambda: inference.loglik(*fit))
+        values = series.kept(("loglik", id(fit)), lambda: likelihood.loglik(*fit))
         return np.where(np.isfinite(values), values, np.nan)
 
     # Likelihoods of different differences are of different data.

@@ -21,7 +21,7 @@ from msgspec import Meta
 
 from mcsim._checks import InputError
 from mcsim._progress import steps
-from mcsim.estimators import inference
+from mcsim.estimators import likelihood
 from mcsim.estimators.base import Estimated, Estimates, Sample
 from mcsim.estimators.registry import Estimator
 from mcsim.kernels.codes import FAILED, OK
@@ -89,7 +89,7 @@ class Candidate(NamedTuple):
         else:
             estimator = replace(estimator, options=estimator.options | {"start": "nested"})
             found = estimator(sample.but(starts={"nested": lambda _: start}), order)
-        loglik = inference.loglik(sample, order, found)
+        loglik = likelihood.loglik(sample, order, found)
         return cls(sample.but(searches=None), order, mean, found, loglik)
 
     @property

@@ -2,17 +2,26 @@
 
 import functools
 import math
-from typing import Annotated, Any
+from collections.abc import Callable
+from typing import Annotated
 
 import numpy as np
 from msgspec import Meta
 
-from mcsim.estimators.base import Estimates, Sample, details_of
+from mcsim.estimators.base import (
+    Estimated,
+    Estimates,
+    Interval,
+    IntervalSettings,
+    Sample,
+    details_of,
+)
 from mcsim.estimators.methods.ml import ml
 from mcsim.estimators.methods.robust import rank
 from mcsim.estimators.posterior import integration
 from mcsim.estimators.posterior.integration import Posterior, Request, Summary
 from mcsim.estimators.posterior.quadrature import by_quadrature
+from mcsim.estimators.regression import residuals_of
 from mcsim.kernels.codes import MAX_ITER, OK
 from mcsim.kernels.lanes import WIDTH
 from mcsim.kernels.layout import Array
@@ -149,8 +158,8 @@ def adaptive(sample: Sample, order: Order, *, draws: Draws = _DRAWS, seed: Seed 
     return posterior_median(_adaptive_posterior(sample, order), draws, seed)[0]
 
 
-def posterior_interval(
-    name: str, sample: Sample, order: Order, options: dict[str, Any], level: float
+def _posterior_interval(
+    posterior_of: Callable[[Sample, Order], Posterior], fit: Estimated, settings: IntervalSettings
 ) -> tuple[Array, Array]:
     """The lower and upper ends of the equal-tailed posterior intervals of "bayes" or "adaptive".
 
@@ -159,17 +168,24 @@ def posterior_interval(
     and for one whose importance weights degenerate. The posterior of "adaptive" is widened where
     it rests on an estimated shape; see `Posterior.powers`.
 
+    With regressors, the posterior is that of the residuals, and only the coefficients get ends.
+
     References
     ----------
     Monahan (1983), "Fully Bayesian analysis of ARMA time series models".
     Syring and Martin (2019), "Calibrating general posterior credible regions".
     """
-    posterior = {"bayes": Posterior, "adaptive": _adaptive_posterior}[name](sample, order)
+    sample, order, level = fit.sample, fit.order, settings.level
+    if sample.regression:
+        if not order.size:
+            return np.empty((sample.count, 0)), np.empty((sample.count, 0))
+        sample = residuals_of(sample, fit_level=False)
+    posterior = posterior_of(sample, order)
     request = Request(((1 - level) / 2, (1 + level) / 2), of_mean=sample.fit_mean)
     ends = np.empty((2, sample.count, order.size + 1))
     is_missing = np.isnan(sample.scale)
     if order.size:
-        summary = _integrate(posterior, request, **options)
+        summary = _integrate(posterior, request, **settings.estimator.options)
         # An AR coefficient is minus that of its polynomial, which swaps the ends.
         ends[:, :, :-1] = np.sort(coefficients_of(order, summary.quantiles.transpose(2, 0, 1)), 0)
         means = summary.mean_quantiles
@@ -180,4 +196,13 @@ def posterior_interval(
         means = posterior.mean_quantiles(rows, no_points, masses, request)
     ends[:, :, -1] = sample.centre + means.T * sample.scale
     ends[:, is_missing] = np.nan
-    return ends[0], ends[1]
+    columns = order.size if fit.sample.regression else None
+    return ends[0, :, :columns], ends[1, :, :columns]
+
+
+BAYES_INTERVAL, ADAPTIVE_INTERVAL = (
+    Interval(
+        "posterior", functools.partial(_posterior_interval, each), "equal tails of the posterior"
+    )
+    for each in (Posterior, _adaptive_posterior)
+)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.estimators import inference
+from mcsim.estimators import likelihood
 from mcsim.estimators.admissible import made_admissible, rows_not_stationary, standardised_subset
 from mcsim.estimators.base import Effort, Estimates, IterationLimit, Sample, Start, Tolerance
 from mcsim.estimators.prediction import needs_filter
@@ -119,7 +119,7 @@ def _take_best_storable(
     shortened = np.tril(np.tile(point, (order.p, 1)))
     outcomes = maximise_locally(copies, order, np.arange(order.p), shortened, 0.0, 0.0, 0)
     rivals = made_admissible(copies, order, to_estimates(outcomes, order, sample.n))
-    loglik, sigma2 = inference.profile(copies, order, rivals.coefficients, rivals.mean)
+    loglik, sigma2 = likelihood.profile(copies, order, rivals.coefficients, rivals.mean)
     best = np.nan_to_num(loglik, nan=-np.inf).argmax()
     assert found.sigma2 is not None
     found.coefficients[row], found.mean[row] = rivals.coefficients[best], rivals.mean[best]

@@ -15,7 +15,7 @@ import numpy as np
 from msgspec import Meta
 
 from mcsim._progress import call_interruptibly
-from mcsim.estimators import inference
+from mcsim.estimators import likelihood
 from mcsim.estimators.base import Effort, Estimates, IterationLimit, Sample, Tolerance, details_of
 from mcsim.estimators.methods.least_squares import nls
 from mcsim.estimators.search.global_search import scattered
@@ -202,8 +202,8 @@ def in_given_units(
     `of_mean`.
     """
     with np.errstate(all="ignore"):
-        of_coefficients = inference.expected_variances(found, order) / efficiency[:, None]
-        of_level = of_mean * np.square(inference.mean_gain(sample, order, found) * sample.scale)
+        of_coefficients = likelihood.expected_variances(found, order) / efficiency[:, None]
+        of_level = of_mean * np.square(likelihood.mean_gain(sample, order, found) * sample.scale)
         se = np.sqrt(np.column_stack([of_coefficients, of_level]) / terms_of(sample, order))
     return found.but(
         sigma2=variance * sample.scale**2,

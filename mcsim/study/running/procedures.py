@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcsim._checks import InputError, TooShort, blaming
-from mcsim.estimators import inference
 from mcsim.estimators.base import Estimated
 from mcsim.estimators.methods import method_of_moments
 from mcsim.estimators.registry import Estimator
 from mcsim.estimators.regression import collinearity
-from mcsim.inference.intervals import confidence_interval, standard_errors
+from mcsim.inference.intervals import confidence_interval
+from mcsim.inference.standard_errors import standard_errors
 from mcsim.kernels.codes import FAILED, OK
 from mcsim.kernels.layout import Array
 from mcsim.models.description import ModelEntry, is_moving_average
@@ -280,17 +280,12 @@ class ArimaEstimation(_Estimation):
         return _with_sign(ends, design)
 
     def _standard_errors(self, design: Design, fit: Estimated) -> Array:
-        estimator = self.estimator
-        if fit.found.se is not None:
-            return fit.found.se
-        if fit.sample.regression and fit.order.size:
-            return standard_errors(self._configured(design, fit.order), fit)
-        if fit.order.size and not estimator.efficient:
-            return np.empty((fit.sample.count, 0))
-        own = estimator.own_se if estimator.efficient else "expected"
-        information = own if design.information == "own" else design.information
+        estimator, kind = self._configured(design, fit.order), None
+        if not (fit.order.size or estimator.efficient) and fit.found.se is None:
+            # The mean of white noise is then the sample mean, which is efficient.
+            kind = estimator.information or "expected"
         with_mean = "se_mean" in self.entry.gives or bool(fit.sample.regression)
-        return inference.standard_errors(*fit, information, with_mean=with_mean)
+        return standard_errors(estimator, fit, kind, with_mean=with_mean)
 
     def _singular(self, batch: Batch, fit: Estimated) -> dict[int, str]:
         """A message for each series that its regression has left nothing to fit."""

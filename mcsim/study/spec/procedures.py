@@ -9,7 +9,7 @@ import msgspec
 from mcsim._checks import InputError, bind_options, blaming, choose, convert, options_of, storable
 from mcsim.estimators.base import MEANS
 from mcsim.estimators.registry import Estimator
-from mcsim.inference.intervals import INTERVAL_METHODS, require_interval
+from mcsim.inference.intervals import SHARED, find_interval, interval_names
 from mcsim.models.description import ModelEntry
 from mcsim.models.orders import Order, Season
 from mcsim.models.processes import Process
@@ -26,7 +26,6 @@ from mcsim.usercode.statistics import OF_THE_FUTURE, UserStatistic
 
 
 _Resamples = Annotated[int, msgspec.Meta(ge=19, le=1_000_000)]
-_SIMULATING = ("calibrated", "bootstrap")
 
 
 def _fitted_order(value: Any) -> Order | None:
@@ -76,7 +75,7 @@ def _interval_keys(function: Any, options: sweeps.Table) -> list[str]:
     names = parameters_of(function) if function else []
     method = str(sweeps.split(options, "interval")[0].get("interval")).lower()
     if function and (
-        "interval" in names or takes_any_keyword(function) or method not in INTERVAL_METHODS
+        "interval" in names or takes_any_keyword(function) or method not in interval_names()
     ):
         return []
     return [key for key in ("interval", "resamples") if key not in names]
@@ -85,13 +84,13 @@ def _interval_keys(function: Any, options: sweeps.Table) -> list[str]:
 def _with_interval(
     entry: EstimatorEntry, estimator: Estimator, interval: Any = WALD, resamples: Any = None
 ) -> EstimatorEntry:
-    method = choose(interval, INTERVAL_METHODS, "interval")
-    if method != WALD:
-        require_interval(estimator, method)
+    # Every estimator accepts the default, "wald", even if it has no standard errors.
+    is_default = str(interval).strip().lower() == WALD
+    method = SHARED[WALD] if is_default else find_interval(estimator, interval)
     # In a sweep over the methods, those that simulate nothing ignore the number.
     count = convert(resamples, _Resamples | None, "resamples")
     return msgspec.structs.replace(
-        entry, interval=method, resamples=count if method in _SIMULATING else None
+        entry, interval=method.name, resamples=count if method.default_draws else None
     )
 
 

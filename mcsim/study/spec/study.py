@@ -15,7 +15,7 @@ from msgspec import Meta
 from mcsim._checks import InputError, Probability, choose, convert, named, options_of, plain
 from mcsim._spelling import nearest
 from mcsim.estimators.base import Lags
-from mcsim.estimators.inference import INFORMATIONS
+from mcsim.inference.standard_errors import INFORMATIONS
 from mcsim.study.design import CONVENTIONS, Design
 from mcsim.study.spec import files
 from mcsim.study.spec.distributions import resolve_distributions
