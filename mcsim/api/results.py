@@ -11,12 +11,18 @@ from typing import TYPE_CHECKING, Any
 
 from mcsim._checks import InputError, choose
 from mcsim._progress import reporting
+from mcsim.report.data import View
 from mcsim.report.findings.claims import Claim, claims_of
 from mcsim.report.findings.sentences import finding
 from mcsim.report.tables import formats
-from mcsim.report.tables.grids import Request, main_grids, measure_grid, paired_grid, statistic_grid
+from mcsim.report.tables.contents import (
+    Request,
+    main_grids,
+    measure_grid,
+    paired_grid,
+    statistic_grid,
+)
 from mcsim.report.tables.latex import to_latex
-from mcsim.report.view import View
 from mcsim.study.factors import factors_of
 from mcsim.study.results.stored import StoredResults
 from mcsim.study.storage.folder import REPORT

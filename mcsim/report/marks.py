@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcsim._text import joined
-from mcsim.report.view import Group, View
+from mcsim.report.data import Group, View
 from mcsim.study.entries import procedure_label
 from mcsim.study.measures.eligibility import FAILURES, HANDICAPS, UNIDENTIFIED, Bar, is_unidentified
 from mcsim.study.measures.ranking import Floats, Mask, Ranking, as_first, as_second

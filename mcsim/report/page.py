@@ -19,14 +19,14 @@ from mcsim._spelling import option
 from mcsim._text import joined
 from mcsim.models.description import is_arima_parameter
 from mcsim.report import marks, plots
+from mcsim.report.data import View
 from mcsim.report.findings.sentences import finding
 from mcsim.report.plots.curves import loops, usual_axis
 from mcsim.report.plots.figures import Figure
 from mcsim.report.plots.replications import one_cell
-from mcsim.report.selection import LEAST_SWEEP, Dimension, Selection, spaced
+from mcsim.report.subset import LEAST_SWEEP, Dimension, Selection, spaced
+from mcsim.report.tables.contents import Request, measure_grid, paired_grid, statistic_grid
 from mcsim.report.tables.formats import Grid, html_tables
-from mcsim.report.tables.grids import Request, measure_grid, paired_grid, statistic_grid
-from mcsim.report.view import View
 from mcsim.study.spec.stored_keys import to_toml
 from mcsim.study.storage.folder import REPORT_SIGNATURE, is_report
 

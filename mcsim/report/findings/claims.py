@@ -14,9 +14,9 @@ import numpy as np
 
 from mcsim._text import joined
 from mcsim.report import marks
+from mcsim.report.data import Group, View
 from mcsim.report.findings.regions import Region, Space
-from mcsim.report.selection import Selection
-from mcsim.report.view import Group, View
+from mcsim.report.subset import Selection
 from mcsim.study.entries import is_coefficient
 from mcsim.study.measures.eligibility import FAILURES, HANDICAPS, Bar, is_unidentified
 from mcsim.study.measures.ranking import Floats, Mask, Ranking, pair_count

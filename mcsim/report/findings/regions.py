@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcsim._text import joined
-from mcsim.report.selection import Codes, Dimension, Selection
+from mcsim.report.subset import Codes, Dimension, Selection
 from mcsim.study.measures.ranking import Mask
 
 _MOST_CONDITIONS, _MOST_LISTED, _MOST_LABELS = 3, 3, 12

@@ -5,9 +5,9 @@ import math
 from collections.abc import Callable, Sequence
 
 from mcsim._text import joined
+from mcsim.report.data import View, forecast_coverage
 from mcsim.report.findings.claims import Claim, claims_of
 from mcsim.report.marks import REASONS
-from mcsim.report.view import View, forecast_coverage
 from mcsim.study.measures.eligibility import Bar
 from mcsim.study.measures.registry import SOLVER_TOLERANCE
 

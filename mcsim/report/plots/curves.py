@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLocator
 
 from mcsim._checks import InputError
+from mcsim.report.data import View
 from mcsim.report.labels import stated
 from mcsim.report.plots import figures
 from mcsim.report.plots.figures import (
@@ -23,8 +24,7 @@ from mcsim.report.plots.figures import (
     Panels,
     Subject,
 )
-from mcsim.report.selection import LEAST_SWEEP, Dimension, Selection, Where, spaced
-from mcsim.report.view import View
+from mcsim.report.subset import LEAST_SWEEP, Dimension, Selection, Where, spaced
 from mcsim.study.measures.ranking import Floats, least_of, of_chosen
 from mcsim.study.measures.registry import NEGLIGIBLE_LEAD
 from mcsim.study.results.stored import StoredResults

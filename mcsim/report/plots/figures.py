@@ -25,10 +25,10 @@ from matplotlib.ticker import (
 
 from mcsim._checks import InputError, choose
 from mcsim._text import printable
+from mcsim.report.data import View, measure_named
 from mcsim.report.labels import symbols
-from mcsim.report.selection import Dimension, Selection, Where, phrases, spaced
-from mcsim.report.tables.grids import OUTPUT_MEASURES
-from mcsim.report.view import View, measure_named
+from mcsim.report.subset import Dimension, Selection, Where, phrases, spaced
+from mcsim.report.tables.contents import OUTPUT_MEASURES
 from mcsim.study.measures.ranking import Floats
 from mcsim.study.measures.registry import MEASURES
 from mcsim.study.results.stored import StoredResults

@@ -15,10 +15,10 @@ from matplotlib.patches import Patch
 from mcsim._checks import InputError
 from mcsim._text import joined
 from mcsim.report import marks
+from mcsim.report.data import View
 from mcsim.report.plots import figures
 from mcsim.report.plots.figures import Figure, Panels, Subject
-from mcsim.report.selection import Dimension, Selection, Where
-from mcsim.report.view import View
+from mcsim.report.subset import Dimension, Selection, Where
 from mcsim.study.measures.ranking import Mask
 from mcsim.study.measures.registry import MEASURES
 from mcsim.study.results.stored import StoredResults

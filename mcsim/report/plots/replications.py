@@ -12,10 +12,10 @@ from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
 from mcsim._checks import InputError
+from mcsim.report.data import View
 from mcsim.report.plots import figures
 from mcsim.report.plots.figures import COLOURS, GREY, REFERENCE, Figure, Lines, Panels
-from mcsim.report.selection import Dimension, Selection, Where, spaced
-from mcsim.report.view import View
+from mcsim.report.subset import Dimension, Selection, Where, spaced
 from mcsim.study import arrow
 from mcsim.study.design import Cell
 from mcsim.study.entries import ends_of, se_of, truth_of

@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from mcsim._checks import InputError
+from mcsim.report.data import View
 from mcsim.report.plots import figures
 from mcsim.report.plots.figures import REFERENCE, Figure, Lines, Panels
 from mcsim.report.plots.replications import one_cell, replications_of
-from mcsim.report.selection import Selection, Where
-from mcsim.report.view import View
+from mcsim.report.subset import Selection, Where
 from mcsim.study.measures.ranking import CellArrays, Floats
 from mcsim.study.results.stored import StoredResults
 

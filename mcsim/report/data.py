@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from mcsim._checks import InputError, choose
 from mcsim._text import joined
-from mcsim.report.selection import Dimensions, Selection
+from mcsim.report.subset import Dimensions, Selection
 from mcsim.study.design import Cell
 from mcsim.study.entries import USUAL_LEVEL, WALD, StatisticEntry, is_coefficient
 from mcsim.study.measures.ranking import (

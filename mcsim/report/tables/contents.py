@@ -10,9 +10,9 @@ import numpy as np
 from mcsim._checks import InputError, choose
 from mcsim._text import joined
 from mcsim.report import marks
-from mcsim.report.selection import LEAST_SWEEP, Dimension, Selection, Where, phrases
+from mcsim.report.data import Group, View, first_messages, measure_named, message_note
+from mcsim.report.subset import LEAST_SWEEP, Dimension, Selection, Where, phrases
 from mcsim.report.tables.formats import COLUMNS_A_BAND, Entry, Grid, Labels, Panel, with_decimals
-from mcsim.report.view import Group, View, first_messages, measure_named, message_note
 from mcsim.study.factors import as_text
 from mcsim.study.measures.ranking import Ranking
 from mcsim.study.measures.registry import MEASURES, QUANTILES
