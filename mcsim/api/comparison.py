@@ -25,7 +25,7 @@ from mcsim.io.objects import contents_of
 from mcsim.models.arma import ARMA
 from mcsim.models.orders import Order
 from mcsim.models.simulation import MAX_BURN_IN, run_in
-from mcsim.report.tables.formats import Entry, paragraph
+from mcsim.report.tables.formats import TableEntry, paragraph
 from mcsim.series.diagnostics import is_heavily_tied
 from mcsim.series.estimation import estimate
 from mcsim.series.fitting import fit, fit_by_each
@@ -149,7 +149,7 @@ class Comparison:
             "        estimate      bias (MC s.e.)  std. error     95% confidence interval",
         ]
         for name, row in self.bootstrap.items():
-            bias = "{} ({})".format(*Entry(row.bias, row.bias_se).texts())
+            bias = "{} ({})".format(*TableEntry(row.bias, row.bias_se).texts())
             interval = f"{row.lower:.3f} to {row.upper:.3f}"
             lines.append(f"{name:6}{row.estimate:10.4f}{bias:>20}{row.se:12.3f}{interval:>28}")
         lines.append(paragraph(_INTERVAL_NOTE))
@@ -194,30 +194,30 @@ def _standings(
 
     Errors are averaged over the plausible models, whose studies are independent.
     """
-    view, views = at_fit._view, [results._view for results in at_plausible]
+    data, plausible = at_fit._report_data, [results._report_data for results in at_plausible]
     maes, failed, reps = (
-        np.mean([each.arrays[column] for each in views], axis=0)
+        np.mean([each.arrays[column] for each in plausible], axis=0)
         for column in ("mae", "failed", "reps")
     )
     # An estimator that often fails, or is not consistent, is shown but is never recommended.
-    runners = view.runners("mae") & view.of_parameters(names)
-    runners &= ~np.isnan(maes) & (failed <= MOST_FAILED * reps)
+    eligible = data.eligible("mae") & data.of_parameters(names)
+    eligible &= ~np.isnan(maes) & (failed <= MOST_FAILED * reps)
     errors = np.maximum(maes, 1e-12)
-    shares = errors / np.min(errors, axis=-1, where=runners, initial=np.inf, keepdims=True)
+    shares = errors / np.min(errors, axis=-1, where=eligible, initial=np.inf, keepdims=True)
     averages = {
-        estimator: float(shares[..., estimator][runners[..., estimator]].mean())
-        for estimator in np.flatnonzero(runners.any(axis=(0, 1)))
+        estimator: float(shares[..., estimator][eligible[..., estimator]].mean())
+        for estimator in np.flatnonzero(eligible.any(axis=(0, 1)))
     }
     first, *others = sorted(averages, key=averages.__getitem__)
     # The best on average need not be the best on every coefficient.
-    ratios = {view.estimators[each]: averages[each] / averages[first] for each in (first, *others)}
-    margins = [each.margins("mae") for each in views]
-    gap = np.mean([each.gap[..., first, :] for each in margins], axis=0)
-    se = np.linalg.norm([each.se[..., first, :] for each in margins], axis=0) / len(views)
-    reach = se * critical_value(pair_count(len(view.estimators)), len(views) * (reps - failed))
-    is_beaten = runners & (gap > reach) & (gap >= NEGLIGIBLE_LEAD * errors)
+    ratios = {data.estimators[each]: averages[each] / averages[first] for each in (first, *others)}
+    differences = [each.differences("mae") for each in plausible]
+    gap = np.mean([each.gap[..., first, :] for each in differences], axis=0)
+    se = np.linalg.norm([each.se[..., first, :] for each in differences], axis=0) / len(plausible)
+    reach = se * critical_value(pair_count(len(data.estimators)), len(plausible) * (reps - failed))
+    is_beaten = eligible & (gap > reach) & (gap >= NEGLIGIBLE_LEAD * errors)
     best = [first, *(each for each in others if not is_beaten[..., each].any())]
-    return ratios, [view.estimators[each] for each in best]
+    return ratios, [data.estimators[each] for each in best]
 
 
 def _fit_by(study: Study, label: str, found: Fit) -> Fit | None:

@@ -11,16 +11,17 @@ from typing import TYPE_CHECKING, Any
 
 from mcsim._checks import InputError, choose
 from mcsim._progress import reporting
-from mcsim.report.data import View
+from mcsim.report.data import ReportData
 from mcsim.report.findings.claims import Claim, claims_of
 from mcsim.report.findings.sentences import finding
+from mcsim.report.notes import progress_note
 from mcsim.report.tables import formats
 from mcsim.report.tables.contents import (
-    Request,
-    main_grids,
-    measure_grid,
-    paired_grid,
-    statistic_grid,
+    TableOptions,
+    main_tables,
+    measure_table,
+    pairs_table,
+    statistic_table,
 )
 from mcsim.report.tables.latex import to_latex
 from mcsim.study.factors import factors_of
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
 
     from mcsim.study.spec.study import Study
 
-_FORMATS: dict[str, Callable[[formats.Grid], str]] = {
+_FORMATS: dict[str, Callable[[formats.ReportTable], str]] = {
     "text": formats.to_text,
     "markdown": formats.to_markdown,
     "latex": to_latex,
@@ -74,8 +75,8 @@ class Results(StoredResults):
     """
 
     @cached_property
-    def _view(self) -> View:
-        return View(self)
+    def _report_data(self) -> ReportData:
+        return ReportData(self)
 
     @property
     def factors(self) -> dict[str, list[Any]]:
@@ -124,17 +125,17 @@ class Results(StoredResults):
         caption, label : str, optional
             The caption and label of a LaTeX table. By default they are made from the study's title.
         """
-        view, request = self._view, _request(format, where, digits, rows, columns)
+        data, options = self._report_data, _table_options(format, where, digits, rows, columns)
         if statistic or output or not self._design.estimators:
             if parameter:
                 raise InputError(
                     "a statistic has outputs, and no parameters, so choose an output instead"
                 )
-            group = view.group_named(statistic, output)
-            grid = statistic_grid(view, group, output, measure, request)
+            group = data.group_named(statistic, output)
+            table = statistic_table(data, group, output, measure, options)
         else:
-            grid = measure_grid(view, measure or "mape", parameter, request)
-        return _formatted(grid, format, caption, label)
+            table = measure_table(data, measure or "mape", parameter, options)
+        return _formatted(table, format, caption, label)
 
     def paired_table(
         self,
@@ -156,13 +157,15 @@ class Results(StoredResults):
         statistic : str, optional
             The label of a forecast, to compare squared forecast errors instead of estimates.
         """
-        grid = paired_grid(self._view, parameter, statistic, _request(format, where, digits))
-        return _formatted(grid, format, caption, label)
+        table = pairs_table(
+            self._report_data, parameter, statistic, _table_options(format, where, digits)
+        )
+        return _formatted(table, format, caption, label)
 
     @property
     def finding(self) -> list[str]:
         """A few sentences that say which estimator wins where, and what each statistic showed."""
-        return finding(self._view)
+        return finding(self._report_data)
 
     def series(
         self,
@@ -212,7 +215,7 @@ class Results(StoredResults):
     @property
     def claims(self) -> list[Claim]:
         """The finding as data: each claim's estimators, measure, region and size."""
-        return claims_of(self._view)
+        return claims_of(self._report_data)
 
     def report(self, out: str | Path | None = None) -> Path:
         """Write the HTML report, and return its path.
@@ -227,14 +230,14 @@ class Results(StoredResults):
         path = self.path / REPORT if out is None else Path(out).expanduser()
         if path.parent.resolve() == self.path.resolve():
             self._require_unchanged()
-        write_report(self._view, path)
+        write_report(self._report_data, path)
         return path
 
     def _overview(self, format: str) -> str:
-        first, *others = main_grids(self._view)
-        grids = [first, *(replace(grid, title="", caution="") for grid in others)]
-        grids[-1] = replace(grids[-1], notes=[*grids[-1].notes, "", " ".join(self.finding)])
-        return "\n".join(_formatted(grid, format).lstrip("\n") for grid in grids)
+        first, *others = main_tables(self._report_data)
+        tables = [first, *(replace(table, title="", caution="") for table in others)]
+        tables[-1] = replace(tables[-1], notes=[*tables[-1].notes, "", " ".join(self.finding)])
+        return "\n".join(_formatted(table, format).lstrip("\n") for table in tables)
 
     def __repr__(self) -> str:
         return self._overview("text")
@@ -243,32 +246,34 @@ class Results(StoredResults):
         return self._overview("html")
 
 
-def _request(
+def _table_options(
     format: str,
     where: Mapping[str, Any] | None,
     digits: int | None,
     rows: str | Sequence[str] | None = None,
     columns: str | Sequence[str] | None = None,
-) -> Request:
+) -> TableOptions:
     if digits is not None and (isinstance(digits, bool) or digits not in range(_MOST_DIGITS + 1)):
         raise InputError(f"digits must be a whole number from 0 to {_MOST_DIGITS}, not {digits!r}")
     is_csv = choose(format, _FORMATS, "format") == "csv"
-    return Request(rows, columns, where, None if digits is None else int(digits), as_stored=is_csv)
+    return TableOptions(
+        rows, columns, where, None if digits is None else int(digits), as_stored=is_csv
+    )
 
 
 def _formatted(
-    grid: formats.Grid, format: str, caption: str | None = None, label: str | None = None
+    table: formats.ReportTable, format: str, caption: str | None = None, label: str | None = None
 ) -> str:
     format = choose(format, _FORMATS, "format")
     if format == "latex":
-        return to_latex(grid, caption, label)
+        return to_latex(table, caption, label)
     if caption or label:
         raise InputError("a caption or a label can be given only with the format latex")
     if format == "csv":
-        return formats.to_csv(grid)
-    table = formats.Table(_FORMATS[format](grid))
-    table._grid = grid
-    return table
+        return formats.to_csv(table)
+    text = formats.TableText(_FORMATS[format](table))
+    text._table = table
+    return text
 
 
 def load(path: str | Path) -> Results:
@@ -287,7 +292,7 @@ def load(path: str | Path) -> Results:
     """
     results = Results(path)
     if not results.finished:
-        warnings.warn(results._view.progress_note(), stacklevel=2)
+        warnings.warn(progress_note(results._report_data), stacklevel=2)
     return results
 
 

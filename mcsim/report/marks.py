@@ -1,7 +1,7 @@
 """What the tables mark and the maps flag, and the legends that explain it.
 
 Tables and plots decide none of this. They show whatever these functions return. Each array is over
-(cell, parameter, estimator) for estimates, and is shaped as `View.outputs` for statistics.
+(cell, parameter, estimator) for estimates, and is shaped as `ReportData.outputs` for statistics.
 """
 
 import itertools
@@ -12,9 +12,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcsim._text import joined
-from mcsim.report.data import Group, View
+from mcsim.report.data import ReportData, StatisticGroup
 from mcsim.study.entries import procedure_label
-from mcsim.study.measures.eligibility import FAILURES, HANDICAPS, UNIDENTIFIED, Bar, is_unidentified
+from mcsim.study.measures.eligibility import (
+    ESTIMATOR_FAULTS,
+    FAILURES,
+    UNIDENTIFIED,
+    Exclusion,
+    is_unidentified,
+)
 from mcsim.study.measures.ranking import Floats, Mask, Ranking, as_first, as_second
 from mcsim.study.measures.registry import (
     MEASURES,
@@ -27,14 +33,14 @@ from mcsim.study.measures.registry import (
 
 Marks = NDArray[np.str_]
 
-BEST, TIED, UNRANKED, BARRED, NOT_IDENTIFIED, NO_MEAN = "*", "=", "?", "†", "‡", "∞"
+BEST, TIED, UNRANKED, INELIGIBLE, NOT_IDENTIFIED, NO_MEAN = "*", "=", "?", "†", "‡", "∞"
 ABOVE, BELOW, POWER = "↑", "↓", "§"
 # How CSV writes each mark.
 WORDS = {
     BEST: "best",
     TIED: "tie",
     UNRANKED: "unranked",
-    BARRED: "may not win",
+    INELIGIBLE: "may not win",
     NOT_IDENTIFIED: "not identified",
     NO_MEAN: "no mean",
     ABOVE: "above nominal",
@@ -44,14 +50,14 @@ WORDS = {
 }
 # Each completes "because …". The first five are said of an estimator.
 REASONS = {
-    Bar.FAILS_OFTEN: f"fails on over {MOST_FAILED:.0%} of the series",
-    Bar.OFTEN_MISSING: f"has no finite estimate for over {MOST_FAILED:.0%} of the series",
-    Bar.ORDER_TOO_SMALL: "fits too small an order",
-    Bar.NOT_CONSISTENT: "is not consistent",
-    Bar.STARTS_AT_TRUTH: "starts at the truth",
-    Bar.NOT_INVERTIBLE: "the MA part is not invertible",
-    Bar.ORDERS_TOO_HIGH: "both fitted orders are too high",
-    Bar.ROOTS_CANCEL: "AR and MA roots cancel",
+    Exclusion.FAILS_OFTEN: f"fails on over {MOST_FAILED:.0%} of the series",
+    Exclusion.OFTEN_MISSING: f"has no finite estimate for over {MOST_FAILED:.0%} of the series",
+    Exclusion.ORDER_TOO_SMALL: "fits too small an order",
+    Exclusion.NOT_CONSISTENT: "is not consistent",
+    Exclusion.STARTS_AT_TRUTH: "starts at the truth",
+    Exclusion.NOT_INVERTIBLE: "the MA part is not invertible",
+    Exclusion.ORDERS_TOO_HIGH: "both fitted orders are too high",
+    Exclusion.ROOTS_CANCEL: "AR and MA roots cancel",
 }
 WINNERS_LEGEND = (
     "The colour is the estimator with the lowest mean absolute error, of those that may win. "
@@ -59,8 +65,8 @@ WINNERS_LEGEND = (
     "a white cell has no winner."
 )
 _LEFT_OUT = {
-    Bar.FAILS_OFTEN: f"over {MOST_FAILED:.0%} of its fits failed",
-    Bar.OFTEN_MISSING: f"over {MOST_FAILED:.0%} of its estimates are missing",
+    Exclusion.FAILS_OFTEN: f"over {MOST_FAILED:.0%} of its fits failed",
+    Exclusion.OFTEN_MISSING: f"over {MOST_FAILED:.0%} of its estimates are missing",
 }
 _LEAST_SHARE_SHOWN = 0.0051
 # A table has many rates, so each is tested at 1%. That is 5% divided by this number.
@@ -68,12 +74,19 @@ _RATES_TESTED = 5
 
 
 def measure_marks(ranking: Ranking, measure: str) -> Marks:
-    bars = ranking.bars(measure)
-    marks = {NOT_IDENTIFIED: is_unidentified(bars), NO_MEAN: ranking.arrays.lacks_mean(measure)}
+    exclusions = ranking.exclusions(measure)
+    marks = {
+        NOT_IDENTIFIED: is_unidentified(exclusions),
+        NO_MEAN: ranking.arrays.lacks_mean(measure),
+    }
     if MEASURES[measure].ranked and len(ranking.labels) > 1:
         verdicts = ranking.verdicts(measure)
-        marks |= {BARRED: np.isin(bars, HANDICAPS), BEST: verdicts.best, TIED: verdicts.tied}
-        marks[UNRANKED] = verdicts.undecided | np.isin(bars, FAILURES)
+        marks |= {
+            INELIGIBLE: np.isin(exclusions, ESTIMATOR_FAULTS),
+            BEST: verdicts.best,
+            TIED: verdicts.tied,
+        }
+        marks[UNRANKED] = verdicts.undecided | np.isin(exclusions, FAILURES)
     return np.select(list(marks.values()), list(marks), "")
 
 
@@ -89,7 +102,7 @@ def measure_legend(
 ) -> list[str]:
     """Sentences that explain the marks of the results that are shown."""
     marks, sentences = np.where(shown, measure_marks(ranking, measure), ""), []
-    bars = ranking.bars(measure)
+    exclusions = ranking.exclusions(measure)
     if np.isin(marks, [BEST, TIED]).any():
         best, of_it = "lowest", "of it"
         if measure == "bias":
@@ -100,15 +113,30 @@ def measure_legend(
             "more (tests at 5% over the cell's pairs)."
         )
     if (is_unranked := marks == UNRANKED).any():
-        failures = "".join(f", or {_LEFT_OUT[bar]}" for bar in FAILURES if bar in bars[is_unranked])
+        failures = "".join(
+            f", or {_LEFT_OUT[exclusion]}"
+            for exclusion in FAILURES
+            if exclusion in exclusions[is_unranked]
+        )
         sentences.append(f"{UNRANKED} is not ranked: there is too little evidence{failures}.")
-    if (is_barred := marks == BARRED).any():
-        reasons = zip(np.nonzero(is_barred)[2].tolist(), bars[is_barred].tolist(), strict=True)
+    if (is_excluded := marks == INELIGIBLE).any():
+        reasons = zip(
+            np.nonzero(is_excluded)[2].tolist(), exclusions[is_excluded].tolist(), strict=True
+        )
         labels = ranking.labels
-        listed = (f"{labels[each]} {REASONS[bar]}" for each, bar in dict.fromkeys(reasons))
-        sentences.append(f"{BARRED} may not win: {'; '.join(listed)}.")
-    if (is_moot := marks == NOT_IDENTIFIED).any():
-        causes = joined([REASONS[bar] for bar in UNIDENTIFIED if bar in bars[is_moot]], "or")
+        listed = (
+            f"{labels[each]} {REASONS[exclusion]}" for each, exclusion in dict.fromkeys(reasons)
+        )
+        sentences.append(f"{INELIGIBLE} may not win: {'; '.join(listed)}.")
+    if (is_not_identified := marks == NOT_IDENTIFIED).any():
+        causes = joined(
+            [
+                REASONS[exclusion]
+                for exclusion in UNIDENTIFIED
+                if exclusion in exclusions[is_not_identified]
+            ],
+            "or",
+        )
         sentences.append(f"{NOT_IDENTIFIED} is not identified, and so not ranked: {causes}.")
     if (marks == NO_MEAN).any():
         sentences.append(no_mean_legend(median))
@@ -131,48 +159,49 @@ def remarks(**shares: Floats) -> list[str]:
     ]
 
 
-def leaders(view: View, measure: str) -> Mask:
+def leaders(data: ReportData, measure: str) -> Mask:
     """The estimators whose colours a map of the winners shows."""
-    verdicts = view.verdicts(measure)
+    verdicts = data.verdicts(measure)
     return verdicts.best | verdicts.tied | verdicts.undecided
 
 
-def flags(view: View, measure: str) -> dict[str, Mask]:
+def flags(data: ReportData, measure: str) -> dict[str, Mask]:
     """The results that a map crosses out, under the few words that its legend gives as the reason.
 
     A map of the winners crosses out a cell where every estimator is flagged.
     """
     if not MEASURES[measure].by_parameter:
         return {}
-    bars = view.bars(measure)
+    exclusions = data.exclusions(measure)
     return {
-        f"over {MOST_FAILED:.0%} of the fits failed": view.failure_bars == Bar.FAILS_OFTEN,
-        f"over {MOST_FAILED:.0%} are missing": view.failure_bars == Bar.OFTEN_MISSING,
-        "not identified": is_unidentified(bars),
-        "the mean does not exist": view.arrays.lacks_mean(measure),
+        f"over {MOST_FAILED:.0%} of the fits failed": data.failure_exclusions
+        == Exclusion.FAILS_OFTEN,
+        f"over {MOST_FAILED:.0%} are missing": data.failure_exclusions == Exclusion.OFTEN_MISSING,
+        "not identified": is_unidentified(exclusions),
+        "the mean does not exist": data.arrays.lacks_mean(measure),
     }
 
 
 def pair_marks(ranking: Ranking, measure: str) -> Marks:
     """The marks for the differences in a measure, over (cell, parameter, estimator, estimator)."""
-    margins = ranking.margins(measure)
-    flagged = is_unidentified(ranking.bars(measure)), ranking.arrays.lacks_mean(measure)
+    differences = ranking.differences(measure)
+    flagged = is_unidentified(ranking.exclusions(measure)), ranking.arrays.lacks_mean(measure)
     conditions = [as_first(each) | as_second(each) for each in flagged]
-    conditions += [margins.is_win | margins.is_win.swapaxes(2, 3), margins.is_tie]
+    conditions += [differences.is_win | differences.is_win.swapaxes(2, 3), differences.is_tie]
     return np.select(conditions, [NOT_IDENTIFIED, NO_MEAN, "", TIED], UNRANKED)
 
 
 def pair_legend(shown: Marks) -> list[str]:
-    meanings = {
+    descriptions = {
         TIED: f"marks errors that are shown to be within {WIDEST_TIE:.0%} of each other",
         UNRANKED: "marks too little evidence",
         NOT_IDENTIFIED: "marks a parameter that is not identified",
         NO_MEAN: "marks a mean that does not exist, so see the shares won and lost",
     }
-    return [f"{mark} {meaning}." for mark, meaning in meanings.items() if mark in shown]
+    return [f"{mark} {description}." for mark, description in descriptions.items() if mark in shown]
 
 
-def null_hypothesis(view: View, group: Group) -> tuple[str, Floats]:
+def null_hypothesis(data: ReportData, group: StatisticGroup) -> tuple[str, Floats]:
     """A test's null hypothesis in words, and whether it holds for each result.
 
     The value is 1 if it holds, 0 if it is false and NaN if that is unknown. It is always unknown
@@ -182,7 +211,7 @@ def null_hypothesis(view: View, group: Group) -> tuple[str, Floats]:
     from mcsim.statistics.base import Tested
     from mcsim.statistics.registry import STATISTICS
 
-    design, first = view.design, group.entries[0]
+    design, first = data.design, group.entries[0]
     shape = len(design.statistics), len(design.estimators) + 1
     holds = np.full((len(design.errors), len(design.models), *shape), np.nan)
     null = None if first.call or first.name not in STATISTICS else STATISTICS[first.name].null
@@ -205,15 +234,19 @@ def null_hypothesis(view: View, group: Group) -> tuple[str, Floats]:
 
 
 def departures(
-    view: View, output: str, nominal: float, tested: int = _RATES_TESTED
+    data: ReportData, output: str, nominal: float, tested: int = _RATES_TESTED
 ) -> NDArray[Any]:
     """The `rate_departures` of a statistic's output."""
-    arrays = view.outputs(output)
+    arrays = data.outputs(output)
     return rate_departures(arrays["mean"], arrays["reps"] - arrays["failed"], nominal, tested)
 
 
 def rate_departures(rates: Floats, count: Floats, nominal: float, tested: int) -> NDArray[Any]:
-    """1 or −1 where a rate is above or below the nominal one beyond Monte Carlo error; else 0."""
+    """Test each observed rate against the nominal one.
+
+    The answer is 1 where it is significantly above, −1 where it is significantly below, and 0
+    elsewhere. The 5% level is divided by `tested`, as Bonferroni's correction.
+    """
     gap = rates - nominal
     with np.errstate(all="ignore"):
         # With Yates's correction, since few replications expect few rejections.
@@ -221,40 +254,40 @@ def rate_departures(rates: Floats, count: Floats, nominal: float, tested: int) -
         return np.where(z > critical_value(tested, count), np.sign(gap), 0)
 
 
-def _ranks_forecasts(group: Group, output: str) -> bool:
+def _ranks_forecasts(group: StatisticGroup, output: str) -> bool:
     return output == "squared_error" and group.entries[0].is_forecast
 
 
-def output_marks(view: View, group: Group, output: str) -> Marks:
+def output_marks(data: ReportData, group: StatisticGroup, output: str) -> Marks:
     """The marks for the means of a statistic's output."""
-    marks = np.full(view.outputs(output).shape, "")
+    marks = np.full(data.outputs(output).shape, "")
     if _ranks_forecasts(group, output):
-        in_contests, in_outputs = view.forecasts.places
-        marks[in_outputs] = measure_marks(view.forecasts, "rmse")[in_contests]
-    elif (meaning := group.meaning(output)) and meaning.nominal:
-        sides = departures(view, output, meaning.nominal)
-        holds = null_hypothesis(view, group)[1] if output in REJECTIONS else np.ones(sides.shape)
+        in_ranking, in_outputs = data.forecasts.places
+        marks[in_outputs] = measure_marks(data.forecasts, "rmse")[in_ranking]
+    elif (description := group.description(output)) and description.nominal:
+        sides = departures(data, output, description.nominal)
+        holds = null_hypothesis(data, group)[1] if output in REJECTIONS else np.ones(sides.shape)
         marks = np.select(
             [holds == 0, holds * sides > 0, holds * sides < 0], [POWER, ABOVE, BELOW], ""
         )
     return marks
 
 
-def output_legend(view: View, group: Group, output: str, shown: Mask) -> list[str]:
+def output_legend(data: ReportData, group: StatisticGroup, output: str, shown: Mask) -> list[str]:
     if _ranks_forecasts(group, output):
-        in_contests, in_outputs = view.forecasts.places
-        chosen = np.zeros(view.forecasts.arrays.shape, bool)
-        chosen[in_contests] = shown[in_outputs]
-        return measure_legend(view.forecasts, "rmse", chosen, "q50")
-    if not ((meaning := group.meaning(output)) and meaning.nominal):
+        in_ranking, in_outputs = data.forecasts.places
+        chosen = np.zeros(data.forecasts.arrays.shape, bool)
+        chosen[in_ranking] = shown[in_outputs]
+        return measure_legend(data.forecasts, "rmse", chosen, "q50")
+    if not ((description := group.description(output)) and description.nominal):
         return []
     sides = (
-        f"{ABOVE} and {BELOW} are above and below the nominal {100 * meaning.nominal:g}% beyond "
+        f"{ABOVE} and {BELOW} are above and below the nominal {100 * description.nominal:g}% beyond "
         "Monte Carlo error (each tested at 1%)."
     )
     if output not in REJECTIONS:
         return [sides]
-    holds = null_hypothesis(view, group)[1][shown]
+    holds = null_hypothesis(data, group)[1][shown]
     unknown = "Where the model does not settle the null hypothesis, a rate has no mark."
     sentences = {
         f"Where the null hypothesis holds, the rate is the test's size, and {sides}": holds == 1,

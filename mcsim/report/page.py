@@ -19,21 +19,29 @@ from mcsim._spelling import option
 from mcsim._text import joined
 from mcsim.models.description import is_arima_parameter
 from mcsim.report import marks, plots
-from mcsim.report.data import View
+from mcsim.report.data import ReportData
+from mcsim.report.dimensions import LEAST_SWEEP, Dimension, spaced
 from mcsim.report.findings.sentences import finding
+from mcsim.report.notes import (
+    progress_note,
+    replications_note,
+    sign_note,
+    study_notes,
+    trouble_notes,
+)
 from mcsim.report.plots.curves import loops, usual_axis
 from mcsim.report.plots.figures import Figure
 from mcsim.report.plots.replications import one_cell
-from mcsim.report.subset import LEAST_SWEEP, Dimension, Selection, spaced
-from mcsim.report.tables.contents import Request, measure_grid, paired_grid, statistic_grid
-from mcsim.report.tables.formats import Grid, html_tables
+from mcsim.report.subset import Subset
+from mcsim.report.tables.contents import TableOptions, measure_table, pairs_table, statistic_table
+from mcsim.report.tables.formats import ReportTable, html_tables
 from mcsim.study.spec.stored_keys import to_toml
 from mcsim.study.storage.folder import REPORT_SIGNATURE, is_report
 
 # Text is kept as text in the SVG. That is quicker to write than outlines, and can be searched and
 # copied.
 _SVG_STYLE: dict[Any, Any] = {"svg.hashsalt": "mcsim", "svg.fonttype": "none"}
-_TABLES = Request(most_rows=120)
+_TABLES = TableOptions(most_rows=120)
 _MOST_CURVES, _MOST_PANELS_OF_DETAIL, _MOST_PARAMETERS = 3, 8, 4
 _MOST_LOOPED_CELLS, _MOST_CELLS_OF_A_SMALL_STUDY = 600, 100
 _FURTHER_MEASURES = (
@@ -94,82 +102,82 @@ class _Picture(NamedTuple):
     inches: float
 
 
-def _section(view: View, title: str, grid: Grid) -> _Section:
-    of_the_study = view.study_notes()
-    notes = [note for note in grid.notes if note not in of_the_study]
-    return _Section(title, Markup(html_tables(grid)), notes)
+def _section(data: ReportData, title: str, table: ReportTable) -> _Section:
+    of_the_study = study_notes(data)
+    notes = [note for note in table.notes if note not in of_the_study]
+    return _Section(title, Markup(html_tables(table)), notes)
 
 
-def _statistic_sections(view: View) -> Iterator[_Section]:
-    for group in view.groups:
+def _statistic_sections(data: ReportData) -> Iterator[_Section]:
+    for group in data.groups:
         for output in dict.fromkeys([group.main_output, *group.outputs]):
-            if (grid := statistic_grid(view, group, output, None, _TABLES)).panels:
-                yield _section(view, f"{group.name}: {grid.quantity}", grid)
-        if group.entries[0].is_forecast and (view.comparisons_of(group).sum(axis=-1) > 1).any():
-            grid = paired_grid(view, None, group.name, _TABLES)
-            yield _section(view, f"{group.name}: paired comparisons", grid)
+            if (table := statistic_table(data, group, output, None, _TABLES)).panels:
+                yield _section(data, f"{group.name}: {table.quantity}", table)
+        if group.entries[0].is_forecast and (data.comparisons_of(group).sum(axis=-1) > 1).any():
+            table = pairs_table(data, None, group.name, _TABLES)
+            yield _section(data, f"{group.name}: paired comparisons", table)
 
 
-def _estimator_sections(view: View) -> Iterator[_Section]:
-    main_measure = view.error_measure(view.main_parameters)
-    first = ("coverage", "width") if view.studies_intervals else ()
+def _estimator_sections(data: ReportData) -> Iterator[_Section]:
+    main_measure = data.error_measure(data.main_parameters)
+    first = ("coverage", "width") if data.studies_intervals else ()
     for name in dict.fromkeys([*first, main_measure, *_FURTHER_MEASURES]):
-        if name == main_measure or np.nan_to_num(view.arrays[name]).any():
-            grid = measure_grid(view, name, None, _TABLES)
-            yield _section(view, grid.quantity, grid)
-    if (view.of_parameters(["sigma2"]) & view.measured("bias")).any():
-        yield _section(view, "Bias of σ²", measure_grid(view, "bias", "sigma2", _TABLES))
-    if len(view.estimators) > 1:
-        yield _section(view, "Paired comparisons", paired_grid(view, None, None, _TABLES))
+        if name == main_measure or np.nan_to_num(data.arrays[name]).any():
+            table = measure_table(data, name, None, _TABLES)
+            yield _section(data, table.quantity, table)
+    if (data.of_parameters(["sigma2"]) & data.measured("bias")).any():
+        yield _section(data, "Bias of σ²", measure_table(data, "bias", "sigma2", _TABLES))
+    if len(data.estimators) > 1:
+        yield _section(data, "Paired comparisons", pairs_table(data, None, None, _TABLES))
 
 
-def _curve_axes(selection: Selection, first: Dimension) -> list[Dimension]:
+def _curve_axes(subset: Subset, first: Dimension) -> list[Dimension]:
     """The axes for curves: the first sweep, and any other that is long enough to plot."""
     further = [
         factor
-        for factor, length in selection.sweeps
+        for factor, length in subset.sweeps
         if factor is not first
         and length > 2
-        and (factor.axis != "model" or length >= LEAST_SWEEP or length > selection.length(first))
+        and (factor.axis != "model" or length >= LEAST_SWEEP or length > subset.length(first))
     ]
     return [first, *further][:_MOST_CURVES]
 
 
-def _fewer_lines(selection: Selection, along: Dimension | None = None) -> dict[str, Any]:
+def _fewer_lines(subset: Subset, along: Dimension | None = None) -> dict[str, Any]:
     """The option that keeps three levels of an estimator's long sweep, which would fill a plot."""
-    estimators = selection.axes["estimator"]
-    if "estimator" not in selection.dimensions.swept_axes or (along and along.axis == "estimator"):
+    estimators = subset.axes["estimator"]
+    if "estimator" not in subset.dimensions.swept_axes or (along and along.axis == "estimator"):
         return {}
-    methods = selection.dimensions.kinds("estimator")
+    methods = subset.dimensions.kinds("estimator")
     by_method: dict[str, list[str]] = {}
-    for code in selection.levels(estimators):
+    for code in subset.levels(estimators):
         by_method.setdefault(methods[code], []).append(estimators.levels[code])
     kept = [label for labels in by_method.values() for label in spaced(labels, 3)]
     return {"where": {"estimator": kept}}
 
 
-def _fewer_panels(selection: Selection, along: Dimension | None = None) -> dict[str, Any]:
+def _fewer_panels(subset: Subset, along: Dimension | None = None) -> dict[str, Any]:
     """Keep only one distribution's cells, which are enough for a detailed plot of a large study."""
-    where = _fewer_lines(selection).get("where", {})
-    errors, axis = selection.axes["errors"], along.axis if along else "n"
-    panels = [selection.axes[each] for each in ("errors", "model", "n") if each != axis]
-    if axis != "errors" and selection.count(panels) > _MOST_PANELS_OF_DETAIL:
-        where["errors"] = errors.levels[one_cell(selection).levels(errors)[0]]
+    where = _fewer_lines(subset).get("where", {})
+    errors, axis = subset.axes["errors"], along.axis if along else "n"
+    panels = [subset.axes[each] for each in ("errors", "model", "n") if each != axis]
+    if axis != "errors" and subset.count(panels) > _MOST_PANELS_OF_DETAIL:
+        where["errors"] = errors.levels[one_cell(subset).levels(errors)[0]]
     return {"where": where}
 
 
-def _statistic_plots(view: View) -> Iterator[_Plot | str]:
-    for group in view.groups:
-        selection = view.output_selection(group, view.outputs(group.main_output))
+def _statistic_plots(data: ReportData) -> Iterator[_Plot | str]:
+    for group in data.groups:
+        subset = data.output_subset(group, data.outputs(group.main_output))
         which = {"statistic": group.name}
-        if plane := selection.plane(3):
+        if plane := subset.plane(3):
             title = f"{group.name} over {plane[0].title} and {plane[1].title}"
             yield _Plot(title, plots.heatmap, which | {"x": plane[0].name, "y": plane[1].name})
-        for axis in _curve_axes(selection, selection.sweeps[0].factor) if selection.sweeps else ():
+        for axis in _curve_axes(subset, subset.sweeps[0].factor) if subset.sweeps else ():
             yield _Plot(
                 f"{group.name} along {axis.title}", plots.power, which | {"along": axis.name}
             )
-        if view.design.summary_only or not len(selection):
+        if data.design.summary_only or not len(subset):
             continue
         if "pvalue" in group.outputs:
             yield _Plot(f"P-values: {group.name}", plots.pvalues, which)
@@ -177,60 +185,60 @@ def _statistic_plots(view: View) -> Iterator[_Plot | str]:
             yield _Plot(f"Orders chosen: {group.name}", plots.orders, which)
 
 
-def _has_rivals(selection: Selection) -> bool:
-    return len(selection.levels(selection.axes["estimator"])) > 1
+def _has_rivals(subset: Subset) -> bool:
+    return len(subset.levels(subset.axes["estimator"])) > 1
 
 
-def _maps(view: View, selection: Selection, plane: tuple[Dimension, Dimension]) -> Iterator[_Plot]:
+def _maps(data: ReportData, subset: Subset, plane: tuple[Dimension, Dimension]) -> Iterator[_Plot]:
     over = {"x": plane[0].name, "y": plane[1].name}
     yield _Plot(f"Error over {plane[0].title} and {plane[1].title}", plots.heatmap, over)
-    if _has_rivals(selection) and all(each.axis != "estimator" for each in plane):
-        first = view.estimators[selection.at[2].min()]
+    if _has_rivals(subset) and all(each.axis != "estimator" for each in plane):
+        first = data.estimators[subset.at[2].min()]
         yield _Plot(f"Error relative to {first}", plots.heatmap, over | {"relative_to": first})
         yield _Plot("Who wins where", plots.winners, over)
 
 
-def _accuracy_plots(view: View, selection: Selection) -> Iterator[_Plot]:
+def _accuracy_plots(data: ReportData, subset: Subset) -> Iterator[_Plot]:
     """Maps for two sweeps, curves for one, and points where nothing is swept."""
-    plane, has_rivals = selection.plane(3), _has_rivals(selection)
-    first, *others = _curve_axes(selection, usual_axis(selection))
+    plane, has_rivals = subset.plane(3), _has_rivals(subset)
+    first, *others = _curve_axes(subset, usual_axis(subset))
     is_a_map = plane is not None and plane[1].name != "n"
     if plane and is_a_map:
-        yield from _maps(view, selection, plane)
+        yield from _maps(data, subset, plane)
         others = [axis for axis in others if axis not in plane or axis.axis != first.axis]
     for axis in (first, *others):
         name = "sample size" if axis.name == "n" else axis.title
         title = f"Error against {name}" if axis.key else f"Error by {name}"
-        yield _Plot(title, plots.accuracy, {"along": axis.name} | _fewer_lines(selection, axis))
-    cells = selection.count(loops(selection))
+        yield _Plot(title, plots.accuracy, {"along": axis.name} | _fewer_lines(subset, axis))
+    cells = subset.count(loops(subset))
     if has_rivals and not is_a_map and first.axis != "estimator":
         yield _Plot(
-            "Beside the best", plots.ratios, {"along": first.name} | _fewer_panels(selection, first)
+            "Beside the best", plots.ratios, {"along": first.name} | _fewer_panels(subset, first)
         )
         if cells > 1:
             yield _Plot("Who wins where", plots.winners, {})
-    if len(loops(selection)) > 1 and cells <= _MOST_LOOPED_CELLS:
-        yield _Plot("Every cell", plots.nested_loop, _fewer_lines(selection))
+    if len(loops(subset)) > 1 and cells <= _MOST_LOOPED_CELLS:
+        yield _Plot("Every cell", plots.nested_loop, _fewer_lines(subset))
 
 
-def _parameter_plots(view: View, parameter: str) -> Iterator[_Plot]:
-    selection = view.selection(view.of_parameters([parameter])).without("parameter")
-    is_of_intervals = view.studies_intervals or parameter in view.betas
-    has_intervals = view.measured("coverage")[selection.at].any()
+def _parameter_plots(data: ReportData, parameter: str) -> Iterator[_Plot]:
+    subset = data.subset(data.of_parameters([parameter])).without("parameter")
+    is_of_intervals = data.studies_intervals or parameter in data.betas
+    has_intervals = data.measured("coverage")[subset.at].any()
     for name in ("coverage", "width") if is_of_intervals and has_intervals else ():
-        options = {"measure": name, "along": usual_axis(selection).name}
+        options = {"measure": name, "along": usual_axis(subset).name}
         yield _Plot(f"The {name} of the intervals", plots.accuracy, options)
-    if view.studies_intervals and view.fits_are_alike:
-        yield from () if view.design.summary_only else [_Plot("Coverage", plots.zip_plot, {})]
+    if data.studies_intervals and data.fits_are_alike:
+        yield from () if data.design.summary_only else [_Plot("Coverage", plots.zip_plot, {})]
         return
-    if view.measured("mae")[selection.at].any():
-        yield from _accuracy_plots(view, selection)
-    if view.measured("model_se")[selection.at].any() and len(selection) > len(view.estimators):
+    if data.measured("mae")[subset.at].any():
+        yield from _accuracy_plots(data, subset)
+    if data.measured("model_se")[subset.at].any() and len(subset) > len(data.estimators):
         yield _Plot("Standard errors", plots.standard_errors, {})
-    if not view.design.summary_only:
-        yield _Plot("The estimates", plots.distributions, _fewer_panels(selection))
-        if _has_rivals(selection):
-            yield _Plot("One estimator against another", plots.versus, _fewer_lines(selection))
+    if not data.design.summary_only:
+        yield _Plot("The estimates", plots.distributions, _fewer_panels(subset))
+        if _has_rivals(subset):
+            yield _Plot("One estimator against another", plots.versus, _fewer_lines(subset))
         if has_intervals:
             yield _Plot("Coverage", plots.zip_plot, {})
 
@@ -239,24 +247,24 @@ def _is_main(plot: _Plot) -> bool:
     return plot.draw in (plots.accuracy, plots.heatmap) and plot.options.get("measure") != "width"
 
 
-def _estimator_plots(view: View) -> Iterator[_Plot | str]:
-    has_truth = view.parameters_with(view.measured("truth"))
+def _estimator_plots(data: ReportData) -> Iterator[_Plot | str]:
+    has_truth = data.parameters_with(data.measured("truth"))
     parameters = [
-        name for name in view.main_parameters if name in has_truth
-    ] or view.main_parameters
+        name for name in data.main_parameters if name in has_truth
+    ] or data.main_parameters
     firsts = [name for name in parameters if name in ("ar1", "ma1", "sar1", "sma1")]
-    apart = (names[0] for names in view.parameter_sets if not {*names} & {*firsts})
+    apart = (names[0] for names in data.parameter_sets if not {*names} & {*firsts})
     firsts = [*firsts, *(name for name in apart if name in parameters)][:_MOST_PARAMETERS]
     firsts = firsts or parameters[:1]
     if len(parameters) > len(firsts):
         yield f"The plots show {joined(firsts)}; mcsim.plots draws any other parameter."
-    if view.design.summary_only:
+    if data.design.summary_only:
         yield "A summary-only run keeps no replications, so it has no plots of single estimates."
 
     # The plots of one kind go together, for each parameter in turn.
     by_title: dict[str, list[_Plot]] = {}
     for name in firsts:
-        every = list(_parameter_plots(view, name))
+        every = list(_parameter_plots(data, name))
         if name != firsts[0] and not is_arima_parameter(name):  # It gets only the main plots.
             every = [plot for plot in every if _is_main(plot)][:_MOST_CURVES]
         for title, draw, options in every:
@@ -276,48 +284,52 @@ def _embedded(figure: Figure) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(out.getvalue()).decode()
 
 
-def _picture(view: View, plot: _Plot | str) -> _Picture | str:
+def _picture(data: ReportData, plot: _Plot | str) -> _Picture | str:
     """The plot as it is drawn, or the reason why it cannot be."""
     if isinstance(plot, str):
         return plot
     try:
-        figure = plot.draw(view, **plot.options)
+        figure = plot.draw(data, **plot.options)
     except InputError as reason:
         return f"{plot.title} is not drawn: {reason}."
     return _Picture(plot.title, _CAPTIONS[plot.draw], _embedded(figure), figure.get_figwidth())
 
 
-def render(view: View) -> str:
+def render(data: ReportData) -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     source = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
-    headline, *details = finding(view)
-    sections, wanted = list(_statistic_sections(view)), list(_statistic_plots(view))
-    if view.estimated and len(view.estimators) > 1:
-        sections = [*_estimator_sections(view), *sections]
-        wanted = [*_estimator_plots(view), *wanted]
+    headline, *details = finding(data)
+    sections, wanted = list(_statistic_sections(data)), list(_statistic_plots(data))
+    if data.estimated and len(data.estimators) > 1:
+        sections = [*_estimator_sections(data), *sections]
+        wanted = [*_estimator_plots(data), *wanted]
     # Beside statistics, a single estimator is there only to supply their fits.
-    elif view.estimated:
-        sections += _estimator_sections(view)
-        wanted += _estimator_plots(view)
-    pictures = [_picture(view, plot) for plot in wanted]
-    is_large = view.design.cell_count > _MOST_CELLS_OF_A_SMALL_STUDY
+    elif data.estimated:
+        sections += _estimator_sections(data)
+        wanted += _estimator_plots(data)
+    pictures = [_picture(data, plot) for plot in wanted]
+    is_large = data.design.cell_count > _MOST_CELLS_OF_A_SMALL_STUDY
     return environment.from_string(source).render(
         signature=Markup(REPORT_SIGNATURE),
-        view=view,
-        statements=view.dimensions.statements(),
-        opens_on_pictures=is_large or view.dimensions.swept_axes,
+        data=data,
+        progress_note=progress_note(data),
+        replications_note=replications_note(data),
+        sign_note=sign_note(data),
+        trouble_notes=trouble_notes(data),
+        statements=data.dimensions.statements(),
+        opens_on_pictures=is_large or data.dimensions.swept_axes,
         headline=headline,
         details=details,
         sections=sections,
         pictures=[item for item in pictures if isinstance(item, _Picture)],
         remarks=[item for item in pictures if isinstance(item, str)],
-        toml=to_toml(view.design),
+        toml=to_toml(data.design),
     )
 
 
-def write_report(view: View, path: Path) -> None:
+def write_report(data: ReportData, path: Path) -> None:
     """Write the report. It replaces an earlier report, but never any other file."""
     if path.exists() and not is_report(path):
         raise InputError(
@@ -326,7 +338,7 @@ def write_report(view: View, path: Path) -> None:
         )
     if not path.parent.is_dir():
         raise InputError(f"there is no folder {path.parent}")
-    page, temporary = render(view), path.with_name(f".{os.urandom(4).hex()}.tmp")
+    page, temporary = render(data), path.with_name(f".{os.urandom(4).hex()}.tmp")
     try:
         temporary.write_text(page, encoding="utf-8", errors="replace")
         _files.replace(temporary, path)

@@ -15,7 +15,7 @@ import pytest
 from support import study
 
 import mcsim
-from mcsim.report.tables.formats import Entry
+from mcsim.report.tables.formats import TableEntry
 
 NASTY = r"=1+<b>&_$\bad{%|#θ*é" + "\x1b[31m"
 
@@ -60,7 +60,7 @@ def mapes(results):
     ],
 )
 def test_digits_stop_at_the_standard_error(value, se, texts):
-    assert Entry(value, se).texts() == texts
+    assert TableEntry(value, se).texts() == texts
 
 
 def test_text_follows_the_paper_and_marks_ties(results):

@@ -15,7 +15,7 @@ from support import ROOT, study
 
 import mcsim
 from mcsim.report.labels import level_texts, symbols
-from mcsim.report.tables.formats import Entry, with_decimals
+from mcsim.report.tables.formats import TableEntry, with_decimals
 from mcsim.study.spec.stored_keys import to_toml
 
 MAIN = ROOT / "results/reference/ma1-comparison"
@@ -83,7 +83,12 @@ def test_parameters_become_symbols_and_other_words_do_not():
 
 
 def test_a_column_shares_its_decimals_but_hides_no_small_number():
-    column = [Entry(131.2, 1.1), Entry(13.46, 0.1), Entry(7.912, 0.06), Entry(2e-5, 1e-6)]
+    column = [
+        TableEntry(131.2, 1.1),
+        TableEntry(13.46, 0.1),
+        TableEntry(7.912, 0.06),
+        TableEntry(2e-5, 1e-6),
+    ]
     texts = [entry.texts() for entry in with_decimals(column, [0] * 4, None)]
     assert texts == [("131.2", "1.1"), ("13.5", "0.1"), ("7.9", "0.1"), ("0.000020", "0.000001")]
 

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcsim._text import joined
-from mcsim.report.subset import Codes, Dimension, Selection
+from mcsim.report.dimensions import Codes, Dimension
+from mcsim.report.subset import Subset
 from mcsim.study.measures.ranking import Mask
 
 _MOST_CONDITIONS, _MOST_LISTED, _MOST_LABELS = 3, 3, 12
@@ -96,28 +97,28 @@ class _Scale(NamedTuple):
         return f"{axis.removesuffix('s')}s other than {joined(listed)}"
 
 
-def _scales(selection: Selection) -> Iterator[_Scale]:
+def _scales(subset: Subset) -> Iterator[_Scale]:
     """The scales, simplest first, since the first of several equally good conditions is taken."""
-    counts = {axis: len(selection.levels(each)) for axis, each in selection.axes.items()}
-    models = selection.dimensions.design.models
+    counts = {axis: len(subset.levels(each)) for axis, each in subset.axes.items()}
+    models = subset.dimensions.design.models
     # A few models that were each given a name are best called by those names.
     are_named = len(models) <= _MOST_LABELS and not any("=" in model.label for model in models)
     factors = [
         factor
-        for factor in selection.factors
+        for factor in subset.factors
         if (not are_named if factor.axis == "model" else counts[factor.axis] > 4)
     ]
     has_outliers = np.array([bool(model.outliers) for model in models], np.intp)
     if has_outliers.any():
         texts = ["models without outliers", "models with outliers"]
-        yield _Scale(selection.axes["model"], "", texts, has_outliers[selection.positions["model"]])
+        yield _Scale(subset.axes["model"], "", texts, has_outliers[subset.positions["model"]])
     labels = [
         dimension
-        for axis, dimension in selection.axes.items()
+        for axis, dimension in subset.axes.items()
         if axis == "n" or counts[axis] <= _MOST_LABELS or axis != "model"
     ]
-    for dimension in selection.varying([*factors, *labels]):
-        codes, texts = selection.codes(dimension), dimension.texts
+    for dimension in subset.varying([*factors, *labels]):
+        codes, texts = subset.codes(dimension), dimension.texts
         yield _Scale(dimension, dimension.title, texts, codes)
         if dimension.is_numeric and dimension.levels[0] < 0 < dimension.levels[-2]:
             sizes = np.abs([*dimension.levels[:-1], np.inf]).round(10)
@@ -126,12 +127,12 @@ def _scales(selection: Selection) -> Iterator[_Scale]:
             yield _Scale(dimension, f"|{dimension.title}|", unsigned, steps[codes])
 
 
-class Space:
+class RegionSearch:
     """Some results, among which regions are sought. Masks have an element for each result."""
 
-    def __init__(self, selection: Selection) -> None:
-        self.selection, self._scales = selection, list(_scales(selection))
-        self.whole = Region({}, "", np.ones(len(selection), bool))
+    def __init__(self, subset: Subset) -> None:
+        self.subset, self._scales = subset, list(_scales(subset))
+        self.whole = Region({}, "", np.ones(len(subset), bool))
 
     def _members(self, rule: _Rule, but: int = -1) -> Mask:
         members = self.whole.members
@@ -208,7 +209,7 @@ class Space:
         labels = next((scale for scale in self._scales if scale.title == "model"), None)
         if labels and len(rest) < len(chosen) and (kept := labels.counts(members) > 0).sum() == 1:
             # One model among models of several kinds is best given by its label.
-            is_mixed = len(self.selection.dimensions.design.families) > 1
+            is_mixed = len(self.subset.dimensions.design.families) > 1
             is_obscure = len(chosen) > len(rest) + 1 or any(
                 self._levels(scale.dimension, members) == [0] for scale, _ in chosen
             )
@@ -229,11 +230,11 @@ class Space:
         return Region(levels, words, members)
 
     def _levels(self, dimension: Dimension, members: Mask) -> list[Any]:
-        codes = np.flatnonzero(np.bincount(self.selection.codes(dimension)[members]))
+        codes = np.flatnonzero(np.bincount(self.subset.codes(dimension)[members]))
         return [dimension.levels[code] for code in codes.tolist()]
 
     def place(self, result: int, among: Mask) -> str:
         """What tells one result from some others, such as "ma1=0.6, n = 30"."""
-        dimensions = sorted(self.selection.axes.values(), key=lambda each: each.axis != "model")
-        varying = self.selection[among].varying(dimensions)
-        return ", ".join(each.phrase(self.selection.codes(each)[result]) for each in varying)
+        dimensions = sorted(self.subset.axes.values(), key=lambda each: each.axis != "model")
+        varying = self.subset[among].varying(dimensions)
+        return ", ".join(each.phrase(self.subset.codes(each)[result]) for each in varying)

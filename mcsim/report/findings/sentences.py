@@ -5,10 +5,10 @@ import math
 from collections.abc import Callable, Sequence
 
 from mcsim._text import joined
-from mcsim.report.data import View, forecast_coverage
+from mcsim.report.data import ReportData, forecast_coverage
 from mcsim.report.findings.claims import Claim, claims_of
 from mcsim.report.marks import REASONS
-from mcsim.study.measures.eligibility import Bar
+from mcsim.study.measures.eligibility import Exclusion
 from mcsim.study.measures.registry import SOLVER_TOLERANCE
 
 _MOST_NAMED = 5
@@ -86,22 +86,26 @@ def _is_wide(claim: Claim) -> bool:
 
 
 class _Writer:
-    def __init__(self, view: View, claims: list[Claim]) -> None:
-        self.view, self.claims = view, claims
-        self._forecasts = {entrant.comparison for entrant in view.design.ranked_forecasts.values()}
+    def __init__(self, data: ReportData, claims: list[Claim]) -> None:
+        self.data, self.claims = data, claims
+        self._forecasts = {
+            forecast.comparison for forecast in data.design.ranked_forecasts.values()
+        }
         self._averaged, self._is_among_told = "", False
 
     def scope(self, claim: Claim) -> str:
         """Such as "for n ≥ 75" or "in all 12 cells"; nothing for a study of one cell."""
         if claim.where and not claim.region:
             return f" in {claim.where} {'cells' if claim.measure == 'mae' else 'results'}"
-        has_moot = any(c.kind == "unidentified" and c.measure == claim.measure for c in self.claims)
-        if has_moot and claim.kind not in _EXCLUSIONS:
+        has_unidentified = any(
+            c.kind == "unidentified" and c.measure == claim.measure for c in self.claims
+        )
+        if has_unidentified and claim.kind not in _EXCLUSIONS:
             region = f" for {claim.where}," if claim.where else ""
             return f"{region} wherever the coefficients are identified"
         if claim.where:
             return f" for {claim.where}"
-        if claim.cells != self.view.design.cell_count or claim.cells == 1:
+        if claim.cells != self.data.design.cell_count or claim.cells == 1:
             return " throughout" if claim.cells > 1 else ""
         return " in both cells" if claim.cells == 2 else f" in all {claim.cells:,} cells"
 
@@ -113,13 +117,13 @@ class _Writer:
             return ""
         if claim.parameters in (("mean",), ("sigma2",)):
             return f" in estimating the {'mean' if claim.parameters == ('mean',) else 'variance'}"
-        is_alone = (self.view.of_parameters(self.view.main_parameters).sum(axis=1) < 2).all()
-        if is_alone and len(self.view.parameter_sets) < 2:
+        is_alone = (self.data.of_parameters(self.data.main_parameters).sum(axis=1) < 2).all()
+        if is_alone and len(self.data.parameter_sets) < 2:
             return ""
         if len(claim.parameters) == 1:
             return f" in estimating {claim.parameters[0]}"
-        is_few = len(claim.parameters) <= 3 and len(self.view.design.families) == 1
-        whose = "the" if len(self.view.design.families) == 1 else "each model's"
+        is_few = len(claim.parameters) <= 3 and len(self.data.design.families) == 1
+        whose = "the" if len(self.data.design.families) == 1 else "each model's"
         averaged = joined(claim.parameters) if is_few else f"{whose} coefficients"
         is_told, self._averaged = averaged == self._averaged, averaged
         return "" if is_told else f" (averaged over {averaged})"
@@ -160,7 +164,7 @@ class _Writer:
 
     def exclusion(self, claim: Claim) -> str:
         who, scope = _names(claim.who), self.scope(claim) if claim.where else ""
-        is_everyone = len(claim.who) == len(self.view.estimators)
+        is_everyone = len(claim.who) == len(self.data.estimators)
         if claim.kind == "unidentified":
             what = f"{_names(claim.parameters)} {_agreeing(claim.parameters, 'is not identified')}"
             fits = "" if is_everyone else f" in the fits by {who}"
@@ -169,11 +173,11 @@ class _Writer:
         if claim.kind == "unranked":
             they = "they" if len(claim.who) > 1 else "it"
             because = f"{they} {_agreeing(claim.who, claim.reason)}"
-            if claim.reason == REASONS[Bar.OFTEN_MISSING]:  # It may be ranked for the others.
+            if claim.reason == REASONS[Exclusion.OFTEN_MISSING]:  # It may be ranked for the others.
                 scope = f"{self.estimand(claim)}{scope}"
             return f"{who} {_agreeing(claim.who, 'is not ranked')}{scope}, because {because}"
         if claim.kind == "fails":
-            failing = f"{self.statistic(claim)} {REASONS[Bar.FAILS_OFTEN]}"
+            failing = f"{self.statistic(claim)} {REASONS[Exclusion.FAILS_OFTEN]}"
             return f"{failing}{scope}, and those results are left out"
         if not claim.parameters:
             what = f'output "{claim.measure}" of {self.statistic(claim)}'
@@ -187,11 +191,11 @@ class _Writer:
         )
 
     def statistic(self, claim: Claim) -> str:
-        entry = next(e for e in self.view.design.statistics if e.label == claim.who[0])
+        entry = next(e for e in self.data.design.statistics if e.label == claim.who[0])
         name = entry.name if len(claim.who) > 1 else entry.label
         if not (name.startswith(entry.name) or entry.call or entry.name == "order"):
             name = f'{entry.name} ("{name}")'
-        is_of_one = len(claim.versus) == 1 < len(self.view.estimators)
+        is_of_one = len(claim.versus) == 1 < len(self.data.estimators)
         return f"{name} on the fits by {claim.versus[0]}" if is_of_one else name
 
     def sizes(self, claims: list[Claim]) -> str:
@@ -228,11 +232,11 @@ class _Writer:
                 unit = "cells" if len(claim.parameters) == 1 else "results"
                 places.append(f"in {count} {unit} ({rate})")
         verdict = f"too low {' and '.join(places)}" if places else "not shown to be too low"
-        has_moot = any(claim.kind == "unidentified" for claim in self.claims)
+        has_unidentified = any(claim.kind == "unidentified" for claim in self.claims)
         sentence = (
-            f"The coverage of the {100 * self.view.design.level:g}% intervals of {whole.who[0]} "
+            f"The coverage of the {100 * self.data.design.level:g}% intervals of {whole.who[0]} "
             f"for {_names(whole.parameters)} is {_span(whole, show)}"
-            f"{' wherever the coefficients are identified' if has_moot else ''}, "
+            f"{' wherever the coefficients are identified' if has_unidentified else ''}, "
             f"and is {verdict.rstrip()}"
         )
         for claim in (claim for claim in claims if claim.kind == "no interval"):
@@ -245,7 +249,7 @@ class _Writer:
 
     def of_output(self, claim: Claim) -> str:
         who, rate = self.statistic(claim), _span(claim, _rate, is_placed=_is_wide(claim))
-        is_built_in = not any(e.call for e in self.view.design.statistics if e.label in claim.who)
+        is_built_in = not any(e.call for e in self.data.design.statistics if e.label in claim.who)
         where = f" ({claim.where})" if claim.where else ""
         verdicts = {each.kind for each in self.claims if each.who == claim.who} & {*_SIZES, "power"}
         scope = f" for {claim.where}" if claim.where else ""
@@ -265,7 +269,7 @@ class _Writer:
                 )
             case "rate", "covered":
                 which = "" if who == "forecast" else f" of {who}"
-                entries = [each for each in self.view.design.statistics if each.label in claim.who]
+                entries = [each for each in self.data.design.statistics if each.label in claim.who]
                 nominal = forecast_coverage(entries).nominal
                 level = f"{100 * nominal:g}% " if nominal else ""
                 return f"The coverage of the {level}forecast intervals{which} is {rate}{scope}"
@@ -287,9 +291,9 @@ class _Writer:
         return self.comparison(claim)
 
 
-def finding(view: View) -> list[str]:
-    claims = claims_of(view)
-    writer, sentences = _Writer(view, claims), list[str]()
+def finding(data: ReportData) -> list[str]:
+    claims = claims_of(data)
+    writer, sentences = _Writer(data, claims), list[str]()
     of_intervals = [claim for claim in claims if claim.kind in _INTERVALS]
     for _, run in itertools.groupby(of_intervals, lambda claim: claim.who):
         sentences.append(writer.intervals(list(run)))
@@ -298,8 +302,8 @@ def finding(view: View) -> list[str]:
         together = list(run)
         sentences += [writer.sizes(together)] if is_size else map(writer.sentence, together)
     if not sentences:
-        why = ", because no estimate has a true value" if view.estimated else ""
-        sentences = [f"There is no accuracy to compare{why if view.results.finished else ' yet'}"]
-    elif not view.results.finished:
+        why = ", because no estimate has a true value" if data.estimated else ""
+        sentences = [f"There is no accuracy to compare{why if data.results.finished else ' yet'}"]
+    elif not data.results.finished:
         sentences.append("The run is unfinished, so this may change")
     return [f"{sentence}." for sentence in dict.fromkeys(sentences)]

@@ -11,7 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLocator
 
 from mcsim._checks import InputError
-from mcsim.report.data import View
+from mcsim.report.data import ReportData
+from mcsim.report.dimensions import LEAST_SWEEP, Dimension, spaced
 from mcsim.report.labels import stated
 from mcsim.report.plots import figures
 from mcsim.report.plots.figures import (
@@ -22,9 +23,9 @@ from mcsim.report.plots.figures import (
     Figure,
     Lines,
     Panels,
-    Subject,
+    PlotValues,
 )
-from mcsim.report.subset import LEAST_SWEEP, Dimension, Selection, Where, spaced
+from mcsim.report.subset import Subset, Where
 from mcsim.study.measures.ranking import Floats, least_of, of_chosen
 from mcsim.study.measures.registry import NEGLIGIBLE_LEAD
 from mcsim.study.results.stored import StoredResults
@@ -37,14 +38,14 @@ _TIE = 100 * NEGLIGIBLE_LEAD
 _WORST_EXCESS = 1000.0  # In percent. Anything worse is drawn at this height.
 
 
-def usual_axis(selection: Selection) -> Dimension:
+def usual_axis(subset: Subset) -> Dimension:
     """The default axis: the longest sweep, or n, or the labels that vary if no number does."""
-    sweeps, n = selection.sweeps, selection.axes["n"]
-    if sweeps and (sweeps[0].length >= LEAST_SWEEP or not selection.varying([n])):
+    sweeps, n = subset.sweeps, subset.axes["n"]
+    if sweeps and (sweeps[0].length >= LEAST_SWEEP or not subset.varying([n])):
         return sweeps[0].factor
-    labelled = [selection.axes[axis] for axis in ("n", "model", "errors")]
-    procedures = [each for axis, each in selection.axes.items() if axis in _PROCEDURES]
-    return next(iter(selection.varying(labelled + procedures)), procedures[0])
+    labelled = [subset.axes[axis] for axis in ("n", "model", "errors")]
+    procedures = [each for axis, each in subset.axes.items() if axis in _PROCEDURES]
+    return next(iter(subset.varying(labelled + procedures)), procedures[0])
 
 
 class _Curves:
@@ -54,10 +55,10 @@ class _Curves:
     sample sizes are lines. Levels that are not numbers get points with error bars, and no lines.
     """
 
-    def __init__(self, selection: Selection, along: str | None, *, narrow: bool) -> None:
-        self.along = factor = selection.named(along) if along else usual_axis(selection)
-        selection, others = self._on_curves(selection)
-        self.levels = selection.along(factor).levels(factor)
+    def __init__(self, subset: Subset, along: str | None, *, narrow: bool) -> None:
+        self.along = factor = subset.named(along) if along else usual_axis(subset)
+        subset, others = self._on_curves(subset)
+        self.levels = subset.along(factor).levels(factor)
         if not self.levels:
             raise InputError(f"{factor.title} does not apply to any of these results")
         self.is_curve = factor.is_numeric and len(self.levels) > 1
@@ -65,28 +66,26 @@ class _Curves:
         self.places = np.full(len(factor.levels), np.nan)
         numbers = [factor.levels[code] for code in self.levels]
         self.places[self.levels] = numbers if self.is_curve else range(len(numbers))
-        by_line = selection.varying(each for each in others if each.axis in _PROCEDURES)
-        by_line = by_line or selection.varying(each for each in others if each.axis == "n")
+        by_line = subset.varying(each for each in others if each.axis in _PROCEDURES)
+        by_line = by_line or subset.varying(each for each in others if each.axis == "n")
         by_panel = [each for each in others if each not in by_line]
-        self.panels = Panels(selection, selection.by_sweeps(by_panel, [factor]), narrow=narrow)
-        self.lines = Lines(selection, by_line)
+        self.panels = Panels(subset, subset.by_sweeps(by_panel, [factor]), narrow=narrow)
+        self.lines = Lines(subset, by_line)
 
-    def _on_curves(self, selection: Selection) -> tuple[Selection, list[Dimension]]:
+    def _on_curves(self, subset: Subset) -> tuple[Subset, list[Dimension]]:
         """The results that belong in the plot, and the dimensions besides its axis."""
         factor = self.along
-        others = selection.others([factor])
+        others = subset.others([factor])
         if factor.name == factor.axis or factor.axis in _PROCEDURES:
-            return selection, others
-        selection = selection.along(factor)
+            return subset, others
+        subset = subset.along(factor)
         rest = next(each for each in others if each.axis == factor.axis)
-        are_listed = selection.length(factor) == 1
-        if are_listed and selection.count([factor]) == selection.count([factor, rest]):
+        are_listed = subset.length(factor) == 1
+        if are_listed and subset.count([factor]) == subset.count([factor, rest]):
             others.remove(rest)  # The factor tells them apart, so they can share a panel.
-        return selection, others
+        return subset, others
 
-    def draw(
-        self, ax: Axes, panel: Selection, values: Floats, lower: Floats, upper: Floats
-    ) -> None:
+    def draw(self, ax: Axes, panel: Subset, values: Floats, lower: Floats, upper: Floats) -> None:
         lines = self.lines.of(panel)
         is_option = bool(self.along.key) and self.along.axis in _PROCEDURES
         for number, (index, line) in enumerate(lines):
@@ -154,16 +153,16 @@ def _draw_band(ax: Axes, x: Floats, heights: Floats, look: dict[str, Any]) -> No
     ax.fill_between(x, lower, upper, color=look["color"], alpha=0.22, linewidth=0)
 
 
-def _bounds(view: View, measure: str) -> Floats:
+def _bounds(data: ReportData, measure: str) -> Floats:
     """The asymptotic value of a measure for Gaussian maximum likelihood; NaN where it has none."""
-    bounds = _BOUNDS.get(measure, np.nan) * view.arrays["asymptotic_sd"]
+    bounds = _BOUNDS.get(measure, np.nan) * data.arrays["asymptotic_sd"]
     if measure == "mape":
-        truth = view.arrays["truth"]
+        truth = data.arrays["truth"]
         bounds *= 100 / np.where(truth != 0, np.abs(truth), np.nan)
     return bounds
 
 
-def _draw_bound(ax: Axes, curves: _Curves, panel: Selection, bounds: Floats) -> Floats:
+def _draw_bound(ax: Axes, curves: _Curves, panel: Subset, bounds: Floats) -> Floats:
     """Draw the asymptotic bound, unless the lines of the panel are for several sample sizes."""
     least = np.full(len(curves.places), np.nan)
     if curves.is_curve and (curves.along.name == "n" or not panel.varying([panel.axes["n"]])):
@@ -173,49 +172,49 @@ def _draw_bound(ax: Axes, curves: _Curves, panel: Selection, bounds: Floats) -> 
     return least
 
 
-def _set_heights(ax: Axes, subject: Subject, heights: list[Floats], *, is_log: bool) -> None:
+def _set_heights(ax: Axes, plotted: PlotValues, heights: list[Floats], *, is_log: bool) -> None:
     if not len(shown := figures.finite(heights)):
         return
     low, high = shown.min(), shown.max()
-    if not subject.is_rate and low > 0 and (is_log or high > 20 * low):
+    if not plotted.is_rate and low > 0 and (is_log or high > 20 * low):
         figures.log_if_positive(ax, [shown])
         return
     if 0 < low < high / 3:
         low = 0
     margin = 0.05 * (high - low) or 0.05 * abs(high) or 1
-    ax.set_ylim(low - (margin if low or subject.is_rate else 0), high + margin)
+    ax.set_ylim(low - (margin if low or plotted.is_rate else 0), high + margin)
 
 
-def _draw_subject(subject: Subject, curves: _Curves, bounds: Floats | None = None) -> Figure:
-    values, reach = subject.values, 1.96 * np.nan_to_num(subject.errors)
-    lower, upper = values - reach, values + reach
+def _draw_curves(plotted: PlotValues, curves: _Curves, bounds: Floats | None = None) -> Figure:
+    values, half_width = plotted.values, 1.96 * np.nan_to_num(plotted.errors)
+    lower, upper = values - half_width, values + half_width
     along_n, has_bound = curves.along.name == "n" and curves.is_curve, False
     # Panels are easiest to compare on one scale, unless that would flatten some of them.
     tops = [
         figures.finite([np.abs(values[panel.at])]).max(initial=0) for _, panel in curves.panels.each
     ]
-    is_shared = subject.is_rate or (max(tops) <= 4 * min(tops) and not along_n)
+    is_shared = plotted.is_rate or (max(tops) <= 4 * min(tops) and not along_n)
 
     for ax, panel in curves.panels.each:
         curves.draw(ax, panel, values, lower, upper)
-        at = curves.panels.selection.at if is_shared else panel.at
+        at = curves.panels.subset.at if is_shared else panel.at
         heights = [values[at], upper[at], lower[at][(lower[at] > 0) | (values[at] <= 0)]]
         if bounds is not None:
             bound = _draw_bound(ax, curves, panel, bounds)
             has_bound |= bool(np.isfinite(bound).any())
             heights += [bound] if along_n else []  # Elsewhere it may have a pole.
-        if subject.nominal is not None:
-            ax.axhline(subject.nominal, **REFERENCE)
-            heights.append(np.array([subject.nominal]))
-        _set_heights(ax, subject, heights, is_log=along_n and bounds is not None)
+        if plotted.nominal is not None:
+            ax.axhline(plotted.nominal, **REFERENCE)
+            heights.append(np.array([plotted.nominal]))
+        _set_heights(ax, plotted, heights, is_log=along_n and bounds is not None)
     if is_shared:
         curves.panels.share("y")
-    names = ["Gaussian ML, asymptotic"] if has_bound else ["nominal"] if subject.nominal else []
-    return curves.finish(subject.label, [figures.reference_handle(name) for name in names])
+    names = ["Gaussian ML, asymptotic"] if has_bound else ["nominal"] if plotted.nominal else []
+    return curves.finish(plotted.label, [figures.reference_handle(name) for name in names])
 
 
 def accuracy(
-    results: StoredResults | View,
+    results: StoredResults | ReportData,
     measure: str | None = None,
     parameter: str | None = None,
     *,
@@ -255,14 +254,14 @@ def accuracy(
     >>> study = mcsim.Study(n=[30, 60], models={"ma": [0.5]}, estimators=["ml", "nls"], reps=50)
     >>> figure = mcsim.plots.accuracy(mcsim.run(study), "rmse")
     """
-    view = figures.as_view(results)
-    subject = figures.of_measure(view, measure, parameter, where)
-    curves = _Curves(subject.selection, along, narrow=narrow)
-    return _draw_subject(subject, curves, _bounds(view, subject.measure))
+    data = figures.report_data(results)
+    plotted = figures.of_measure(data, measure, parameter, where)
+    curves = _Curves(plotted.subset, along, narrow=narrow)
+    return _draw_curves(plotted, curves, _bounds(data, plotted.measure))
 
 
 def power(
-    results: StoredResults | View,
+    results: StoredResults | ReportData,
     statistic: str | None = None,
     output: str | None = None,
     *,
@@ -301,14 +300,14 @@ def power(
     >>> study = mcsim.Study(n=50, models=models, estimators=[], statistics="dickey-fuller")
     >>> figure = mcsim.plots.power(mcsim.run(study))
     """
-    subject = figures.of_output(figures.as_view(results), statistic, output, measure, where)
-    if along is None and subject.selection.sweeps:
-        along = subject.selection.sweeps[0].factor.name
-    return _draw_subject(subject, _Curves(subject.selection, along, narrow=narrow))
+    plotted = figures.of_output(figures.report_data(results), statistic, output, measure, where)
+    if along is None and plotted.subset.sweeps:
+        along = plotted.subset.sweeps[0].factor.name
+    return _draw_curves(plotted, _Curves(plotted.subset, along, narrow=narrow))
 
 
 def ratios(
-    results: StoredResults | View,
+    results: StoredResults | ReportData,
     parameter: str | None = None,
     *,
     along: str | None = None,
@@ -344,19 +343,19 @@ def ratios(
     >>> study = mcsim.Study(n=[30, 60], models={"ma": [0.5]}, estimators=["ml", "nls"], reps=50)
     >>> figure = mcsim.plots.ratios(mcsim.run(study))
     """
-    view = figures.as_view(results)
-    parameter, selection = figures.estimates_of(view, parameter, where)
-    mae = view.arrays["mae"]
-    best = least_of(mae, view.runners("mae") & selection.mask(mae.shape))
+    data = figures.report_data(results)
+    parameter, subset = figures.estimates_of(data, parameter, where)
+    mae = data.arrays["mae"]
+    best = least_of(mae, data.eligible("mae") & subset.mask(mae.shape))
     least = np.sum(mae, axis=-1, where=best, keepdims=True)
     percent = np.where(least > 0, least, np.nan) / 100
     excess = mae / percent - 100
-    reach = 1.96 * np.nan_to_num(of_chosen(view.paired("mae_difference_se"), best)) / percent
-    band = np.maximum(excess - reach, np.fmin(excess, 0)), excess + reach
+    half_width = 1.96 * np.nan_to_num(of_chosen(data.paired("mae_difference_se"), best)) / percent
+    band = np.maximum(excess - half_width, np.fmin(excess, 0)), excess + half_width
     excess, lower, upper = np.minimum([excess, *band], _WORST_EXCESS)
 
-    curves = _Curves(selection, along, narrow=narrow)
-    shown = figures.finite([lower[selection.at], upper[selection.at], [0]])
+    curves = _Curves(subset, along, narrow=narrow)
+    shown = figures.finite([lower[subset.at], upper[subset.at], [0]])
     low, high = min(1.3 * shown.min(), -0.2 * _TIE), 1.3 * max(shown.max(), 10 * _TIE)
     ticks = [tick for tick in (-100, -10, -1, 0, 1, 10, 100, 1000) if low <= tick <= high]
     for ax, panel in curves.panels.each:
@@ -371,11 +370,11 @@ def ratios(
     return curves.finish(f"MAE of {parameter} above the best (%)", [])
 
 
-def loops(selection: Selection) -> list[Dimension]:
+def loops(subset: Subset) -> list[Dimension]:
     """The dimensions that vary from cell to cell. The one with the most levels is innermost."""
-    cells = [selection.axes[axis] for axis in ("errors", "model", "n")]
-    varying = selection.varying(selection.by_sweeps(cells, least=2))
-    return sorted(varying, key=lambda each: len(selection.levels(each))) or cells[-1:]
+    cells = [subset.axes[axis] for axis in ("errors", "model", "n")]
+    varying = subset.varying(subset.by_sweeps(cells, least=2))
+    return sorted(varying, key=lambda each: len(subset.levels(each))) or cells[-1:]
 
 
 def _draw_steps(ax: Axes, heights: Any, **look: Any) -> None:
@@ -406,7 +405,7 @@ def _stacked(figure: Figure, heights: list[float], left: float, top: float) -> I
 
 
 def nested_loop(
-    results: StoredResults | View,
+    results: StoredResults | ReportData,
     measure: str | None = None,
     parameter: str | None = None,
     *,
@@ -441,28 +440,28 @@ def nested_loop(
     >>> study = mcsim.Study(n=[30, 60], models={"ma": [0.5]}, estimators=["ml", "nls"], reps=50)
     >>> figure = mcsim.plots.nested_loop(mcsim.run(study), "bias")
     """
-    subject = figures.of_measure(figures.as_view(results), measure, parameter, where)
-    selection, nest = subject.selection, loops(subject.selection)
-    step_of_cell = np.zeros(len(subject.values), np.intp)
-    step_of_cell[selection.at[0]] = steps = selection.ranks(nest)
-    count, lines = steps.max() + 1, Lines(selection, [selection.axes["estimator"]])
+    plotted = figures.of_measure(figures.report_data(results), measure, parameter, where)
+    subset, nest = plotted.subset, loops(plotted.subset)
+    step_of_cell = np.zeros(len(plotted.values), np.intp)
+    step_of_cell[subset.at[0]] = steps = subset.ranks(nest)
+    count, lines = steps.max() + 1, Lines(subset, [subset.axes["estimator"]])
 
     figure = figures.blank_figure(4.0 if narrow else 9.0)
     legend = figures.add_legend(figure, lines.handles(marker=""))
     top, *strips = _stacked(figure, [3.2, *(0.28 for _ in nest)], 0.8, legend)
-    for index, line in lines.of(selection):
+    for index, line in lines.of(subset):
         heights = np.full(count, np.nan)
-        heights[step_of_cell[line.at[0]]] = subject.values[line.at]
+        heights[step_of_cell[line.at[0]]] = plotted.values[line.at]
         look = figures.style(index, marker="", linewidth=1.2 if count < 300 else 0.5)
         _draw_steps(top, heights, **look)
     top.spines[["top", "right"]].set_visible(False)
     top.tick_params(labelsize=SMALL)
-    top.set_ylabel(figures.label(subject.label), fontsize=NORMAL)
+    top.set_ylabel(figures.label(plotted.label), fontsize=NORMAL)
     top.set(xticks=[], xlim=(0, count))
-    figures.log_if_positive(top, [subject.values[selection.at]])
+    figures.log_if_positive(top, [plotted.values[subset.at]])
     for ax, loop in zip(strips, nest, strict=True):
         levels = np.zeros(count, np.intp)
-        levels[steps] = selection.codes(loop)
+        levels[steps] = subset.codes(loop)
         _draw_loop(ax, loop, levels, narrow=narrow)
         ax.set_xlim(0, count)
     return figure

@@ -25,9 +25,10 @@ from matplotlib.ticker import (
 
 from mcsim._checks import InputError, choose
 from mcsim._text import printable
-from mcsim.report.data import View, measure_named
+from mcsim.report.data import ReportData, measure_named
+from mcsim.report.dimensions import Dimension, phrases, spaced
 from mcsim.report.labels import symbols
-from mcsim.report.subset import Dimension, Selection, Where, phrases, spaced
+from mcsim.report.subset import Subset, Where
 from mcsim.report.tables.contents import OUTPUT_MEASURES
 from mcsim.study.measures.ranking import Floats
 from mcsim.study.measures.registry import MEASURES
@@ -65,17 +66,17 @@ def blank_figure(width: float) -> Figure:
     return Figure(figsize=(width, 4.0), layout="none")  # type: ignore[arg-type]
 
 
-def as_view(results: StoredResults | View) -> View:
-    return results if isinstance(results, View) else View(results)
+def report_data(results: StoredResults | ReportData) -> ReportData:
+    return results if isinstance(results, ReportData) else ReportData(results)
 
 
-class Subject(NamedTuple):
+class PlotValues(NamedTuple):
     """What a plot draws: one number, with its standard error, for each of some results."""
 
-    selection: Selection
+    subset: Subset
     values: Floats
     errors: Floats
-    """Like the values, in the units that are shown, and indexed by `selection.at`."""
+    """Like the values, in the units that are shown, and indexed by `subset.at`."""
     label: str
     nominal: float | None = None
     """The value that it should have, if there is one."""
@@ -84,44 +85,51 @@ class Subject(NamedTuple):
     """Empty for the output of a statistic."""
 
 
-def estimates_of(view: View, parameter: str | None, where: Where) -> tuple[str, Selection]:
+def estimates_of(data: ReportData, parameter: str | None, where: Where) -> tuple[str, Subset]:
     """The parameter, which `where` may also name, and its results."""
     conditions = dict(where) if isinstance(where, dict) else {}
-    parameter = view.parameter_named(parameter or conditions.get("parameter"))
-    selection = view.selection(view.of_parameters([parameter])).where(where)
-    return parameter, selection.without("parameter")
+    parameter = data.parameter_named(parameter or conditions.get("parameter"))
+    subset = data.subset(data.of_parameters([parameter])).where(where)
+    return parameter, subset.without("parameter")
 
 
-def of_measure(view: View, measure: str | None, parameter: str | None, where: Where) -> Subject:
-    parameter, selection = estimates_of(view, parameter, where)
-    measure = measure_named(measure) if measure else view.error_measure([parameter])
+def of_measure(
+    data: ReportData, measure: str | None, parameter: str | None, where: Where
+) -> PlotValues:
+    parameter, subset = estimates_of(data, parameter, where)
+    measure = measure_named(measure) if measure else data.error_measure([parameter])
     kind = MEASURES[measure]
     label = kind.title + (f" of {parameter}" if kind.by_parameter else "")
     label, scale = (f"{label} (%)", 100) if kind.percent else (label, 1)
-    values, errors = (scale * view.arrays[name] for name in (measure, f"{measure}_se"))
-    nominal = {"bias": 0.0, "coverage": 100 * view.design.level}.get(measure)
+    values, errors = (scale * data.arrays[name] for name in (measure, f"{measure}_se"))
+    nominal = {"bias": 0.0, "coverage": 100 * data.design.level}.get(measure)
     is_rate = measure == "coverage" or measure.endswith("_share")
-    return Subject(selection, values, errors, label, nominal, is_rate, measure)
+    return PlotValues(subset, values, errors, label, nominal, is_rate, measure)
 
 
 def of_output(
-    view: View, statistic: str | None, output: str | None, measure: str | None, where: Where
-) -> Subject:
-    group = view.group_named(statistic, output)
+    data: ReportData, statistic: str | None, output: str | None, measure: str | None, where: Where
+) -> PlotValues:
+    group = data.group_named(statistic, output)
     output = group.output_named(output)
     measure = choose(measure or "mean", OUTPUT_MEASURES, "measure of a statistic")
-    arrays, meaning = view.outputs(output), group.meaning(output) if measure == "mean" else None
-    selection = view.output_selection(group, arrays).where(where)
-    if np.isnan(arrays[measure][selection.at]).all():
+    arrays, description = (
+        data.outputs(output),
+        group.description(output) if measure == "mean" else None,
+    )
+    subset = data.output_subset(group, arrays).where(where)
+    if np.isnan(arrays[measure][subset.at]).all():
         raise InputError(f"{group.name} has no {output} to plot")
-    if not meaning:
-        return Subject(
-            selection, arrays[measure], arrays[f"{measure}_se"], f'{measure} of "{output}"'
+    if not description:
+        return PlotValues(
+            subset, arrays[measure], arrays[f"{measure}_se"], f'{measure} of "{output}"'
         )
-    label, scale = (f"{meaning.title} (%)", 100) if meaning.is_rate else (meaning.title, 1)
+    label, scale = (
+        (f"{description.title} (%)", 100) if description.is_rate else (description.title, 1)
+    )
     values, errors = scale * arrays["mean"], scale * arrays["mean_se"]
-    nominal = meaning.nominal and scale * meaning.nominal
-    return Subject(selection, values, errors, label, nominal, meaning.is_rate)
+    nominal = description.nominal and scale * description.nominal
+    return PlotValues(subset, values, errors, label, nominal, description.is_rate)
 
 
 def label(text: object, width: int = 60, lines: int = 3) -> str:
@@ -159,18 +167,18 @@ def captions(dimensions: Sequence[Dimension], codes: Sequence[int]) -> list[str]
 class Lines:
     """The lines of a plot, one for each combination of the levels of some dimensions."""
 
-    def __init__(self, selection: Selection, dimensions: list[Dimension]) -> None:
+    def __init__(self, subset: Subset, dimensions: list[Dimension]) -> None:
         self._dimensions = dimensions
-        keys = list(selection.split(dimensions))
+        keys = list(subset.split(dimensions))
         shown = spaced(keys, len(COLOURS))
         self.note = f"This shows {len(shown)} of {len(keys):,} lines." if shown != keys else ""
         # An estimator keeps its colour when others are left out.
         is_own = [each.name for each in dimensions] == ["estimator"] and keys[-1][0] < len(COLOURS)
         self._styles = {key: key[0] if is_own else index for index, key in enumerate(shown)}
 
-    def of(self, selection: Selection) -> list[tuple[int, Selection]]:
+    def of(self, subset: Subset) -> list[tuple[int, Subset]]:
         """The style and the results of each line that a panel has."""
-        lines = selection.split(self._dimensions).items()
+        lines = subset.split(self._dimensions).items()
         return [(self._styles[key], line) for key, line in lines if key in self._styles]
 
     def handles(self, **changes: Any) -> list[Artist]:
@@ -195,7 +203,7 @@ class Panels:
 
     def __init__(
         self,
-        selection: Selection,
+        subset: Subset,
         dimensions: Sequence[Dimension],
         *,
         narrow: bool,
@@ -203,19 +211,17 @@ class Panels:
         most: int = MOST_PANELS,
     ) -> None:
         """`shape` is a panel's height over its width. Beyond `most`, some levels are left out."""
-        varying = selection.varying(dimensions)
+        varying = subset.varying(dimensions)
         constant = [each for each in dimensions if each not in varying]
-        self.constants = captions(constant, [selection.levels(each)[0] for each in constant])
+        self.constants = captions(constant, [subset.levels(each)[0] for each in constant])
         # A comparison that lacks one of the estimators is of little use.
-        thinnable = [d for d in varying if d.name != "estimator" or len(selection.levels(d)) > most]
-        if any(len(selection.levels(each)) > most for each in varying):
+        thinnable = [d for d in varying if d.name != "estimator" or len(subset.levels(d)) > most]
+        if any(len(subset.levels(each)) > most for each in varying):
             most = min(most, _PANELS_OF_A_SWEEP)
-        self.selection, self.note = selection.thinned(
-            thinnable, lambda some: some.count(varying) <= most
-        )
-        parts = self.selection.split(varying)
+        self.subset, self.note = subset.thinned(thinnable, lambda some: some.count(varying) <= most)
+        parts = self.subset.split(varying)
         self._narrow, self._shape = narrow, shape
-        across = len(self.selection.levels(varying[-1])) if varying else 1
+        across = len(self.subset.levels(varying[-1])) if varying else 1
         self.figure, self.axes = self._grid(len(parts), across)
         self.each = list(zip(self.axes, parts.values(), strict=True))
         self._titles = [captions(varying, key) for key in parts]

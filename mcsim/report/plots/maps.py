@@ -15,10 +15,11 @@ from matplotlib.patches import Patch
 from mcsim._checks import InputError
 from mcsim._text import joined
 from mcsim.report import marks
-from mcsim.report.data import View
+from mcsim.report.data import ReportData
+from mcsim.report.dimensions import Dimension
 from mcsim.report.plots import figures
-from mcsim.report.plots.figures import Figure, Panels, Subject
-from mcsim.report.subset import Dimension, Selection, Where
+from mcsim.report.plots.figures import Figure, Panels, PlotValues
+from mcsim.report.subset import Subset, Where
 from mcsim.study.measures.ranking import Mask
 from mcsim.study.measures.registry import MEASURES
 from mcsim.study.results.stored import StoredResults
@@ -30,13 +31,13 @@ _ALL_TIED, _OTHER_TIES = "#DDDDDD", "#999999"
 _MOST_STRIPED_CELLS, _STRIPES = 24, 60
 
 
-def _usual_axes(selection: Selection, *, of_cells: bool) -> list[Dimension]:
+def _usual_axes(subset: Subset, *, of_cells: bool) -> list[Dimension]:
     """Dimensions in the order in which they suit the axes of a map."""
-    sweeps = [sweep.factor for sweep in selection.sweeps]
-    long = [each for each in sweeps if selection.length(each) > 4]
-    plane = [*(selection.plane(2) or ())]
-    n, model, errors = (selection.axes[axis] for axis in ("n", "model", "errors"))
-    choices = [*plane, *long, *selection.varying([n, model, errors]), *sweeps, n, model, errors]
+    sweeps = [sweep.factor for sweep in subset.sweeps]
+    long = [each for each in sweeps if subset.length(each) > 4]
+    plane = [*(subset.plane(2) or ())]
+    n, model, errors = (subset.axes[axis] for axis in ("n", "model", "errors"))
+    choices = [*plane, *long, *subset.varying([n, model, errors]), *sweeps, n, model, errors]
     return [each for each in choices if not (of_cells and each.axis == "estimator")]
 
 
@@ -44,47 +45,47 @@ class _Map:
     """The axes of a map, and the place of each result on them."""
 
     def __init__(
-        self, selection: Selection, x: str | None, y: str | None, *, of_cells: bool = False
+        self, subset: Subset, x: str | None, y: str | None, *, of_cells: bool = False
     ) -> None:
-        chosen = [selection.named(name) if name else None for name in (x, y)]
+        chosen = [subset.named(name) if name else None for name in (x, y)]
         for side, dimension in enumerate(chosen):
             if dimension is None:
-                chosen[side] = self._beside(selection, chosen[1 - side], of_cells)
+                chosen[side] = self._beside(subset, chosen[1 - side], of_cells)
         first, second = (dimension for dimension in chosen if dimension)
         if first is second:
             raise InputError(f"x and y are both {first.title}; a map needs two factors")
         # Beside one of its factors, "model" means whatever else tells the models apart.
-        rest = {each.name: each for each in selection.others(d for d in (first, second) if d.key)}
+        rest = {each.name: each for each in subset.others(d for d in (first, second) if d.key)}
         self.x, self.y = rest.get(first.name, first), rest.get(second.name, second)
         for axis in (self.x, self.y):
             applies = [code for code, level in enumerate(axis.levels) if level is not None]
             is_option = axis.axis in ("estimator", "statistic")
-            selection = selection.along(axis) if is_option else selection.keeping(axis, applies)
-        if not len(selection):
+            subset = subset.along(axis) if is_option else subset.keeping(axis, applies)
+        if not len(subset):
             raise InputError(f"no result has both {self.x.title} and {self.y.title}")
-        self.selection, self.others = selection, selection.others([self.x, self.y])
-        self.columns, self.rows = selection.levels(self.x), selection.levels(self.y)
+        self.subset, self.others = subset, subset.others([self.x, self.y])
+        self.columns, self.rows = subset.levels(self.x), subset.levels(self.y)
 
     @staticmethod
-    def _beside(selection: Selection, other: Dimension | None, of_cells: bool) -> Dimension:
+    def _beside(subset: Subset, other: Dimension | None, of_cells: bool) -> Dimension:
         def suits(dimension: Dimension) -> bool:
             if other is None or dimension.axis != other.axis:
                 return True
             is_factor = dimension.key and other.key
-            return bool(is_factor) and not selection.dimensions.follows(dimension, other)
+            return bool(is_factor) and not subset.dimensions.follows(dimension, other)
 
-        return next(filter(suits, _usual_axes(selection, of_cells=of_cells)))
+        return next(filter(suits, _usual_axes(subset, of_cells=of_cells)))
 
     def panels(self, dimensions: list[Dimension], *, narrow: bool) -> Panels:
         shape = 1.0 if len(self.rows) > 5 else max(0.16 * len(self.rows), 0.25)
-        by_panel = self.selection.by_sweeps(dimensions, [self.x, self.y])
-        return Panels(self.selection, by_panel, narrow=narrow, shape=shape)
+        by_panel = self.subset.by_sweeps(dimensions, [self.x, self.y])
+        return Panels(self.subset, by_panel, narrow=narrow, shape=shape)
 
-    def places(self, selection: Selection) -> tuple[Any, Any]:
+    def places(self, subset: Subset) -> tuple[Any, Any]:
         """The row and the column of each result."""
         return (
-            np.searchsorted(self.rows, selection.codes(self.y)),
-            np.searchsorted(self.columns, selection.codes(self.x)),
+            np.searchsorted(self.rows, subset.codes(self.y)),
+            np.searchsorted(self.columns, subset.codes(self.x)),
         )
 
     @staticmethod
@@ -129,7 +130,7 @@ class _Map:
         x, y = self._centres(self.x, self.columns)[0], self._centres(self.y, self.rows)[0]
         handles: list[Artist] = []
         for number, (reason, flagged) in enumerate(flags.items()):
-            if not flagged[panels.selection.at].any():
+            if not flagged[panels.subset.at].any():
                 continue
             marker = _FLAG_MARKERS[number % len(_FLAG_MARKERS)]
             look: dict[str, Any] = {"marker": marker, "linestyle": "", "color": colour}
@@ -146,42 +147,42 @@ class _Map:
         return panels.finish(x, y if self.y.key else "", handles, **options)
 
 
-def _relative(view: View, subject: Subject, versus: str) -> tuple[Subject, int]:
+def _relative(data: ReportData, plotted: PlotValues, versus: str) -> tuple[PlotValues, int]:
     """Each estimator's values over those of one of them, and that one's position."""
-    selection = subject.selection
-    if "estimator" not in selection.axes:
+    subset = plotted.subset
+    if "estimator" not in subset.axes:
         raise InputError("relative_to names an estimator, and this statistic is of the series")
-    estimators = selection.axes["estimator"]
-    base, *alike = selection.matching(estimators, versus)
+    estimators = subset.axes["estimator"]
+    base, *alike = subset.matching(estimators, versus)
     if alike:
         raise InputError(f'several estimators are called "{versus}"; give the label of one')
-    selection = selection[selection.positions["estimator"] != base]
-    if not len(selection):
+    subset = subset[subset.positions["estimator"] != base]
+    if not len(subset):
         raise InputError(f"there is no other estimator to compare with {versus}")
     with np.errstate(all="ignore"):
-        values = np.abs(subject.values / subject.values[..., [base]])
-    name = f"{subject.label.removesuffix(' (%)')}, relative to {estimators.texts[base]}"
-    return subject._replace(selection=selection, values=values, label=name), base
+        values = np.abs(plotted.values / plotted.values[..., [base]])
+    name = f"{plotted.label.removesuffix(' (%)')}, relative to {estimators.texts[base]}"
+    return plotted._replace(subset=subset, values=values, label=name), base
 
 
-def _scale(subject: Subject, values: Any, *, is_ratio: bool) -> ScalarMappable:
+def _scale(plotted: PlotValues, values: Any, *, is_ratio: bool) -> ScalarMappable:
     """One scale for all the panels. It diverges from 1 for a ratio, and from 0 for a bias."""
     shown = values[np.isfinite(values) & ((values > 0) | (not is_ratio))]
     if not len(shown):
-        raise InputError(f"there is no {subject.label} to plot")
+        raise InputError(f"there is no {plotted.label} to plot")
     low, high = shown.min(), shown.max()
     if is_ratio:
-        reach = max(high, 1 / low, 1.01)
-        return ScalarMappable(LogNorm(1 / reach, reach), "RdBu_r")
-    if subject.nominal == 0:
-        reach = max(-low, high) or 1
-        return ScalarMappable(Normalize(-reach, reach), "RdBu_r")
-    is_log = not subject.is_rate and 0 < 8 * low < high
+        limit = max(high, 1 / low, 1.01)
+        return ScalarMappable(LogNorm(1 / limit, limit), "RdBu_r")
+    if plotted.nominal == 0:
+        limit = max(-low, high) or 1
+        return ScalarMappable(Normalize(-limit, limit), "RdBu_r")
+    is_log = not plotted.is_rate and 0 < 8 * low < high
     return ScalarMappable((LogNorm if is_log else Normalize)(low, high), "viridis")
 
 
 def heatmap(
-    results: StoredResults | View,
+    results: StoredResults | ReportData,
     measure: str | None = None,
     parameter: str | None = None,
     *,
@@ -228,52 +229,52 @@ def heatmap(
     >>> study = mcsim.Study(n=50, models=models, estimators=["ml", "nls"], reps=50)
     >>> figure = mcsim.plots.heatmap(mcsim.run(study), "rmse", x="ar1", y="ma1")
     """
-    view = figures.as_view(results)
-    if statistic or output or not view.estimators:
+    data = figures.report_data(results)
+    if statistic or output or not data.estimators:
         if parameter:
             raise InputError(
                 "a statistic has outputs, and no parameters, so choose an output instead"
             )
-        subject, flags = figures.of_output(view, statistic, output, measure, where), {}
+        plotted, flags = figures.of_output(data, statistic, output, measure, where), {}
     else:
-        subject = figures.of_measure(view, measure, parameter, where)
-        flags = marks.flags(view, subject.measure)
+        plotted = figures.of_measure(data, measure, parameter, where)
+        flags = marks.flags(data, plotted.measure)
     if relative_to is not None:
-        subject, base = _relative(view, subject, relative_to)
+        plotted, base = _relative(data, plotted, relative_to)
         flags = {reason: flagged | flagged[..., [base]] for reason, flagged in flags.items()}
 
-    plane = _Map(subject.selection, x, y)
+    plane = _Map(plotted.subset, x, y)
     panels = plane.panels(plane.others, narrow=narrow)
-    values = subject.values[panels.selection.at]
-    is_flagged = np.any([each[panels.selection.at] for each in flags.values()], axis=0)
+    values = plotted.values[panels.subset.at]
+    is_flagged = np.any([each[panels.subset.at] for each in flags.values()], axis=0)
     # Flagged results may be extreme, so they are not allowed to stretch the scale.
     trusted = values if np.all(is_flagged) else np.where(is_flagged, np.nan, values)
-    scale = _scale(subject, trusted, is_ratio=relative_to is not None)
+    scale = _scale(plotted, trusted, is_ratio=relative_to is not None)
     for ax, panel in panels.each:
         image = np.full((len(plane.rows), len(plane.columns)), np.nan)
-        image[plane.places(panel)] = subject.values[panel.at]
+        image[plane.places(panel)] = plotted.values[panel.at]
         plane.draw(panels, ax, image, norm=scale.norm, cmap=scale.get_cmap())
     handles = plane.cross_out(panels, flags, "black")
-    return plane.finish(panels, handles, colours=(scale, subject.label))
+    return plane.finish(panels, handles, colours=(scale, plotted.label))
 
 
-def _striped(teams: Mask, names: list[str], shown: list[int]) -> tuple[Any, list[Artist]]:
+def _striped(leader_sets: Mask, names: list[str], shown: list[int]) -> tuple[Any, list[Artist]]:
     """For each set of leaders, a run of stripes in its members' colours."""
     colours = np.array([to_rgb(figures.style(index)["color"]) for index in range(len(names))])
-    stripes = np.ones((len(teams), _STRIPES, 3))
-    for row, team in enumerate(teams):
-        if team.any():
-            stripes[row] = colours[team][np.arange(_STRIPES) * team.sum() // _STRIPES]
+    stripes = np.ones((len(leader_sets), _STRIPES, 3))
+    for row, leader_set in enumerate(leader_sets):
+        if leader_set.any():
+            stripes[row] = colours[leader_set][np.arange(_STRIPES) * leader_set.sum() // _STRIPES]
     return stripes, [Patch(color=tuple(colours[each]), label=names[each]) for each in shown]
 
 
 def _blended(
-    teams: Mask, counts: Any, names: list[str], shown: list[int]
+    leader_sets: Mask, counts: Any, names: list[str], shown: list[int]
 ) -> tuple[Any, list[Artist]]:
     """The colours for cells that are too small for stripes. Each common tie gets a pale one."""
-    colours, legend, spare = np.ones((len(teams), 1, 3)), {}, list(_TIE_COLOURS)
-    for row in np.lexsort([-counts, teams.sum(axis=1) > 1]):
-        if not (members := np.flatnonzero(teams[row]).tolist()):
+    colours, legend, spare = np.ones((len(leader_sets), 1, 3)), {}, list(_TIE_COLOURS)
+    for row in np.lexsort([-counts, leader_sets.sum(axis=1) > 1]):
+        if not (members := np.flatnonzero(leader_sets[row]).tolist()):
             continue
         if len(members) == 1:
             colour, name = figures.style(members[0])["color"], names[members[0]]
@@ -288,7 +289,7 @@ def _blended(
 
 
 def winners(
-    results: StoredResults | View,
+    results: StoredResults | ReportData,
     measure: str = "mae",
     parameter: str | None = None,
     *,
@@ -328,41 +329,43 @@ def winners(
     >>> study = mcsim.Study(n=50, models=models, estimators=["ml", "nls"], reps=50)
     >>> figure = mcsim.plots.winners(mcsim.run(study), x="ar1", y="ma1")
     """
-    view = figures.as_view(results)
-    subject = figures.of_measure(view, measure, parameter, where)
-    if not MEASURES[subject.measure].ranked:
-        raise InputError(f"{subject.measure} does not rank estimators")
-    plane = _Map(subject.selection, x, y, of_cells=True)
+    data = figures.report_data(results)
+    plotted = figures.of_measure(data, measure, parameter, where)
+    if not MEASURES[plotted.measure].ranked:
+        raise InputError(f"{plotted.measure} does not rank estimators")
+    plane = _Map(plotted.subset, x, y, of_cells=True)
     if "estimator" in (plane.x.axis, plane.y.axis):
         raise InputError("the estimators are the colours of this map, so cannot be its x or y")
     panels = plane.panels(
         [each for each in plane.others if each.axis != "estimator"], narrow=narrow
     )
 
-    selection, names = panels.selection, view.dimensions.axes["estimator"].texts[:-1]
-    is_shown = selection.mask(view.arrays.shape)
-    leaders = (marks.leaders(view, subject.measure) & is_shown)[:, selection.at[1][0]]
-    teams, team_of_cell, counts = np.unique(
+    subset, names = panels.subset, data.dimensions.axes["estimator"].texts[:-1]
+    is_shown = subset.mask(data.arrays.shape)
+    leaders = (marks.leaders(data, plotted.measure) & is_shown)[:, subset.at[1][0]]
+    leader_sets, set_of_cell, counts = np.unique(
         leaders, axis=0, return_inverse=True, return_counts=True
     )
-    shown = selection.levels(selection.axes["estimator"])
+    shown = subset.levels(subset.axes["estimator"])
     size = len(plane.rows), len(plane.columns)
     # Stripes would break up the regions that a map over two numeric factors is there to show.
     most = _MOST_STRIPED_CELLS * (1 if plane.x.is_numeric and plane.y.is_numeric else 5)
     is_coarse = math.prod(size) <= most and len(plane.columns) <= 12
     colours, handles = (
-        _striped(teams, names, shown) if is_coarse else _blended(teams, counts, names, shown)
+        _striped(leader_sets, names, shown)
+        if is_coarse
+        else _blended(leader_sets, counts, names, shown)
     )
     for ax, panel in panels.each:
         image = np.ones((*size, *colours.shape[1:]))
-        image[plane.places(panel)] = colours[team_of_cell.ravel()[panel.at[0]]]
+        image[plane.places(panel)] = colours[set_of_cell.ravel()[panel.at[0]]]
         plane.draw(panels, ax, image.reshape(size[0], -1, 3))
         if is_coarse:
             plane.outline_cells(ax)
     flags = {
         reason: (flagged | ~is_shown).all(axis=-1, keepdims=True) & is_shown
-        for reason, flagged in marks.flags(view, subject.measure).items()
+        for reason, flagged in marks.flags(data, plotted.measure).items()
     }
     handles += plane.cross_out(panels, flags, "black")
-    note = f"The colour shows the lowest {subject.label.removesuffix(' (%)')}."
+    note = f"The colour shows the lowest {plotted.label.removesuffix(' (%)')}."
     return plane.finish(panels, handles, note=note)

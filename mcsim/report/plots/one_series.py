@@ -126,9 +126,9 @@ def _draw_acf(ax: Axes, fit: Fit) -> None:
     _legend_below(ax)
 
 
-def _draw_noise_band(ax: Axes, reach: float) -> None:
+def _draw_noise_band(ax: Axes, half_width: float) -> None:
     ax.axhline(0, color=GREY, linewidth=0.6)
-    ax.axhspan(-reach, reach, color="#eeeeee", zorder=0, label="95% band of white noise")
+    ax.axhspan(-half_width, half_width, color="#eeeeee", zorder=0, label="95% band of white noise")
 
 
 def _label_panel(ax: Axes, heading: str, across: str) -> None:

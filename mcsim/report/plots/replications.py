@@ -12,15 +12,16 @@ from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
 from mcsim._checks import InputError
-from mcsim.report.data import View
+from mcsim.report.data import ReportData
+from mcsim.report.dimensions import Dimension, spaced
 from mcsim.report.plots import figures
 from mcsim.report.plots.figures import COLOURS, GREY, REFERENCE, Figure, Lines, Panels
-from mcsim.report.subset import Dimension, Selection, Where, spaced
+from mcsim.report.subset import Subset, Where
 from mcsim.study import arrow
 from mcsim.study.design import Cell
 from mcsim.study.entries import ends_of, se_of, truth_of
 from mcsim.study.measures.ranking import Floats
-from mcsim.study.measures.registry import normal_reach
+from mcsim.study.measures.registry import wald_multiplier
 from mcsim.study.results.stored import StoredResults
 from mcsim.study.storage.parts import pieces_of
 
@@ -39,12 +40,12 @@ def _having(table: pa.Table, labels: dict[str, str | None]) -> pa.Table:
     return table
 
 
-def _first_replications(view: View, dataset: str, cell: Cell, most: int) -> NDArray[np.intp]:
+def _first_replications(data: ReportData, dataset: str, cell: Cell, most: int) -> NDArray[np.intp]:
     """The numbers of the first replications that each procedure has in a cell, in order.
 
     In an unfinished run they need not start at 0, nor be the same for every procedure.
     """
-    parts = [part for part in view.results._parts if part.dataset == dataset]
+    parts = [part for part in data.results._parts if part.dataset == dataset]
     pieces = [piece for piece in pieces_of(parts) if piece.holds(cell)]
     numbers, counts = set[int](), collections.Counter[str]()
     for piece in sorted(pieces, key=lambda piece: piece.start):
@@ -54,16 +55,16 @@ def _first_replications(view: View, dataset: str, cell: Cell, most: int) -> NDAr
     return np.array(sorted(numbers), np.intp)
 
 
-def replications_of(view: View, cell: int, columns: list[str], most: int) -> Floats:
+def replications_of(data: ReportData, cell: int, columns: list[str], most: int) -> Floats:
     """A cell's first estimates, over (column, estimator, replication); NaN where a fit failed."""
-    numbers = _first_replications(view, "estimates", place := view.cells[cell], most)
-    values = np.full((len(columns), len(view.estimators), len(numbers)), np.nan)
-    for rows in view.results._rows("estimates", place, numbers.max(initial=-1) + 1):
+    numbers = _first_replications(data, "estimates", place := data.cells[cell], most)
+    values = np.full((len(columns), len(data.estimators), len(numbers)), np.nan)
+    for rows in data.results._rows("estimates", place, numbers.max(initial=-1) + 1):
         wanted = {"model", "replication", "estimator", "status", *columns}
         table = rows.select([name for name in rows.column_names if name in wanted])
         table = _having(table, {"model": place.model})
         replication = arrow.column(table, "replication")
-        estimator = arrow.positions(table, "estimator", view.estimators)
+        estimator = arrow.positions(table, "estimator", data.estimators)
         kept = np.isin(replication, numbers) & (estimator >= 0)
         kept &= arrow.positions(table, "status", ["failed"]) < 0
         at = estimator[kept], numbers.searchsorted(replication[kept])
@@ -73,24 +74,24 @@ def replications_of(view: View, cell: int, columns: list[str], most: int) -> Flo
     return values
 
 
-def _drawn_truths(view: View, cell: int, parameter: str, most: int) -> Floats | float:
+def _drawn_truths(data: ReportData, cell: int, parameter: str, most: int) -> Floats | float:
     """The truths to subtract in a plot, for a parameter whose truth differs by replication."""
-    if parameter not in view.design.drawn:
+    if parameter not in data.design.drawn:
         return 0.0
-    return replications_of(view, cell, [truth_of(parameter)], most)[0]
+    return replications_of(data, cell, [truth_of(parameter)], most)[0]
 
 
-def _outputs_of(view: View, result: Selection, outputs: list[str]) -> Floats:
+def _outputs_of(data: ReportData, result: Subset, outputs: list[str]) -> Floats:
     """The first values of some outputs of one procedure in one cell, over (output, replication)."""
     cell, statistic, estimator = (int(each[0]) for each in result.at)
-    numbers = _first_replications(view, "outputs", place := view.cells[cell], _MOST_OUTPUTS)
+    numbers = _first_replications(data, "outputs", place := data.cells[cell], _MOST_OUTPUTS)
     labels = {
         "model": place.model,
-        "statistic": view.design.statistics[statistic].label,
-        "estimator": [*view.estimators, None][estimator],
+        "statistic": data.design.statistics[statistic].label,
+        "estimator": [*data.estimators, None][estimator],
     }
     values = np.full((len(outputs), len(numbers)), np.nan)
-    for rows in view.results._rows("outputs", place, numbers.max(initial=-1) + 1):
+    for rows in data.results._rows("outputs", place, numbers.max(initial=-1) + 1):
         table = _having(rows, labels)
         replication = arrow.column(table, "replication")
         output = arrow.positions(table, "output", outputs)
@@ -106,21 +107,21 @@ def _with(where: Where, **levels: Any) -> Where:
     return {**(where or {}), **given} if given else where
 
 
-def _at_one(selection: Selection, axis: str, which: int) -> Selection:
-    dimension = selection.axes[axis]
-    return selection.keeping(dimension, [selection.levels(dimension)[which]])
+def _at_one(subset: Subset, axis: str, which: int) -> Subset:
+    dimension = subset.axes[axis]
+    return subset.keeping(dimension, [subset.levels(dimension)[which]])
 
 
-def one_cell(selection: Selection) -> Selection:
+def one_cell(subset: Subset) -> Subset:
     """Choose one cell: the smallest n, normal errors if there are any, and the last model."""
-    selection, errors = _at_one(selection, "n", 0), selection.axes["errors"]
-    normal = [code for code in selection.levels(errors) if errors.levels[code] == "normal"]
-    selection = selection.keeping(errors, normal or selection.levels(errors)[-1:])
-    return _at_one(selection, "model", -1)
+    subset, errors = _at_one(subset, "n", 0), subset.axes["errors"]
+    normal = [code for code in subset.levels(errors) if errors.levels[code] == "normal"]
+    subset = subset.keeping(errors, normal or subset.levels(errors)[-1:])
+    return _at_one(subset, "model", -1)
 
 
-def _cells(selection: Selection) -> list[Dimension]:
-    return selection.by_sweeps([selection.axes[axis] for axis in ("errors", "model", "n")])
+def _cells(subset: Subset) -> list[Dimension]:
+    return subset.by_sweeps([subset.axes[axis] for axis in ("errors", "model", "n")])
 
 
 def _bin_edges(estimates: Floats, count: int) -> Floats:
@@ -135,7 +136,7 @@ def _bin_edges(estimates: Floats, count: int) -> Floats:
 
 
 def distributions(
-    results: StoredResults | View,
+    results: StoredResults | ReportData,
     parameter: str | None = None,
     *,
     n: int | None = None,
@@ -169,17 +170,14 @@ def distributions(
     >>> study = mcsim.Study(n=[30, 60], models={"ma": [0.5]}, estimators=["ml", "nls"], reps=50)
     >>> figure = mcsim.plots.distributions(mcsim.run(study), n=60)
     """
-    view = figures.as_view(results)
-    parameter, selection = figures.estimates_of(view, parameter, _with(where, n=n))
-    selection = _at_one(selection, "n", 0)
-    panels = Panels(selection, _cells(selection), narrow=narrow, shape=0.62)
-    lines, is_drawn = (
-        Lines(selection, [selection.axes["estimator"]]),
-        parameter in view.design.drawn,
-    )
+    data = figures.report_data(results)
+    parameter, subset = figures.estimates_of(data, parameter, _with(where, n=n))
+    subset = _at_one(subset, "n", 0)
+    panels = Panels(subset, _cells(subset), narrow=narrow, shape=0.62)
+    lines, is_drawn = (Lines(subset, [subset.axes["estimator"]]), parameter in data.design.drawn)
     for ax, panel in panels.each:
-        (estimates,) = replications_of(view, panel.at[0][0], [parameter], _MOST_REPLICATIONS)
-        estimates -= _drawn_truths(view, panel.at[0][0], parameter, _MOST_REPLICATIONS)
+        (estimates,) = replications_of(data, panel.at[0][0], [parameter], _MOST_REPLICATIONS)
+        estimates -= _drawn_truths(data, panel.at[0][0], parameter, _MOST_REPLICATIONS)
         if not len(pooled := figures.finite([estimates[panel.at[2]]])):
             continue
         edges = _bin_edges(pooled, len(pooled) // len(panel))
@@ -189,7 +187,7 @@ def distributions(
             look = figures.style(index, marker="", linewidth=1.1)
             ax.plot(edges.repeat(2), np.pad(shares, 1).repeat(2)[1:-1], **look)
         ax.set_ylim(bottom=0)
-        for truth in figures.finite([view.arrays["truth"][panel.at]])[:1]:
+        for truth in figures.finite([data.arrays["truth"][panel.at]])[:1]:
             ax.axvline(0 if is_drawn else truth, **REFERENCE)
         ax.locator_params(nbins=3)
     handles = [*lines.handles(marker=""), figures.reference_handle("truth")]
@@ -228,7 +226,7 @@ def _draw_zip(
 
 
 def zip_plot(
-    results: StoredResults | View,
+    results: StoredResults | ReportData,
     parameter: str | None = None,
     *,
     model: str | None = None,
@@ -269,31 +267,34 @@ def zip_plot(
     >>> study = mcsim.Study(n=[30, 60], models={"ma": [0.5]}, estimators=["ml", "nls"], reps=50)
     >>> figure = mcsim.plots.zip_plot(mcsim.run(study), n=60)
     """
-    view = figures.as_view(results)
+    data = figures.report_data(results)
     conditions = _with(where, model=model, errors=errors, n=n)
-    parameter, selection = figures.estimates_of(view, parameter, conditions)
-    if not len(selection := selection[view.measured("coverage")[selection.at]]):
+    parameter, subset = figures.estimates_of(data, parameter, conditions)
+    if not len(subset := subset[data.measured("coverage")[subset.at]]):
         raise InputError(f"no estimator in this study has intervals for {parameter}")
-    selection, columns = one_cell(selection), [parameter, se_of(parameter), *ends_of(parameter)]
+    subset, columns = one_cell(subset), [parameter, se_of(parameter), *ends_of(parameter)]
     estimates, reported, lower, upper = replications_of(
-        view, selection.at[0][0], columns, _MOST_INTERVALS
+        data, subset.at[0][0], columns, _MOST_INTERVALS
     )
 
-    is_drawn = parameter in view.design.drawn
+    is_drawn = parameter in data.design.drawn
     for each in (estimates, lower, upper):
-        each -= _drawn_truths(view, selection.at[0][0], parameter, _MOST_INTERVALS)
-    level, is_wald = view.design.level, [not view.has_ends(e, parameter) for e in view.estimators]
-    reach = normal_reach(level) * reported[is_wald]
-    lower[is_wald], upper[is_wald] = estimates[is_wald] - reach, estimates[is_wald] + reach
+        each -= _drawn_truths(data, subset.at[0][0], parameter, _MOST_INTERVALS)
+    level, is_wald = data.design.level, [not data.has_ends(e, parameter) for e in data.estimators]
+    half_width = wald_multiplier(level) * reported[is_wald]
+    lower[is_wald], upper[is_wald] = (
+        estimates[is_wald] - half_width,
+        estimates[is_wald] + half_width,
+    )
 
     fits = np.stack([estimates, lower, upper])
-    low, high = np.quantile(figures.finite([fits[:, selection.at[2]].ravel()]), (0.01, 0.99))
+    low, high = np.quantile(figures.finite([fits[:, subset.at[2]].ravel()]), (0.01, 0.99))
     margin = 0.08 * (high - low) + 1e-9
     limits = low - margin, high + margin
 
-    panels = Panels(selection, selection.others([]), narrow=narrow, shape=1.0)
+    panels = Panels(subset, subset.others([]), narrow=narrow, shape=1.0)
     for ax, panel in panels.each:
-        truth, coverage = (view.arrays[name][panel.at][0] for name in ("truth", "coverage"))
+        truth, coverage = (data.arrays[name][panel.at][0] for name in ("truth", "coverage"))
         which = panel.at[2][0]
         colour = figures.style(which)["color"]
         _draw_zip(ax, fits[:, which], 0 if is_drawn else truth, level, colour, limits)
@@ -307,12 +308,12 @@ def zip_plot(
     return panels.finish(x + ", less its truth" * is_drawn, y, handles)
 
 
-def _procedures(selection: Selection) -> list[Dimension]:
-    return [each for axis, each in selection.axes.items() if axis in ("statistic", "estimator")]
+def _procedures(subset: Subset) -> list[Dimension]:
+    return [each for axis, each in subset.axes.items() if axis in ("statistic", "estimator")]
 
 
 def pvalues(
-    results: StoredResults | View,
+    results: StoredResults | ReportData,
     statistic: str | None = None,
     *,
     n: int | None = None,
@@ -350,16 +351,16 @@ def pvalues(
     >>> study = mcsim.Study(n=50, models={"ma": [0.5]}, statistics="ljung-box")
     >>> figure = mcsim.plots.pvalues(mcsim.run(study))
     """
-    view = figures.as_view(results)
-    selection = figures.of_output(view, statistic, "pvalue", None, _with(where, n=n)).selection
-    selection = _at_one(selection, "n", -1)
-    by_line = selection.varying(_procedures(selection))
-    constant = [each for each in _procedures(selection) if each not in by_line]
-    panels = Panels(selection, [*constant, *_cells(selection)], narrow=narrow, most=12)
-    lines, levels = Lines(selection, by_line), np.linspace(0, up_to, 101)
+    data = figures.report_data(results)
+    subset = figures.of_output(data, statistic, "pvalue", None, _with(where, n=n)).subset
+    subset = _at_one(subset, "n", -1)
+    by_line = subset.varying(_procedures(subset))
+    constant = [each for each in _procedures(subset) if each not in by_line]
+    panels = Panels(subset, [*constant, *_cells(subset)], narrow=narrow, most=12)
+    lines, levels = Lines(subset, by_line), np.linspace(0, up_to, 101)
     for ax, panel in panels.each:
         for index, line in lines.of(panel):
-            values = np.sort(figures.finite([_outputs_of(view, line, ["pvalue"])]))
+            values = np.sort(figures.finite([_outputs_of(data, line, ["pvalue"])]))
             shares = np.searchsorted(values, levels, side="right") / max(len(values), 1)
             ax.plot(100 * levels, 100 * shares, **figures.style(index, marker=""))
         ax.plot(100 * levels, 100 * levels, **REFERENCE)
@@ -367,9 +368,9 @@ def pvalues(
     return panels.finish("level of the test (%)", "rejections (%)", handles, note=lines.note)
 
 
-def _order_shares(view: View, result: Selection, names: list[str]) -> dict[str, float]:
+def _order_shares(data: ReportData, result: Subset, names: list[str]) -> dict[str, float]:
     """How often each order was chosen, in percent."""
-    chosen = _outputs_of(view, result, names).T
+    chosen = _outputs_of(data, result, names).T
     chosen = chosen[~np.isnan(chosen).any(axis=1)].astype(int)
     found, counts = np.unique(chosen, axis=0, return_counts=True)
     return {
@@ -379,7 +380,7 @@ def _order_shares(view: View, result: Selection, names: list[str]) -> dict[str, 
 
 
 def orders(
-    results: StoredResults | View,
+    results: StoredResults | ReportData,
     statistic: str | None = None,
     *,
     where: Where = None,
@@ -409,23 +410,21 @@ def orders(
     >>> study = mcsim.Study(n=50, models={"ma": [0.5]}, statistics=order, reps=50)
     >>> figure = mcsim.plots.orders(mcsim.run(study))
     """
-    view = figures.as_view(results)
-    group = view.group_named(statistic, "q")
+    data = figures.report_data(results)
+    group = data.group_named(statistic, "q")
     if not {"p", "q"} <= set(group.outputs):
         raise InputError(f"{group.name} has chosen no orders")
     names = [name for name in "pdq" if name in group.outputs]
-    selection = figures.of_output(view, statistic, "q", None, where).selection
-    by_bar = selection.varying([selection.axes["n"], *_procedures(selection)])
-    bars = spaced(list(selection.split(by_bar)), _MOST_BARS)
-    by_panel = [
-        each for each in (*_procedures(selection), *_cells(selection)) if each not in by_bar
-    ]
-    panels = Panels(selection, by_panel, narrow=narrow, shape=0.15 + 0.11 * len(bars), most=8)
+    subset = figures.of_output(data, statistic, "q", None, where).subset
+    by_bar = subset.varying([subset.axes["n"], *_procedures(subset)])
+    bars = spaced(list(subset.split(by_bar)), _MOST_BARS)
+    by_panel = [each for each in (*_procedures(subset), *_cells(subset)) if each not in by_bar]
+    panels = Panels(subset, by_panel, narrow=narrow, shape=0.15 + 0.11 * len(bars), most=8)
 
     shares, totals = [], collections.Counter[str]()
     for _, panel in panels.each:
         parts = panel.split(by_bar)
-        shares.append([_order_shares(view, parts[b], names) if b in parts else {} for b in bars])
+        shares.append([_order_shares(data, parts[b], names) if b in parts else {} for b in bars])
         for each in shares[-1]:
             totals.update(each)
     named = sorted(order for order, _ in totals.most_common(_MOST_ORDERS))

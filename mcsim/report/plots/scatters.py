@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from mcsim._checks import InputError
-from mcsim.report.data import View
+from mcsim.report.data import ReportData
 from mcsim.report.plots import figures
 from mcsim.report.plots.figures import REFERENCE, Figure, Lines, Panels
 from mcsim.report.plots.replications import one_cell, replications_of
-from mcsim.report.subset import Selection, Where
+from mcsim.report.subset import Subset, Where
 from mcsim.study.measures.ranking import CellArrays, Floats
 from mcsim.study.results.stored import StoredResults
 
@@ -42,12 +42,12 @@ def _make_square(panels: Panels, values: list[Any], *, may_be_log: bool) -> None
     panels.share("y")
 
 
-def _by_size(selection: Selection) -> Lines:
-    return Lines(selection, selection.varying([selection.axes["n"]]))
+def _by_size(subset: Subset) -> Lines:
+    return Lines(subset, subset.varying([subset.axes["n"]]))
 
 
 def standard_errors(
-    results: StoredResults | View,
+    results: StoredResults | ReportData,
     parameter: str | None = None,
     *,
     where: Where = None,
@@ -79,22 +79,22 @@ def standard_errors(
     >>> study = mcsim.Study(n=[30, 60], models={"ma": [0.5]}, estimators=["ml", "nls"], reps=50)
     >>> figure = mcsim.plots.standard_errors(mcsim.run(study))
     """
-    view = figures.as_view(results)
-    parameter, selection = figures.estimates_of(view, parameter, where)
-    reported, spread = view.arrays["model_se"], view.arrays["sd"]
-    selection = selection[np.isfinite(reported[selection.at] + spread[selection.at])]
-    if not len(selection):
+    data = figures.report_data(results)
+    parameter, subset = figures.estimates_of(data, parameter, where)
+    reported, spread = data.arrays["model_se"], data.arrays["sd"]
+    subset = subset[np.isfinite(reported[subset.at] + spread[subset.at])]
+    if not len(subset):
         raise InputError(f"these results have no model_se for {parameter}")
-    panels = Panels(selection, [selection.axes["estimator"]], narrow=narrow, shape=1.0)
-    sizes = _by_size(selection)
+    panels = Panels(subset, [subset.axes["estimator"]], narrow=narrow, shape=1.0)
+    sizes = _by_size(subset)
     for ax, panel in panels.each:
         for index, cells in sizes.of(panel):
             _draw_points(ax, spread[cells.at], reported[cells.at], index)
-    _make_square(panels, [spread[selection.at], reported[selection.at]], may_be_log=True)
+    _make_square(panels, [spread[subset.at], reported[subset.at]], may_be_log=True)
     # A few reported errors can be huge, and would squeeze the points against the left edge.
-    if reported[selection.at].max() > 3 * spread[selection.at].max():
+    if reported[subset.at].max() > 3 * spread[subset.at].max():
         for ax in panels.axes:
-            ax.set_xlim(right=1.5 * spread[selection.at].max())
+            ax.set_xlim(right=1.5 * spread[subset.at].max())
             if ax.get_xscale() == "log":
                 figures.plain_log_ticks(ax.xaxis, *ax.get_xlim())
     x, y = f"empirical standard error of {parameter}", "model standard error"
@@ -102,7 +102,7 @@ def standard_errors(
 
 
 def versus(
-    results: StoredResults | View,
+    results: StoredResults | ReportData,
     first: str | None = None,
     second: str | None = None,
     *,
@@ -139,30 +139,30 @@ def versus(
     >>> study = mcsim.Study(n=[30, 60], models={"ma": [0.5]}, estimators=["ml", "nls"], reps=50)
     >>> figure = mcsim.plots.versus(mcsim.run(study), "ml", "nls", where={"n": 60})
     """
-    view = figures.as_view(results)
-    by_cell = bool(measure) or view.design.summary_only
-    subject = figures.of_measure(view, measure or "mae", parameter, where)
-    selection = subject.selection if by_cell else one_cell(subject.selection)
-    estimators = selection.axes["estimator"]
-    base = (selection.matching(estimators, first) if first else selection.levels(estimators))[0]
-    others = selection.matching(estimators, second) if second else selection.levels(estimators)
-    rivals = selection.keeping(estimators, [each for each in others if each != base])
+    data = figures.report_data(results)
+    by_cell = bool(measure) or data.design.summary_only
+    plotted = figures.of_measure(data, measure or "mae", parameter, where)
+    subset = plotted.subset if by_cell else one_cell(plotted.subset)
+    estimators = subset.axes["estimator"]
+    base = (subset.matching(estimators, first) if first else subset.levels(estimators))[0]
+    others = subset.matching(estimators, second) if second else subset.levels(estimators)
+    rivals = subset.keeping(estimators, [each for each in others if each != base])
     if not len(rivals):
         raise InputError("this plot needs two estimators")
 
     drawn, name = [], estimators.texts[base]
     if by_cell:
         panels = Panels(rivals, [estimators], narrow=narrow, shape=1.0)
-        sizes, quantity = _by_size(rivals), subject.label
+        sizes, quantity = _by_size(rivals), plotted.label
         for ax, panel in panels.each:
             for index, cells in sizes.of(panel):
-                drawn += [subject.values[*cells.at[:2], base], subject.values[cells.at]]
+                drawn += [plotted.values[*cells.at[:2], base], plotted.values[cells.at]]
                 _draw_points(ax, drawn[-2], drawn[-1], index)
         handles = sizes.handles(linestyle="")
     else:
         panels, handles = Panels(rivals, rivals.others([]), narrow=narrow, shape=1.0), []
-        parameter = view.parameters[selection.at[1][0]]
-        (estimates,) = replications_of(view, selection.at[0][0], [parameter], _MOST_POINTS)
+        parameter = data.parameters[subset.at[1][0]]
+        (estimates,) = replications_of(data, subset.at[0][0], [parameter], _MOST_POINTS)
         quantity = f"Estimate of {parameter}"
         for ax, panel in panels.each:
             _draw_points(ax, estimates[base], estimates[panel.at[2][0]], panel.at[2][0])
@@ -174,15 +174,15 @@ def versus(
     return panels.finish(f"{quantity} by {name}", f"{quantity} by {rival}", handles)
 
 
-def _error_ratios(view: View, selection: Selection) -> Floats:
+def _error_ratios(data: ReportData, subset: Subset) -> Floats:
     """Each MAE over the best one's, wherever that is not zero; elsewhere NaN."""
-    mae = view.arrays["mae"]
+    mae = data.arrays["mae"]
     # An error measured on the few series that a method fitted would flatter it.
-    usable = selection.mask(mae.shape) & view.measured("mae") & ~view.fails_often
-    runners = usable & view.runners("mae")
-    among = np.where(runners.any(axis=-1, keepdims=True), runners, usable)
+    usable = subset.mask(mae.shape) & data.measured("mae") & ~data.fails_often
+    eligible = usable & data.eligible("mae")
+    among = np.where(eligible.any(axis=-1, keepdims=True), eligible, usable)
     least = np.min(mae, axis=-1, where=among, initial=np.inf, keepdims=True)
-    is_alone = not selection.varying([selection.axes["estimator"]])
+    is_alone = not subset.varying([subset.axes["estimator"]])
     has_rival = (usable.sum(axis=-1, keepdims=True) > 1) | is_alone
     return np.where(usable & has_rival, mae, np.nan) / np.where(least > 0, least, np.nan)
 
@@ -191,7 +191,9 @@ def _geometric_mean(values: Floats) -> float:
     return np.exp(np.log(np.maximum(figures.finite([values]), 1e-9)).mean())
 
 
-def cost(results: StoredResults | View, *, where: Where = None, narrow: bool = False) -> Figure:
+def cost(
+    results: StoredResults | ReportData, *, where: Where = None, narrow: bool = False
+) -> Figure:
     """Each estimator's error against its processor time, as geometric means over the study.
 
     Parameters
@@ -213,16 +215,16 @@ def cost(results: StoredResults | View, *, where: Where = None, narrow: bool = F
     >>> study = mcsim.Study(n=[30, 60], models={"ma": [0.5]}, estimators=["ml", "nls"], reps=50)
     >>> figure = mcsim.plots.cost(mcsim.run(study))
     """
-    view = figures.as_view(results)
-    selection = view.selection(view.of_parameters(view.main_parameters)).where(where)
-    ratios = _error_ratios(view, selection)
-    if not len(selection := selection[np.isfinite(ratios[selection.at])]):
+    data = figures.report_data(results)
+    subset = data.subset(data.of_parameters(data.main_parameters)).where(where)
+    ratios = _error_ratios(data, subset)
+    if not len(subset := subset[np.isfinite(ratios[subset.at])]):
         raise InputError("there are no errors to plot")
-    seconds = CellArrays(view.design, view.results.costs, {"estimator": view.estimators})["seconds"]
+    seconds = CellArrays(data.design, data.results.costs, {"estimator": data.estimators})["seconds"]
 
-    panels = Panels(selection, [], narrow=narrow, shape=0.6)
-    (ax,), lines, points = panels.axes, Lines(selection, [selection.axes["estimator"]]), []
-    for index, line in lines.of(selection):
+    panels = Panels(subset, [], narrow=narrow, shape=0.6)
+    (ax,), lines, points = panels.axes, Lines(subset, [subset.axes["estimator"]]), []
+    for index, line in lines.of(subset):
         microseconds = 1e6 * _geometric_mean(seconds[line.at[0], line.at[2]])
         points.append((microseconds, _geometric_mean(ratios[line.at])))
         ax.plot(*points[-1], **figures.style(index, markersize=8, linestyle="", alpha=0.85))

@@ -10,15 +10,31 @@ import numpy as np
 from mcsim._checks import InputError, choose
 from mcsim._text import joined
 from mcsim.report import marks
-from mcsim.report.data import Group, View, first_messages, measure_named, message_note
-from mcsim.report.subset import LEAST_SWEEP, Dimension, Selection, Where, phrases
-from mcsim.report.tables.formats import COLUMNS_A_BAND, Entry, Grid, Labels, Panel, with_decimals
+from mcsim.report.data import ReportData, StatisticGroup, measure_named
+from mcsim.report.dimensions import LEAST_SWEEP, Dimension, phrases
+from mcsim.report.notes import (
+    coverage_note,
+    design_note,
+    first_messages,
+    message_note,
+    progress_note,
+    study_notes,
+)
+from mcsim.report.subset import Subset, Where
+from mcsim.report.tables.formats import (
+    COLUMNS_A_BAND,
+    Labels,
+    Panel,
+    ReportTable,
+    TableEntry,
+    with_decimals,
+)
 from mcsim.study.factors import as_text
 from mcsim.study.measures.ranking import Ranking
 from mcsim.study.measures.registry import MEASURES, QUANTILES
 
 # Dimensions as a user names them: a list, names with commas between, or None for the default.
-Chosen = str | Sequence[str] | None
+DimensionNames = str | Sequence[str] | None
 
 OUTPUT_MEASURES = ["mean", "sd", *QUANTILES]
 _MOST_MODELS_ACROSS, _MOST_ROWS_PRINTED = 8, 80
@@ -33,11 +49,11 @@ _LEAST_SHARE_SHOWN = 0.0051
 _ERRORS_NOTE = "Monte Carlo standard errors are in parentheses."
 
 
-class Request(NamedTuple):
+class TableOptions(NamedTuple):
     """What is asked of a table, whatever it holds."""
 
-    rows: Chosen = None
-    columns: Chosen = None
+    rows: DimensionNames = None
+    columns: DimensionNames = None
     where: Where = None
     digits: int | None = None
     as_stored: bool = False
@@ -59,58 +75,58 @@ class Layout(NamedTuple):
 _Defaults = Callable[[dict[str, int]], tuple[list[str], list[str]]]
 
 
-def _named(selection: Selection, chosen: Chosen) -> list[Dimension]:
+def _named(subset: Subset, chosen: DimensionNames) -> list[Dimension]:
     names = chosen.split(",") if isinstance(chosen, str) else chosen
-    return [selection.named(name, "table dimension") for name in names or []]
+    return [subset.named(name, "table dimension") for name in names or []]
 
 
-def _along_sweeps(selection: Selection, inner: str) -> tuple[list[str], list[str]] | None:
+def _along_sweeps(subset: Subset, inner: str) -> tuple[list[str], list[str]] | None:
     """The rows and columns that show a sweep as a map or as a curve; None if there is no sweep.
 
     `inner` is the axis that would otherwise head the columns.
     """
-    several = [dimension.name for dimension in selection.varying(selection.axes.values())]
+    several = [dimension.name for dimension in subset.varying(subset.axes.values())]
     sizes = ["n"] if "n" in several else []
-    plane = [each for each in selection.plane() or () if each.name != "n"]
-    if len(plane) == 2 and all(map(selection.applies_to_all, plane)):
+    plane = [each for each in subset.plane() or () if each.name != "n"]
+    if len(plane) == 2 and all(map(subset.applies_to_all, plane)):
         names = [factor.name for factor in plane]
         return ([*names, *sizes], [inner]) if inner == "measure" else (names[:1], names[1:])
 
-    long = (factor for factor, length in selection.sweeps if length >= LEAST_SWEEP)
+    long = (factor for factor, length in subset.sweeps if length >= LEAST_SWEEP)
     # A few models beside a sweep would each have a table of one row, so labels serve better.
-    suited = (each for each in long if each.axis != "model" or selection.filled([each]) > 0.75)
+    suited = (each for each in long if each.axis != "model" or subset.filled([each]) > 0.75)
     if not (factor := next((each for each in suited if each.name != "n"), None)):
         return None
-    rows = [factor.name] if selection.applies_to_all(factor) else [factor.axis, factor.name]
+    rows = [factor.name] if subset.applies_to_all(factor) else [factor.axis, factor.name]
     if inner == "n":
         return rows, [inner]
-    if inner == "measure" or selection.length(selection.axes["n"]) > 6:
+    if inner == "measure" or subset.length(subset.axes["n"]) > 6:
         return [*rows, *sizes], [inner]
     if factor.axis != inner:
         return rows, [*sizes, inner]
     # The procedures go down the rows, so the cells go across.
     cells: list[str] = [axis for axis in ("errors", "model", "n") if axis in several]
-    while selection.count([selection.axes[axis] for axis in cells]) > 2 * COLUMNS_A_BAND:
+    while subset.count([subset.axes[axis] for axis in cells]) > 2 * COLUMNS_A_BAND:
         cells.pop(0)
     return [*dict.fromkeys([inner, *rows])], cells or ["n"]
 
 
-def _layout(selection: Selection, request: Request, defaults: _Defaults) -> Layout:
+def _layout(subset: Subset, options: TableOptions, defaults: _Defaults) -> Layout:
     """The user's choice comes first, then the defaults. What is left over makes the panels."""
-    rows, columns = request.rows, request.columns
-    if rows is None and columns is None and not request.as_stored:
-        counts = {axis: len(selection.levels(each)) for axis, each in selection.axes.items()}
-        rows, columns = _along_sweeps(selection, defaults(counts)[1][-1]) or (None, None)
-    down, across = _named(selection, rows), _named(selection, columns)
+    rows, columns = options.rows, options.columns
+    if rows is None and columns is None and not options.as_stored:
+        counts = {axis: len(subset.levels(each)) for axis, each in subset.axes.items()}
+        rows, columns = _along_sweeps(subset, defaults(counts)[1][-1]) or (None, None)
+    down, across = _named(subset, rows), _named(subset, columns)
     if len(set(down + across)) < len(down + across):
         raise InputError("each dimension may be named only once in the rows and columns")
 
     # Beside one of its factors, "model" means whatever else tells the models apart.
     factors = [dimension for dimension in down + across if dimension.name != dimension.axis]
-    spare = {dimension.axis: dimension for dimension in selection.others(factors)}
-    counts = {axis: len(selection.levels(dimension)) for axis, dimension in spare.items()}
-    if "estimator" in counts and not (request.where or factors):
-        counts["estimator"] = len(selection.dimensions.design.estimators)
+    spare = {dimension.axis: dimension for dimension in subset.others(factors)}
+    counts = {axis: len(subset.levels(dimension)) for axis, dimension in spare.items()}
+    if "estimator" in counts and not (options.where or factors):
+        counts["estimator"] = len(subset.dimensions.design.estimators)
     down, across = ([spare.pop(each.name, each) for each in side] for side in (down, across))
     usual_down, usual_across = defaults(counts)
     for side, given, usual in ((across, columns, usual_across), (down, rows, usual_down)):
@@ -124,14 +140,14 @@ def _layout(selection: Selection, request: Request, defaults: _Defaults) -> Layo
     return Layout([each for each in spare.values() if any(each.texts)], down, across)
 
 
-def _shortened(selection: Selection, layout: Layout, request: Request) -> tuple[Selection, str]:
+def _shortened(subset: Subset, layout: Layout, options: TableOptions) -> tuple[Subset, str]:
     """Shorten a table that would be thousands of lines long, unless the user asked for it."""
-    if request.as_stored or request.rows is not None or request.columns is not None:
-        return selection, ""
+    if options.as_stored or options.rows is not None or options.columns is not None:
+        return subset, ""
 
-    def is_small(some: Selection) -> bool:
+    def is_small(some: Subset) -> bool:
         bands = math.ceil(some.count(layout.columns) / COLUMNS_A_BAND)
-        return some.count(layout.panels + layout.rows) * bands <= request.most_rows
+        return some.count(layout.panels + layout.rows) * bands <= options.most_rows
 
     dimensions = [
         dimension
@@ -139,22 +155,22 @@ def _shortened(selection: Selection, layout: Layout, request: Request) -> tuple[
         for dimension in side
         if dimension.key
         or dimension.axis in ("model", "errors")
-        or len(selection.levels(dimension)) > 4 * COLUMNS_A_BAND
+        or len(subset.levels(dimension)) > 4 * COLUMNS_A_BAND
     ]
-    return selection.thinned(dimensions, is_small)
+    return subset.thinned(dimensions, is_small)
 
 
-def _keys(selection: Selection, side: list[Dimension]) -> list[tuple[int, ...]]:
-    codes = [selection.codes(dimension).tolist() for dimension in side]
-    return list(zip(*codes, strict=True)) if side else [()] * len(selection)
+def _keys(subset: Subset, side: list[Dimension]) -> list[tuple[int, ...]]:
+    codes = [subset.codes(dimension).tolist() for dimension in side]
+    return list(zip(*codes, strict=True)) if side else [()] * len(subset)
 
 
 def _panels(
-    selection: Selection, entries: list[Entry], layout: Layout, request: Request
+    subset: Subset, entries: list[TableEntry], layout: Layout, options: TableOptions
 ) -> list[Panel]:
     def labels(side: list[Dimension], key: tuple[int, ...]) -> Labels:
         pairs = zip(side, key, strict=True)
-        if request.as_stored:
+        if options.as_stored:
             levels = (dimension.levels[code] for dimension, code in pairs)
             return tuple("" if level is None else as_text(level) for level in levels)
         if side is layout.panels:
@@ -165,8 +181,8 @@ def _panels(
             return (*named, last.texts[code])
         return tuple(dimension.texts[code] for dimension, code in pairs)
 
-    panel_keys, row_keys, column_keys = (_keys(selection, side) for side in layout)
-    entries = with_decimals(entries, column_keys, request.digits)
+    panel_keys, row_keys, column_keys = (_keys(subset, side) for side in layout)
+    entries = with_decimals(entries, column_keys, options.digits)
     by_panel: dict[tuple[int, ...], list[int]] = {}
     for position, key in enumerate(panel_keys):
         by_panel.setdefault(key, []).append(position)
@@ -183,82 +199,84 @@ def _panels(
     return panels
 
 
-def _grid(
-    view: View,
-    selection: Selection,
-    entries: list[Entry],
+def _table(
+    data: ReportData,
+    subset: Subset,
+    entries: list[TableEntry],
     layout: Layout,
-    request: Request,
+    options: TableOptions,
     quantity: str,
     notes: Iterable[str],
-) -> Grid:
+) -> ReportTable:
     innermost = layout.columns[-1]
-    return Grid(
-        title=view.design.title,
+    return ReportTable(
+        title=data.design.title,
         quantity=quantity,
         panel_names=[each.name for each in layout.panels],
-        row_names=[each.name if request.as_stored else each.title for each in layout.rows],
+        row_names=[each.name if options.as_stored else each.title for each in layout.rows],
         column_name=innermost.title if innermost.key else "",
-        panels=_panels(selection, entries, layout, request),
+        panels=_panels(subset, entries, layout, options),
         notes=[note for note in notes if note],
-        caution=view.progress_note(),
-        digits=request.digits,
+        caution=progress_note(data),
+        digits=options.digits,
     )
 
 
-def _entries(*columns: Iterable[object]) -> list[Entry]:
+def _entries(*columns: Iterable[object]) -> list[TableEntry]:
     """Make entries from the values, their standard errors and the other fields, in that order."""
     values, errors, *others = (np.asarray(column).tolist() for column in columns)
     numbers = ([None if math.isnan(x) else x for x in each] for each in (values, errors))
-    return [Entry(*fields) for fields in zip(*numbers, *others, strict=True)]
+    return [TableEntry(*fields) for fields in zip(*numbers, *others, strict=True)]
 
 
-def parameters_shown(view: View, parameter: str | None, where: Where = None) -> list[str]:
-    if parameter is not None and view.estimated:
-        return [view.parameter_named(name) for name in parameter.split(",")]
+def parameters_shown(data: ReportData, parameter: str | None, where: Where = None) -> list[str]:
+    if parameter is not None and data.estimated:
+        return [data.parameter_named(name) for name in parameter.split(",")]
     return (
-        view.estimated if isinstance(where, dict) and "parameter" in where else view.main_parameters
+        data.estimated if isinstance(where, dict) and "parameter" in where else data.main_parameters
     )
 
 
-def _as_in_abeds_tables(counts: dict[str, int]) -> tuple[list[str], list[str]]:
+def _for_estimators(counts: dict[str, int]) -> tuple[list[str], list[str]]:
     several = [axis for axis in ("model", "parameter") if counts.get(axis, 1) > 1]
     is_wide = "parameter" not in several and counts["model"] <= _MOST_MODELS_ACROSS
     return [*several, "n"], ["model", "estimator"] if is_wide else ["estimator"]
 
 
-def _measure_notes(view: View, measure: str, selection: Selection) -> Iterable[str]:
-    shown = selection.mask(view.arrays.shape)
-    yield " ".join([_ERRORS_NOTE, *marks.measure_legend(view, measure, shown)])
+def _measure_notes(data: ReportData, measure: str, subset: Subset) -> Iterable[str]:
+    shown = subset.mask(data.arrays.shape)
+    yield " ".join([_ERRORS_NOTE, *marks.measure_legend(data, measure, shown)])
     if measure in ("coverage", "width"):
-        yield view.coverage_note()
-        if (view.arrays["no_interval_share"][shown] >= _LEAST_SHARE_SHOWN).any():
+        yield coverage_note(data)
+        if (data.arrays["no_interval_share"][shown] >= _LEAST_SHARE_SHOWN).any():
             yield '"none" gives the share of the fits that had no interval.'
-    if (shown & ~view.measured(measure)).any():
-        if measure in ("mape", "median_ape") and (view.arrays["truth"][shown] == 0).any():
+    if (shown & ~data.measured(measure)).any():
+        if measure in ("mape", "median_ape") and (data.arrays["truth"][shown] == 0).any():
             yield "n/a: the measure is not defined there; where the truth is 0, use mae."
         else:
             yield "n/a: the measure is not defined there, or was not measured."
-    if drawn := [name for name in view.parameters_with(shown) if name in view.design.drawn]:
+    if drawn := [name for name in data.parameters_with(shown) if name in data.design.drawn]:
         spread = " The SD is that of the errors." if measure == "sd" else ""
         yield f"Each replication is judged against its own true {joined(drawn)}.{spread}"
-    if view.design.summary_only and (measure == "median_ape" or measure in ("q025", "q975")):
+    if data.design.summary_only and (measure == "median_ape" or measure in ("q025", "q975")):
         yield "Quantiles are from a sketch, and within 0.8% of the exact ones."
 
 
-def measure_grid(view: View, measure: str, parameter: str | None, request: Request) -> Grid:
-    measure, arrays = measure_named(measure), view.arrays
-    kind, parameters = MEASURES[measure], parameters_shown(view, parameter, request.where)
+def measure_table(
+    data: ReportData, measure: str, parameter: str | None, options: TableOptions
+) -> ReportTable:
+    measure, arrays = measure_named(measure), data.arrays
+    kind, parameters = MEASURES[measure], parameters_shown(data, parameter, options.where)
     if kind.by_parameter:
-        selection = view.selection(view.of_parameters(parameters))
+        subset = data.subset(data.of_parameters(parameters))
     else:
-        selection = view.selection(view.fits).without("parameter")
-    selection = selection.where(request.where)
-    chosen = selection.mask(arrays.shape) if request.where else None
-    layout = _layout(selection, request, _as_in_abeds_tables)
-    selection, shortened = _shortened(selection, layout, request)
+        subset = data.subset(data.fits).without("parameter")
+    subset = subset.where(options.where)
+    chosen = subset.mask(arrays.shape) if options.where else None
+    layout = _layout(subset, options, _for_estimators)
+    subset, shortened = _shortened(subset, layout, options)
 
-    at = selection.at
+    at = subset.at
     reps = arrays["reps"][at]
     shares = {"failed": arrays["failed"][at] / reps, "missing": arrays.missing[at] / reps}
     if measure in ("coverage", "width"):
@@ -266,17 +284,17 @@ def measure_grid(view: View, measure: str, parameter: str | None, request: Reque
     entries = _entries(
         arrays[measure][at],
         arrays[f"{measure}_se"][at],
-        marks.measure_marks(view, measure)[at],
-        [kind.percent] * len(selection),
-        [""] * len(selection) if measure.endswith("_share") else marks.remarks(**shares),
+        marks.measure_marks(data, measure)[at],
+        [kind.percent] * len(subset),
+        [""] * len(subset) if measure.endswith("_share") else marks.remarks(**shares),
     )
     notes = [
         shortened and f"{shortened} {_HOW_TO_SEE_ALL}",
-        *_measure_notes(view, measure, selection),
-        *view.study_notes(chosen),
+        *_measure_notes(data, measure, subset),
+        *study_notes(data, chosen),
     ]
     quantity = f"{kind.title} (%)" if kind.percent else kind.title
-    return _grid(view, selection, entries, layout, request, quantity, notes)
+    return _table(data, subset, entries, layout, options, quantity, notes)
 
 
 def _for_statistics(counts: dict[str, int]) -> tuple[list[str], list[str]]:
@@ -289,50 +307,59 @@ def _for_statistics(counts: dict[str, int]) -> tuple[list[str], list[str]]:
     return [*down, "n"], varying or ["statistic"]
 
 
-def _output_notes(view: View, group: Group, output: str, measures: list[str]) -> Iterable[str]:
-    if view.design.summary_only and any(measure in QUANTILES for measure in measures):
+def _output_notes(
+    data: ReportData, group: StatisticGroup, output: str, measures: list[str]
+) -> Iterable[str]:
+    if data.design.summary_only and any(measure in QUANTILES for measure in measures):
         yield "Quantiles are from a sketch, and within 0.8% of the exact ones."
     if others := [f'"{name}"' for name in group.outputs if name != output]:
         yield f"Other outputs, which --output chooses: {joined(others)}."
-    arrays = view.outputs(output)
-    failed, reps = (arrays[name][view.of_group(group, arrays)].sum() for name in ("failed", "reps"))
+    arrays = data.outputs(output)
+    failed, reps = (arrays[name][data.of_group(group, arrays)].sum() for name in ("failed", "reps"))
     if failed:
         yield f"Failures (left out): {failed:,.0f} of {reps:,.0f}."
-    for label, message in first_messages(view.statistics, "statistic").items():
+    for label, message in first_messages(data.statistics, "statistic").items():
         if label in group.labels:
             yield message_note(label, message)
-    yield from view.design.omission_notes()
-    yield view.design_note()
+    yield from data.design.omission_notes()
+    yield design_note(data)
 
 
-def statistic_grid(
-    view: View, group: Group, output: str | None, measure: str | None, request: Request
-) -> Grid:
+def statistic_table(
+    data: ReportData,
+    group: StatisticGroup,
+    output: str | None,
+    measure: str | None,
+    options: TableOptions,
+) -> ReportTable:
     """The table of a statistic.
 
     By default it shows the mean of an output whose meaning is known, and every measure of any
     other.
     """
     output = group.output_named(output)
-    arrays, meaning = view.outputs(output), group.meaning(output)
-    measures = ["mean"] if meaning else OUTPUT_MEASURES
+    arrays, description = data.outputs(output), group.description(output)
+    measures = ["mean"] if description else OUTPUT_MEASURES
     if measure:
         asked = (
             choose(each, OUTPUT_MEASURES, "measure of a statistic") for each in measure.split(",")
         )
         measures = list(dict.fromkeys(asked))
-    selection = view.output_selection(group, arrays)
+    subset = data.output_subset(group, arrays)
     if len(measures) > 1:
-        selection = selection.crossed(Dimension.of_labels("measure", measures))
-    selection = selection.where(request.where)
-    layout = _layout(selection, request, _for_statistics)
-    selection, shortened = _shortened(selection, layout, request)
+        subset = subset.crossed(Dimension.of_labels("measure", measures))
+    subset = subset.where(options.where)
+    layout = _layout(subset, options, _for_statistics)
+    subset, shortened = _shortened(subset, layout, options)
 
-    at, which = selection.at, selection.positions.get("measure", np.zeros(len(selection), int))
-    is_rate, is_mean = bool(meaning and meaning.is_rate), np.array(measures)[which] == "mean"
+    at, which = subset.at, subset.positions.get("measure", np.zeros(len(subset), int))
+    is_rate, is_mean = (
+        bool(description and description.is_rate),
+        np.array(measures)[which] == "mean",
+    )
     remarks = marks.remarks(failed=arrays["failed"][at] / arrays["reps"][at])
     lacks_mean = np.choose(which, [arrays.lacks_mean(name)[at] for name in measures])
-    signs = np.where(is_mean, marks.output_marks(view, group, output)[at], "")
+    signs = np.where(is_mean, marks.output_marks(data, group, output)[at], "")
     entries = _entries(
         np.choose(which, [arrays[name][at] for name in measures]),
         np.choose(which, [arrays[f"{name}_se"][at] for name in measures]),
@@ -342,17 +369,17 @@ def statistic_grid(
     )
     if len(measures) > 1:
         quantity = f'Output "{output}"'
-    elif meaning and measures == ["mean"]:
-        quantity = meaning.title + (" (%)" if is_rate else "")
+    elif description and measures == ["mean"]:
+        quantity = description.title + (" (%)" if is_rate else "")
     else:
         quantity = f'{measures[0]} of "{output}"'
-    shown = selection[is_mean].mask(arrays.shape)
-    legend = marks.output_legend(view, group, output, shown) if shown.any() else []
+    shown = subset[is_mean].mask(arrays.shape)
+    legend = marks.output_legend(data, group, output, shown) if shown.any() else []
     if lacks_mean.any() and marks.NO_MEAN not in signs:
         legend.append(marks.no_mean_legend("q50"))
     notes = [shortened and f"{shortened} {_HOW_TO_SEE_ALL}", " ".join([_ERRORS_NOTE, *legend])]
-    notes += _output_notes(view, group, output, measures)
-    return _grid(view, selection, entries, layout, request, quantity, notes)
+    notes += _output_notes(data, group, output, measures)
+    return _table(data, subset, entries, layout, options, quantity, notes)
 
 
 def _pairs_note(kind: str, shown: marks.Marks) -> str:
@@ -368,46 +395,48 @@ def _pairs_note(kind: str, shown: marks.Marks) -> str:
     )
 
 
-def paired_grid(view: View, parameter: str | None, statistic: str | None, request: Request) -> Grid:
+def pairs_table(
+    data: ReportData, parameter: str | None, statistic: str | None, options: TableOptions
+) -> ReportTable:
     """The paired comparisons, of estimates by absolute error or of forecasts by squared error."""
-    ranking: Ranking = view
+    ranking: Ranking = data
     if statistic is None:
         kind, measure = "mae", "mae"
-        chosen = view.of_parameters(parameters_shown(view, parameter, request.where))
+        chosen = data.of_parameters(parameters_shown(data, parameter, options.where))
     else:
-        group = view.group_named(statistic)
+        group = data.group_named(statistic)
         if not group.entries[0].is_forecast:
             raise InputError(
                 f'estimators are compared in pairs on forecasts, and not on "{statistic}"'
             )
-        kind, measure, ranking = "mse", "rmse", view.forecasts
-        chosen = view.comparisons_of(group)
+        kind, measure, ranking = "mse", "rmse", data.forecasts
+        chosen = data.comparisons_of(group)
 
-    shown = view.dimensions.axes["estimator"].texts[:-1]
+    shown = data.dimensions.axes["estimator"].texts[:-1]
     quantities = [f"{kind.upper()} difference", "won (%)", "lost (%)"]
-    selection = Selection.of(view.dimensions, ranking.arrays, chosen)
+    subset = Subset.of(data.dimensions, ranking.arrays, chosen)
     # These forecasts are ranked under their own labels.
     if others := ranking.labels[len(shown) :]:
         shown = shown + others
-        contests = [*map(str, ranking.arrays.axes["statistic"])]
-        selection = selection.relabelled(
+        comparisons = [*map(str, ranking.arrays.axes["statistic"])]
+        subset = subset.relabelled(
             Dimension.of_labels("estimator", ranking.labels, shown),
-            Dimension.of_labels("statistic", contests),
+            Dimension.of_labels("statistic", comparisons),
         )
-    selection = selection.crossed(Dimension.of_labels("versus", ranking.labels, shown))
-    selection = selection[ranking.stored_pairs[*selection.at, selection.positions["versus"]]]
-    selection = selection.crossed(Dimension.of_labels("quantity", quantities)).where(request.where)
-    subject = selection.axes["statistic" if statistic else "parameter"]
+    subset = subset.crossed(Dimension.of_labels("versus", ranking.labels, shown))
+    subset = subset[ranking.stored_pairs[*subset.at, subset.positions["versus"]]]
+    subset = subset.crossed(Dimension.of_labels("quantity", quantities)).where(options.where)
+    compared = subset.axes["statistic" if statistic else "parameter"]
     errors, model, n, estimator, versus, quantity = (
-        selection.axes[axis] for axis in ("errors", "model", "n", "estimator", "versus", "quantity")
+        subset.axes[axis] for axis in ("errors", "model", "n", "estimator", "versus", "quantity")
     )
-    if len(selection.levels(model)) > _MOST_MODELS_ACROSS and not request.as_stored:
-        layout = Layout([errors, subject], [model, n, estimator, versus], [quantity])
+    if len(subset.levels(model)) > _MOST_MODELS_ACROSS and not options.as_stored:
+        layout = Layout([errors, compared], [model, n, estimator, versus], [quantity])
     else:
-        layout = Layout([errors, model, subject], [n, estimator, versus], [quantity])
-    selection, shortened = _shortened(selection, layout, request)
+        layout = Layout([errors, model, compared], [n, estimator, versus], [quantity])
+    subset, shortened = _shortened(subset, layout, options)
 
-    at, which = (*selection.at, selection.positions["versus"]), selection.positions["quantity"]
+    at, which = (*subset.at, subset.positions["versus"]), subset.positions["quantity"]
     names = f"{kind}_difference", f"{kind}_difference_se", "won", "lost", "reps"
     difference, se, won, lost, reps = (ranking.paired(name)[at] for name in names)
     signs = np.where(which == 0, marks.pair_marks(ranking, measure)[at], "")
@@ -419,38 +448,38 @@ def paired_grid(view: View, parameter: str | None, statistic: str | None, reques
         which > 0,
     )
     legend = _pairs_note(kind, signs) if entries else "There are no two estimators to compare."
-    notes = [shortened and f"{shortened} CSV has them all.", legend, view.design_note()]
-    return _grid(view, selection, entries, layout, request, "Paired comparisons", notes)
+    notes = [shortened and f"{shortened} CSV has them all.", legend, design_note(data)]
+    return _table(data, subset, entries, layout, options, "Paired comparisons", notes)
 
 
-def main_measure(view: View) -> str:
+def main_measure(data: ReportData) -> str:
     """The measure that a study opens with: MAPE, unless a truth is zero or nothing has a truth."""
-    if view.design.criterion_lags:
+    if data.design.criterion_lags:
         return "criterion"
-    has_truth = (view.measured("mae") & view.of_parameters(view.main_parameters)).any()
-    return view.error_measure(view.main_parameters) if has_truth else "mean"
+    has_truth = (data.measured("mae") & data.of_parameters(data.main_parameters)).any()
+    return data.error_measure(data.main_parameters) if has_truth else "mean"
 
 
-def main_grids(view: View) -> list[Grid]:
+def main_tables(data: ReportData) -> list[ReportTable]:
     """The tables that are printed after a run."""
-    request, grids = Request(most_rows=_MOST_ROWS_PRINTED), []
+    options, tables = TableOptions(most_rows=_MOST_ROWS_PRINTED), []
     # Beside statistics, a single estimator is there only to supply their fits.
-    if view.studies_intervals:
-        grids += [measure_grid(view, name, None, request) for name in ("coverage", "width")]
-    elif view.betas and view.measured("coverage").any():
-        grids.append(measure_grid(view, "coverage", ",".join(view.betas), request))
-    if (len(view.estimators) > 1 and not view.fits_are_alike) or not (
-        view.groups or view.studies_intervals
+    if data.studies_intervals:
+        tables += [measure_table(data, name, None, options) for name in ("coverage", "width")]
+    elif data.betas and data.measured("coverage").any():
+        tables.append(measure_table(data, "coverage", ",".join(data.betas), options))
+    if (len(data.estimators) > 1 and not data.fits_are_alike) or not (
+        data.groups or data.studies_intervals
     ):
-        grids.append(measure_grid(view, main_measure(view), None, request))
-    grids += [
-        statistic_grid(view, group, output, None, request)
-        for group in view.groups
+        tables.append(measure_table(data, main_measure(data), None, options))
+    tables += [
+        statistic_table(data, group, output, None, options)
+        for group in data.groups
         for output in group.main_outputs
     ]
-    if swept := view.dimensions.swept_axes:
-        statements = view.dimensions.statements()
+    if swept := data.dimensions.swept_axes:
+        statements = data.dimensions.statements()
         ranges = " ".join(f"{_PLURALS[axis]}: {statements[axis]}." for axis in swept)
-        notes = [f"{ranges} mcsim report draws the sweep.", *grids[0].notes]
-        grids[0] = dataclasses.replace(grids[0], notes=notes)
-    return grids
+        notes = [f"{ranges} mcsim report draws the sweep.", *tables[0].notes]
+        tables[0] = dataclasses.replace(tables[0], notes=notes)
+    return tables

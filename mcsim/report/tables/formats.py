@@ -28,7 +28,7 @@ Labels = tuple[str, ...]
 Band = list[Labels]
 
 
-class Entry(NamedTuple):
+class TableEntry(NamedTuple):
     value: float | None
     se: float | None = None
     mark: str = ""
@@ -74,7 +74,7 @@ def _to_first_digit(value: float, se: float) -> tuple[str, str]:
     return f"{rounded:.{decimals}f}", f"{round(se, -place):.{decimals}f}"
 
 
-def _common_decimals(column: list[Entry], own: list[int | None]) -> list[Entry]:
+def _common_decimals(column: list[TableEntry], own: list[int | None]) -> list[TableEntry]:
     """The decimals of the typical entry, or up to two more if a standard error would show as 0.
 
     An entry that needs more still keeps its own, and so does one that has an exponent.
@@ -97,12 +97,12 @@ def _common_decimals(column: list[Entry], own: list[int | None]) -> list[Entry]:
 
 
 def with_decimals(
-    entries: list[Entry], columns: Sequence[Hashable], digits: int | None
-) -> list[Entry]:
+    entries: list[TableEntry], columns: Sequence[Hashable], digits: int | None
+) -> list[TableEntry]:
     """Give each column one number of decimals. `columns` says which column each entry is in."""
     if digits is not None:
         return [entry._replace(decimals=digits) for entry in entries]
-    by_column: dict[Hashable, list[Entry]] = {}
+    by_column: dict[Hashable, list[TableEntry]] = {}
     for key, entry in zip(columns, entries, strict=True):
         by_column.setdefault(key, []).append(entry)
     rounded = {
@@ -117,11 +117,11 @@ class Panel:
     key: Labels
     rows: list[Labels]
     columns: list[Labels]
-    entries: dict[tuple[Labels, Labels], Entry]
+    entries: dict[tuple[Labels, Labels], TableEntry]
 
 
 @dataclass(frozen=True)
-class Grid:
+class ReportTable:
     title: str
     quantity: str
     panel_names: list[str]
@@ -168,12 +168,14 @@ def _screen_bands(panel: Panel) -> list[Band]:
     return bands(panel.columns, lambda band: len(band) <= most)
 
 
-def row_texts(panel: Panel, row: Labels, band: Band, show: Callable[[Entry], str]) -> list[str]:
+def row_texts(
+    panel: Panel, row: Labels, band: Band, show: Callable[[TableEntry], str]
+) -> list[str]:
     entries = (panel.entries.get((row, key)) for key in band)
     return [show(entry) if entry else "" for entry in entries]
 
 
-class _Column(NamedTuple):
+class _TextColumn(NamedTuple):
     key: Labels
     heading: list[str]
     width: int
@@ -216,38 +218,38 @@ def _wrap(heading: str, width: int) -> list[str]:
     return textwrap.wrap(" ".join(words), width, break_on_hyphens=False) or [""]
 
 
-def _column(panel: Panel, key: Labels) -> _Column:
+def _column(panel: Panel, key: Labels) -> _TextColumn:
     widest = max(len(line) for row in panel.rows for line in _lines(panel, row, key))
     heading = _wrap(key[-1], max(widest, _WIDEST_HEADING))
-    return _Column(key, heading, max(widest, max(map(_length, heading)) + 1, 6) + 1)
+    return _TextColumn(key, heading, max(widest, max(map(_length, heading)) + 1, 6) + 1)
 
 
-def _width(columns: list[_Column]) -> int:
+def _width(columns: list[_TextColumn]) -> int:
     return sum(column.width for column in columns)
 
 
-def _groups(grid: Grid, columns: list[_Column]) -> list[tuple[str, list[_Column]]]:
+def _groups(table: ReportTable, columns: list[_TextColumn]) -> list[tuple[str, list[_TextColumn]]]:
     """The runs of columns that are under one heading."""
-    groups = itertools.groupby(columns, lambda column: grid.heading_over(column.key))
+    groups = itertools.groupby(columns, lambda column: table.heading_over(column.key))
     return [(heading, list(members)) for heading, members in groups]
 
 
-def _widened(grid: Grid, columns: list[_Column]) -> list[_Column]:
+def _widened(table: ReportTable, columns: list[_TextColumn]) -> list[_TextColumn]:
     """Widen the columns, so that a heading over several has room for its longest word."""
     widened = []
-    for heading, group in _groups(grid, columns):
+    for heading, group in _groups(table, columns):
         lacking = max(map(_length, _wrap(heading, 1))) + 2 - _width(group)
         more = math.ceil(max(lacking, 0) / len(group))
         widened += [column._replace(width=column.width + more) for column in group]
     return widened
 
 
-def _spanners(grid: Grid, band: list[_Column]) -> list[str]:
+def _spanners(table: ReportTable, band: list[_TextColumn]) -> list[str]:
     """The headings over several columns, and the rules under them."""
-    if not grid.spans([column.key for column in band]):
+    if not table.spans([column.key for column in band]):
         return []
     headings = []
-    for heading, group in _groups(grid, band):
+    for heading, group in _groups(table, band):
         width = _width(group) - 2
         wrapped = [line.center(width) for line in _wrap(heading, width)]
         headings.append((width, [*wrapped, "-" * width]))
@@ -260,7 +262,7 @@ def is_number(text: str) -> bool:
     return bool(re.fullmatch(r"-?\d+(\.\d+)?(e[+-]\d+)?|n/a", text))
 
 
-class _Stub:
+class _RowLabels:
     """The margin that holds the rows' labels. The `outer` ones do not fit, and become headings."""
 
     def __init__(self, names: list[str], rows: list[Labels]) -> None:
@@ -281,16 +283,16 @@ class _Stub:
         return "  ".join(parts)
 
 
-def _across(texts: Sequence[str], band: list[_Column]) -> str:
+def _across(texts: Sequence[str], band: list[_TextColumn]) -> str:
     return "".join(_right(text, column.width) for text, column in zip(texts, band, strict=True))
 
 
-def _headings(band: list[_Column], stub: _Stub) -> list[str]:
+def _headings(band: list[_TextColumn], row_labels: _RowLabels) -> list[str]:
     height = max(len(column.heading) for column in band)
     padded = [[""] * (height - len(column.heading)) + column.heading for column in band]
-    margins = [stub.blank] * (height - 1) + [stub.text(stub.names)]
+    differences = [row_labels.blank] * (height - 1) + [row_labels.text(row_labels.names)]
     lines = []
-    for margin, *texts in zip(margins, *padded, strict=True):
+    for margin, *texts in zip(differences, *padded, strict=True):
         # The space leaves a heading over the digits, not over the mark.
         lines.append(margin + _across([f"{text} " for text in texts], band))
     return lines
@@ -305,47 +307,47 @@ def without_repeats(row: Labels, previous: Labels) -> list[str]:
     return labels
 
 
-def _body(panel: Panel, band: list[_Column], stub: _Stub) -> list[str]:
+def _body(panel: Panel, band: list[_TextColumn], row_labels: _RowLabels) -> list[str]:
     lines = []
     previous: Labels = ()
     for row in panel.rows:
-        if row[: stub.outer] != previous[: stub.outer]:
-            outer = zip(stub.names, row[: stub.outer], strict=False)
+        if row[: row_labels.outer] != previous[: row_labels.outer]:
+            outer = zip(row_labels.names, row[: row_labels.outer], strict=False)
             named = (f"{name} = {text}" if is_number(text) else text for name, text in outer)
             lines.append(paragraph(", ".join(named)))
         values, *below = zip(*(_lines(panel, row, column.key) for column in band), strict=True)
         if any(values):
-            lines.append(stub.text(without_repeats(row, previous)) + _across(values, band))
-        lines += [stub.blank + _across(texts, band) for texts in below if any(texts)]
+            lines.append(row_labels.text(without_repeats(row, previous)) + _across(values, band))
+        lines += [row_labels.blank + _across(texts, band) for texts in below if any(texts)]
         previous = row
     return lines
 
 
-def _panel(grid: Grid, panel: Panel) -> str:
-    stub = _Stub(grid.row_names, panel.rows)
+def _panel(table: ReportTable, panel: Panel) -> str:
+    row_labels = _RowLabels(table.row_names, panel.rows)
     columns = {key: _column(panel, key) for key in panel.columns}
 
-    def measured(keys: Band) -> list[_Column]:
-        return _widened(grid, [columns[key] for key in keys])
+    def measured(keys: Band) -> list[_TextColumn]:
+        return _widened(table, [columns[key] for key in keys])
 
-    lines = [paragraph(grid.caption(panel))]
+    lines = [paragraph(table.caption(panel))]
     for keys in bands(
-        panel.columns, lambda keys: _width(measured(keys)) <= WIDTH - len(stub.blank)
+        panel.columns, lambda keys: _width(measured(keys)) <= WIDTH - len(row_labels.blank)
     ):
         band = measured(keys)
         lines.append("")
-        lines += [stub.blank + line for line in _spanners(grid, band)]
-        lines += _headings(band, stub)
-        lines += _body(panel, band, stub)
+        lines += [row_labels.blank + line for line in _spanners(table, band)]
+        lines += _headings(band, row_labels)
+        lines += _body(panel, band, row_labels)
     return "\n".join(line.rstrip() for line in lines)
 
 
-def to_text(grid: Grid) -> str:
-    parts = [paragraph(grid.title)]
-    if grid.caution:
-        parts.append(paragraph(grid.caution))
-    parts += [_panel(grid, panel) for panel in grid.panels]
-    parts.append("\n".join(map(paragraph, grid.notes)))
+def to_text(table: ReportTable) -> str:
+    parts = [paragraph(table.title)]
+    if table.caution:
+        parts.append(paragraph(table.caution))
+    parts += [_panel(table, panel) for panel in table.panels]
+    parts.append("\n".join(map(paragraph, table.notes)))
     return "\n\n".join(parts) + "\n"
 
 
@@ -360,7 +362,7 @@ def _as_markdown(text: str) -> str:
     return text
 
 
-def _markdown_entry(entry: Entry) -> str:
+def _markdown_entry(entry: TableEntry) -> str:
     value, se = entry.texts()
     if entry.mark == BEST:
         value = f"**{value}**"
@@ -368,24 +370,24 @@ def _markdown_entry(entry: Entry) -> str:
     return " ".join(filter(None, [value, se and f"({se})", entry.remark]))
 
 
-def _markdown_table(grid: Grid, panel: Panel, band: Band) -> str:
-    name = "" if grid.column_name in ("", "n") else f"{grid.column_name}="
-    headings = [*grid.row_names, *(": ".join([*key[:-1], name + key[-1]]) for key in band)]
-    alignments = ["---"] * len(grid.row_names) + ["---:"] * len(band)
+def _markdown_table(table: ReportTable, panel: Panel, band: Band) -> str:
+    name = "" if table.column_name in ("", "n") else f"{table.column_name}="
+    headings = [*table.row_names, *(": ".join([*key[:-1], name + key[-1]]) for key in band)]
+    alignments = ["---"] * len(table.row_names) + ["---:"] * len(band)
     lines = [list(map(_as_markdown, headings)), alignments]
     for row in panel.rows:
         lines.append([*map(_as_markdown, row), *row_texts(panel, row, band, _markdown_entry)])
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def to_markdown(grid: Grid) -> str:
-    paragraphs = [f"## {_as_markdown(grid.title)}"]
-    if grid.caution:
-        paragraphs.append(f"**{_as_markdown(grid.caution)}**")
-    for panel in grid.panels:
-        paragraphs.append(f"### {_as_markdown(grid.caption(panel))}")
-        paragraphs += [_markdown_table(grid, panel, band) for band in _screen_bands(panel)]
-    paragraphs += map(_as_markdown, grid.notes)
+def to_markdown(table: ReportTable) -> str:
+    paragraphs = [f"## {_as_markdown(table.title)}"]
+    if table.caution:
+        paragraphs.append(f"**{_as_markdown(table.caution)}**")
+    for panel in table.panels:
+        paragraphs.append(f"### {_as_markdown(table.caption(panel))}")
+        paragraphs += [_markdown_table(table, panel, band) for band in _screen_bands(panel)]
+    paragraphs += map(_as_markdown, table.notes)
     return "\n\n".join(paragraphs) + "\n"
 
 
@@ -401,7 +403,7 @@ def _stubs(labels: Iterable[str]) -> str:
     return _wrapped("th", map(_as_html, labels), ' class="stub"')
 
 
-def _html_entry(entry: Entry) -> str:
+def _html_entry(entry: TableEntry) -> str:
     value, se = entry.texts()
     if entry.mark == BEST:
         value = f"<b>{value}</b>"
@@ -410,35 +412,35 @@ def _html_entry(entry: Entry) -> str:
     return f"{value} <small>{small}</small>" if small else value
 
 
-def _html_table(grid: Grid, panel: Panel, band: Band) -> list[str]:
+def _html_table(table: ReportTable, panel: Panel, band: Band) -> list[str]:
     lines = ['<div class="scroll"><table><thead>']
     spanners = ""
-    for label, count in grid.spans(band):
+    for label, count in table.spans(band):
         spanners += f'<th class="span" colspan="{count}">{_as_html(label)}</th>'
     if spanners:
-        lines.append(f'<tr><td colspan="{len(grid.row_names)}"></td>{spanners}</tr>')
+        lines.append(f'<tr><td colspan="{len(table.row_names)}"></td>{spanners}</tr>')
     headings = _wrapped("th", (_as_html(key[-1]) for key in band))
-    lines.append(f"<tr>{_stubs(grid.row_names)}{headings}</tr></thead><tbody>")
+    lines.append(f"<tr>{_stubs(table.row_names)}{headings}</tr></thead><tbody>")
     for row in panel.rows:
         entries = _wrapped("td", row_texts(panel, row, band, _html_entry))
         lines.append(f"<tr>{_stubs(row)}{entries}</tr>")
     return [*lines, "</tbody></table></div>"]
 
 
-def html_tables(grid: Grid) -> str:
+def html_tables(table: ReportTable) -> str:
     lines = []
-    for panel in grid.panels:
-        lines.append(f"<h4>{_as_html(grid.caption(panel))}</h4>")
+    for panel in table.panels:
+        lines.append(f"<h4>{_as_html(table.caption(panel))}</h4>")
         for band in _screen_bands(panel):
-            lines += _html_table(grid, panel, band)
+            lines += _html_table(table, panel, band)
     return "\n".join(lines)
 
 
-def to_html(grid: Grid) -> str:
+def to_html(table: ReportTable) -> str:
     """The table as a fragment of HTML, for a notebook."""
-    caution = f"<p><b>{_as_html(grid.caution)}</b></p>" if grid.caution else ""
-    notes = f"<p><small>{'<br>'.join(map(_as_html, grid.notes))}</small></p>"
-    body = f"<h3>{_as_html(grid.title)}</h3>{caution}\n{html_tables(grid)}\n{notes}"
+    caution = f"<p><b>{_as_html(table.caution)}</b></p>" if table.caution else ""
+    notes = f"<p><small>{'<br>'.join(map(_as_html, table.notes))}</small></p>"
+    body = f"<h3>{_as_html(table.title)}</h3>{caution}\n{html_tables(table)}\n{notes}"
     # Otherwise $ would start mathematics.
     return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>\n'
 
@@ -452,32 +454,32 @@ def _as_field(text: str) -> str:
     return "'" + text if is_formula and not is_level else text
 
 
-def to_csv(grid: Grid) -> str:
+def to_csv(table: ReportTable) -> str:
     """One table, with the values as they are stored: fractions for percentages, and unrounded
     unless digits were asked for."""
-    columns = list(dict.fromkeys(key for panel in grid.panels for key in panel.columns))
+    columns = list(dict.fromkeys(key for panel in table.panels for key in panel.columns))
     out = io.StringIO()
     writer = csv.writer(out, lineterminator="\n")
     headings = [": ".join(key) + suffix for key in columns for suffix in ("", " se", " rank")]
-    writer.writerow(map(_as_field, [*grid.panel_names, *grid.row_names, *headings]))
-    for panel in grid.panels:
+    writer.writerow(map(_as_field, [*table.panel_names, *table.row_names, *headings]))
+    for panel in table.panels:
         for row in panel.rows:
             fields: list[str | float | None] = [*map(_as_field, panel.key + row)]
             for key in columns:
-                entry = panel.entries.get((row, key), Entry(None))
+                entry = panel.entries.get((row, key), TableEntry(None))
                 rank = ": ".join(filter(None, [WORDS[entry.mark], entry.remark]))
                 numbers = [entry.value, entry.se]
-                if grid.digits is not None:
-                    numbers = [None if x is None else round(x, grid.digits) for x in numbers]
+                if table.digits is not None:
+                    numbers = [None if x is None else round(x, table.digits) for x in numbers]
                 fields += [*numbers, rank]
             writer.writerow(fields)
     return out.getvalue()
 
 
-class Table(str):
+class TableText(str):
     """The text of a table, which a notebook shows as a table."""
 
-    _grid: Grid
+    _table: ReportTable
 
     def _repr_html_(self) -> str:
-        return to_html(self._grid)
+        return to_html(self._table)

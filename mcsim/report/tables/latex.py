@@ -11,10 +11,10 @@ from mcsim.report.labels import PARAMETER
 from mcsim.report.marks import BEST
 from mcsim.report.tables.formats import (
     Band,
-    Entry,
-    Grid,
     Labels,
     Panel,
+    ReportTable,
+    TableEntry,
     bands,
     is_number,
     without_repeats,
@@ -88,7 +88,7 @@ def _escape(text: str) -> str:
     return "".join([*parts, *map(_character, text[end:])])
 
 
-def _entry(entry: Entry | None) -> str:
+def _entry(entry: TableEntry | None) -> str:
     """An entry as two cells, so that the values line up whatever marks follow them."""
     if entry is None:
         return " & "
@@ -130,13 +130,13 @@ def _line(texts: Iterable[str]) -> str:
     return " & ".join(texts) + r" \\"
 
 
-def _headings(grid: Grid, band: Band) -> list[str]:
-    stubs, lines = len(grid.row_names), []
-    if spans := grid.spans(band):
+def _headings(table: ReportTable, band: Band) -> list[str]:
+    stubs, lines = len(table.row_names), []
+    if spans := table.spans(band):
         ends = itertools.accumulate((2 * count for _, count in spans), initial=stubs)
         lines.append("& " * stubs + _line(_heading(text, 2 * count) for text, count in spans))
         lines.append("".join(rf"\cmidrule(lr){{{a + 1}-{b}}}" for a, b in itertools.pairwise(ends)))
-    return [*lines, _line([*map(_escape, grid.row_names), *(_heading(k[-1], 2) for k in band)])]
+    return [*lines, _line([*map(_escape, table.row_names), *(_heading(k[-1], 2) for k in band)])]
 
 
 class _Block(NamedTuple):
@@ -158,12 +158,12 @@ def _same_decimals(labels: Labels) -> Labels:
     return tuple(text if text == "n/a" else f"{float(text):.{decimals}f}" for text in labels)
 
 
-def _tabular(grid: Grid, blocks: list[_Block]) -> list[str]:
+def _tabular(table: ReportTable, blocks: list[_Block]) -> list[str]:
     band, rows = blocks[0].band, [row for block in blocks for row in block.rows]
     stubs = "".join("r" if all(map(is_number, each)) else "l" for each in zip(*rows, strict=True))
     lines = [rf"\setlength{{\tabcolsep}}{{{blocks[0].padding}pt}}"]
     lines += [rf"\begin{{tabular}}{{@{{}}{stubs}{'r@{}l' * len(band)}@{{}}}}", r"\toprule"]
-    lines += [*_headings(grid, band), r"\midrule"]
+    lines += [*_headings(table, band), r"\midrule"]
     aligned = zip(*map(_same_decimals, zip(*rows, strict=True)), strict=True)
     shown = dict(zip(rows, aligned, strict=True))
     for block in blocks:
@@ -183,12 +183,12 @@ def _tabular(grid: Grid, blocks: list[_Block]) -> list[str]:
     return [*lines, r"\bottomrule", r"\end{tabular}"]
 
 
-def _blocks(grid: Grid, shared: list[str]) -> Iterator[_Block]:
+def _blocks(table: ReportTable, shared: list[str]) -> Iterator[_Block]:
     """Panels that have the same columns go under one set of headings."""
     most_rows = _LINES_A_PAGE - _LINES_OF_HEADINGS - 1
-    for columns, alike in itertools.groupby(grid.panels, lambda panel: panel.columns):
+    for columns, alike in itertools.groupby(table.panels, lambda panel: panel.columns):
         panels = list(alike)
-        stubs = zip(grid.row_names, *(row for panel in panels for row in panel.rows), strict=True)
+        stubs = zip(table.row_names, *(row for panel in panels for row in panel.rows), strict=True)
         room = _PAGE_WIDTH - sum(_LETTER * max(map(len, each)) + _GAP for each in stubs) + _GAP
         widths = {column: _column_width(panels, column) for column in columns}
 
@@ -197,7 +197,7 @@ def _blocks(grid: Grid, shared: list[str]) -> Iterator[_Block]:
 
         for band, panel in itertools.product(bands(columns, fits), panels):
             spare = (room - sum(widths[column] for column in band)) / (
-                len(band) + len(grid.row_names)
+                len(band) + len(table.row_names)
             )
             padding = int(min(max(_GAP + spare, _GAP) / 2, 6))
             heading = ", ".join(part for part in panel.key if part not in shared)
@@ -220,22 +220,22 @@ def _pages(blocks: Iterable[_Block]) -> list[list[_Block]]:
     return pages
 
 
-def to_latex(grid: Grid, caption: str | None = None, label: str | None = None) -> str:
+def to_latex(table: ReportTable, caption: str | None = None, label: str | None = None) -> str:
     """One float to \\input, or several if the table is longer than a page.
 
     A caption or a label that is given is LaTeX already, and is written as it is.
     """
-    notes = " ".join(map(_escape, [grid.caution, *grid.notes])).strip()
+    notes = " ".join(map(_escape, [table.caution, *table.notes])).strip()
     lines = [r"% Needs \usepackage{booktabs}."]
-    if not grid.panels:
+    if not table.panels:
         return "\n".join([*lines, notes, ""])
-    shared = [part for part in grid.panels[0].key if all(part in p.key for p in grid.panels)]
-    joint = " " if grid.title.endswith(("?", "!", ".", ":")) else ": "
-    subject = f"{grid.title}{joint}{', '.join([grid.quantity, *shared])}"
-    caption = caption or _escape(subject)
-    label = label or "tab:" + "-".join(re.findall(r"[a-z0-9]+", subject.lower()))
+    shared = [part for part in table.panels[0].key if all(part in p.key for p in table.panels)]
+    joint = " " if table.title.endswith(("?", "!", ".", ":")) else ": "
+    full_title = f"{table.title}{joint}{', '.join([table.quantity, *shared])}"
+    caption = caption or _escape(full_title)
+    label = label or "tab:" + "-".join(re.findall(r"[a-z0-9]+", full_title.lower()))
 
-    pages = _pages(_blocks(grid, shared))
+    pages = _pages(_blocks(table, shared))
     for number, page in enumerate(pages, 1):
         lines += [r"\begin{table}[htbp]", r"\centering\footnotesize"]
         if number == 1:
@@ -243,7 +243,7 @@ def to_latex(grid: Grid, caption: str | None = None, label: str | None = None) -
         else:
             lines += [rf"\caption{{{caption}, continued}}", rf"\label{{{label}-{number}}}"]
         for _, blocks in itertools.groupby(page, lambda block: id(block.band)):
-            lines += [r"\smallskip", *_tabular(grid, list(blocks)), r"\par"]
+            lines += [r"\smallskip", *_tabular(table, list(blocks)), r"\par"]
         if number == len(pages):
             lines.append(rf"\smallskip\parbox{{\linewidth}}{{\raggedright\scriptsize {notes}}}")
         lines += [r"\end{table}", r"\clearpage" if number % _MOST_FLOATS == 0 else ""]

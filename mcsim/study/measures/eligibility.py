@@ -16,7 +16,7 @@ Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 
 
-class Bar(IntEnum):
+class Exclusion(IntEnum):
     """The reasons not to rank a result. If the design gives several, the last is reported."""
 
     NONE = 0
@@ -31,13 +31,13 @@ class Bar(IntEnum):
     ROOTS_CANCEL = 9
 
 
-FAILURES = (Bar.FAILS_OFTEN, Bar.OFTEN_MISSING)
-HANDICAPS = (Bar.ORDER_TOO_SMALL, Bar.NOT_CONSISTENT, Bar.STARTS_AT_TRUTH)
-UNIDENTIFIED = (Bar.NOT_INVERTIBLE, Bar.ORDERS_TOO_HIGH, Bar.ROOTS_CANCEL)
+FAILURES = (Exclusion.FAILS_OFTEN, Exclusion.OFTEN_MISSING)
+ESTIMATOR_FAULTS = (Exclusion.ORDER_TOO_SMALL, Exclusion.NOT_CONSISTENT, Exclusion.STARTS_AT_TRUTH)
+UNIDENTIFIED = (Exclusion.NOT_INVERTIBLE, Exclusion.ORDERS_TOO_HIGH, Exclusion.ROOTS_CANCEL)
 
 
-def is_unidentified(bars: NDArray[Any]) -> Mask:
-    return bars >= min(UNIDENTIFIED)
+def is_unidentified(exclusions: NDArray[Any]) -> Mask:
+    return exclusions >= min(UNIDENTIFIED)
 
 
 # The measures that are means of the errors, and those that are means of their squares.
@@ -53,40 +53,46 @@ _LIGHT_KURTOSIS = 4
 _BEYOND_BOUNDS = 100
 
 
-def _handicaps(entry: EstimatorEntry, family: list[ModelEntry]) -> NDArray[Any]:
+def _estimator_faults(entry: EstimatorEntry, family: list[ModelEntry]) -> NDArray[Any]:
     """For each model, why the estimator's error says too little for it to be named the best."""
     names, start = entry.coefficients_for(family[0]), entry.options.get("start")
-    bars = np.full(len(family), Bar.NONE if entry.consistent else Bar.NOT_CONSISTENT)
+    exclusions = np.full(
+        len(family), Exclusion.NONE if entry.consistent else Exclusion.NOT_CONSISTENT
+    )
     unfitted = set(family[0].names) - set(names)
     # It may estimate any parameter, so its order is no handicap.
     is_partial = bool(entry.call) and not entry.is_linear
     if unfitted and entry.consistent and entry.has_truth_in(family[0]) and not is_partial:
-        bars[[any(map(model.truth_of, unfitted)) for model in family]] = Bar.ORDER_TOO_SMALL
+        exclusions[[any(map(model.truth_of, unfitted)) for model in family]] = (
+            Exclusion.ORDER_TOO_SMALL
+        )
     if not entry.call and start == "truth":
-        bars[:] = Bar.STARTS_AT_TRUTH
+        exclusions[:] = Exclusion.STARTS_AT_TRUTH
     elif not entry.call and isinstance(start, list | float | int):
         values = start if isinstance(start, list) else [start]
-        bars[[[*map(model.truth_of, names)] == values for model in family]] = Bar.STARTS_AT_TRUTH
-    return bars
+        exclusions[[[*map(model.truth_of, names)] == values for model in family]] = (
+            Exclusion.STARTS_AT_TRUTH
+        )
+    return exclusions
 
 
 def _identification(ratios: tuple[Ratio, ...], p: int, q: int) -> NDArray[Any]:
     """For each model's regular or seasonal part, why a fit of this order cannot recover it."""
     return np.array(
         [
-            Bar.ROOTS_CANCEL if len(ratio.common) > 1
-            else Bar.ORDERS_TOO_HIGH if p > ratio.p and q > ratio.q
-            else Bar.NONE if ratio.is_invertible
-            else Bar.NOT_INVERTIBLE
+            Exclusion.ROOTS_CANCEL if len(ratio.common) > 1
+            else Exclusion.ORDERS_TOO_HIGH if p > ratio.p and q > ratio.q
+            else Exclusion.NONE if ratio.is_invertible
+            else Exclusion.NOT_INVERTIBLE
             for ratio in ratios
         ]
     )  # fmt: skip
 
 
-def design_bars(design: Design) -> NDArray[Any]:
+def design_exclusions(design: Design) -> NDArray[Any]:
     """The bars that the design alone sets, over (cell, parameter, estimator)."""
     parameters = design.parameters
-    bars = np.zeros((len(design.models), len(parameters), len(design.estimators)), np.int8)
+    exclusions = np.zeros((len(design.models), len(parameters), len(design.estimators)), np.int8)
     for family in design.families:
         places, own = design.places_of([model.label for model in family]), family[0].order
         is_arima = family[0].has_order and not family[0].description and bool(design.estimators)
@@ -94,12 +100,12 @@ def design_bars(design: Design) -> NDArray[Any]:
         ratios = [lowest_terms(m, design.ma_sign, own.differences) for m in family if is_arima]
         by_part, known = list(zip(*ratios, strict=True)), {}
         for position, entry in enumerate(design.estimators):
-            handicaps = _handicaps(entry, family)
-            bars[places, :, position] = handicaps[:, None]
+            faults = _estimator_faults(entry, family)
+            exclusions[places, :, position] = faults[:, None]
             # A wrong order does not bias an estimate of the mean, or of a regression.
             for name in {"mean", *family[0].betas}.intersection(parameters):
-                at = places[handicaps == Bar.ORDER_TOO_SMALL], parameters.index(name), position
-                bars[at] = Bar.NONE
+                at = places[faults == Exclusion.ORDER_TOO_SMALL], parameters.index(name), position
+                exclusions[at] = Exclusion.NONE
             if not (is_arima and (entry.is_linear or entry.call) and entry.has_truth_in(family[0])):
                 continue
             fitted = entry.order_for(family[0])
@@ -109,8 +115,8 @@ def design_bars(design: Design) -> NDArray[Any]:
                 if key not in known:
                     known[key] = _identification(by_part[part], *key[1:])
                 at = places, parameters.index(name), position
-                bars[at] = np.maximum(bars[at], known[key])
-    return np.tile(bars, (len(design.errors) * len(design.n), 1, 1))
+                exclusions[at] = np.maximum(exclusions[at], known[key])
+    return np.tile(exclusions, (len(design.errors) * len(design.n), 1, 1))
 
 
 def _errors_lack(design: Design) -> tuple[Mask, Mask]:

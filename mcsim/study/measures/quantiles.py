@@ -33,8 +33,8 @@ def _ranks(count: Ranks, levels: Array) -> tuple[Ranks, Array, NDArray[np.bool_]
     weight of the upper neighbour, and whether there are enough values for the interval.
     """
     position = np.maximum(count - 1, 0) * levels
-    reach = 1.96 * np.sqrt(count * levels * (1 - levels))
-    below, above = (np.rint((count + 1) * side - reach) for side in (levels, 1 - levels))
+    half_width = 1.96 * np.sqrt(count * levels * (1 - levels))
+    below, above = (np.rint((count + 1) * side - half_width) for side in (levels, 1 - levels))
     ends = np.maximum(below, 1) - 1, np.maximum(count - np.maximum(above, 1), 0)
     ranks = np.stack([np.floor(position), np.ceil(position), *ends], axis=-1).astype(np.int64)
     ranks = ranks.clip(max=np.maximum(count - 1, 0)[:, None])
@@ -125,11 +125,14 @@ class Excerpts(NamedTuple):
         return whole._near(np.arange(len(levels)), levels, margin)
 
     def _near(self, rows: Ranks, levels: Array, margin: float) -> "Excerpts":
-        length, reach = self.values.shape[1], margin * math.sqrt(self.size.max(initial=1)) / 2 + 4
-        if 2 * reach + 1 >= length:
+        length, half_width = (
+            self.values.shape[1],
+            margin * math.sqrt(self.size.max(initial=1)) / 2 + 4,
+        )
+        if 2 * half_width + 1 >= length:
             return self._replace(values=self.values[rows])
-        width = 2 * int(reach) + 1
-        wanted = (self.size * levels).astype(np.int64) - self.below - int(reach)
+        width = 2 * int(half_width) + 1
+        wanted = (self.size * levels).astype(np.int64) - self.below - int(half_width)
         first = np.clip(wanted, 0, length - width)
         first[np.isnan(self.values[rows, first])] = 0
         values = np.lib.stride_tricks.sliding_window_view(self.values, width, axis=1)[rows, first]

@@ -16,7 +16,7 @@ from mcsim.study import arrow
 from mcsim.study.design import Design
 from mcsim.study.entries import is_coefficient, procedure_label
 from mcsim.study.measures import eligibility
-from mcsim.study.measures.eligibility import Bar, is_unidentified
+from mcsim.study.measures.eligibility import Exclusion, is_unidentified
 from mcsim.study.measures.registry import (
     MEASURES,
     MOST_FAILED,
@@ -162,15 +162,17 @@ def forecast_arrays(design: Design, statistics: pa.Table, output: str) -> CellAr
         for key, field in (("statistic", "comparison"), ("estimator", "name")):
             texts = arrow.strings([getattr(each, field, None) for each in found])
             statistics = statistics.set_column(statistics.column_names.index(key), key, texts)
-        hosts = {each.host: each.comparison for each in forecasts.values()}
-        comparisons = [hosts.get(place, f"|{place}") for place in range(len(comparisons))]
+        names_by_position = {each.host: each.comparison for each in forecasts.values()}
+        comparisons = [
+            names_by_position.get(place, f"|{place}") for place in range(len(comparisons))
+        ]
     axes = {"statistic": comparisons, "estimator": names}
     arrays = CellArrays(design, statistics, axes, ("output", output))
     arrays.withhold(eligibility.outputs_without_means(design, output, arrays))
     return arrays
 
 
-class Margins(NamedTuple):
+class PairDifferences(NamedTuple):
     """The margins of the estimator on the third axis over the one on the fourth."""
 
     gap: Floats
@@ -219,7 +221,7 @@ class Ranking:
 
     def __init__(self, design: Design, arrays: CellArrays, comparisons: pa.Table) -> None:
         self.design, self.arrays, self._comparisons = design, arrays, comparisons
-        self._margins: dict[str, Margins] = {}
+        self._differences: dict[str, PairDifferences] = {}
         self._verdicts: dict[str, Verdicts] = {}
 
     @property
@@ -245,9 +247,11 @@ class Ranking:
         return np.where(self.stored_pairs, self.pairs[column], sign * mirrored)
 
     @cached_property
-    def design_bars(self) -> NDArray[Any]:
+    def design_exclusions(self) -> NDArray[Any]:
         design = self.design
-        return design.kept("bars", lambda: np.asfortranarray(eligibility.design_bars(design)))
+        return design.kept(
+            "exclusions", lambda: np.asfortranarray(eligibility.design_exclusions(design))
+        )
 
     @cached_property
     def fails_often(self) -> Mask:
@@ -255,26 +259,30 @@ class Ranking:
         return self.arrays["failed"] + self.arrays.missing > MOST_FAILED * self.arrays["reps"]
 
     @cached_property
-    def failure_bars(self) -> NDArray[Any]:
-        bars = np.where(self.arrays.missing > 0, Bar.OFTEN_MISSING, Bar.FAILS_OFTEN)
-        return (bars * self.fails_often).astype(np.int8)
+    def failure_exclusions(self) -> NDArray[Any]:
+        exclusions = np.where(
+            self.arrays.missing > 0, Exclusion.OFTEN_MISSING, Exclusion.FAILS_OFTEN
+        )
+        return (exclusions * self.fails_often).astype(np.int8)
 
-    def bars(self, measure: str) -> NDArray[Any]:
-        """For each result, the `Bar` that keeps it out of the ranking, if there is one."""
-        bars = self.design_bars
+    def exclusions(self, measure: str) -> NDArray[Any]:
+        """For each result, the `Exclusion` that keeps it out of the ranking, if there is one."""
+        exclusions = self.design_exclusions
         # A fit can be sound even if its coefficients are not identified.
         if not MEASURES[measure].by_parameter:
-            bars = np.where(is_unidentified(bars), 0, bars)
-        bars = np.maximum(bars, self.failure_bars)
-        bars = np.maximum(bars, self.arrays.lacks_mean(measure) * np.int8(Bar.NO_MEAN))
-        return bars * self.measured(measure)
+            exclusions = np.where(is_unidentified(exclusions), 0, exclusions)
+        exclusions = np.maximum(exclusions, self.failure_exclusions)
+        exclusions = np.maximum(
+            exclusions, self.arrays.lacks_mean(measure) * np.int8(Exclusion.NO_MEAN)
+        )
+        return exclusions * self.measured(measure)
 
     def measured(self, measure: str) -> Mask:
         return ~np.isnan(self.arrays[measure])
 
-    def runners(self, measure: str) -> Mask:
+    def eligible(self, measure: str) -> Mask:
         """The estimators that have the measure and are allowed to win."""
-        return self.measured(measure) & (self.bars(measure) == Bar.NONE)
+        return self.measured(measure) & (self.exclusions(measure) == Exclusion.NONE)
 
     @cached_property
     def tolerances(self) -> Floats:
@@ -319,51 +327,55 @@ class Ranking:
         return gap, se, count
 
     @np.errstate(all="ignore")
-    def _compare(self, measure: str) -> Margins:
+    def _compare(self, measure: str) -> PairDifferences:
         sizes, tolerance = self.sizes(measure), self._tolerance_of(measure)
         ours, theirs = as_first(sizes), as_second(sizes)
         gap, se, count = self._gaps(measure, ours, theirs)
-        reach = se * critical_value(pair_count(sizes.shape[-1]), count)
+        half_width = se * critical_value(pair_count(sizes.shape[-1]), count)
         larger, is_exact = np.maximum(ours, theirs), sizes <= tolerance
         are_same = as_first(is_exact) & as_second(is_exact)
         are_same |= np.abs(gap) + se <= as_first(tolerance)
         if measure not in ("mae", "rmse", "criterion"):
             are_same |= self.paired("won") + self.paired("lost") == 0
 
-        differ = ~are_same & (np.abs(gap) > reach) & (np.abs(gap) >= NEGLIGIBLE_LEAD * larger)
+        differ = ~are_same & (np.abs(gap) > half_width) & (np.abs(gap) >= NEGLIGIBLE_LEAD * larger)
         # Two biases may both be nearly zero, so their gap is set against the spread.
         sd = self.arrays["sd"]
         scale = np.minimum(as_first(sd), as_second(sd)) if measure == "bias" else larger
-        are_close = are_same | (np.abs(gap) + reach <= WIDEST_TIE * scale)
+        are_close = are_same | (np.abs(gap) + half_width <= WIDEST_TIE * scale)
 
-        is_moot = is_unidentified(self.bars(measure)) | self.arrays.lacks_mean(measure)
+        is_meaningless = is_unidentified(self.exclusions(measure)) | self.arrays.lacks_mean(measure)
         fails = self.fails_often
-        are_sound = ~(as_first(is_moot) | as_second(is_moot))
+        are_sound = ~(as_first(is_meaningless) | as_second(is_meaningless))
         is_tie = are_sound & are_close & ~differ & ~(as_first(fails) | as_second(fails))
-        return Margins(gap, se, are_sound & differ & (gap > 0), is_tie)
+        return PairDifferences(gap, se, are_sound & differ & (gap > 0), is_tie)
 
-    def margins(self, measure: str) -> Margins:
+    def differences(self, measure: str) -> PairDifferences:
         if measure != "mape" or not self.design.drawn:  # Drawn truths weight the errors unequally.
             measure = _COMPARED_AS.get(measure, measure)
-        if measure not in self._margins:
-            self._margins[measure] = self._compare(measure)
-        return self._margins[measure]
+        if measure not in self._differences:
+            self._differences[measure] = self._compare(measure)
+        return self._differences[measure]
 
     def _judge(self, measure: str) -> Verdicts:
         if not (MEASURES[measure].ranked and self.arrays.present.size):
             return Verdicts(*np.zeros((3, *self.arrays.shape), bool))
-        sizes, runners, margins = self.sizes(measure), self.runners(measure), self.margins(measure)
+        sizes, eligible, differences = (
+            self.sizes(measure),
+            self.eligible(measure),
+            self.differences(measure),
+        )
         # One that fails on the hard series can have the least error, and yet lose on the rest.
-        unbeaten = runners & ~(margins.is_win & as_first(runners)).any(axis=-2)
-        best = least_of(sizes, np.where(unbeaten.any(axis=-1, keepdims=True), unbeaten, runners))
+        unbeaten = eligible & ~(differences.is_win & as_first(eligible)).any(axis=-2)
+        best = least_of(sizes, np.where(unbeaten.any(axis=-1, keepdims=True), unbeaten, eligible))
 
         # A winner needs a rival that is also allowed to win. Without one, it must beat all the
         # rest.
-        beaten, rest = of_chosen(margins.is_win, best), self.measured(measure) & ~best
+        beaten, rest = of_chosen(differences.is_win, best), self.measured(measure) & ~best
         beats_the_rest = rest.any(axis=-1) & (beaten | ~rest).all(axis=-1)
-        best &= ((runners.sum(axis=-1) > 1) | beats_the_rest)[..., None]
-        rivals = runners & ~best & best.any(axis=-1, keepdims=True)
-        tied = rivals & of_chosen(margins.is_tie, best)
+        best &= ((eligible.sum(axis=-1) > 1) | beats_the_rest)[..., None]
+        rivals = eligible & ~best & best.any(axis=-1, keepdims=True)
+        tied = rivals & of_chosen(differences.is_tie, best)
         return Verdicts(best, tied, rivals & ~tied & ~beaten)
 
     def verdicts(self, measure: str) -> Verdicts:
@@ -383,11 +395,11 @@ class ForecastRanking(Ranking):
         super().__init__(design, squared_errors, comparisons)
 
     @cached_property
-    def design_bars(self) -> NDArray[Any]:
+    def design_exclusions(self) -> NDArray[Any]:
         """Only a start at the truth bars a forecast, since a wrong model may forecast best."""
-        of_sigma2 = eligibility.design_bars(self.design)[:, -1:]
-        bars = np.where(of_sigma2 == Bar.STARTS_AT_TRUTH, of_sigma2, 0)
-        return np.pad(bars, [(0, 0), (0, 0), (0, len(self.labels) - bars.shape[2])])
+        of_sigma2 = eligibility.design_exclusions(self.design)[:, -1:]
+        exclusions = np.where(of_sigma2 == Exclusion.STARTS_AT_TRUTH, of_sigma2, 0)
+        return np.pad(exclusions, [(0, 0), (0, 0), (0, len(self.labels) - exclusions.shape[2])])
 
     @cached_property
     def places(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:

@@ -90,17 +90,17 @@ RELATIVE_ERROR = Term("relative", codes.ABSOLUTE, ("relative error of {}",), lev
 OF_DRAWN_TRUTHS = (TRUTH, ESTIMATE, RELATIVE_ERROR)
 
 
-def normal_reach(level: float) -> float:
+def wald_multiplier(level: float) -> float:
     """How many standard errors a Wald interval reaches on each side."""
     return -NormalDist().inv_cdf((1 - level) / 2)
 
 
 def parameter_terms(level: float, *, has_ends: bool) -> list[Term]:
     """The terms of one parameter. If it has no interval of its own, it gets Wald's."""
-    reach = normal_reach(level)
+    half_width = wald_multiplier(level)
     wald = [
-        COVERED._replace(constant=reach),
-        WIDTH._replace(formula=codes.MULTIPLE, columns=("se_{}",), constant=2 * reach),
+        COVERED._replace(constant=half_width),
+        WIDTH._replace(formula=codes.MULTIPLE, columns=("se_{}",), constant=2 * half_width),
         NO_INTERVAL._replace(columns=("{}", "se_{}")),
     ]
     return [

@@ -154,7 +154,7 @@ def _counts(values: Array, exists: Any = None) -> pa.Array:
     return arrow.numbers(np.rint(values).astype(np.int64), exists)
 
 
-class _Estimands:
+class _SummaryRows:
     """The rows of a summary, as the formulas of the measures see them."""
 
     def __init__(self, rows: _TableRows, stored: pa.Table | None = None) -> None:
@@ -208,7 +208,7 @@ def _estimand_headings(design: Design) -> list[_Heading]:
 def _summary_table(design: Design, totals: Totals, pieces: list[Piece]) -> pa.Table:
     headings = _estimand_headings(design)
     rows = _rows_for(design, totals, headings, lambda given, s: s[1] in given[s[0]].parameters)
-    estimands = _Estimands(rows)
+    estimands = _SummaryRows(rows)
     columns = {
         "estimator": rows.labels(label for label, _, _ in headings),
         "parameter": rows.labels(name for _, name, _ in headings),
@@ -347,9 +347,9 @@ def _with_ties(comparisons: pa.Table, rankings: list[Ranking]) -> pa.Table:
     for kind, measure in (("mae", "mae"), ("mse", "rmse")):
         is_tie, differ, lacks_mean = np.zeros((3, len(comparisons)), bool)
         for ranking in rankings if len(comparisons) else ():
-            margins, lacking = ranking.margins(measure), ranking.arrays.lacks_mean(measure)
-            is_tie |= ranking.pairs.rows(margins.is_tie)
-            differ |= ranking.pairs.rows(margins.is_win | margins.is_win.swapaxes(2, 3))
+            differences, lacking = ranking.differences(measure), ranking.arrays.lacks_mean(measure)
+            is_tie |= ranking.pairs.rows(differences.is_tie)
+            differ |= ranking.pairs.rows(differences.is_win | differences.is_win.swapaxes(2, 3))
             lacks_mean |= ranking.pairs.rows(as_first(lacking) | as_second(lacking))
         comparisons = _nulled(comparisons, f"{kind}_difference_se", lacks_mean)
         comparisons = comparisons.append_column(
@@ -415,7 +415,7 @@ def with_new_measures(
     added: dict[str, Array] = {}
     if name == "summary":
         labels = table["estimator"].to_pylist()
-        estimands = _Estimands(_stored_rows(design, totals, table, labels, "parameter"), table)
+        estimands = _SummaryRows(_stored_rows(design, totals, table, labels, "parameter"), table)
         for measure in (measure for measure in MEASURES if measure not in table.column_names):
             added |= _with_se(measure, estimands.measure(measure))
     elif name == "statistics":

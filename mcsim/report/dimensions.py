@@ -1,0 +1,228 @@
+"""The ways to divide a study's results, by their labels or by the levels of a factor.
+
+A result has a position on several *axes*: its errors, n, model and estimator, and its parameter or
+statistic. A *dimension* divides one axis into levels. The models, for example, can be divided by
+their labels or by the value of ma1. A table gives each dimension to its rows, its columns or its
+panels, and a plot gives each to x, y, its lines or its panels.
+"""
+
+import collections
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mcsim._text import joined
+from mcsim.models.description import ModelEntry
+from mcsim.report.labels import level_texts, rounded_labels, stated, without_keys
+from mcsim.study.design import Design
+from mcsim.study.factors import Entry, Factor, entries_of, every_setting, factors_from
+from mcsim.study.measures.ranking import cell_axes
+
+Codes = NDArray[np.intp]
+_PHRASES = {"errors": "{} errors", "parameter": "estimates of {}"}
+OF_THE_SERIES = "series"  # in place of an estimator, for a statistic that needs no fit
+# A factor with fewer levels than this is a list of cases, and not a curve.
+LEAST_SWEEP = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Dimension:
+    name: str
+    """Such as "estimator" or "model_ar1"."""
+    axis: str
+    codes: Codes
+    """The level of each entry on the axis."""
+    levels: list[Any]
+    """As they are stored. None is the level of entries to which a factor does not apply."""
+    texts: list[str]
+    """As they are shown."""
+    key: str = ""
+    """For a factor, such as "ar1"."""
+    title: str = ""
+    """The name, less any prefix that it can do without."""
+    is_numeric: bool = False
+
+    @classmethod
+    def of_labels(cls, axis: str, labels: Sequence[str], texts: Sequence[str] = ()) -> Self:
+        codes = np.arange(len(labels))
+        return cls(axis, axis, codes, [*labels], [*(texts or labels)], title=axis)
+
+    def phrase(self, code: int) -> str:
+        """A level as a caption names it; empty if there is nothing to say."""
+        text = self.texts[code]
+        if not text or self.levels[code] is None:
+            return ""
+        if self.key:
+            return f"n = {text}" if self.name == "n" else f"{self.title}={text}"
+        return _PHRASES.get(self.axis, "{}").format(text)
+
+
+def phrases(dimensions: Sequence[Dimension], codes: Sequence[int]) -> list[str]:
+    each = (dimension.phrase(code) for dimension, code in zip(dimensions, codes, strict=True))
+    return [phrase for phrase in each if phrase]
+
+
+def spaced(items: Sequence[Any], most: int) -> list[Any]:
+    """At most this many of the items, evenly spaced and including the first and the last."""
+    count = min(most, len(items))
+    return [items[round(position)] for position in np.linspace(0, len(items) - 1, count)]
+
+
+def distinct(codes: Codes) -> list[int]:
+    return np.flatnonzero(np.bincount(codes)).tolist()
+
+
+def _model_settings(design: Design) -> list[dict[str, Any]]:
+    """The settings of the models, with 0 for a coefficient that a smaller ARMA model lacks.
+
+    That puts the smaller model on the same curve or map as the larger ones.
+    """
+    models, settings = design.models, every_setting(design)["model"]
+    if len({model.order for model in models}) == 1:
+        return settings
+    is_arma = [model.has_order and not model.description for model in models]
+    zeros = {name: 0.0 for m in models if not m.description for name in m.order.names}
+    return [zeros | each if arma else each for each, arma in zip(settings, is_arma, strict=True)]
+
+
+def _kind(entry: Entry) -> str:
+    """The kind of an entry, regardless of its settings."""
+    if isinstance(entry, ModelEntry):
+        return entry.call or ("other" if entry.description else "")
+    return entry.name
+
+
+class Dimensions:
+    """Every way to divide the results of one study."""
+
+    def __init__(self, design: Design) -> None:
+        self.design, self.cells, self._entries = design, cell_axes(design), entries_of(design)
+        self._settings = every_setting(design) | {"model": _model_settings(design)}
+        self._factors = factors_from(design, self._settings)
+        self._texts = {name: level_texts(f.levels) for name, f in self._factors.items()}
+        self.factors = {name: self._of_factor(f) for name, f in self._factors.items()}
+        self.axes = {axis: self._of_labels(axis) for axis in self._entries}
+        self.axes["n"] = self.factors.pop("n")
+        self._remainders: dict[tuple[str, ...], Dimension] = {}
+
+    def _of_factor(self, factor: Factor) -> Dimension:
+        codes, levels, texts = factor.codes, factor.levels, self._texts[factor.name]
+        if factor.owner == "estimator":
+            codes = np.append(codes, -1)  # for the statistics of the series
+        codes = np.where(codes < 0, len(levels), codes)
+        rivals = [other.key for other in self._factors.values() if other is not factor]
+        is_ambiguous = factor.key in (*rivals, *self._entries, "parameter", "measure")
+        return Dimension(
+            factor.name,
+            factor.owner,
+            codes,
+            [*levels, None],
+            [*texts, "n/a"],
+            factor.key,
+            factor.name if is_ambiguous and factor.name != "n" else factor.key,
+            factor.is_numeric,
+        )
+
+    def _of_labels(self, axis: str) -> Dimension:
+        labels = [entry.label for entry in self._entries[axis]]
+        labels += [OF_THE_SERIES] if axis == "estimator" else []
+        texts = [(f, self._texts[name]) for name, f in self._factors.items() if f.owner == axis]
+        return Dimension.of_labels(axis, labels, rounded_labels(labels, texts))
+
+    def kinds(self, axis: str) -> list[str]:
+        """For each entry, the name of its distribution or method."""
+        return [_kind(entry) for entry in self._entries.get(axis, ())]
+
+    def follows(self, one: Dimension, other: Dimension) -> bool:
+        """Whether two factors always vary together.
+
+        Examples are the option of a process and the truth that it sets, or φ and θ where φ = −θ.
+        """
+        if not (one.axis == other.axis and one.is_numeric and other.is_numeric):
+            return one is other
+        ours, theirs = (np.array(each.levels, float)[each.codes] for each in (one, other))
+        return any(np.array_equal(ours, sign * theirs, equal_nan=True) for sign in (1, -1))
+
+    def remainder(self, factors: Sequence[Dimension]) -> Dimension:
+        """What tells the entries of an axis apart, once these factors of it are shown elsewhere."""
+        names = tuple(factor.name for factor in factors)
+        if names not in self._remainders:
+            self._remainders[names] = self._remainder(factors)
+        return self._remainders[names]
+
+    def _remainder(self, factors: Sequence[Dimension]) -> Dimension:
+        axis, labels = factors[0].axis, self.axes[factors[0].axis].texts
+        keys = {f.key for f in self.factors.values() if any(self.follows(f, g) for g in factors)}
+        groups: dict[Any, list[int]] = {}
+        seen = collections.Counter[Any]()
+        places = zip(*(factor.codes.tolist() for factor in factors), strict=True)
+        entries = zip(self.kinds(axis), self._settings[axis], places, strict=False)
+        for position, (kind, settings, place) in enumerate(entries):
+            rest = kind, frozenset(item for item in settings.items() if item[0] not in keys)
+            seen[rest, place] += 1  # two entries may differ in nothing but their labels
+            groups.setdefault((rest, seen[rest, place]), []).append(position)
+
+        members = list(groups.values())
+        texts = self._remainder_texts(axis, members, keys)
+        codes = np.full(len(labels), len(members))
+        for code, positions in enumerate(members):
+            codes[positions] = code
+        texts += [OF_THE_SERIES] if axis == "estimator" else []
+        return Dimension(axis, axis, codes, texts, texts, title=axis)
+
+    def _remainder_texts(self, axis: str, members: list[list[int]], keys: set[str]) -> list[str]:
+        """What the labels of each group share; or else its name and the settings that differ."""
+        labels, kinds = self.axes[axis].texts, self.kinds(axis)
+        others = [f for f in self.factors.values() if f.axis == axis and f.key not in keys]
+        texts = []
+        for positions in members:
+            first, *rest = {without_keys(labels[each], keys) for each in spaced(positions, 4)}
+            if rest:
+                listing = ", ".join(phrases(others, [f.codes[positions[0]] for f in others]))
+                first = f"{kinds[positions[0]]} {listing}".strip()
+            texts.append(first)
+        if len(texts) == 1:
+            return texts
+        uses = collections.Counter(texts)
+        if "" in uses:  # Its labels have no settings but the factors, so the others are at zero.
+            codes = [f.codes[members[texts.index("")][0]] for f in others]
+            texts[texts.index("")] = ", ".join(phrases(others, codes)) or "otherwise plain"
+        return [
+            text if uses[text] < 2 else f"like {labels[positions[0]]}"
+            for text, positions in zip(texts, members, strict=True)
+        ]
+
+    def _swept(self, axis: str) -> list[Dimension]:
+        factors = (f for f in self.factors.values() if f.axis == axis and f.is_numeric)
+        return [factor for factor in factors if len(factor.levels[:-1]) >= LEAST_SWEEP]
+
+    @cached_property
+    def swept_axes(self) -> list[str]:
+        """The axes whose entries come from sweeps, and are not merely a list of cases."""
+        return [
+            axis
+            for axis, entries in self._entries.items()
+            if (swept := self._swept(axis))
+            and self.remainder(swept).codes[: len(entries)].max() + 1 <= len(entries) / 2
+        ]
+
+    def statements(self) -> dict[str, str]:
+        """For each axis that has entries, what they are, with any sweep as a range."""
+        statements = {"n": stated(self.axes["n"].texts[:-1], is_numeric=True)}
+        for axis, entries in self._entries.items():
+            labels = self.axes[axis].texts[: len(entries)]
+            if axis not in self.swept_axes:
+                statements[axis] = "; ".join(labels[:16])
+                statements[axis] += f"; and {len(labels) - 16:,} more" if labels[16:] else ""
+                continue
+            swept = self._swept(axis)
+            ranges = [f"{f.title} takes {stated(f.texts[:-1], is_numeric=True)}" for f in swept]
+            rest = self.remainder(swept)
+            kinds = [rest.texts[code] for code in distinct(rest.codes[: len(entries)])]
+            of_kinds = f" ({stated(kinds, is_numeric=False)})" if any(kinds) else ""
+            statements[axis] = f"{len(labels):,} in all{of_kinds}, where {joined(ranges)}"
+        return {axis: text for axis, text in statements.items() if text}

@@ -1,0 +1,190 @@
+"""The notes under the tables, on the replications, the intervals and the fits that went wrong."""
+
+import itertools
+import re
+
+import numpy as np
+import pyarrow as pa
+
+from mcsim._text import joined
+from mcsim.report.data import ReportData
+from mcsim.study.entries import WALD, is_coefficient
+from mcsim.study.measures.ranking import Mask
+from mcsim.study.measures.registry import wald_multiplier
+from mcsim.study.pieces import OWN_MESSAGE
+from mcsim.study.storage.corrections import correction_notes
+
+_NOTABLE_SHARE = 0.05  # of the fits in one cell
+
+
+def first_messages(table: pa.Table, by: str) -> dict[str, str]:
+    """The first thing that each user's function raised, by its label in the column `by`."""
+    if table["message"].null_count == len(table):
+        return {}
+    first: dict[str, str] = {}
+    for label, message in zip(table[by].to_pylist(), table["message"].to_pylist(), strict=True):
+        if message:
+            first.setdefault(label, message)
+    return first
+
+
+def message_note(label: str, message: str) -> str:
+    return f"{label} {message}" if message.startswith(OWN_MESSAGE) else f"{label} raised {message}"
+
+
+def progress_note(data: ReportData) -> str:
+    """The note that says how far an unfinished run has got. It is empty for a finished one."""
+    if data.results.finished:
+        return ""
+    bound = "at most " if data.design.precision else ""
+    return (
+        f"This run is unfinished: it holds {data.completed_reps.sum():,.0f} of {bound}"
+        f"{data.design.fits:,} fits. Run the study again into the same folder to go on."
+    )
+
+
+def sign_note(data: ReportData) -> str:
+    """It is empty if the study has no MA coefficients."""
+    if not any(re.search(r"ma\d", name) for name in data.design.coefficients):
+        return ""
+    if data.design.convention == "box-jenkins":
+        return "MA coefficients have the Box-Jenkins sign: X[t] = ... + a[t] - ma1 a[t-1]."
+    return "MA coefficients have the plus sign: X[t] = ... + a[t] + ma1 a[t-1]."
+
+
+def design_note(data: ReportData) -> str:
+    return f"{replications_note(data)} {sign_note(data)}".strip()
+
+
+def replications_note(data: ReportData) -> str:
+    least, most = (
+        (data.completed_reps.min(), data.completed_reps.max())
+        if len(data.completed_reps)
+        else (0, 0)
+    )
+    span = f"{least:,.0f}" if least == most else f"{least:,.0f} to {most:,.0f}"
+    note = f"{span} replications a cell, seed {data.design.seed}."
+    if not (precision := data.design.precision):
+        return note
+    mae, mae_se = data.arrays["mae"], data.arrays["mae_se"]
+    coefficients = data.of_parameters([*filter(is_coefficient, data.parameters)])
+    rough = (coefficients & (mae > 0) & (mae_se >= precision * mae)).any(axis=(1, 2)).sum()
+    cells = (
+        f"{rough:,} of {data.design.cell_count:,} cells are short of" if rough else "Every cell met"
+    )
+    return f"{note} {cells} the precision {precision:g}."
+
+
+def coverage_note(data: ReportData) -> str:
+    sources: dict[str, list[str]] = {}
+    methods: dict[str, list[str]] = {}
+    for entry in data.design.estimators:
+        if entry.interval != WALD:
+            methods.setdefault(entry.interval, []).append(entry.label)
+        elif data.has_ends(entry.label):
+            methods.setdefault("the function's own", []).append(entry.label)
+        if entry.interval != WALD or not (entry.has_se or (data.betas and entry.is_linear)):
+            continue
+        returned = {name for plan in entry.plans.values() for name in plan.returns}
+        with_errors = [name.removeprefix("se_") for name in returned if name.startswith("se_")]
+        if with_errors and all(f"lower_{name}" in returned for name in with_errors):
+            continue
+        if not entry.has_se:
+            source = "generalised least squares"
+        elif entry.call:
+            source = "the function itself"
+        elif entry.own_se in ("", "observed", "expected"):
+            information = data.design.information
+            source = f"the {entry.own_se if information == 'own' else information} information"
+        else:
+            source = f"the {entry.own_se}"
+        sources.setdefault(source, []).append(entry.label)
+    listing = "; ".join(f"{source} for {joined(labels)}" for source, labels in sources.items())
+    if not (listing or methods):
+        return "No estimator here has standard errors."
+    level = data.design.level
+    sentences = [f"The nominal level is {100 * level:g}%."]
+    if listing:
+        sentences.append(
+            f"Wald intervals are ±{wald_multiplier(level):.2f} standard errors, from {listing}."
+        )
+    for method, labels in methods.items():
+        if not all(method in label for label in labels):
+            sentences.append(f"{method.capitalize()} intervals are used for {joined(labels)}.")
+    return " ".join([*sentences, "A fit that has no interval counts as a miss."])
+
+
+def _status_note(data: ReportData, status: str, heading: str, fits: Mask) -> str:
+    """Each estimator's share of this status, and that of its worst cell if it is far more."""
+    reps, found = (np.where(fits, np.nan_to_num(data.arrays[x]), 0) for x in ("reps", status))
+    columns = found.sum(axis=(0, 1)), reps.sum(axis=(0, 1)), (found / reps.clip(1)).max((0, 1))
+    shares = []
+    for label, count, total, worst in zip(data.estimators, *columns, strict=True):
+        if not count:
+            continue
+        is_counted = status == "failed" or count * 1000 < total
+        share = f"{count:,.0f} of {total:,.0f}" if is_counted else f"{count / total:.1%}"
+        is_uneven = worst >= max(_NOTABLE_SHARE, 2 * count / total)
+        shares.append(f"{label} {share}" + f" ({worst:.0%} in one cell)" * bool(is_uneven))
+    return f"{heading}: {', '.join(shares)}." if shares else ""
+
+
+def _missing_note(data: ReportData, fits: Mask) -> str:
+    chosen = fits.any(axis=1, keepdims=True) & data.arrays.present
+    missing, reps = (
+        np.where(chosen, each, 0).sum(axis=0).T
+        for each in (data.arrays.missing, data.arrays["reps"])
+    )
+    counts = [
+        f"{data.parameters[j]} from {data.estimators[i]} in {missing[i, j]:,.0f} of "
+        f"{reps[i, j]:,.0f} fits"
+        for i, j in np.argwhere(missing)
+    ]
+    heading = "Missing estimates (not finite, and left out of that parameter's measures)"
+    return f"{heading}: {', '.join(counts)}." if counts else ""
+
+
+def trouble_notes(data: ReportData, shown: Mask | None = None) -> list[str]:
+    """Notes on failed, unconverged and boundary fits, and on what users' functions raised.
+
+    They are about the cells and estimators of the results that are `shown`, or else about all.
+    """
+    if not (entries := data.design.estimators):
+        return data.design.omission_notes()
+    fits = data.fits
+    if shown is not None:
+        fits = fits & shown.any(axis=1, keepdims=True)
+        entries = list(itertools.compress(entries, np.ravel(shown.any(axis=(0, 1)))))
+    failed = _status_note(data, "failed", "Failed fits (left out of the measures)", fits)
+    notes = [
+        " ".join(filter(None, [failed, _missing_note(data, fits)]))
+        or ("No fit failed." if shown is None else "No fit in this table failed."),
+        _status_note(data, "max_iter", "Fits stopped at the iteration limit (kept)", fits),
+        _status_note(data, "boundary", "Boundary estimates (kept)", fits),
+    ]
+    if silent := [entry.label for entry in entries if "status" not in entry.gives]:
+        notes.append(
+            f"Boundary estimates are not counted for {joined(silent)}, because the function "
+            "reports no status."
+        )
+    raised = first_messages(data.summary, "estimator")
+    notes += [message_note(e.label, raised[e.label]) for e in entries if e.label in raised]
+    for entry in (entry for entry in entries if entry.left_out):
+        notes.append(
+            f"{entry.label} does not suit the {joined(entry.left_out)} models, and is left "
+            "out there."
+        )
+    notes += data.design.omission_notes()
+    shifted = [entry.label for entry in data.design.errors if entry.mean]
+    if shifted and (ignoring := [entry.label for entry in entries if entry.mean == "zero"]):
+        notes.append(
+            f"The {joined(shifted)} errors have a mean, which is taken as zero by "
+            f"{joined(ignoring)}."
+        )
+    return [note for note in notes if note]
+
+
+def study_notes(data: ReportData, shown: Mask | None = None) -> list[str]:
+    """The notes that go under every table."""
+    corrections = correction_notes(data.results._manifest)
+    return [design_note(data), *trouble_notes(data, shown), *corrections]
