@@ -88,7 +88,8 @@ def init_command(given: Namespace) -> None:
     from mcsim.study.spec.files import bundled_study
 
     path = Path(given.file)
-    # The general template under a bundled study's name would be run in that study's place.
+    # If the file is named after a bundled study, that study is copied. Otherwise `mcsim run NAME`
+    # would run the general template in its place.
     if bundled := bundled_study(path.name.removesuffix(".toml")):
         path = path.with_suffix(".toml")
     template = (bundled or Path(__file__).with_name("template.toml")).read_bytes()

@@ -1,4 +1,4 @@
-"""A study's results as arrays for display, with the notes that go under its tables."""
+"""A study's results as arrays, from which its tables, plots and finding are all made."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -43,7 +43,7 @@ def measure_named(name: str) -> str:
 
 
 class OutputDescription(NamedTuple):
-    """How to describe and show the mean of a statistic's output."""
+    """How to show the mean of a statistic's output: its title, and its nominal value if a rate."""
 
     title: str
     is_rate: bool = False
@@ -64,7 +64,7 @@ _MAIN_OUTPUTS = ("reject05", "correct", "squared_error", "shortfall")
 
 
 def forecast_coverage(entries: Sequence[StatisticEntry]) -> OutputDescription:
-    """The meaning of forecast coverage. It has a nominal rate only if all the levels agree."""
+    """Describe the coverage of forecast intervals. It has a nominal rate if all have one level."""
     level, *others = {entry.options.get("level", USUAL_LEVEL) for entry in entries}
     if others:
         return OutputDescription("Coverage of forecast intervals", True)
@@ -72,7 +72,7 @@ def forecast_coverage(entries: Sequence[StatisticEntry]) -> OutputDescription:
 
 
 class StatisticGroup(NamedTuple):
-    """Statistics that go in one table: one, all of one name, or forecasts that are compared."""
+    """The statistics that share a table: those of one name, or forecasts that are compared."""
 
     name: str
     entries: list[StatisticEntry]
@@ -89,6 +89,7 @@ class StatisticGroup(NamedTuple):
         return list(dict.fromkeys(names))
 
     def description(self, output: str) -> OutputDescription | None:
+        """How to show the mean of an output, or None if mcsim does not know what the output is."""
         if output in _OF_TESTS and "pvalue" in self.outputs:
             return _OF_TESTS[output]
         if output in self.indicators:
@@ -104,9 +105,10 @@ class StatisticGroup(NamedTuple):
 
     @property
     def main_outputs(self) -> list[str]:
-        """The outputs to show first.
+        """The outputs whose tables are printed after a run.
 
-        For a user's function that is not a test, none is preferred.
+        That is usually one. For a user's function that is neither a test nor a forecast, it is the
+        first few, since mcsim cannot tell which matters most.
         """
         is_plain = self.entries[0].call and not {"pvalue", "squared_error"} & {*self.outputs}
         return self.outputs[:_MOST_OUTPUTS_PRINTED] if is_plain else [self.main_output]
@@ -116,9 +118,10 @@ class StatisticGroup(NamedTuple):
 
 
 class ReportData(Ranking):
-    """A study's results for display.
+    """What the tables, the plots and the finding of one study are made from.
 
-    `arrays` holds the summary over (cell, parameter, estimator).
+    `arrays` holds each column of the summary as an array over (cell, parameter, estimator). One
+    element of such an array is called a *result*.
     """
 
     def __init__(self, results: StoredResults) -> None:
@@ -132,7 +135,10 @@ class ReportData(Ranking):
         self._by_output: dict[str, CellArrays] = {}
 
     def _blank_what_was_not_measured(self) -> None:
-        """Blank what a user's function did not report, which format 1 stored as zeros."""
+        """Set to NaN the iterations and statuses that a user's function did not report.
+
+        The earliest results folders stored them as zeros.
+        """
         for position, entry in enumerate(self.design.estimators):
             for source in _MEASURED_FROM.keys() - entry.gives:
                 for name in _MEASURED_FROM[source]:
@@ -148,7 +154,10 @@ class ReportData(Ranking):
 
     @property
     def main_parameters(self) -> list[str]:
-        """The coefficients, and whatever a user's function estimates in place of any."""
+        """The parameters that are shown by default.
+
+        They are the coefficients, and whatever is estimated by a user's function that gives none.
+        """
         of_coefficients = self.of_parameters([*filter(is_coefficient, self.parameters)])
         is_users = np.array([bool(entry.call) for entry in self.design.estimators], bool)
         others = self.parameters_with(
@@ -164,9 +173,9 @@ class ReportData(Ranking):
 
     @cached_property
     def parameter_sets(self) -> list[list[str]]:
-        """The main parameters, with the models' own coefficients together and each other one apart.
+        """The main parameters, in sets whose errors are on one scale and so may be averaged.
 
-        The errors of a set are on one scale, and so may be averaged.
+        The models' own coefficients make one set, and every other parameter is a set by itself.
         """
         examples = [family[0] for family in self.design.families]
         built_in = [entry for entry in self.design.estimators if entry.is_linear or not entry.call]
@@ -177,7 +186,7 @@ class ReportData(Ranking):
         return [together, *apart] if together else apart
 
     def of_parameters(self, names: list[str]) -> Mask:
-        """Picks the results for these parameters."""
+        """A mask of the results for these parameters."""
         is_named = np.array([name in names for name in self.parameters])
         return self.arrays.present & is_named[:, None]
 
@@ -194,7 +203,7 @@ class ReportData(Ranking):
 
     @cached_property
     def fits(self) -> Mask:
-        """Picks one parameter's results for each cell and estimator."""
+        """A mask of one result for each cell and estimator, so that each fit is counted once."""
         return self.arrays.present & (np.cumsum(self.arrays.present, axis=1) == 1)
 
     def parameter_named(self, name: str | None) -> str:
@@ -205,7 +214,7 @@ class ReportData(Ranking):
         return choose(name or self.main_parameters[0], self.estimated, "parameter")
 
     def error_measure(self, parameters: list[str]) -> str:
-        """MAPE, unless some true value is so near zero that it would dwarf the rest."""
+        """The default measure: MAPE, or MAE if a true value is random or near zero."""
         truths = self.arrays["truth"][self.of_parameters(parameters)]
         is_drawn = any(name in self.design.drawn for name in parameters)
         return "mae" if is_drawn or (np.abs(truths) < _NEAR_ZERO).any() else "mape"
@@ -214,7 +223,7 @@ class ReportData(Ranking):
         group = StatisticGroup(name, entries)
 
         def is_indicator(output: str) -> bool:
-            """Whether an output has the variance of an indicator, given its mean."""
+            """Whether an output was only ever 0 or 1, in which case its variance is p(1 − p)."""
             arrays = self.outputs(output)
             chosen = self.of_group(group, arrays) & ~np.isnan(arrays["sd"])
             mean, sd = arrays["mean"][chosen], arrays["sd"][chosen]
@@ -242,13 +251,13 @@ class ReportData(Ranking):
 
     @cached_property
     def _listed_under(self) -> dict[str, int]:
-        """For each forecast's label, the position of the statistic under which it is compared."""
+        """For each forecast, the position of the statistic whose table it is compared in."""
         forecasts, procedures = self.design.ranked_forecasts, self.design.procedures()
         owners = ((procedures[label].statistic, each.host) for label, each in forecasts.items())
         return {statistic.label: first for statistic, first in owners if statistic}
 
     def comparisons_of(self, group: StatisticGroup) -> Mask:
-        """Picks the results of `forecasts` in the contests that a group's statistics are in."""
+        """A mask of the results in `forecasts` that this group's forecasts are ranked among."""
         positions = [
             self._listed_under[label] for label in group.labels if label in self._listed_under
         ]
@@ -256,7 +265,10 @@ class ReportData(Ranking):
         return self.forecasts.arrays.present & is_listed[:, None]
 
     def group_named(self, name: str | None, having: str | None = None) -> StatisticGroup:
-        """Find a group by a label or a shared name. The default is the first that has an output."""
+        """Find statistics by their label or their shared name.
+
+        With no name, it is the first group that has the output `having`.
+        """
         entries = self.design.statistics
         if name is None:
             found = [group for group in self.groups if having is None or having in group.outputs]
@@ -277,9 +289,10 @@ class ReportData(Ranking):
         return self.results._table("statistics", complete=False)
 
     def outputs(self, output: str) -> CellArrays:
-        """The summary of one output, over (cell, statistic, estimator).
+        """The summary of one output, as arrays over (cell, statistic, estimator).
 
-        There is one place after the estimators, for the statistics of the series itself.
+        The last axis has one extra position, for statistics that are computed from the series
+        alone.
         """
         if output not in self._by_output:
             self._by_output[output] = self._outputs(output, [*self.estimators, None])
@@ -291,7 +304,7 @@ class ReportData(Ranking):
         )
 
     def of_group(self, group: StatisticGroup, outputs: CellArrays) -> Mask:
-        """Picks the results of a group's statistics."""
+        """A mask of the results that belong to a group's statistics."""
         labels = set(group.labels)
         is_member = np.array([entry.label in labels for entry in self.design.statistics])
         return outputs.present & is_member[:, None]
@@ -308,10 +321,11 @@ class ReportData(Ranking):
 
     @cached_property
     def completed_reps(self) -> Floats:
-        """The replications of each cell and procedure."""
+        """The number of replications that each estimator and statistic has done in each cell."""
         counts = [self.arrays["reps"][self.fits]]
         if self.design.statistics:
-            # The outputs of one procedure all have its count, so any of them will do.
+            # All the outputs of a statistic have the same number of replications, so any of them
+            # will do.
             labels = [entry.label for entry in self.design.statistics]
             axes: dict[str, Sequence[str | None]] = {
                 "statistic": labels,
@@ -327,7 +341,7 @@ class ReportData(Ranking):
         return any(outputs.with_ends for outputs in self.design.every_outputs)
 
     def has_ends(self, label: str, parameter: str | None = None) -> bool:
-        """Whether an estimator has intervals other than Wald's, for a parameter or for any."""
+        """Whether an estimator has a non-Wald interval, for this parameter or for any."""
         every = (self.design.outputs_for(family[0]).get(label) for family in self.design.families)
         names = {name for outputs in every if outputs for name in outputs.with_ends}
         return parameter in names if parameter else bool(names)

@@ -24,26 +24,29 @@ from mcsim.study.measures.ranking import cell_axes
 
 Codes = NDArray[np.intp]
 _PHRASES = {"errors": "{} errors", "parameter": "estimates of {}"}
-OF_THE_SERIES = "series"  # in place of an estimator, for a statistic that needs no fit
-# A factor with fewer levels than this is a list of cases, and not a curve.
+# This stands in the column of estimators for a statistic that is computed from the series alone.
+OF_THE_SERIES = "series"
+# A numeric factor with at least this many levels is called a sweep, and is shown as a curve.
 LEAST_SWEEP = 5
 
 
 @dataclass(frozen=True, eq=False)
 class Dimension:
+    """One way to divide the results, such as by estimator, by n or by the value of ar1."""
+
     name: str
-    """Such as "estimator" or "model_ar1"."""
+    """The name by which a user asks for it, such as "estimator" or "model_ar1"."""
     axis: str
     codes: Codes
-    """The level of each entry on the axis."""
+    """For each model, estimator or other entry on the axis, its position in `levels`."""
     levels: list[Any]
-    """As they are stored. None is the level of entries to which a factor does not apply."""
+    """The levels as they are stored. The level None is for entries that lack this factor."""
     texts: list[str]
-    """As they are shown."""
+    """The levels as they are displayed."""
     key: str = ""
-    """For a factor, such as "ar1"."""
+    """The setting that a factor varies, such as "ar1". It is empty for a division by labels."""
     title: str = ""
-    """The name, less any prefix that it can do without."""
+    """The name that is displayed: "ar1" for "model_ar1", unless that would be ambiguous."""
     is_numeric: bool = False
 
     @classmethod
@@ -90,7 +93,7 @@ def _model_settings(design: Design) -> list[dict[str, Any]]:
 
 
 def _kind(entry: Entry) -> str:
-    """The kind of an entry, regardless of its settings."""
+    """The name of a distribution, method or process, without its settings. ARIMA models get ""."""
     if isinstance(entry, ModelEntry):
         return entry.call or ("other" if entry.description else "")
     return entry.name
@@ -112,7 +115,8 @@ class Dimensions:
     def _of_factor(self, factor: Factor) -> Dimension:
         codes, levels, texts = factor.codes, factor.levels, self._texts[factor.name]
         if factor.owner == "estimator":
-            codes = np.append(codes, -1)  # for the statistics of the series
+            # The last position is for statistics that use no estimator, so no option applies to it.
+            codes = np.append(codes, -1)
         codes = np.where(codes < 0, len(levels), codes)
         rivals = [other.key for other in self._factors.values() if other is not factor]
         is_ambiguous = factor.key in (*rivals, *self._entries, "parameter", "measure")
@@ -134,7 +138,7 @@ class Dimensions:
         return Dimension.of_labels(axis, labels, rounded_labels(labels, texts))
 
     def kinds(self, axis: str) -> list[str]:
-        """For each entry, the name of its distribution or method."""
+        """The name of each distribution or method on an axis, such as "t" for t(df=3)."""
         return [_kind(entry) for entry in self._entries.get(axis, ())]
 
     def follows(self, one: Dimension, other: Dimension) -> bool:
@@ -148,7 +152,10 @@ class Dimensions:
         return any(np.array_equal(ours, sign * theirs, equal_nan=True) for sign in (1, -1))
 
     def remainder(self, factors: Sequence[Dimension]) -> Dimension:
-        """What tells the entries of an axis apart, once these factors of it are shown elsewhere."""
+        """The dimension that tells the entries of an axis apart, other than by these factors.
+
+        If a table has df down its rows, then t(df=3) and t(df=5) have the same remainder, "t".
+        """
         names = tuple(factor.name for factor in factors)
         if names not in self._remainders:
             self._remainders[names] = self._remainder(factors)
@@ -163,7 +170,8 @@ class Dimensions:
         entries = zip(self.kinds(axis), self._settings[axis], places, strict=False)
         for position, (kind, settings, place) in enumerate(entries):
             rest = kind, frozenset(item for item in settings.items() if item[0] not in keys)
-            seen[rest, place] += 1  # two entries may differ in nothing but their labels
+            # Two entries may differ in nothing but their labels, and must still be kept apart.
+            seen[rest, place] += 1
             groups.setdefault((rest, seen[rest, place]), []).append(position)
 
         members = list(groups.values())
@@ -175,7 +183,10 @@ class Dimensions:
         return Dimension(axis, axis, codes, texts, texts, title=axis)
 
     def _remainder_texts(self, axis: str, members: list[list[int]], keys: set[str]) -> list[str]:
-        """What the labels of each group share; or else its name and the settings that differ."""
+        """Name each group of entries by the part of the label that its members share.
+
+        If they share none, the group is named by its distribution or method and its other settings.
+        """
         labels, kinds = self.axes[axis].texts, self.kinds(axis)
         others = [f for f in self.factors.values() if f.axis == axis and f.key not in keys]
         texts = []
@@ -188,7 +199,8 @@ class Dimensions:
         if len(texts) == 1:
             return texts
         uses = collections.Counter(texts)
-        if "" in uses:  # Its labels have no settings but the factors, so the others are at zero.
+        # A group's name is empty if its other factors are all zero, so those are spelled out.
+        if "" in uses:
             codes = [f.codes[members[texts.index("")][0]] for f in others]
             texts[texts.index("")] = ", ".join(phrases(others, codes)) or "otherwise plain"
         return [
@@ -202,7 +214,7 @@ class Dimensions:
 
     @cached_property
     def swept_axes(self) -> list[str]:
-        """The axes whose entries come from sweeps, and are not merely a list of cases."""
+        """The axes, such as "model", whose entries mostly differ only in a swept numeric factor."""
         return [
             axis
             for axis, entries in self._entries.items()
@@ -211,7 +223,7 @@ class Dimensions:
         ]
 
     def statements(self) -> dict[str, str]:
-        """For each axis that has entries, what they are, with any sweep as a range."""
+        """Describe the study's sample sizes, models and so on, with each sweep as a range."""
         statements = {"n": stated(self.axes["n"].texts[:-1], is_numeric=True)}
         for axis, entries in self._entries.items():
             labels = self.axes[axis].texts[: len(entries)]

@@ -9,7 +9,7 @@ from mcsim._text import joined
 from mcsim.models.description import is_almost_zero
 from mcsim.study.factors import Factor, as_meant, as_text
 
-# A coefficient or the variance, perhaps of one regime, and perhaps with its value.
+# Matches the name of a parameter in a label, such as "ma1", "sigma2" or "low_ar1=0.5".
 PARAMETER = re.compile(
     r"(?<![\w-])(?:(?P<regime>low|high)_)?(?:(?P<kind>s?ar|s?ma)(?P<lag>\d+)|sigma2)(?![\w-])"
     r"(?: ?= ?(?P<value>-?\d+(?:\.\d+)?)(?![\w.]))?"
@@ -33,9 +33,11 @@ def symbols(text: str) -> str:
 
 
 def level_texts(levels: Sequence[Any]) -> list[str]:
-    """Short numbers stay as they were written, and others get the decimals that tell them apart.
+    """Format the levels of a factor for display.
 
-    No fraction is shown as a whole number, since 0 and 1 mean something in a time series model.
+    Short numbers stay as they were written, and long ones are rounded to the fewest decimals that
+    tell them apart. No fraction is rounded to a whole number, since a coefficient of exactly 0 or 1
+    is a special case.
     """
     levels = [*map(as_meant, levels)]
     if all(not isinstance(x, float) or float(f"{x:.{_DIGITS_KEPT}g}") == x for x in levels):
@@ -59,9 +61,10 @@ def _without_rounding_error(setting: re.Match[str]) -> str:
 
 
 def rounded_labels(labels: list[str], texts: Iterable[tuple[Factor, list[str]]]) -> list[str]:
-    """The labels, with each level of a factor that they name replaced by its text.
+    """Shorten the numbers in labels, so that "ma1=0.3333333" becomes "ma1=0.33".
 
-    Any other number in them loses only its rounding error.
+    `texts` pairs each factor with its levels as they are displayed. Any other number loses only its
+    floating-point error. If two labels would become the same, all are left as they are.
     """
     shorter = {
         f"{factor.key}={stored}": f"{factor.key}={text}"
@@ -80,7 +83,7 @@ def rounded_labels(labels: list[str], texts: Iterable[tuple[Factor, list[str]]])
 
 
 def without_keys(label: str, keys: Collection[str]) -> str:
-    """The label without those settings, such as "t" for "t(df=3)"."""
+    """Remove some settings from a label. Without the key "df", "t(df=3)" becomes "t"."""
     for key in keys:
         setting = rf"(?<![\w.]){re.escape(key)}=(\[[^\]]*\]|[^,()]+)"
         label = re.sub(rf", {setting}|{setting}(, )?", "", label, flags=re.IGNORECASE)

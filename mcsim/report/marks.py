@@ -1,7 +1,8 @@
-"""What the tables mark and the maps flag, and the legends that explain it.
+"""The marks beside a table's numbers, such as * for the best, and the legends that explain them.
 
-Tables and plots decide none of this. They show whatever these functions return. Each array is over
-(cell, parameter, estimator) for estimates, and is shaped as `ReportData.outputs` for statistics.
+The cells that a map crosses out are decided here too, so that tables and plots agree. An array has
+the axes (cell, parameter, estimator) for estimates, and (cell, statistic, estimator) for
+statistics.
 """
 
 import itertools
@@ -48,7 +49,8 @@ WORDS = {
     POWER: "power",
     "": "",
 }
-# Each completes "because …". The first five are said of an estimator.
+# Why a result is not ranked, in words that follow "because". The first five need an estimator's
+# name before them.
 REASONS = {
     Exclusion.FAILS_OFTEN: f"fails on over {MOST_FAILED:.0%} of the series",
     Exclusion.OFTEN_MISSING: f"has no finite estimate for over {MOST_FAILED:.0%} of the series",
@@ -69,11 +71,12 @@ _LEFT_OUT = {
     Exclusion.OFTEN_MISSING: f"over {MOST_FAILED:.0%} of its estimates are missing",
 }
 _LEAST_SHARE_SHOWN = 0.0051
-# A table has many rates, so each is tested at 1%. That is 5% divided by this number.
+# A table has many rates, so each is tested at 1%: the usual 5%, divided by this number.
 _RATES_TESTED = 5
 
 
 def measure_marks(ranking: Ranking, measure: str) -> Marks:
+    """The mark of each result in the table of a measure, or "" if it has none."""
     exclusions = ranking.exclusions(measure)
     marks = {
         NOT_IDENTIFIED: is_unidentified(exclusions),
@@ -160,15 +163,15 @@ def remarks(**shares: Floats) -> list[str]:
 
 
 def leaders(data: ReportData, measure: str) -> Mask:
-    """The estimators whose colours a map of the winners shows."""
+    """Which estimators are the best in each cell, or are not shown to be worse than the best."""
     verdicts = data.verdicts(measure)
     return verdicts.best | verdicts.tied | verdicts.undecided
 
 
 def flags(data: ReportData, measure: str) -> dict[str, Mask]:
-    """The results that a map crosses out, under the few words that its legend gives as the reason.
+    """The unreliable results, which a map crosses out, keyed by the reason that its legend gives.
 
-    A map of the winners crosses out a cell where every estimator is flagged.
+    A map of the winners crosses out a cell only if every estimator's result there is unreliable.
     """
     if not MEASURES[measure].by_parameter:
         return {}
@@ -236,7 +239,7 @@ def null_hypothesis(data: ReportData, group: StatisticGroup) -> tuple[str, Float
 def departures(
     data: ReportData, output: str, nominal: float, tested: int = _RATES_TESTED
 ) -> NDArray[Any]:
-    """The `rate_departures` of a statistic's output."""
+    """Test the mean of a statistic's output against its nominal rate, by `rate_departures`."""
     arrays = data.outputs(output)
     return rate_departures(arrays["mean"], arrays["reps"] - arrays["failed"], nominal, tested)
 
@@ -282,8 +285,8 @@ def output_legend(data: ReportData, group: StatisticGroup, output: str, shown: M
     if not ((description := group.description(output)) and description.nominal):
         return []
     sides = (
-        f"{ABOVE} and {BELOW} are above and below the nominal {100 * description.nominal:g}% beyond "
-        "Monte Carlo error (each tested at 1%)."
+        f"{ABOVE} and {BELOW} are above and below the nominal {100 * description.nominal:g}% "
+        "beyond Monte Carlo error (each tested at 1%)."
     )
     if output not in REJECTIONS:
         return [sides]

@@ -14,11 +14,12 @@ from mcsim.study.measures.registry import wald_multiplier
 from mcsim.study.pieces import OWN_MESSAGE
 from mcsim.study.storage.corrections import correction_notes
 
-_NOTABLE_SHARE = 0.05  # of the fits in one cell
+# A note singles out an estimator's worst cell only if at least this share of its fits went wrong.
+_NOTABLE_SHARE = 0.05
 
 
 def first_messages(table: pa.Table, by: str) -> dict[str, str]:
-    """The first thing that each user's function raised, by its label in the column `by`."""
+    """The first error message from each user's function, keyed by its label in the column `by`."""
     if table["message"].null_count == len(table):
         return {}
     first: dict[str, str] = {}
@@ -44,7 +45,7 @@ def progress_note(data: ReportData) -> str:
 
 
 def sign_note(data: ReportData) -> str:
-    """It is empty if the study has no MA coefficients."""
+    """The note on the sign convention of the MA coefficients. It is empty if there are none."""
     if not any(re.search(r"ma\d", name) for name in data.design.coefficients):
         return ""
     if data.design.convention == "box-jenkins":
@@ -76,6 +77,7 @@ def replications_note(data: ReportData) -> str:
 
 
 def coverage_note(data: ReportData) -> str:
+    """The note that gives the nominal level, and says how each estimator's intervals are made."""
     sources: dict[str, list[str]] = {}
     methods: dict[str, list[str]] = {}
     for entry in data.design.estimators:
@@ -115,7 +117,10 @@ def coverage_note(data: ReportData) -> str:
 
 
 def _status_note(data: ReportData, status: str, heading: str, fits: Mask) -> str:
-    """Each estimator's share of this status, and that of its worst cell if it is far more."""
+    """A note on the share of each estimator's fits that have a status, such as "failed".
+
+    It also gives the share in the worst cell, if that is much higher.
+    """
     reps, found = (np.where(fits, np.nan_to_num(data.arrays[x]), 0) for x in ("reps", status))
     columns = found.sum(axis=(0, 1)), reps.sum(axis=(0, 1)), (found / reps.clip(1)).max((0, 1))
     shares = []

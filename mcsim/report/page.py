@@ -132,7 +132,7 @@ def _estimator_sections(data: ReportData) -> Iterator[_Section]:
 
 
 def _curve_axes(subset: Subset, first: Dimension) -> list[Dimension]:
-    """The axes for curves: the first sweep, and any other that is long enough to plot."""
+    """The factors to plot curves against: `first`, and any other that has enough levels."""
     further = [
         factor
         for factor, length in subset.sweeps
@@ -144,7 +144,10 @@ def _curve_axes(subset: Subset, first: Dimension) -> list[Dimension]:
 
 
 def _fewer_lines(subset: Subset, along: Dimension | None = None) -> dict[str, Any]:
-    """The option that keeps three levels of an estimator's long sweep, which would fill a plot."""
+    """A `where` option that keeps three settings of each estimator whose option is swept.
+
+    With a line for every setting, the plot could not be read.
+    """
     estimators = subset.axes["estimator"]
     if "estimator" not in subset.dimensions.swept_axes or (along and along.axis == "estimator"):
         return {}
@@ -157,7 +160,7 @@ def _fewer_lines(subset: Subset, along: Dimension | None = None) -> dict[str, An
 
 
 def _fewer_panels(subset: Subset, along: Dimension | None = None) -> dict[str, Any]:
-    """Keep only one distribution's cells, which are enough for a detailed plot of a large study."""
+    """A `where` option that keeps one error distribution, if there would be too many panels."""
     where = _fewer_lines(subset).get("where", {})
     errors, axis = subset.axes["errors"], along.axis if along else "n"
     panels = [subset.axes[each] for each in ("errors", "model", "n") if each != axis]
@@ -199,7 +202,7 @@ def _maps(data: ReportData, subset: Subset, plane: tuple[Dimension, Dimension]) 
 
 
 def _accuracy_plots(data: ReportData, subset: Subset) -> Iterator[_Plot]:
-    """Maps for two sweeps, curves for one, and points where nothing is swept."""
+    """Plots of accuracy: maps if two factors are swept, curves if one is, and otherwise points."""
     plane, has_rivals = subset.plane(3), _has_rivals(subset)
     first, *others = _curve_axes(subset, usual_axis(subset))
     is_a_map = plane is not None and plane[1].name != "n"
@@ -265,7 +268,8 @@ def _estimator_plots(data: ReportData) -> Iterator[_Plot | str]:
     by_title: dict[str, list[_Plot]] = {}
     for name in firsts:
         every = list(_parameter_plots(data, name))
-        if name != firsts[0] and not is_arima_parameter(name):  # It gets only the main plots.
+        # A further parameter that is not an ARIMA one gets only the main plots.
+        if name != firsts[0] and not is_arima_parameter(name):
             every = [plot for plot in every if _is_main(plot)][:_MOST_CURVES]
         for title, draw, options in every:
             shown = f"{title}, for {name}" if len(firsts) > 1 else title
@@ -285,7 +289,7 @@ def _embedded(figure: Figure) -> str:
 
 
 def _picture(data: ReportData, plot: _Plot | str) -> _Picture | str:
-    """The plot as it is drawn, or the reason why it cannot be."""
+    """Draw a plot for the page, or return a sentence that says why it cannot be drawn."""
     if isinstance(plot, str):
         return plot
     try:
@@ -305,7 +309,8 @@ def render(data: ReportData) -> str:
     if data.estimated and len(data.estimators) > 1:
         sections = [*_estimator_sections(data), *sections]
         wanted = [*_estimator_plots(data), *wanted]
-    # Beside statistics, a single estimator is there only to supply their fits.
+    # If a study has statistics and only one estimator, the statistics are its point, and come
+    # first.
     elif data.estimated:
         sections += _estimator_sections(data)
         wanted += _estimator_plots(data)

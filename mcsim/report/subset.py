@@ -22,13 +22,17 @@ from mcsim.study.measures.ranking import CellArrays, Mask
 Where = Mapping[str, Any] | None
 
 _AXES = ("errors", "parameter", "model", "n", "statistic", "estimator")
-# Stationary AR(2) models fill half of a grid. Separate sweeps of φ and of θ fill much less.
+# Two factors count as crossed if more than this share of their combinations occur. Stationary AR(2)
+# models fill half of a grid, while separate sweeps of φ and of θ fill much less.
 _LEAST_FILLED = 0.4
 _THINNED_TO = (101, 41, 21, 11, 9, 7, 5, 4, 3, 2, 1)
 
 
 def _is_level(key: str, level: Any, text: str, given: Any) -> bool:
-    """Whether a user's value names this level. A number may be as stored, as shown, or text."""
+    """Whether a value that the user gave means this level.
+
+    A number matches whether it is given exactly, rounded as in the tables, or as a string.
+    """
     if level is None or given is None:
         return level is given
     if isinstance(level, str | bool):
@@ -41,20 +45,26 @@ def _is_level(key: str, level: Any, text: str, given: Any) -> bool:
 
 
 class Sweep(NamedTuple):
+    """A numeric factor along which a curve can be drawn."""
+
     factor: Dimension
     length: int
-    """The most levels that it takes while everything else stays the same."""
+    """The number of points on the longest such curve."""
 
 
 @dataclass(frozen=True)
 class Subset:
-    """Some results, each known by its position on every axis."""
+    """Some of a study's results. A result is one estimator's, for one parameter in one cell.
+
+    For a statistic, the statistic takes the place of the parameter. `positions` gives each result's
+    model, n, estimator and so on, as positions in the study's lists.
+    """
 
     dimensions: Dimensions
     axes: dict[str, Dimension]
     positions: dict[str, Codes]
     at: tuple[Codes, ...]
-    """Their places in an array over (cell, parameter or statistic, estimator)."""
+    """The index that picks these results from an array over (cell, parameter, estimator)."""
 
     @classmethod
     def of(cls, dimensions: Dimensions, arrays: CellArrays, chosen: Mask) -> Self:
@@ -87,7 +97,7 @@ class Subset:
         return replace(self, axes=self.axes | {each.axis: each for each in dimensions})
 
     def crossed(self, dimension: Dimension) -> Self:
-        """The selection with each result repeated for every level of a new axis."""
+        """Repeat each result for every level of a new axis, such as the measures of a table."""
         count = len(dimension.levels)
         repeated = self[np.arange(len(self)).repeat(count)]
         positions = repeated.positions | {dimension.axis: np.tile(np.arange(count), len(self))}
@@ -97,7 +107,7 @@ class Subset:
         return dimension.codes[self.positions[dimension.axis]]
 
     def levels(self, dimension: Dimension) -> list[int]:
-        """The codes of the levels that occur."""
+        """The levels of a dimension that occur here, as positions in its list of levels."""
         return distinct(self.codes(dimension))
 
     def applies_to_all(self, factor: Dimension) -> bool:
@@ -114,7 +124,7 @@ class Subset:
         return [f for f in self.dimensions.factors.values() if f.axis in self.axes]
 
     def named(self, name: str, what: str = "factor") -> Dimension:
-        """An axis or a factor. A factor's prefix may be left off where that is unambiguous."""
+        """Find a dimension by name. "ar1" will do for "model_ar1", where that is unambiguous."""
         by_key = collections.defaultdict(list)
         for factor in self.factors:
             by_key[factor.name.partition("_")[2]].append(factor)
@@ -127,6 +137,7 @@ class Subset:
         return known[choose(spelled, known, what)]
 
     def matching(self, dimension: Dimension, given: Any) -> list[int]:
+        """The positions of the levels that a user's value means. There must be at least one."""
         pairs = enumerate(zip(dimension.levels, dimension.texts, strict=True))
         found = [
             code for code, (level, text) in pairs if _is_level(dimension.key, level, text, given)
@@ -151,14 +162,16 @@ class Subset:
         chosen, named = self, {self.named(name).name for name in conditions}
         for name, given in conditions.items():
             dimension, given = self.named(name), plain(given)
-            # A list is several levels, unless it is itself one, as a fitted order is.
+            # A list means several levels, unless it is itself a level, as the order [1, 0, 1] can
+            # be.
             is_several = isinstance(given, list) and as_text(given) not in dimension.texts
             matches = (
                 self.matching(dimension, each) for each in (given if is_several else [given])
             )
             kept = [code for codes in matches for code in codes]
             if dimension.axis in named and dimension.name != dimension.axis:
-                # What is named, such as a rival estimator, stays even if it lacks this option.
+                # An estimator that is asked for by name is kept even if it lacks the option that
+                # another condition restricts. The same goes for models and distributions.
                 kept += [len(dimension.levels) - 1]
             chosen = chosen.keeping(dimension, kept)
         if len(self) and not len(chosen):
@@ -167,7 +180,7 @@ class Subset:
         return chosen
 
     def others(self, used: Iterable[Dimension]) -> list[Dimension]:
-        """The dimensions that tell all the results apart, given the used ones."""
+        """The further dimensions needed, besides the `used` ones, to identify each result."""
         used, others = list(used), []
         for axis, whole in self.axes.items():
             of_axis = [dimension for dimension in used if dimension.axis == axis]
@@ -179,7 +192,10 @@ class Subset:
         return [dimension for dimension in dimensions if len(self.levels(dimension)) > 1]
 
     def ranks(self, dimensions: Sequence[Dimension]) -> Codes:
-        """Numbers the combinations of levels that occur. The last dimension varies fastest."""
+        """Number the combinations of levels that occur, and return each result's number.
+
+        The last dimension varies fastest.
+        """
         combined = np.zeros(len(self), np.intp)
         for dimension in dimensions:
             combined = combined * len(dimension.levels) + self.codes(dimension)
@@ -190,7 +206,7 @@ class Subset:
         return int(self.ranks(dimensions).max(initial=-1)) + 1
 
     def split(self, dimensions: Sequence[Dimension]) -> dict[tuple[int, ...], Self]:
-        """Split the results by each combination of levels, in the order of their codes."""
+        """Split the results into one subset for each combination of levels, in order."""
         ranks = self.ranks(dimensions)
         order = np.argsort(ranks, kind="stable")
         groups = np.split(order, np.flatnonzero(np.diff(ranks[order])) + 1) if len(self) else []
@@ -216,9 +232,10 @@ class Subset:
         return sorted(sweeps, key=lambda sweep: -sweep.length)
 
     def along(self, factor: Dimension) -> Self:
-        """The results for which a factor varies; if it never does, those to which it applies.
+        """The results that lie on a curve along this factor.
 
-        A lone point beside some curves or maps would have a panel to itself.
+        Lone points are dropped, since each would take a panel to itself. If there is no curve at
+        all, every result that has the factor is kept.
         """
         applies = [code for code, level in enumerate(factor.levels) if level is not None]
         having = self.keeping(factor, applies)
@@ -229,7 +246,7 @@ class Subset:
         return having.keeping(rest, varied) if varied else having
 
     def filled(self, factors: Sequence[Dimension]) -> float:
-        """The share of the grid of these factors that has results, for the rest of their axes."""
+        """The share of all the combinations of these factors' levels that have results."""
         axes = {factor.axis for factor in factors}
         rest = [dimension for dimension in self.others(factors) if dimension.axis in axes]
         size = math.prod(len(self.levels(factor)) for factor in factors) * self.count(rest)
@@ -238,8 +255,11 @@ class Subset:
     def by_sweeps(
         self, dimensions: list[Dimension], used: Sequence[Dimension] = (), least: int = LEAST_SWEEP
     ) -> list[Dimension]:
-        """The dimensions, with the models and the errors broken down into the factors that they
-        sweep. `used` are the factors that are shown elsewhere."""
+        """Replace "model" and "errors" among the dimensions by the factors that they sweep.
+
+        A plot then has panels for ar1 and ma1, and not for a long list of models. `used` are the
+        factors that the plot already shows in another way.
+        """
         found = []
         for dimension in dimensions:
             if dimension.name not in ("model", "errors"):
@@ -260,9 +280,10 @@ class Subset:
         return found
 
     def plane(self, least: int = LEAST_SWEEP) -> tuple[Dimension, Dimension] | None:
-        """The two longest sweeps that cross, in the study's order, if there are any.
+        """The two factors that best suit the axes of a map: the longest two that are crossed.
 
-        n comes last, and counts only where it is a long sweep.
+        They are in the study's order, or None if there are no such two. The sample size is the last
+        choice, and is used only if it has many levels.
         """
         long = [
             factor
@@ -280,7 +301,11 @@ class Subset:
     def thinned(
         self, dimensions: Sequence[Dimension], is_small: Callable[[Self], bool]
     ) -> tuple[Self, str]:
-        """Thin the results to evenly spaced levels, and say which were kept if any were dropped."""
+        """Keep fewer, evenly spaced levels until `is_small` holds.
+
+        Returns the smaller subset, and a note on how many levels it shows, which is empty if it has
+        all.
+        """
         full = {dimension: self.levels(dimension) for dimension in dimensions}
         counts, kept = {dimension: len(levels) for dimension, levels in full.items()}, self
         while max(counts.values(), default=0) > 1 and not is_small(kept):

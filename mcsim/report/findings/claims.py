@@ -1,7 +1,8 @@
-"""What a study shows, as a few claims of plain data. `finding.py` puts them into words.
+"""What a study shows, as a few claims of plain data. `sentences.py` puts them into words.
 
-Every claim holds in each cell of its region. One that compares estimators must also be significant
-when the evidence of those cells is pooled. What fits no simple region is left to the tables.
+A claim is about a region of the design, such as "n ≥ 75", and holds in every cell of it. A claim
+that compares estimators must also be significant when those cells are pooled. Whatever fits no
+simple region is left to the tables.
 """
 
 import math
@@ -30,11 +31,13 @@ from mcsim.study.measures.registry import (
 
 _MOST_LEADERS, _MOST_APART, _MOST_PARAMETERS = 3, 3, 6
 _LEAST_COVERED = 0.05  # No claim is made about a smaller share of the cells than this.
-# A region that was chosen by looking at the results is tested as one of this many.
+# A region is chosen after looking at the results, so its test has a Bonferroni correction for up to
+# this many regions.
 _REGIONS_TRIED = 50
 _NOTABLE_SHRINKAGE = 0.05
 _NOTABLE_WITHOUT_INTERVAL = 0.01
-_NOISE_RANGE = 5  # standard errors
+# A finding says where a range's ends occur only if it is at least this many standard errors wide.
+_NOISE_RANGE = 5
 
 
 @dataclass(frozen=True)
@@ -72,7 +75,7 @@ class Claim:
 def _claim(
     search: RegionSearch, region: Region, counted: Mask, values: Floats | None = None, **fields: Any
 ) -> Claim:
-    """A claim about those results in a region that count."""
+    """Make a claim about the `counted` results in a region, with the range of `values` there."""
     members = region.members & counted
     claim = Claim(region=region.levels, cells=int(members.sum()), where=region.words, **fields)
     if values is None:
@@ -84,7 +87,10 @@ def _claim(
 
 
 def _wherever(search: RegionSearch, chosen: Mask, others: Mask, **fields: Any) -> Claim:
-    """A claim about exactly these results. If no simple region holds them, it only counts them."""
+    """Make a claim about exactly the `chosen` results.
+
+    If no simple region separates them from the `others`, it says only how many they are.
+    """
     if region := search.exactly(chosen, others):
         return _claim(search, region, chosen, **fields)
     words = f"{chosen.sum():,} of the {(chosen | others).sum():,}"
@@ -92,10 +98,12 @@ def _wherever(search: RegionSearch, chosen: Mask, others: Mask, **fields: Any) -
 
 
 class _ErrorComparison:
-    """The estimators' errors, with one number for each estimator in each *unit*.
+    """Compares the estimators' errors across a study, to find where each is the most accurate.
 
-    A unit is a cell, and its error is averaged over the parameters that all its ranked estimators
-    have. For forecasts it is a cell and a statistic. Arrays are over (unit, estimator).
+    Each estimator has one error in each *unit*, and arrays are over (unit, estimator). A unit is a
+    cell, with the error averaged over the parameters that all its ranked estimators have. For
+    forecasts, a unit is one forecast statistic in one cell. A *group* is a list of estimators whose
+    errors are practically equal, and often has just one member.
     """
 
     def __init__(self, data: ReportData, ranking: Ranking, measure: str, chosen: Mask) -> None:
@@ -108,7 +116,8 @@ class _ErrorComparison:
         subset = Subset.of(data.dimensions, ranking.arrays, is_unit)
         self.search = RegionSearch(subset.without("estimator").without("parameter"))
 
-        # One that failed on every series has no measure, and is still to be mentioned.
+        # An estimator that failed on every series has no error to measure, but the finding must
+        # still mention it.
         never_fits = chosen & (ranking.arrays.counted == 0)
         self.measured = self._by_unit(ranking.measured(measure) & chosen | never_fits)
         exclusions = np.where(never_fits, ranking.failure_exclusions, ranking.exclusions(measure))
@@ -121,11 +130,11 @@ class _ErrorComparison:
         self.eligible &= self._shared.any(axis=-1, keepdims=True)
         self.ranked &= self._shared.any(axis=-1)
         self.sizes = np.where(self.eligible, self._averaged(ranking.sizes(measure)), np.nan)
-        # A region may include cells that have nothing to rank because nothing is identified.
+        # Cells in which nothing is identified count neither for a claim nor against it.
         self.counted = self.ranked | ~is_unidentified(self.exclusions).any(axis=(1, 2))
 
     def _by_unit(self, values: Any) -> Any:
-        """The values rearranged, with the parameters of each unit on the second axis."""
+        """Rearrange an array over (cell, parameter, ...) into one over (unit, parameter, ...)."""
         values = values[:, self._kept]
         return values.reshape(-1, 1, *values.shape[2:]) if self.is_of_forecasts else values
 
@@ -138,7 +147,10 @@ class _ErrorComparison:
         return tuple(np.array(self.ranking.labels, object)[chosen].tolist())
 
     def _about(self, kind: str, who: Any, used: Mask) -> dict[str, Any]:
-        """The fields that say what a claim is about. `used` is a mask over (unit, parameter)."""
+        """The fields of a `Claim` that name its kind, estimators, measure and parameters.
+
+        `used` says which parameters were compared in each unit.
+        """
         kept = self._kept if self.is_of_forecasts else self._kept[used.any(axis=0)]
         names = () if self.measure == "criterion" else tuple(self._names[each] for each in kept)
         return {
@@ -154,10 +166,12 @@ class _ErrorComparison:
         return replace(claim, versus=self._labels(versus))
 
     def _pooled(self, first: int, second: int, region: Region) -> tuple[float, float]:
-        """The first's mean relative lead over the second, and the reach of its confidence interval.
+        """How much lower the first estimator's error is than the second's, over a region.
 
-        Cells with the same errors and n share their shocks. Adding their standard errors allows
-        for any correlation between them, and likewise between a cell's parameters.
+        Returns the mean difference as a share of the larger error, and the half-width of its
+        confidence interval. Cells with the same distribution and n share their random shocks, so
+        their standard errors are added, which is safe under any correlation. So are those of a
+        cell's parameters.
         """
         units = region.members & self.eligible[:, first] & self.eligible[:, second]
         scale = self.sizes[units][:, [first, second]].max(axis=1)
@@ -184,7 +198,7 @@ class _ErrorComparison:
         return region if region and (region.members & good).sum() >= least else None
 
     def equal_groups(self) -> list[list[int]]:
-        """The estimators, with those whose errors are practically equal throughout put together."""
+        """Group the estimators whose errors are practically equal in every cell."""
         groups: list[list[int]] = []
         for each in np.flatnonzero(self.eligible[self.ranked].any(axis=0)).tolist():
             for group in groups:
@@ -207,16 +221,20 @@ class _ErrorComparison:
         return self.eligible & ~np.isin(np.arange(self.eligible.shape[1]), group)
 
     def _leads(self, group: list[int]) -> Floats:
-        """The lead of the team's worst member over its best rival, relative to that one's error."""
+        """How far these estimators' largest error is below their best rival's, in proportion."""
         rivals = self._rivals(group)
         nearest = np.min(self.sizes, axis=1, where=rivals, initial=np.inf)
         return np.where(rivals.any(axis=1), 1 - self.sizes[:, group].max(axis=1) / nearest, np.nan)
 
     def _shortfalls(self, group: list[int]) -> Floats:
+        """How far these estimators' largest error is above the cell's least, in proportion."""
         return self.sizes[:, group].max(axis=1) / np.fmin.reduce(self.sizes, axis=1) - 1
 
     def lowest(self, group: list[int]) -> Iterator[list[Claim]]:
-        """The widest region in which the team is ahead of all the rest, and any large second."""
+        """Claims for the widest region in which these estimators have the lowest error.
+
+        A second such region is also reported, if it is large.
+        """
         is_ahead = self._leads(group) >= NEGLIGIBLE_LEAD
         if first := self._region(is_ahead):
             yield self._lowest_in(group, first)
@@ -224,9 +242,9 @@ class _ErrorComparison:
                 yield self._lowest_in(group, second)
 
     def _lowest_in(self, group: list[int], region: Region) -> list[Claim]:
-        """The claims that a team is lowest in a region, or none if the evidence is too weak.
+        """Claim that these estimators have the lowest error in a region, if that is significant.
 
-        If its lead comes with a bias towards zero, a further claim says so.
+        If they are also more biased towards zero than their rivals there, a second claim says so.
         """
         leads = self._leads(group)
         rivals = np.flatnonzero(self._rivals(group)[region.members].any(axis=0)).tolist()
@@ -254,7 +272,7 @@ class _ErrorComparison:
         return [claim, _claim(self.search, region, nonzero, pulls[:, group[0]], **about)]
 
     def _is_near_the_best(self, group: list[int]) -> Mask:
-        """Where a cell shows by itself that the team is not far behind any rival."""
+        """The cells in which these estimators' error is shown to be within 5% of every rival's."""
         differences = self.ranking.differences(self.measure)
         gap, se = (
             self._averaged(each[..., group[0], :]) for each in (differences.gap, differences.se)
@@ -265,7 +283,7 @@ class _ErrorComparison:
         return is_near.all(axis=1) & (self._shortfalls(group) <= WIDEST_TIE)
 
     def near(self, groups: list[list[int]], least_cells: float) -> Claim | None:
-        """The team that is near the best over the widest region, with any that are as near."""
+        """Claim that some estimators are within 5% of the best, over as wide a region as can be."""
         found = [
             (group, is_near, self._shortfalls(group))
             for group in groups
@@ -287,6 +305,7 @@ class _ErrorComparison:
         return self._stated("near", who, self._rivals(who)[cells].any(axis=0), region, shortfalls)
 
     def behind(self, group: list[int], leader: int) -> Claim | None:
+        """Claim that these estimators' errors are clearly above the leader's in some region."""
         ratios = self.sizes[:, group].min(axis=1) / self.sizes[:, leader]
         region = self._region(ratios >= 1 + WIDEST_TIE)
         if region and self._is_ahead(leader, group[0], region):
@@ -299,9 +318,9 @@ class _ErrorComparison:
         leads.sort(key=lambda claims: -claims[0].cells)
         claims = [claim for each in leads[:_MOST_LEADERS] for claim in each]
         widest, half = claims[0].cells if claims else 0, self.ranked.sum() / 2
-        # A claim that a team is near the best must say more than the widest lead does. If that lead
-        # covers no more than half of the cells, another team may be near the best in the other
-        # half.
+        # To be worth making, a claim of being near the best must cover many more cells than the
+        # widest claim of being the best. But if that one covers at most half of the cells, a
+        # different estimator may be reported as near the best in half of them.
         others = [group for group in groups if not claims or self._labels(group) != claims[0].who]
         near = self.near(groups, max(half, 1.25 * widest)) if len(groups) > 1 else None
         if near := near or (self.near(others, half) if 0 < widest <= half else None):
@@ -311,17 +330,20 @@ class _ErrorComparison:
             about = self._about("undecided", everyone, self._shared[self.ranked])
             claims.append(_claim(self.search, self.search.whole, self.ranked, **about))
 
-        # With two teams, one is behind exactly where the other is lowest, which was said already.
+        # With only two groups of estimators, one is behind exactly where the other is lowest, which
+        # has been said already.
         if len(groups) > 2:
             excess = np.log(self.sizes / np.fmin.reduce(self.sizes, axis=1, keepdims=True))
             order = sorted(groups, key=lambda group: np.nanmean(excess[:, group[0]]))
             behind = filter(None, (self.behind(group, order[0][0]) for group in order[:0:-1]))
-            # Besides the worst, only one that is behind throughout is worth a sentence.
+            # The worst estimator is reported. The second worst is too, but only if it is behind in
+            # every cell.
             claims += [c for i, c in enumerate(islice(behind, 2)) if not (i and c.region)]
         yield from claims
         named = {label for claim in claims for label in claim.who}
         for group in groups:
-            # To call one estimate equal to itself would suggest that its intervals are alike too.
+            # Estimators that differ only in their intervals are not called equal, since a reader
+            # might take that to be about the intervals.
             labels = self._labels(group)
             is_of_intervals = self.data.studies_intervals and {*labels} <= {*self.data.estimators}
             if is_of_intervals and self.data.differ_only_in_intervals(labels):
@@ -334,7 +356,7 @@ class _ErrorComparison:
                 )
 
     def alone(self) -> Iterator[Claim]:
-        """The size of the error, where no two estimators can be compared."""
+        """Claims that just give each estimator's error, where no two can be compared."""
         errors = self._averaged(self.ranking.arrays[self.measure])
         for each in np.flatnonzero(self.eligible.any(axis=0))[:_MOST_APART]:
             is_eligible = self.eligible[:, each]
@@ -342,6 +364,7 @@ class _ErrorComparison:
                 yield self._stated("error", [each], [], region, errors[:, each])
 
     def exclusion_claims(self) -> Iterator[Claim]:
+        """Claims that say which estimators or parameters are not ranked, where, and why."""
         kinds = [
             ("unidentified", is_unidentified(self.exclusions)),
             ("no mean", self.exclusions == Exclusion.NO_MEAN),
@@ -390,7 +413,8 @@ def _of_estimates(data: ReportData) -> list[Claim]:
     claims = []
     for chosen in parameter_masks[:_MOST_PARAMETERS]:
         found = _ErrorComparison(data, data, "mae", chosen).claims()
-        if len(parameter_masks) > 1:  # Each parameter then gets only its widest comparison.
+        # With several parameters, each gets only the comparison that covers the most cells.
+        if len(parameter_masks) > 1:
             lesser = [c for c in found if c.kind in ("lowest", "near", "equal", "shrinks")][1:]
             found = [claim for claim in found if not any(claim is each for each in lesser)]
         claims += found
@@ -424,7 +448,8 @@ def _of_intervals(data: ReportData, position: int) -> Iterator[Claim]:
     if region := search.find(is_low, counted & ~is_low, worst):
         yield _claim(search, region, counted, rates, kind="undercovers", **about)
         is_low &= ~region.members
-    # Count those outside the region, so that a reader does not take it for all of them.
+    # Also count the cells of low coverage outside that region, or a reader would think that there
+    # are none.
     if is_low.any():
         claim = _claim(search, search.whole, is_low, rates, kind="undercovers", **about)
         yield replace(claim, where=f"{claim.cells:,} of the {counted.sum():,}")
@@ -515,7 +540,8 @@ def claims_of(data: ReportData) -> list[Claim]:
         for part in (part for part in parts if part.outputs):
             for output in _outputs_of(part):
                 of_statistics += _of_an_output(data, part, output)
-    # Beside statistics, a single estimator is there only to supply their fits.
+    # If a study has statistics and only one estimator, that is there to supply the fits, so its
+    # accuracy is not reported.
     if of_statistics and len(data.estimators) == 1:
         return of_intervals + of_statistics
     return of_intervals + of_estimates + of_statistics

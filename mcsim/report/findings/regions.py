@@ -17,34 +17,41 @@ from mcsim.report.subset import Subset
 from mcsim.study.measures.ranking import Mask
 
 _MOST_CONDITIONS, _MOST_LISTED, _MOST_LABELS = 3, 3, 12
-# A region with one more condition, or with a list of models, must be larger to be preferred.
+# Simple regions are preferred: a region's size is multiplied by this for each of its conditions,
+# and is reduced further if it has to list models by name.
 _DISCOUNT = 0.75
-# The levels that each condition keeps, by the position of its scale.
+# A set of conditions. It maps the position of a `_Scale` to a mask of the levels that are kept.
 _Rule = dict[int, Mask]
 
 
 class Region(NamedTuple):
+    """The part of a study that meets some conditions on its factors, such as "n ≥ 75"."""
+
     levels: dict[str, list[Any]]
     """For each factor that it restricts, the levels that it keeps."""
     words: str
-    """Empty if it restricts nothing."""
+    """The conditions in words. It is empty for the whole study."""
     members: Mask
 
 
 class _Scale(NamedTuple):
-    """A dimension, with its levels in the order in which a condition may cut them."""
+    """A quantity that a condition can restrict, such as n, ma1, |ma1| or the distribution."""
 
     dimension: Dimension
     title: str
     texts: list[str]
     codes: Codes
-    """The place of each result. A factor's last place is for results to which it does not apply."""
+    """The position of each result's level. The last is for results that lack this factor."""
 
     def counts(self, chosen: Mask) -> Codes:
         return np.bincount(self.codes[chosen], minlength=len(self.texts))
 
     def cuts(self, good: Codes, bad: Codes) -> tuple[Codes, Codes, Codes]:
-        """The levels in some order, and the starts and stops of the runs that might be kept."""
+        """List the conditions that could be put on this quantity.
+
+        `good` and `bad` count each level's results for and against the claim. Returns an ordering
+        of the levels, and the start and stop of each range of them that may be kept.
+        """
         if not self.dimension.is_numeric:
             order = np.argsort(-good / np.maximum(good + bad, 1), kind="stable")
             return order, np.zeros(len(order), np.intp), np.arange(len(order)) + 1
@@ -55,9 +62,9 @@ class _Scale(NamedTuple):
         return np.arange(last + 1), starts, stops
 
     def relaxed(self, kept: Mask, good: Codes, bad: Codes) -> Mask:
-        """Relax a condition as far as it can go without a counterexample.
+        """Widen a condition as far as it can go without taking in a result against the claim.
 
-        It reaches no further than the outermost levels that have examples.
+        It stops at the outermost levels that have a result in favour.
         """
         if not self.dimension.is_numeric:
             return (bad == 0) & (good > 0)
@@ -98,7 +105,7 @@ class _Scale(NamedTuple):
 
 
 def _scales(subset: Subset) -> Iterator[_Scale]:
-    """The scales, simplest first, since the first of several equally good conditions is taken."""
+    """The quantities that a condition can restrict. The simplest come first, and so win any tie."""
     counts = {axis: len(subset.levels(each)) for axis, each in subset.axes.items()}
     models = subset.dimensions.design.models
     # A few models that were each given a name are best called by those names.
@@ -128,7 +135,11 @@ def _scales(subset: Subset) -> Iterator[_Scale]:
 
 
 class RegionSearch:
-    """Some results, among which regions are sought. Masks have an element for each result."""
+    """Finds simple regions in which a claim holds, among some of a study's results.
+
+    Each mask has an element for each result. `good` marks the results in favour of the claim, and
+    `bad` marks those against it.
+    """
 
     def __init__(self, subset: Subset) -> None:
         self.subset, self._scales = subset, list(_scales(subset))
@@ -144,7 +155,10 @@ class RegionSearch:
     def _best_cut(
         self, good: Mask, bad: Mask, anchor: int | None, banned: int
     ) -> tuple[int, Mask] | None:
-        """The condition with the greatest gain in information, by the measure of FOIL."""
+        """The condition that best separates the good results from the bad ones.
+
+        It is judged by the information gain of Quinlan's rule learner, FOIL.
+        """
         best, most, before = None, 1e-9, np.log(good.sum() / (good.sum() + bad.sum()))
         for index, scale in enumerate(self._scales):
             if index == banned:
@@ -181,9 +195,10 @@ class RegionSearch:
         return rule
 
     def find(self, good: Mask, bad: Mask, anchor: int | None = None) -> Region | None:
-        """A large region with some good results, the anchor among them, and no bad one.
+        """Find a large, simple region with some `good` results and no `bad` one, or return None.
 
-        Results that are neither may fall inside or outside it. None means that none is simple.
+        It must contain the result at the position `anchor`, if that is given. Results that are
+        neither good nor bad may fall inside or outside it.
         """
         if not good.any() or (first := self._rule(good, bad, anchor)) is None:
             return None
@@ -198,7 +213,7 @@ class RegionSearch:
         return next(filter(None, map(self._described, rules)), None)
 
     def exactly(self, chosen: Mask, among: Mask) -> Region | None:
-        """A region that has all the chosen results, and none of the others among these."""
+        """Find a region with all the `chosen` results, and none of the other results in `among`."""
         region = self.find(chosen, among & ~chosen)
         return region if region and not (chosen & ~region.members).any() else None
 
@@ -234,7 +249,7 @@ class RegionSearch:
         return [dimension.levels[code] for code in codes.tolist()]
 
     def place(self, result: int, among: Mask) -> str:
-        """What tells one result from some others, such as "ma1=0.6, n = 30"."""
+        """Name one result by the levels that vary in `among`, as in "ma1=0.6, n = 30"."""
         dimensions = sorted(self.subset.axes.values(), key=lambda each: each.axis != "model")
         varying = self.subset[among].varying(dimensions)
         return ", ".join(each.phrase(self.subset.codes(each)[result]) for each in varying)

@@ -48,7 +48,10 @@ def _rate(share: float) -> str:
 
 
 def _lead(claim: Claim) -> str:
-    """A lead in words. One of over 90% only means that an error is near 0, so it gets no figure."""
+    """How much lower the best estimator's error is, in words such as "5% to 12%".
+
+    A lead of over 90% only means that the error is near 0, so no exact figure is given for it.
+    """
     if claim.high <= _GREATEST_LEAD:
         return _span(claim, _rate)
     if claim.low > _GREATEST_LEAD:
@@ -80,7 +83,7 @@ def _span(claim: Claim, show: Callable[[float], str], *, is_placed: bool = False
 
 
 def _is_wide(claim: Claim) -> bool:
-    """Whether a range of shares is wide."""
+    """Whether a range of rates is so wide that the sentence should say where its ends are."""
     width = claim.high - claim.low
     return width > 0.3 or (width > 0.1 and claim.high > 3 * claim.low)
 
@@ -94,7 +97,7 @@ class _Writer:
         self._averaged, self._is_among_told = "", False
 
     def scope(self, claim: Claim) -> str:
-        """Such as "for n ≥ 75" or "in all 12 cells"; nothing for a study of one cell."""
+        """The words for where a claim holds, such as "for n ≥ 75" or "in all 12 cells"."""
         if claim.where and not claim.region:
             return f" in {claim.where} {'cells' if claim.measure == 'mae' else 'results'}"
         has_unidentified = any(
@@ -173,7 +176,9 @@ class _Writer:
         if claim.kind == "unranked":
             they = "they" if len(claim.who) > 1 else "it"
             because = f"{they} {_agreeing(claim.who, claim.reason)}"
-            if claim.reason == REASONS[Exclusion.OFTEN_MISSING]:  # It may be ranked for the others.
+            # The parameter is named, since the estimator may still be ranked for the other
+            # parameters.
+            if claim.reason == REASONS[Exclusion.OFTEN_MISSING]:
                 scope = f"{self.estimand(claim)}{scope}"
             return f"{who} {_agreeing(claim.who, 'is not ranked')}{scope}, because {because}"
         if claim.kind == "fails":

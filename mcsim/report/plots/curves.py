@@ -30,7 +30,7 @@ from mcsim.study.measures.ranking import Floats, least_of, of_chosen
 from mcsim.study.measures.registry import NEGLIGIBLE_LEAD
 from mcsim.study.results.stored import StoredResults
 
-# An efficient estimator's large-sample value of each measure, in standard deviations.
+# Each measure of a normal, unbiased estimator, as a multiple of its standard deviation.
 _BOUNDS = {"mape": math.sqrt(2 / math.pi), "mae": math.sqrt(2 / math.pi), "rmse": 1.0, "sd": 1.0}
 _PROCEDURES = ("statistic", "estimator")
 _MOST_MARKERS, _MOST_VECTOR_STEPS = 12, 1000
@@ -39,7 +39,10 @@ _WORST_EXCESS = 1000.0  # In percent. Anything worse is drawn at this height.
 
 
 def usual_axis(subset: Subset) -> Dimension:
-    """The default axis: the longest sweep, or n, or the labels that vary if no number does."""
+    """The default x axis: the factor with the most levels if it is a sweep, and otherwise n.
+
+    If no number varies, it is the models, the distributions or the estimators.
+    """
     sweeps, n = subset.sweeps, subset.axes["n"]
     if sweeps and (sweeps[0].length >= LEAST_SWEEP or not subset.varying([n])):
         return sweeps[0].factor
@@ -51,8 +54,9 @@ def usual_axis(subset: Subset) -> Dimension:
 class _Curves:
     """The panels and lines of a plot along one dimension.
 
-    Procedures are lines, and whatever else varies makes panels. With a single procedure, the
-    sample sizes are lines. Levels that are not numbers get points with error bars, and no lines.
+    Each estimator or statistic is a line, and whatever else varies makes panels. If there is only
+    one, each sample size is a line. Levels that are not numbers get points with error bars, and no
+    lines.
     """
 
     def __init__(self, subset: Subset, along: str | None, *, narrow: bool) -> None:
@@ -73,7 +77,7 @@ class _Curves:
         self.lines = Lines(subset, by_line)
 
     def _on_curves(self, subset: Subset) -> tuple[Subset, list[Dimension]]:
-        """The results that belong in the plot, and the dimensions besides its axis."""
+        """The results that belong in the plot, and the dimensions left for its lines and panels."""
         factor = self.along
         others = subset.others([factor])
         if factor.name == factor.axis or factor.axis in _PROCEDURES:
@@ -82,7 +86,8 @@ class _Curves:
         rest = next(each for each in others if each.axis == factor.axis)
         are_listed = subset.length(factor) == 1
         if are_listed and subset.count([factor]) == subset.count([factor, rest]):
-            others.remove(rest)  # The factor tells them apart, so they can share a panel.
+            # Each model or distribution has its own value of x, so they can all share a panel.
+            others.remove(rest)
         return subset, others
 
     def draw(self, ax: Axes, panel: Subset, values: Floats, lower: Floats, upper: Floats) -> None:
@@ -96,8 +101,8 @@ class _Curves:
                 np.array([each[line.at][order] for each in (values, lower, upper)]),
             )
             if is_option and len(x) == 1 and (self.is_curve or np.isnan(x[0])):
-                # The option does not vary for this procedure, so it is drawn as a horizontal line
-                # to compare with.
+                # The x axis is an option that this estimator or statistic does not vary, so it is
+                # drawn as a horizontal line to compare with.
                 ends, level = self.places[self.levels][[0, -1]], heights.repeat(2, axis=1)
                 _draw_band(ax, ends, level, figures.style(index, marker=""))
             elif self.is_curve and len(x) > 1:
@@ -202,7 +207,9 @@ def _draw_curves(plotted: PlotValues, curves: _Curves, bounds: Floats | None = N
         if bounds is not None:
             bound = _draw_bound(ax, curves, panel, bounds)
             has_bound |= bool(np.isfinite(bound).any())
-            heights += [bound] if along_n else []  # Elsewhere it may have a pole.
+            # Along a coefficient the asymptotic value may go to infinity, so it must not set the y
+            # limits.
+            heights += [bound] if along_n else []
         if plotted.nominal is not None:
             ax.axhline(plotted.nominal, **REFERENCE)
             heights.append(np.array([plotted.nominal]))
@@ -371,7 +378,7 @@ def ratios(
 
 
 def loops(subset: Subset) -> list[Dimension]:
-    """The dimensions that vary from cell to cell. The one with the most levels is innermost."""
+    """The factors of a nested-loop plot, in order. The innermost has the most levels."""
     cells = [subset.axes[axis] for axis in ("errors", "model", "n")]
     varying = subset.varying(subset.by_sweeps(cells, least=2))
     return sorted(varying, key=lambda each: len(subset.levels(each))) or cells[-1:]

@@ -1,4 +1,4 @@
-"""The parts that all plots share: their subject, colours, panels and labels."""
+"""What all the plots share: choosing the values to draw, and the colours, panels and labels."""
 
 import io
 import math
@@ -42,7 +42,7 @@ COLOURS = (
 _MARKERS, _DASHES = "os^DvPX<>", ("-", "-", (0, (4, 2)), "-", (0, (5, 1.5, 1, 1.5)))
 GREY = "#666666"
 SMALL, NORMAL = 8, 9
-# The line of a truth or a bound.
+# The style of a reference line, such as the true value or an asymptotic bound.
 REFERENCE: dict[str, Any] = {"color": GREY, "linestyle": ":", "linewidth": 1.2}
 MOST_PANELS, _PANELS_OF_A_SWEEP = 16, 9
 # In inches: the width of a character and the height of a line, in small type.
@@ -71,22 +71,22 @@ def report_data(results: StoredResults | ReportData) -> ReportData:
 
 
 class PlotValues(NamedTuple):
-    """What a plot draws: one number, with its standard error, for each of some results."""
+    """The numbers that a plot draws: a value and its standard error for each result in a subset."""
 
     subset: Subset
     values: Floats
     errors: Floats
-    """Like the values, in the units that are shown, and indexed by `subset.at`."""
+    """The standard errors. Like the values, they are in the units that are displayed."""
     label: str
     nominal: float | None = None
-    """The value that it should have, if there is one."""
+    """The ideal value, if there is one, such as 0 for a bias or 95 for a coverage."""
     is_rate: bool = False
     measure: str = ""
-    """Empty for the output of a statistic."""
+    """The name of the measure. It is empty if the values are a statistic's output."""
 
 
 def estimates_of(data: ReportData, parameter: str | None, where: Where) -> tuple[str, Subset]:
-    """The parameter, which `where` may also name, and its results."""
+    """Choose the parameter to plot, which `where` may also name, and return it with its results."""
     conditions = dict(where) if isinstance(where, dict) else {}
     parameter = data.parameter_named(parameter or conditions.get("parameter"))
     subset = data.subset(data.of_parameters([parameter])).where(where)
@@ -133,7 +133,7 @@ def of_output(
 
 
 def label(text: object, width: int = 60, lines: int = 3) -> str:
-    """A label in a paper's symbols, wrapped between words, and not read as mathematics."""
+    """Prepare a label: use symbols such as θ₁, wrap it, and escape any $ from Matplotlib."""
     unbroken = symbols(printable(str(text))).replace(" = ", "\N{NBSP}=\N{NBSP}")
     wrapped = textwrap.wrap(unbroken, width, break_long_words=False, break_on_hyphens=False)
     if len(wrapped) > lines:
@@ -154,7 +154,7 @@ def style(index: int, **changes: Any) -> dict[str, Any]:
 
 
 def captions(dimensions: Sequence[Dimension], codes: Sequence[int]) -> list[str]:
-    """The phrases for some levels, with spaces around the = of a factor."""
+    """Name some levels for a title or a legend, as in "n = 50" or "normal errors"."""
     found = []
     for dimension, code in zip(dimensions, codes, strict=True):
         for phrase in phrases([dimension], [code]):
@@ -177,7 +177,7 @@ class Lines:
         self._styles = {key: key[0] if is_own else index for index, key in enumerate(shown)}
 
     def of(self, subset: Subset) -> list[tuple[int, Subset]]:
-        """The style and the results of each line that a panel has."""
+        """The lines of one panel, each as the index of its style and the results that it joins."""
         lines = subset.split(self._dimensions).items()
         return [(self._styles[key], line) for key, line in lines if key in self._styles]
 
@@ -214,7 +214,8 @@ class Panels:
         varying = subset.varying(dimensions)
         constant = [each for each in dimensions if each not in varying]
         self.constants = captions(constant, [subset.levels(each)[0] for each in constant])
-        # A comparison that lacks one of the estimators is of little use.
+        # Estimators are dropped only as a last resort, since a comparison that lacks one is of
+        # little use.
         thinnable = [d for d in varying if d.name != "estimator" or len(subset.levels(d)) > most]
         if any(len(subset.levels(each)) > most for each in varying):
             most = min(most, _PANELS_OF_A_SWEEP)
@@ -229,9 +230,10 @@ class Panels:
             self._titles, self.constants = [self.constants], []
 
     def _grid(self, count: int, across: int) -> tuple[Figure, list[Axes]]:
-        """Arrange the panels.
+        """Make the figure and its grid of panels.
 
-        The last dimension runs along the rows, if its number of levels suits.
+        `across` is the number of levels of the last dimension. If it is small, each level gets a
+        column.
         """
         if not (2 < across <= 5 or (across == 2 and count <= 4)) or count % across:
             across = 3 if count in (3, 5, 6, 9) else 4
@@ -247,7 +249,7 @@ class Panels:
         self._titles[self.axes.index(ax)].append(text)
 
     def share(self, which: str) -> None:
-        """Label the ticks of "x" or "y", which are alike in all the panels, only at the edge."""
+        """Show the tick labels of the "x" or "y" axis only on the panels at the figure's edge."""
         for place, ax in enumerate(self.axes):
             if which == "y" and place % self.columns:
                 ax.tick_params(labelleft=False)
@@ -324,7 +326,7 @@ class Panels:
 
 
 def _title_layouts(titles: list[list[str]]) -> Iterator[list[list[str]]]:
-    """Ways to set the phrases of all the titles on lines, from one line to a line for each."""
+    """Ways to break the panels' titles into lines, from a single line to one for each phrase."""
     yield [[", ".join(parts)] for parts in titles]
     brief = [[part.removesuffix(" errors") for part in parts] for parts in titles]
     yield [[", ".join(parts[:-1]), *parts[-1:]] if parts[1:] else parts for parts in brief]
@@ -409,7 +411,8 @@ def plain_log_ticks(axis: Axis, low: float, high: float) -> None:
     ticks = [tick for tick in locator.tick_values(low, high) if low / 1.2 <= tick <= 1.2 * high]
     axis.set_major_locator(FixedLocator(ticks))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axis.set_minor_locator(NullLocator())  # each tick costs as much to draw as a curve
+    # There are no minor ticks, since each takes as long to draw as a curve.
+    axis.set_minor_locator(NullLocator())
 
 
 def finite(values: Sequence[Any]) -> Floats:

@@ -32,7 +32,7 @@ _MOST_STRIPED_CELLS, _STRIPES = 24, 60
 
 
 def _usual_axes(subset: Subset, *, of_cells: bool) -> list[Dimension]:
-    """Dimensions in the order in which they suit the axes of a map."""
+    """The candidates for the x and y of a map, with the most suitable first."""
     sweeps = [sweep.factor for sweep in subset.sweeps]
     long = [each for each in sweeps if subset.length(each) > 4]
     plane = [*(subset.plane(2) or ())]
@@ -54,7 +54,8 @@ class _Map:
         first, second = (dimension for dimension in chosen if dimension)
         if first is second:
             raise InputError(f"x and y are both {first.title}; a map needs two factors")
-        # Beside one of its factors, "model" means whatever else tells the models apart.
+        # If the axes are "model" and a factor such as ar1, then "model" stands for the ways in
+        # which the models differ other than in ar1.
         rest = {each.name: each for each in subset.others(d for d in (first, second) if d.key)}
         self.x, self.y = rest.get(first.name, first), rest.get(second.name, second)
         for axis in (self.x, self.y):
@@ -90,7 +91,10 @@ class _Map:
 
     @staticmethod
     def _centres(dimension: Dimension, levels: list[int]) -> tuple[Any, bool]:
-        """Evenly spaced numbers stand at their values, and other levels at 0, 1, 2 and so on."""
+        """The coordinates of the levels on an axis, and whether they are drawn to scale.
+
+        Evenly spaced numbers are drawn at their values, and other levels at 0, 1, 2 and so on.
+        """
         if dimension.is_numeric and len(levels) > 5:
             values = np.array([dimension.levels[code] for code in levels], float)
             if np.allclose(np.diff(values), np.diff(values).mean(), rtol=1e-3, atol=0):
@@ -148,7 +152,7 @@ class _Map:
 
 
 def _relative(data: ReportData, plotted: PlotValues, versus: str) -> tuple[PlotValues, int]:
-    """Each estimator's values over those of one of them, and that one's position."""
+    """Divide each estimator's values by those of `versus`. Its position is also returned."""
     subset = plotted.subset
     if "estimator" not in subset.axes:
         raise InputError("relative_to names an estimator, and this statistic is of the series")
@@ -247,7 +251,8 @@ def heatmap(
     panels = plane.panels(plane.others, narrow=narrow)
     values = plotted.values[panels.subset.at]
     is_flagged = np.any([each[panels.subset.at] for each in flags.values()], axis=0)
-    # Flagged results may be extreme, so they are not allowed to stretch the scale.
+    # The results that are crossed out may be extreme, so they do not set the limits of the colour
+    # scale.
     trusted = values if np.all(is_flagged) else np.where(is_flagged, np.nan, values)
     scale = _scale(plotted, trusted, is_ratio=relative_to is not None)
     for ax, panel in panels.each:
@@ -259,7 +264,7 @@ def heatmap(
 
 
 def _striped(leader_sets: Mask, names: list[str], shown: list[int]) -> tuple[Any, list[Artist]]:
-    """For each set of leaders, a run of stripes in its members' colours."""
+    """Colour each set of jointly best estimators with stripes, one in each member's colour."""
     colours = np.array([to_rgb(figures.style(index)["color"]) for index in range(len(names))])
     stripes = np.ones((len(leader_sets), _STRIPES, 3))
     for row, leader_set in enumerate(leader_sets):
@@ -271,7 +276,10 @@ def _striped(leader_sets: Mask, names: list[str], shown: list[int]) -> tuple[Any
 def _blended(
     leader_sets: Mask, counts: Any, names: list[str], shown: list[int]
 ) -> tuple[Any, list[Artist]]:
-    """The colours for cells that are too small for stripes. Each common tie gets a pale one."""
+    """Colour each set of jointly best estimators with one colour, for cells too small for stripes.
+
+    A sole winner has its own colour, and each of the commonest ties gets a pale one.
+    """
     colours, legend, spare = np.ones((len(leader_sets), 1, 3)), {}, list(_TIE_COLOURS)
     for row in np.lexsort([-counts, leader_sets.sum(axis=1) > 1]):
         if not (members := np.flatnonzero(leader_sets[row]).tolist()):

@@ -41,9 +41,9 @@ def _having(table: pa.Table, labels: dict[str, str | None]) -> pa.Table:
 
 
 def _first_replications(data: ReportData, dataset: str, cell: Cell, most: int) -> NDArray[np.intp]:
-    """The numbers of the first replications that each procedure has in a cell, in order.
+    """The numbers of the first `most` replications of each estimator or statistic in a cell.
 
-    In an unfinished run they need not start at 0, nor be the same for every procedure.
+    In an unfinished run they need not start at 0, nor be the same for every estimator.
     """
     parts = [part for part in data.results._parts if part.dataset == dataset]
     pieces = [piece for piece in pieces_of(parts) if piece.holds(cell)]
@@ -75,14 +75,17 @@ def replications_of(data: ReportData, cell: int, columns: list[str], most: int) 
 
 
 def _drawn_truths(data: ReportData, cell: int, parameter: str, most: int) -> Floats | float:
-    """The truths to subtract in a plot, for a parameter whose truth differs by replication."""
+    """Each replication's true value, if the parameter is drawn at random, and otherwise 0.
+
+    A plot subtracts it from the estimates, so that they have a common centre.
+    """
     if parameter not in data.design.drawn:
         return 0.0
     return replications_of(data, cell, [truth_of(parameter)], most)[0]
 
 
 def _outputs_of(data: ReportData, result: Subset, outputs: list[str]) -> Floats:
-    """The first values of some outputs of one procedure in one cell, over (output, replication)."""
+    """A statistic's outputs in one cell's first replications, over (output, replication)."""
     cell, statistic, estimator = (int(each[0]) for each in result.at)
     numbers = _first_replications(data, "outputs", place := data.cells[cell], _MOST_OUTPUTS)
     labels = {
@@ -102,7 +105,7 @@ def _outputs_of(data: ReportData, result: Subset, outputs: list[str]) -> Floats:
 
 
 def _with(where: Where, **levels: Any) -> Where:
-    """The conditions, with those that a plot also takes as arguments of their own."""
+    """Add to `where` the levels that a plot takes as separate arguments, such as `n`."""
     given = {name: level for name, level in levels.items() if level is not None}
     return {**(where or {}), **given} if given else where
 
@@ -198,7 +201,11 @@ def distributions(
 def _draw_zip(
     ax: Axes, fits: Floats, truth: float, level: float, colour: str, limits: tuple[float, float]
 ) -> None:
-    """`fits` has the estimates and their intervals' ends, and `limits` are those of the axis."""
+    """Draw one estimator's intervals, ordered by their distance from the true value.
+
+    The rows of `fits` are the estimates, the lower ends and the upper ends. `limits` is the range
+    of x.
+    """
     estimate, lower, upper = fits[:, np.isfinite(fits[0])]
     holds = (lower <= truth) & (truth <= upper)
     # For Wald intervals, this gives the same ranking as |z|.

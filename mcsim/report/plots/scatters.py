@@ -175,7 +175,7 @@ def versus(
 
 
 def _error_ratios(data: ReportData, subset: Subset) -> Floats:
-    """Each MAE over the best one's, wherever that is not zero; elsewhere NaN."""
+    """Each estimator's MAE divided by the least in its cell, or NaN if they cannot be compared."""
     mae = data.arrays["mae"]
     # An error measured on the few series that a method fitted would flatter it.
     usable = subset.mask(mae.shape) & data.measured("mae") & ~data.fails_often

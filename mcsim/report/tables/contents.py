@@ -50,16 +50,16 @@ _ERRORS_NOTE = "Monte Carlo standard errors are in parentheses."
 
 
 class TableOptions(NamedTuple):
-    """What is asked of a table, whatever it holds."""
+    """The user's choices of layout, levels and rounding, which every kind of table takes."""
 
     rows: DimensionNames = None
     columns: DimensionNames = None
     where: Where = None
     digits: int | None = None
     as_stored: bool = False
-    """Whether it is for a program to read. It is then whole, and its labels are not rounded."""
+    """Whether a program will read the table, as with CSV. No level is then dropped or rounded."""
     most_rows: int = 250
-    """A table that was given no layout keeps only some levels of each factor beyond this."""
+    """A longer table shows only some levels of each factor, unless the user chose its layout."""
 
 
 class Layout(NamedTuple):
@@ -70,8 +70,8 @@ class Layout(NamedTuple):
     columns: list[Dimension]
 
 
-# A rule that takes the number of levels left on each axis, and chooses the axes for the rows and
-# the columns.
+# A default layout. Given the number of levels on each axis, it names the axes for the rows and
+# those for the columns.
 _Defaults = Callable[[dict[str, int]], tuple[list[str], list[str]]]
 
 
@@ -81,9 +81,10 @@ def _named(subset: Subset, chosen: DimensionNames) -> list[Dimension]:
 
 
 def _along_sweeps(subset: Subset, inner: str) -> tuple[list[str], list[str]] | None:
-    """The rows and columns that show a sweep as a map or as a curve; None if there is no sweep.
+    """Choose rows and columns that follow the study's swept factors, or None if it has none.
 
-    `inner` is the axis that would otherwise head the columns.
+    One such factor runs down the rows, and a second runs across the columns. `inner` is the axis
+    that heads the columns in the default layout.
     """
     several = [dimension.name for dimension in subset.varying(subset.axes.values())]
     sizes = ["n"] if "n" in several else []
@@ -93,7 +94,8 @@ def _along_sweeps(subset: Subset, inner: str) -> tuple[list[str], list[str]] | N
         return ([*names, *sizes], [inner]) if inner == "measure" else (names[:1], names[1:])
 
     long = (factor for factor, length in subset.sweeps if length >= LEAST_SWEEP)
-    # A few models beside a sweep would each have a table of one row, so labels serve better.
+    # If many models lack the swept factor, each would get a table of one row, so the models are
+    # listed by label instead.
     suited = (each for each in long if each.axis != "model" or subset.filled([each]) > 0.75)
     if not (factor := next((each for each in suited if each.name != "n"), None)):
         return None
@@ -104,7 +106,8 @@ def _along_sweeps(subset: Subset, inner: str) -> tuple[list[str], list[str]] | N
         return [*rows, *sizes], [inner]
     if factor.axis != inner:
         return rows, [*sizes, inner]
-    # The procedures go down the rows, so the cells go across.
+    # The swept factor is an option of the estimators or statistics. They go down the rows, so the
+    # models, errors and sample sizes go across.
     cells: list[str] = [axis for axis in ("errors", "model", "n") if axis in several]
     while subset.count([subset.axes[axis] for axis in cells]) > 2 * COLUMNS_A_BAND:
         cells.pop(0)
@@ -112,7 +115,10 @@ def _along_sweeps(subset: Subset, inner: str) -> tuple[list[str], list[str]] | N
 
 
 def _layout(subset: Subset, options: TableOptions, defaults: _Defaults) -> Layout:
-    """The user's choice comes first, then the defaults. What is left over makes the panels."""
+    """Assign the dimensions to rows and columns, as the user chose or else by default.
+
+    Any dimension that is left over gets a panel for each of its levels.
+    """
     rows, columns = options.rows, options.columns
     if rows is None and columns is None and not options.as_stored:
         counts = {axis: len(subset.levels(each)) for axis, each in subset.axes.items()}
@@ -121,7 +127,8 @@ def _layout(subset: Subset, options: TableOptions, defaults: _Defaults) -> Layou
     if len(set(down + across)) < len(down + across):
         raise InputError("each dimension may be named only once in the rows and columns")
 
-    # Beside one of its factors, "model" means whatever else tells the models apart.
+    # If the user names both "model" and a factor such as ar1, then "model" stands for the ways in
+    # which the models differ other than in ar1.
     factors = [dimension for dimension in down + across if dimension.name != dimension.axis]
     spare = {dimension.axis: dimension for dimension in subset.others(factors)}
     counts = {axis: len(subset.levels(dimension)) for axis, dimension in spare.items()}
@@ -175,7 +182,8 @@ def _panels(
             return tuple("" if level is None else as_text(level) for level in levels)
         if side is layout.panels:
             return tuple(phrases(side, key))
-        if side is layout.columns:  # The outer headings stand alone, so they say what they are.
+        # An upper heading names its factor, as in "n = 50", since nothing else does.
+        if side is layout.columns:
             *outer, (last, code) = pairs
             named = (each.phrase(c) if each.key else each.texts[c] for each, c in outer)
             return (*named, last.texts[code])
@@ -238,6 +246,7 @@ def parameters_shown(data: ReportData, parameter: str | None, where: Where = Non
 
 
 def _for_estimators(counts: dict[str, int]) -> tuple[list[str], list[str]]:
+    """The default layout for a measure, as in Abed's tables: n down, estimators across."""
     several = [axis for axis in ("model", "parameter") if counts.get(axis, 1) > 1]
     is_wide = "parameter" not in several and counts["model"] <= _MOST_MODELS_ACROSS
     return [*several, "n"], ["model", "estimator"] if is_wide else ["estimator"]
@@ -332,10 +341,10 @@ def statistic_table(
     measure: str | None,
     options: TableOptions,
 ) -> ReportTable:
-    """The table of a statistic.
+    """The table of one output of a statistic.
 
-    By default it shows the mean of an output whose meaning is known, and every measure of any
-    other.
+    By default it shows only the mean of an output that mcsim knows, such as a test's rejections.
+    For any other output it shows the mean, the standard deviation and the quantiles.
     """
     output = group.output_named(output)
     arrays, description = data.outputs(output), group.description(output)
@@ -415,7 +424,7 @@ def pairs_table(
     shown = data.dimensions.axes["estimator"].texts[:-1]
     quantities = [f"{kind.upper()} difference", "won (%)", "lost (%)"]
     subset = Subset.of(data.dimensions, ranking.arrays, chosen)
-    # These forecasts are ranked under their own labels.
+    # A user's forecast that uses no estimator is listed beside the estimators, under its own label.
     if others := ranking.labels[len(shown) :]:
         shown = shown + others
         comparisons = [*map(str, ranking.arrays.axes["statistic"])]
@@ -453,7 +462,11 @@ def pairs_table(
 
 
 def main_measure(data: ReportData) -> str:
-    """The measure that a study opens with: MAPE, unless a truth is zero or nothing has a truth."""
+    """The measure of the table that is printed after a run.
+
+    It is usually MAPE. It is MAE if a true value is near zero, the mean estimate if there is no
+    true value, and Tovstik's criterion if the study asks for that.
+    """
     if data.design.criterion_lags:
         return "criterion"
     has_truth = (data.measured("mae") & data.of_parameters(data.main_parameters)).any()
@@ -463,7 +476,8 @@ def main_measure(data: ReportData) -> str:
 def main_tables(data: ReportData) -> list[ReportTable]:
     """The tables that are printed after a run."""
     options, tables = TableOptions(most_rows=_MOST_ROWS_PRINTED), []
-    # Beside statistics, a single estimator is there only to supply their fits.
+    # Intervals come first. Accuracy is left out if the study is about statistics or intervals and
+    # has no two different estimates to compare.
     if data.studies_intervals:
         tables += [measure_table(data, name, None, options) for name in ("coverage", "width")]
     elif data.betas and data.measured("coverage").any():

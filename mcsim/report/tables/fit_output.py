@@ -50,7 +50,8 @@ def side_by_side(fits: dict[str, Fit], refusals: dict[str, str]) -> str:
 
 
 def forecast_table(forecast: Forecast) -> str:
-    style = ".12g"  # This is for an exact forecast, which has no error.
+    # This format is kept only if the forecast is exact, with a standard error of zero.
+    style = ".12g"
     # For the shortest series, the predictive distribution has no variance.
     if math.isinf(forecast.se[0]):
         style = ".4g"

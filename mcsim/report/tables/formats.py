@@ -1,6 +1,6 @@
-"""A table as panels of labelled entries, and as text, Markdown, HTML or CSV.
+"""The structure of a table, and how it is written as text, Markdown, HTML or CSV.
 
-Users' labels are text in every format, and never markup or a formula.
+Users' labels are escaped in every format, so they are never taken for markup or a formula.
 """
 
 import csv
@@ -24,18 +24,21 @@ COLUMNS_A_BAND = 8
 _WIDEST_STUB, _WIDEST_HEADING, _LONGEST_WORD = 38, 12, 38
 
 Labels = tuple[str, ...]
-# A wide panel is shown in bands: runs of its columns, each a table of its own.
+# A table that is too wide is split into bands. A band is some adjacent columns, printed as a table
+# of their own.
 Band = list[Labels]
 
 
 class TableEntry(NamedTuple):
+    """One number in a table, with its Monte Carlo standard error, its mark and any remark."""
+
     value: float | None
     se: float | None = None
     mark: str = ""
     percent: bool = False
     remark: str = ""
     decimals: int | None = None
-    """By default, up to the first digit of the standard error."""
+    """The decimals to show. By default they end at the first digit of the standard error."""
 
     @property
     def _shown(self) -> tuple[float, float]:
@@ -49,7 +52,7 @@ class TableEntry(NamedTuple):
         return len(text.partition(".")[2]) if re.fullmatch(r"-?[\d.]+", text) else None
 
     def texts(self) -> tuple[str, str]:
-        """The value and its standard error."""
+        """The value and its standard error, rounded and formatted."""
         if self.value is None:
             return "n/a", ""
         value, se = self._shown
@@ -75,9 +78,10 @@ def _to_first_digit(value: float, se: float) -> tuple[str, str]:
 
 
 def _common_decimals(column: list[TableEntry], own: list[int | None]) -> list[TableEntry]:
-    """The decimals of the typical entry, or up to two more if a standard error would show as 0.
+    """Round the entries of a column to one number of decimals.
 
-    An entry that needs more still keeps its own, and so does one that has an exponent.
+    It is the median of what their standard errors justify, or up to two more if a standard error
+    would otherwise show as 0. An entry that needs still more, or has an exponent, is left as it is.
     """
     errors = [entry._shown[1] for entry in column]
     counts = [count for count in own if count is not None]
@@ -114,6 +118,8 @@ def with_decimals(
 
 @dataclass(frozen=True)
 class Panel:
+    """The part of a table for one level of whatever is in neither its rows nor its columns."""
+
     key: Labels
     rows: list[Labels]
     columns: list[Labels]
@@ -122,12 +128,14 @@ class Panel:
 
 @dataclass(frozen=True)
 class ReportTable:
+    """A table that is ready to be written in any format: its title, its panels and its notes."""
+
     title: str
     quantity: str
     panel_names: list[str]
     row_names: list[str]
     column_name: str
-    """The factor whose levels head the columns; empty if labels do."""
+    """The name of the factor whose levels head the columns. It is empty if labels head them."""
     panels: list[Panel]
     notes: list[str]
     caution: str = ""
@@ -149,7 +157,10 @@ class ReportTable:
 
 
 def bands(columns: list[Labels], fits: Callable[[Band], bool]) -> list[Band]:
-    """The columns in runs that fit. Those under one heading stay together where they can."""
+    """Split the columns into bands that each fit the page.
+
+    Columns under one heading stay together where they can.
+    """
     found: list[Band] = [[]]
     for _, members in itertools.groupby(columns, lambda key: key[:-1]):
         group = list(members)
@@ -163,7 +174,7 @@ def bands(columns: list[Labels], fits: Callable[[Band], bool]) -> list[Band]:
 
 
 def _screen_bands(panel: Panel) -> list[Band]:
-    """The bands for a screen. It can scroll, so the columns under one heading are never split."""
+    """Split the columns for a screen. It scrolls, so those under one heading stay together."""
     most = max(COLUMNS_A_BAND, len({key[-1] for key in panel.columns}))
     return bands(panel.columns, lambda band: len(band) <= most)
 
@@ -204,7 +215,7 @@ def _right(text: str, width: int) -> str:
 
 
 def _lines(panel: Panel, row: Labels, key: Labels) -> tuple[str, str, str]:
-    """A value and its mark, over its standard error, over any remark."""
+    """The three lines of an entry in a text table: value and mark, standard error, and remark."""
     if (entry := panel.entries.get((row, key))) is None:
         return "", "", ""
     value, se = entry.texts()
@@ -229,7 +240,7 @@ def _width(columns: list[_TextColumn]) -> int:
 
 
 def _groups(table: ReportTable, columns: list[_TextColumn]) -> list[tuple[str, list[_TextColumn]]]:
-    """The runs of columns that are under one heading."""
+    """Group the adjacent columns that are under one heading."""
     groups = itertools.groupby(columns, lambda column: table.heading_over(column.key))
     return [(heading, list(members)) for heading, members in groups]
 
@@ -263,7 +274,11 @@ def is_number(text: str) -> bool:
 
 
 class _RowLabels:
-    """The margin that holds the rows' labels. The `outer` ones do not fit, and become headings."""
+    """The columns of labels at the left of a text table.
+
+    If they are too wide, the first `outer` of them are printed as headings between the rows
+    instead.
+    """
 
     def __init__(self, names: list[str], rows: list[Labels]) -> None:
         self.names = names
@@ -293,7 +308,8 @@ def _headings(band: list[_TextColumn], row_labels: _RowLabels) -> list[str]:
     differences = [row_labels.blank] * (height - 1) + [row_labels.text(row_labels.names)]
     lines = []
     for margin, *texts in zip(differences, *padded, strict=True):
-        # The space leaves a heading over the digits, not over the mark.
+        # The added space aligns a heading with the last digit below it, and not with the mark after
+        # that.
         lines.append(margin + _across([f"{text} " for text in texts], band))
     return lines
 
@@ -449,14 +465,17 @@ def _as_field(text: str) -> str:
     """Protect a CSV field, so that a spreadsheet does not take it for a formula."""
     text = printable(text)
     is_formula = text.lstrip().startswith(("=", "+", "-", "@"))
-    # A negative level of a factor is a number, and so is the heading of its errors or ranks.
+    # A level such as -0.5 is a number and needs no protection. Nor do the headings "-0.5 se" and
+    # "-0.5 rank".
     is_level = is_number(text.removesuffix(" se").removesuffix(" rank"))
     return "'" + text if is_formula and not is_level else text
 
 
 def to_csv(table: ReportTable) -> str:
-    """One table, with the values as they are stored: fractions for percentages, and unrounded
-    unless digits were asked for."""
+    """Write all the panels as one CSV table.
+
+    Percentages are written as fractions, and nothing is rounded unless the user asked for digits.
+    """
     columns = list(dict.fromkeys(key for panel in table.panels for key in panel.columns))
     out = io.StringIO()
     writer = csv.writer(out, lineterminator="\n")

@@ -45,7 +45,7 @@ _ACCENTS = dict(
 
 
 def _character(character: str) -> str:
-    """ASCII that plain pdfLaTeX accepts. What it has no glyph for is written as its code point."""
+    """Write a character in ASCII for pdfLaTeX. An unknown one becomes its Unicode number."""
     if character in _LATEX or character.isascii():
         return _LATEX.get(character, character)
     if "α" <= character <= "ω" and character not in "ος":
@@ -140,18 +140,18 @@ def _headings(table: ReportTable, band: Band) -> list[str]:
 
 
 class _Block(NamedTuple):
-    """Some rows of a panel, in one band of the columns."""
+    """Some rows and columns of a panel, few enough to fit on one page."""
 
     band: Band
     panel: Panel
     heading: str
     rows: list[Labels]
     padding: int
-    """The points on each side of a column, which are fewer where the page is full."""
+    """The space on each side of a column, in points. It is less in a wide table."""
 
 
 def _same_decimals(labels: Labels) -> Labels:
-    """A column of levels, with zeros added so that their points line up."""
+    """Pad a column of numeric labels with zeros, so that their decimal points line up."""
     decimals = max(len(text.partition(".")[2]) for text in labels)
     if not all(re.fullmatch(r"-?[\d.]+|n/a", text) and is_number(text) for text in labels):
         return labels
@@ -184,7 +184,7 @@ def _tabular(table: ReportTable, blocks: list[_Block]) -> list[str]:
 
 
 def _blocks(table: ReportTable, shared: list[str]) -> Iterator[_Block]:
-    """Panels that have the same columns go under one set of headings."""
+    """Cut the panels into blocks that fit a page. Panels with the same columns share headings."""
     most_rows = _LINES_A_PAGE - _LINES_OF_HEADINGS - 1
     for columns, alike in itertools.groupby(table.panels, lambda panel: panel.columns):
         panels = list(alike)

@@ -1,1 +1,1 @@
-"""From named numbers to sums, summaries and ranks. Nothing here touches a file."""
+"""From the results of single replications to sums, measures and ranks. No file is touched here."""

@@ -1,8 +1,12 @@
-"""Summing replications into arrays over cells and terms, and merging those sums.
+"""Summing the replications of each cell, and merging the sums that different workers made.
 
-Rounding depends on the order of a sum, so that order is fixed. Replications are summed a *leaf* at
-a time, and the leaves are merged as in a binary tree. Any worker can then compute any node of the
-tree, and the total has the same bits however the work was cut.
+Rounding depends on the order of a sum, so that order is fixed. A fixed number of consecutive
+replications, called a *leaf*, is summed first. Leaves are then merged in pairs, and those in pairs,
+as in a binary tree. Any worker can compute any node of the tree, so the total is the same to the
+last bit however the work was divided.
+
+The sums of one quantity are kept as a *record*: its count, its mean, its central sums of powers up
+to the fourth, and how often it was above and below zero.
 """
 
 import functools
@@ -23,31 +27,37 @@ from mcsim.study.measures.quantiles import MARGIN, Excerpts, Sketches, quantiles
 from mcsim.study.measures.registry import SOLVER_TOLERANCE, Term
 from mcsim.study.pieces import NO_FIT, Columns, Source
 
-# The record of −x has these fields of the record of x, with these signs.
+# To turn the moments of x into those of −x, take these fields and multiply them by these signs.
 _MIRRORED_FIELDS, _MIRRORED_SIGNS = [COUNT, MEAN, M2, M3, M4, ABOVE, BELOW], (1, -1, 1, -1, 1, 1, 1)
 
 
 class Key(NamedTuple):
-    """The name of one sum: its term, whose it is, and of which parameter or output."""
+    """Identifies one sum: the quantity summed, the estimator, and the parameter or output.
+
+    For a paired difference, `versus` is the second estimator.
+    """
 
     term: str
     estimator: str
-    """The label of any procedure."""
+    """The label of an estimator, or of a statistic."""
     parameter: str = ""
     versus: str = ""
 
 
 def leaf_length(design: Design, n: int) -> int:
-    """The replications in the smallest stored sum.
+    """The number of consecutive replications that are summed before any sums are merged.
 
-    A user's function may be slow, so its pieces may be short. A summary-only run keeps no rows to
-    sum again, so there the smallest sum must be as short as the shortest piece.
+    A user's function may be slow, so its results are saved a few replications at a time. A
+    summary-only run saves nothing but sums, so with such a function the sums must be just as short.
     """
     return WIDEST if design.summary_only and design.has_user_code else stream_length(n)
 
 
 def node_length(start: int, stop: int, leaf: int) -> int:
-    """The length of the smallest node that starts with these replications; 0 if there is none."""
+    """The length of the smallest node of the summation tree that holds these replications.
+
+    It is a power of two, and at least `leaf`. It is 0 if no such node begins at `start`.
+    """
     length = max(1 << (stop - start - 1).bit_length(), leaf)
     return 0 if start % length else length
 
@@ -66,12 +76,12 @@ _Planned = tuple[Key, Term, list[Source]]
 
 
 def _error_source(label: str, outputs: Outputs) -> Source:
-    """Of a forecast. Only its size matters."""
+    """The column of a forecast's error, or its absolute value if only the square is given."""
     return label, "root of squared_error" if outputs.is_squared else "error"
 
 
 def _derived_sources(label: str, outputs: Outputs) -> dict[Source, Callable[[Columns], Array]]:
-    """The sources that are worked out from the stored outputs."""
+    """The columns that are computed from the stored ones, such as relative errors, as functions."""
 
     def estimate(name: str, columns: Columns) -> Array:
         return columns[label, name]
@@ -124,13 +134,18 @@ def _paired_terms(procedures: tuple[tuple[str, Outputs], ...]) -> Iterator[_Plan
 
 
 class Terms:
-    """Everything that is summed for some procedures, given the outputs that they declare."""
+    """The list of quantities to sum for some estimators and statistics, and how to compute each.
+
+    A *source* is a column of values that a quantity is computed from, with one for each
+    replication.
+    """
 
     def __init__(self, procedures: tuple[tuple[str, Outputs], ...]) -> None:
         planned = [each for pair in procedures for each in _own_terms(*pair)]
         planned += _paired_terms(procedures)
         self.keys = tuple(key for key, _, _ in planned)
-        # The sources that are sorted come first, so that their runs lie together.
+        # The columns whose quantiles are needed come first, so that they can be sorted as one
+        # block.
         by_need = sorted(planned, key=lambda each: not each[1].levels)
         self.sources = list(dict.fromkeys(source for *_, used in by_need for source in used))
         self.estimates = {
@@ -140,7 +155,7 @@ class Terms:
             for column in (name, *ends_of(name))
             if each.knows(name)
         }
-        """The sources that enter the formulas less a truth, each with its parameter."""
+        """The columns from which the true value is subtracted, each with its parameter."""
         self.truths = {(label, truth_of(name)) for label, each in procedures for name in each.drawn}
         self.derived = {k: f for pair in procedures for k, f in _derived_sources(*pair).items()}
         places = {source: place for place, source in enumerate(self.sources)}
@@ -149,7 +164,7 @@ class Terms:
             float,
         )
         self.ranked = {key: (term, places[used[0]]) for key, term, used in planned if term.levels}
-        """The terms whose quantiles are wanted, each with the place of its source."""
+        """The quantities whose quantiles are needed, each with its position in `sources`."""
         self.quantiles = [(key, level) for key, (t, _) in self.ranked.items() for level in t.levels]
 
     @staticmethod
@@ -157,7 +172,7 @@ class Terms:
         return _cached_terms(tuple(procedures.items()))
 
     def quantile_rows(self, cells: int) -> tuple[Indices, Array]:
-        """For each cell and quantile, its row among (cells × ranked terms), and its level."""
+        """For each quantile in each cell, its row among the sorted values, and its level."""
         places = {key: place for place, key in enumerate(self.ranked)}
         within = np.array([places[key] for key, _ in self.quantiles], np.intp)
         rows = np.add.outer(np.arange(cells) * len(places), within).ravel()
@@ -168,18 +183,22 @@ _cached_terms = functools.lru_cache(maxsize=64)(Terms)
 
 
 class Sums(NamedTuple):
-    """All that the measures need of a run of replications of some cells."""
+    """The sums of some consecutive replications of some cells, from which every measure follows."""
 
     keys: tuple[Key, ...]
     records: Array
-    """(cells, keys, RECORD_SIZE)."""
+    """The count and the moments of each quantity, with the shape (cells, keys, RECORD_SIZE)."""
     ranked: tuple[Key, ...]
     order: Excerpts | Sketches
-    """What is kept for the quantiles of the `ranked` keys."""
+    """The order statistics or histograms that give the quantiles of the quantities in `ranked`."""
 
 
 def _runs(columns: Columns, terms: Terms, truths: Mapping[str, Array]) -> Array:
-    """(sources, cells, blocks, WIDTH), with NaN for what is not to be counted."""
+    """Gather the columns to be summed into one array, of shape (sources, cells, blocks, WIDTH).
+
+    Estimates become errors, by subtracting the true value. A value that must not be counted, such
+    as that of a failed fit, becomes NaN.
+    """
     cells, reps = columns[terms.sources[0]].shape
     runs = empty_lanes(len(terms.sources), cells, blocks_for(reps))
     flat = runs.reshape(len(terms.sources), cells, -1)
@@ -210,7 +229,7 @@ def _runs(columns: Columns, terms: Terms, truths: Mapping[str, Array]) -> Array:
 
 
 def _sorted_terms(runs: Array, terms: Terms, reps: int) -> Array:
-    """A sorted row for each cell and ranked term."""
+    """Sort the values whose quantiles are needed, with a row for each cell and quantity."""
     cells, count = runs.shape[1], len(terms.ranked)
     sources = max((place + 1 for _, place in terms.ranked.values()), default=0)
     targets = np.full((2, sources, cells), -1)
@@ -225,7 +244,11 @@ def _sorted_terms(runs: Array, terms: Terms, reps: int) -> Array:
 def sum_up(
     columns: Columns, terms: Terms, design: Design, leaf: int, margin: float = MARGIN
 ) -> Sums:
-    """The sums of columns that have a row for each cell of the design, and start with a leaf."""
+    """Sum some replications. Each column has a row for each cell of the design.
+
+    The first replication's number must be a multiple of `leaf`, to keep the order of summation
+    fixed.
+    """
     cells, names = design.cell_count, set(terms.estimates.values())
     truths = {name: np.nan_to_num(design.truths(name)) for name in names}
     runs = _runs(columns, terms, truths)
@@ -248,7 +271,7 @@ def sum_up(
 
 
 def _sources(cells: Indices, columns: Any, width: int) -> Indices:
-    """Where each (cell, column) is in a table of this width; −1 where either of the two is −1."""
+    """The flat index of each (cell, column) in a table of this width, or −1 if either is −1."""
     columns = np.asarray(columns, np.intp)
     is_there = np.logical_and.outer(cells >= 0, columns >= 0)
     return np.where(is_there, np.add.outer(cells * width, columns), -1).ravel()
@@ -261,14 +284,18 @@ class Accumulator:
         self.terms, self._cells, self._leaf, self._margin = terms, cells, leaf, margin
         self._shape = cells, len(terms.keys), RECORD_SIZE
         self._nodes: dict[int, Array] = {}
-        """By length, the nodes of the tree that still wait for the node after them."""
+        """Partial sums, by their length, that wait to be merged with the next of that length."""
         self._seen = np.zeros(self._shape[:2], np.int64)
         """How many replications went into each sum, whether or not they gave a value."""
         self._excerpts: list[Excerpts] = []
         self._sketches = Sketches.empty(cells * len(terms.ranked))
 
     def add(self, start: int, stop: int, new: Sums, sources: Indices | None = None) -> None:
-        """`sources` has each cell's row in the new sums, or −1. By default they are the same."""
+        """Add the sums of the replications from `start` up to `stop`.
+
+        `sources` gives each cell's row in `new`, or −1 if it has none. By default the rows are the
+        cells.
+        """
         sources = np.arange(self._cells) if sources is None else sources
         (rows,) = (sources >= 0).nonzero()
         columns, records = self._matched(new.keys, new.records[sources[rows]])
@@ -276,7 +303,9 @@ class Accumulator:
         place = ... if is_all else (rows[:, None], columns)
         self._seen[place] += stop - start
         length = node_length(start, stop, self._leaf) or self._leaf
-        while start & length:  # it is the second of a pair, as in adding one to a binary number
+        # While this sum is the second of a pair, merge it with the first, as a carry in binary
+        # addition.
+        while start & length:
             records = _merged(self._waiting(length)[place], records)
             self._nodes[length][place] = 0.0
             length *= 2
@@ -290,7 +319,8 @@ class Accumulator:
         else:
             count = len(self.terms.quantiles)
             self._excerpts.append(new.order.taken(_sources(sources, range(count), count)))
-            # Pooling only once the excerpts have grown severalfold keeps the sorting cheap.
+            # The kept order statistics are merged only once they have grown severalfold, which
+            # saves sorting.
             widths = [each.values.shape[1] for each in self._excerpts]
             if sum(widths) > 4 * widths[0]:
                 self._excerpts = [self._pooled_excerpts()]
@@ -301,12 +331,13 @@ class Accumulator:
         return self._nodes[length]
 
     def _matched(self, keys: tuple[Key, ...], records: Array) -> tuple[list[int], Array]:
-        """Our columns for sums that may have other keys, and their records for those columns."""
+        """Match stored sums to ours by key. Returns our columns, and the records for them."""
         if keys == self.terms.keys:
             return list(range(len(keys))), records
         ours, columns = {key: place for place, key in enumerate(self.terms.keys)}, {}
         for place, key in enumerate(keys):
-            if key.versus and key not in ours:  # stored before the estimators were reordered
+            # This paired difference was stored with the two estimators in the other order.
+            if key.versus and key not in ours:
                 key = key._replace(estimator=key.versus, versus=key.estimator)
                 records[:, place] = records[:, place, _MIRRORED_FIELDS] * _MIRRORED_SIGNS
             if key in ours:
@@ -318,10 +349,10 @@ class Accumulator:
         return Excerpts.pooled(self._excerpts, levels, self._margin)
 
     def records(self) -> Array:
-        """(cells, keys, RECORD_SIZE).
+        """The count and the moments of each quantity so far, as (cells, keys, RECORD_SIZE).
 
-        Sums that an earlier release stored may lack a term. Such a term is left empty, rather than
-        describe fewer replications than the table says.
+        The sums that an earlier release stored may lack a quantity. It is then left empty, so that
+        it does not describe fewer replications than the table says.
         """
         total = np.zeros(self._shape)
         for length in sorted(self._nodes):
@@ -337,9 +368,12 @@ class Accumulator:
         return Sums(self.terms.keys, self.records(), (*self.terms.ranked,), order)
 
     def imprecision(self) -> Array:
-        """Each cell's largest ratio of standard error to mean absolute error, over its estimators
-        and coefficients. The ratio is the same for MAPE. An estimator that has no coefficients is
-        judged on the one parameter that it has."""
+        """Each cell's largest relative standard error of a mean absolute error.
+
+        The largest is taken over the estimators and their coefficients, and the ratio is the same
+        for MAPE. An estimator that gives a single parameter is judged on that, even if it is no
+        coefficient.
+        """
         judged: dict[str, set[str]] = {}
         for (label, _), name in self.terms.estimates.items():
             judged.setdefault(label, set()).add(name)
@@ -371,15 +405,17 @@ class Totals:
         self.records = np.zeros((design.cell_count, len(keys) + 1, RECORD_SIZE))
         self.quantiles = np.full((design.cell_count, len(wanted) + 1, 2), np.nan)
         self.imprecision = np.zeros(design.cell_count)
-        """That of `Accumulator.imprecision`, in a study that runs to a precision."""
+        """Each cell's largest relative standard error of an MAE, if a precision is asked for."""
         self._has_a_precision = bool(design.precision)
 
     def settle(self, cells: Indices, accumulator: Accumulator) -> None:
+        """Record the final sums of these cells, and compute their quantiles."""
         terms, (keys, records, _, order) = accumulator.terms, accumulator.sums()
         rows, levels = terms.quantile_rows(len(cells))
         if isinstance(order, Sketches):
             sizes, found = order.quantiles(rows, levels)
-            # An earlier release may have stored sums of these values without a sketch.
+            # An earlier release may have summed these values without keeping a histogram of them.
+            # Their quantiles are then unknown.
             counts = records[:, [keys.index(key) for key, _ in terms.quantiles], COUNT]
             found[sizes != counts.ravel()] = np.nan
         else:

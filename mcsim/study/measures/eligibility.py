@@ -1,4 +1,8 @@
-"""Why a result may not be ranked: its estimator, its parameter, or a mean that does not exist."""
+"""The reasons why an estimator's result in a cell is left out of the ranking.
+
+The estimator may be unsuitable or fail too often, the parameter may not be identified, or the
+errors may have too heavy a tail for their mean to exist.
+"""
 
 from collections.abc import Mapping
 from enum import IntEnum
@@ -42,25 +46,30 @@ def is_unidentified(exclusions: NDArray[Any]) -> Mask:
 
 # The measures that are means of the errors, and those that are means of their squares.
 _OF_ERRORS, _OF_SQUARES = ("mape", "mae", "bias", "mean"), ("rmse", "mse", "sd", "efficiency")
-# A sum is dominated when, in effect, fewer replications than this make it up.
+# A sum of squares counts as dominated by outliers if, in effect, fewer replications than this make
+# it up.
 _FEW = 10
 # The least ratios of a mean square to a squared mean that count as a heavy tail. Under normality
 # the ratio is 1.6 for absolute errors, and 3 for squared errors.
 _HEAVY_ERRORS, _HEAVY_SQUARES = 10, 20
 _LIGHT_KURTOSIS = 4
-# Errors that a few replications dominate count as unbounded if their root sum of squares is above
-# this.
+# A built-in method's estimates of a coefficient are taken to be bounded, and so to have a mean,
+# unless the root of their sum of squared deviations is above this.
 _BEYOND_BOUNDS = 100
 
 
 def _estimator_faults(entry: EstimatorEntry, family: list[ModelEntry]) -> NDArray[Any]:
-    """For each model, why the estimator's error says too little for it to be named the best."""
+    """For each model, any reason why this estimator may not be named the best.
+
+    It may be inconsistent, fit too small an order, or start its search at the true values.
+    """
     names, start = entry.coefficients_for(family[0]), entry.options.get("start")
     exclusions = np.full(
         len(family), Exclusion.NONE if entry.consistent else Exclusion.NOT_CONSISTENT
     )
     unfitted = set(family[0].names) - set(names)
-    # It may estimate any parameter, so its order is no handicap.
+    # A user's function that names its own estimates need not give every coefficient, so its order
+    # is never counted as too small.
     is_partial = bool(entry.call) and not entry.is_linear
     if unfitted and entry.consistent and entry.has_truth_in(family[0]) and not is_partial:
         exclusions[[any(map(model.truth_of, unfitted)) for model in family]] = (
@@ -90,7 +99,10 @@ def _identification(ratios: tuple[Ratio, ...], p: int, q: int) -> NDArray[Any]:
 
 
 def design_exclusions(design: Design) -> NDArray[Any]:
-    """The bars that the design alone sets, over (cell, parameter, estimator)."""
+    """The reasons not to rank that are known before any simulation, as `Exclusion` codes.
+
+    The array is over (cell, parameter, estimator).
+    """
     parameters = design.parameters
     exclusions = np.zeros((len(design.models), len(parameters), len(design.estimators)), np.int8)
     for family in design.families:
@@ -146,7 +158,10 @@ class _Tail:
         return self.is_dominated & (ratio > np.maximum(least, np.cbrt(self.count)))
 
     def was_withheld(self, measure: str) -> Mask:
-        """Whether the table was written without this standard error, and not for an overflow."""
+        """Whether a stored standard error was left out because the mean does not exist.
+
+        One that is missing because it overflowed does not count.
+        """
         is_null = np.isnan(self._arrays[f"{measure}_se"]) & (self.count > 1)
         return is_null & (np.abs(self._arrays[measure]) < 1e60)
 
@@ -155,13 +170,14 @@ class _Tail:
 def estimates_without_means(
     design: Design, arrays: Mapping[str, Floats], count: Floats
 ) -> dict[str, Mask]:
-    """By measure, the results of a summary in which the mean behind it does not exist."""
+    """For each measure, a mask of the results whose errors are too heavy-tailed for it to exist."""
     tail, (no_mean, no_variance) = _Tail(arrays, count), _errors_lack(design)
     # A regression coefficient is a kind of weighted mean, so it has the same tail as the mean.
     betas = {name for family in design.families for name in family[0].betas}
     kinds = ["mean" if name in betas else name for name in design.parameters]
     names = np.array(kinds)[:, None]
-    # Built-in methods keep most coefficients within bounds, so their rare large errors are no tail.
+    # Built-in methods keep most coefficients within bounds, so a few large errors do not show a
+    # heavy tail.
     is_built_in = np.array([not entry.call for entry in design.estimators], bool)
     is_bounded = np.outer([*map(is_coefficient, kinds)], is_built_in)
     is_bounded = is_bounded & (arrays["sd"] * np.sqrt(tail.count) < _BEYOND_BOUNDS)
@@ -183,7 +199,10 @@ def estimates_without_means(
 def outputs_without_means(
     design: Design, output: str, arrays: Mapping[str, Floats]
 ) -> dict[str, Mask]:
-    """The same for the mean and the sd of one output, over (cell, statistic, estimator)."""
+    """Masks of where a statistic's output is too heavy-tailed to have a "mean", and an "sd".
+
+    They are over (cell, statistic, estimator).
+    """
     tail = _Tail(arrays, arrays["reps"] - arrays["failed"])
     no_mean, no_variance = _errors_lack(design)
     is_users = np.array([bool(entry.call) for entry in design.statistics], bool)[:, None]
@@ -194,7 +213,8 @@ def outputs_without_means(
         "cost": (no_mean, no_variance),
     }.get(output, (np.False_, np.False_))
 
-    # No mean absolute deviation is stored, so a multiple of the spread stands in for it.
+    # No mean absolute deviation is stored, so a multiple of the range from the 10% to the 90%
+    # quantile stands in for it.
     spread = 0.75 * (arrays["q90"] - arrays["q10"])
     can_tell = (is_users | (output in ("error", "squared_error"))) & (spread > 0)
     least = _HEAVY_SQUARES if output == "squared_error" else _HEAVY_ERRORS

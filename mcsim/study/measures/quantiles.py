@@ -1,7 +1,8 @@
-"""Quantiles of many cells at once, without keeping every value.
+"""Quantiles of many cells at once, without holding every value in memory.
 
-A run that keeps its rows has exact quantiles, from `Excerpts`. A run that does not has approximate
-ones, from `Sketches`. Both can be merged in any order, and both give order statistics.
+A run that stores every replication has exact quantiles, from `Excerpts`, which keep the sorted
+values near each one. A summary-only run has approximate quantiles, from `Sketches`, which are small
+histograms. Both can be merged in any order.
 """
 
 import math
@@ -17,13 +18,14 @@ from mcsim.kernels.summaries import sketches
 
 Ranks = NDArray[np.int64]
 
-# An excerpt keeps the values within so many standard deviations of the rank that it is for.
+# The rank of a quantile in part of a sample is binomial. The sorted values are kept for this many
+# of its standard deviations on each side.
 MARGIN = 7.0
 _LONGEST_IN_LANES = 1 << 14  # longer rows would not stay in the cache
 
 
 class ExcerptTooShort(Exception):
-    """An order statistic was not kept. By chance, that is rarer than once in 10¹⁰."""
+    """A quantile lies outside the sorted values that were kept. The chance is below 1 in 10¹⁰."""
 
 
 def _ranks(count: Ranks, levels: Array) -> tuple[Ranks, Array, NDArray[np.bool_]]:
@@ -42,8 +44,11 @@ def _ranks(count: Ranks, levels: Array) -> tuple[Ranks, Array, NDArray[np.bool_]
 
 
 def quantiles(count: Ranks, levels: Array, order_statistics: Callable[[Ranks], Array]) -> Array:
-    """Rows of a quantile, interpolated linearly, and its standard error. That is McKean and
-    Schrader's, from the order statistics that bound a 95% interval."""
+    """Each quantile, interpolated linearly, and its standard error, as two columns.
+
+    The standard error is McKean and Schrader's, from the order statistics that bound a 95%
+    interval.
+    """
     ranks, weight, has_interval = _ranks(count, levels)
     left, right, low, high = order_statistics(ranks).T
     with np.errstate(invalid="ignore", over="ignore"):
@@ -53,15 +58,15 @@ def quantiles(count: Ranks, levels: Array, order_statistics: Callable[[Ranks], A
 
 
 def _suits_lanes(count: int, length: int) -> bool:
-    """Whether so many rows of this length are sorted more quickly in lanes than by NumPy."""
+    """Whether our kernel, which sorts several rows at once, beats NumPy for this shape."""
     return count >= WIDTH // 2 and 1 < length <= _LONGEST_IN_LANES
 
 
 def sorted_rows(rows: Array, length: int, plain: Ranks, absolute: Ranks, out: Array) -> Array:
-    """Sort the first `length` values of each row, with NaN last and with no negative zero.
+    """Sort the first `length` values of each row into `out`, with NaN last and −0 turned into 0.
 
-    `plain` names the row of `out` that each goes to, or has −1 for none. `absolute` does the same
-    for their absolute values, and may be empty.
+    `plain[i]` is the row of `out` that receives row i, or −1 to skip it. `absolute[i]` likewise
+    receives its sorted absolute values, and `absolute` may be empty.
     """
     if _suits_lanes(len(rows), length):
         sketches.sort_rows(rows, plain, absolute, empty_lanes(length + 1), out)
@@ -82,7 +87,7 @@ def sort_in_place(rows: Array) -> None:
 
 
 def _sizes(ordered: Array) -> Ranks:
-    """How many values each sorted row has. NaN is no value, and sorts last."""
+    """The number of values other than NaN in each sorted row."""
     sizes = np.full(len(ordered), ordered.shape[1])
     if (gappy := np.isnan(ordered[:, -1])).any():
         sizes[gappy] -= np.isnan(ordered[gappy]).sum(axis=1)
@@ -90,25 +95,25 @@ def _sizes(ordered: Array) -> Ranks:
 
 
 class Excerpts(NamedTuple):
-    """The sorted values near some quantiles. Each row is for one quantile of one term in one cell.
+    """The sorted values near some quantiles, with a row for each quantile of each cell.
 
-    Pieces are samples of one distribution, so the quantile of them all lies very near that of
-    each. A piece therefore keeps only the values near that rank, and a count of those below. The
-    merged excerpt shows whether enough was kept.
+    Every batch of replications is a sample of the same distribution, so the quantile of them all
+    lies near the quantile of each. A batch therefore keeps only the values near its own quantile,
+    and counts those below. After merging, `floor` and `ceiling` show whether enough was kept.
     """
 
     values: Array
-    """Sorted, and padded with NaN."""
+    """The values that were kept, sorted and padded with NaN."""
     size: Ranks
-    """How many values there were."""
+    """The size of the whole sample, including the values that were dropped."""
     below: Ranks
     floor: Array
-    """No value that was dropped from below exceeds it."""
+    """An upper bound on the small values that were dropped. `ceiling` bounds the large ones."""
     ceiling: Array
 
     @classmethod
     def of(cls, ordered: Array, rows: Ranks, levels: Array, margin: float) -> "Excerpts":
-        """An excerpt for each level, from the sorted row that `rows` names."""
+        """For each i, keep the values near the `levels[i]` quantile of the row `rows[i]`."""
         sizes, limit = _sizes(ordered)[rows], np.full(len(rows), np.inf)
         return cls(ordered, sizes, np.zeros_like(sizes), -limit, limit)._near(rows, levels, margin)
 
@@ -142,7 +147,7 @@ class Excerpts(NamedTuple):
         return Excerpts(values, self.size, self.below + first, floor, ceiling)
 
     def taken(self, sources: Ranks) -> "Excerpts":
-        """The rows that `sources` names, with an empty one for −1."""
+        """Pick rows by their positions in `sources`. The position −1 gives an empty row."""
         if np.array_equal(sources, np.arange(len(self.size))):
             return self
         fields = [field[sources] for field in self]
@@ -188,7 +193,7 @@ class Sketches(NamedTuple):
 
     @classmethod
     def of(cls, ordered: Array) -> "Sketches":
-        """From sorted rows with no negative zero."""
+        """Make a histogram of each row. The rows must be sorted, and must not contain −0."""
         sizes, made = _sizes(ordered), cls.empty(len(ordered), ordered.size)
         if not len(ordered):
             return made
@@ -202,7 +207,7 @@ class Sketches(NamedTuple):
         return Sketches(*self[:2], self.buckets[used], self.counts[used], lowest, highest)
 
     def merged(self, other: "Sketches", sources: Ranks) -> "Sketches":
-        """Each sketch with the one of `other` that `sources` names, or with none for −1."""
+        """Add histogram `sources[i]` of `other` to our histogram i. A −1 there adds nothing."""
         if not len(self.buckets) and np.array_equal(sources, np.arange(len(other.dropped))):
             return other
         made = self.empty(len(sources), len(self.buckets) + len(other.buckets))
@@ -214,14 +219,14 @@ class Sketches(NamedTuple):
         )
 
     def quantiles(self, rows: Ranks, levels: Array) -> tuple[Ranks, Array]:
-        """The sizes of these sketches, and a quantile of each with its standard error."""
+        """The sample sizes of these histograms, and a quantile of each with its standard error."""
         before = np.zeros(len(self.counts) + 1, np.int64)
         np.cumsum(self.counts, out=before[1:])
         firsts = before[self.offsets[rows]]
         sizes = before[self.offsets[rows + 1]] - firsts
 
         def order_statistics(ranks: Ranks) -> Array:
-            """The values in a bucket are taken to be evenly spread."""
+            """Estimate the values of these ranks, taking those in a bucket to be evenly spread."""
             if not len(self.counts):
                 return np.full(ranks.shape, np.nan)
             dropped, overall = self.dropped[rows, None], ranks + firsts[:, None]

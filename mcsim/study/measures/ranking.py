@@ -29,7 +29,8 @@ from mcsim.study.measures.registry import (
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 
-# Each of these measures is compared by way of another, which puts the estimators in the same order.
+# Within a cell, MAPE puts the estimators in the same order as MAE, and MSE as RMSE, so each pair
+# shares one test.
 _COMPARED_AS = {"mape": "mae", "mse": "rmse"}
 
 
@@ -39,10 +40,11 @@ def cell_axes(design: Design) -> dict[str, NDArray[np.intp]]:
 
 
 class CellArrays(dict[str, Floats]):
-    """The numeric columns of a table, each as an array over the cells and some columns of labels.
+    """The numeric columns of a table, as arrays over axes such as (cell, parameter, estimator).
 
-    A column is converted when it is first asked for. NaN stands for a null, for a row that the
-    table lacks, and for a column that it lacks. Rows with other labels are left out.
+    `axes` names the columns of labels that make the axes after the cell, and lists their labels.
+    Rows with other labels are left out. A column is converted when it is first asked for. NaN
+    stands for a null, and for a row or a column that the table lacks.
     """
 
     def __init__(
@@ -53,9 +55,9 @@ class CellArrays(dict[str, Floats]):
         only: tuple[str, str] | None = None,
         completed: Callable[[], pa.Table] | None = None,
     ) -> None:
-        """`only` is a further column of labels, and the one label that is wanted in it.
+        """`only`, such as ("output", "pvalue"), keeps just the rows with that label in that column.
 
-        `completed` gives the table with the measures that an older folder did not store. That can
+        `completed` returns the table with the measures that an older folder did not store. That can
         be slow, so it is called only if one of them is asked for.
         """
         super().__init__()
@@ -99,7 +101,7 @@ class CellArrays(dict[str, Floats]):
         return self["reps"] - self["failed"] - self.missing
 
     def withhold(self, without_means: Mapping[str, Mask]) -> None:
-        """Drop the standard errors of the results whose mean does not exist, by measure."""
+        """Blank the standard errors where a measure does not exist, given a mask for each."""
         for measure, chosen in without_means.items():
             self._withheld[f"{measure}_se"] = chosen & self.present
             self.pop(f"{measure}_se", None)
@@ -108,21 +110,21 @@ class CellArrays(dict[str, Floats]):
         return self._withheld.get(f"{measure}_se", np.zeros_like(self.present))
 
     def rows(self, chosen: Mask) -> Mask:
-        """The rows of the table that a mask picks."""
+        """Turn a mask over these arrays into a mask over the rows of the table."""
         rows = np.zeros(len(self._is_kept), bool)
         rows[self._is_kept] = chosen.ravel("F")[self._places]
         return rows
 
 
 def may_be_missing(design: Design) -> bool:
-    """Whether it is worth counting the missing estimates of a summary that was stored without."""
+    """Whether an older summary, which did not count missing estimates, is likely to have any."""
     return any(entry.call for entry in design.estimators)
 
 
 def estimate_arrays(
     design: Design, summary: pa.Table, completed: Callable[[], pa.Table] | None = None
 ) -> CellArrays:
-    """A summary, over (cell, parameter, estimator)."""
+    """The columns of the summary table, as arrays over (cell, parameter, estimator)."""
     axes = {"parameter": design.parameters, "estimator": [e.label for e in design.estimators]}
     arrays = CellArrays(design, summary, axes, completed=completed)
     if "missing_share" in summary.column_names or may_be_missing(design):
@@ -146,10 +148,11 @@ def output_arrays(
 
 
 def forecast_arrays(design: Design, statistics: pa.Table, output: str) -> CellArrays:
-    """The summary of one output of the forecasts, over (cell, comparison, forecaster).
+    """The summary of one output of the forecasts, as arrays over (cell, comparison, forecaster).
 
-    A comparison has the position of the statistic that it is listed under. The forecasters are the
-    estimators, and then the user's forecasts that are ranked under their own labels.
+    A comparison is a set of forecasts that are ranked against each other, and it has the position
+    of the statistic whose table shows them. The forecasters are the estimators, followed by any of
+    the user's forecasts that use no estimator.
     """
     forecasts, estimators = design.ranked_forecasts, [entry.label for entry in design.estimators]
     names = list(dict.fromkeys([*estimators, *(each.name for each in forecasts.values())]))
@@ -173,26 +176,31 @@ def forecast_arrays(design: Design, statistics: pa.Table, output: str) -> CellAr
 
 
 class PairDifferences(NamedTuple):
-    """The margins of the estimator on the third axis over the one on the fourth."""
+    """The difference in a measure between each two estimators, and whether it is significant.
+
+    The arrays are over (cell, parameter, first estimator, second estimator).
+    """
 
     gap: Floats
     """The second one's error less the first one's."""
     se: Floats
     is_win: Mask
     is_tie: Mask
-    """Neither wins, and they are shown to be close. A pair may also be left undecided."""
+    """Whether the two are shown to be close. With little evidence, a pair neither wins nor ties."""
 
 
 class Verdicts(NamedTuple):
+    """Masks of the best estimator in each cell, those tied with it, and those left undecided."""
+
     best: Mask
-    """At most one estimator for each cell and parameter."""
+    """The best estimator. There is at most one for each cell and parameter."""
     tied: Mask
     undecided: Mask
-    """For too little evidence."""
+    """The estimators that are shown neither to be worse than the best nor to be close to it."""
 
 
 def as_first(values: NDArray[Any]) -> NDArray[Any]:
-    """Values of single estimators, shaped to stand for the first of each pair."""
+    """Add an axis to each estimator's values, so that they broadcast as the first of each pair."""
     return values[..., :, None]
 
 
@@ -206,7 +214,7 @@ def of_chosen(pairs: NDArray[Any], chosen: Mask) -> NDArray[Any]:
 
 
 def least_of(sizes: Floats, among: Mask) -> Mask:
-    """Picks the estimator with the least size, and the first of several that are equal."""
+    """A mask of the estimator with the least value in each cell. The first is taken in a tie."""
     least = np.min(sizes, axis=-1, where=among, initial=np.inf, keepdims=True)
     is_least = among & (sizes == least)
     return is_least & (np.cumsum(is_least, axis=-1) == 1)
@@ -226,7 +234,7 @@ class Ranking:
 
     @property
     def labels(self) -> list[str]:
-        """The labels of those that are ranked."""
+        """The labels of the estimators, or of the forecasts, that are ranked."""
         return [*map(str, self.arrays.axes["estimator"])]
 
     @cached_property
@@ -266,9 +274,10 @@ class Ranking:
         return (exclusions * self.fails_often).astype(np.int8)
 
     def exclusions(self, measure: str) -> NDArray[Any]:
-        """For each result, the `Exclusion` that keeps it out of the ranking, if there is one."""
+        """For each result, the `Exclusion` that keeps it out of the ranking, or else 0."""
         exclusions = self.design_exclusions
-        # A fit can be sound even if its coefficients are not identified.
+        # A measure of the whole fit, such as its iterations, is valid even if the coefficients are
+        # not identified.
         if not MEASURES[measure].by_parameter:
             exclusions = np.where(is_unidentified(exclusions), 0, exclusions)
         exclusions = np.maximum(exclusions, self.failure_exclusions)
@@ -302,11 +311,14 @@ class Ranking:
             return self.tolerances / np.abs(self.arrays["truth"] if is_relative else 1)
 
     def sizes(self, measure: str) -> Floats:
-        """What is ranked. Errors below the solvers' tolerance count as exact, and so as equal."""
+        """The absolute values of a measure, by which the estimators are ranked.
+
+        Values below the solvers' tolerance are raised to it, so that they all count as equal.
+        """
         return np.maximum(np.abs(self.arrays[measure]), self._tolerance_of(measure))
 
     def _gaps(self, measure: str, ours: Floats, theirs: Floats) -> tuple[Floats, Floats, Floats]:
-        """Each pair's gap, with its standard error and the number of replications behind it."""
+        """Each pair's difference in a measure, with its standard error and its sample size."""
         errors, counts = self.arrays[f"{measure}_se"], self.arrays.counted
         # Treating two estimators as independent overstates the standard error of their gap.
         gap, se = theirs - ours, np.hypot(as_first(errors), as_second(errors))
@@ -319,7 +331,7 @@ class Ranking:
         gap = np.where(is_paired, -difference, gap)
         se = np.where(is_paired, self.paired(f"{kind}_difference_se") / unit, se)
         count = np.where(is_paired, self.paired("reps"), count)
-        # The sign test can still separate them.
+        # Where the standard error overflows, one is taken that gives the z value of the sign test.
         if (overflows := is_paired & ~np.isfinite(se)).any():
             won, lost = self.paired("won"), self.paired("lost")
             z = np.sign(gap) * (won - lost) * np.sqrt(count / (won + lost))
@@ -339,7 +351,8 @@ class Ranking:
             are_same |= self.paired("won") + self.paired("lost") == 0
 
         differ = ~are_same & (np.abs(gap) > half_width) & (np.abs(gap) >= NEGLIGIBLE_LEAD * larger)
-        # Two biases may both be nearly zero, so their gap is set against the spread.
+        # Two biases may both be nearly zero, so their difference is judged relative to the standard
+        # deviation of the estimates.
         sd = self.arrays["sd"]
         scale = np.minimum(as_first(sd), as_second(sd)) if measure == "bias" else larger
         are_close = are_same | (np.abs(gap) + half_width <= WIDEST_TIE * scale)
@@ -351,7 +364,9 @@ class Ranking:
         return PairDifferences(gap, se, are_sound & differ & (gap > 0), is_tie)
 
     def differences(self, measure: str) -> PairDifferences:
-        if measure != "mape" or not self.design.drawn:  # Drawn truths weight the errors unequally.
+        # If the true values are random, MAPE weights the errors unequally, and may rank differently
+        # from MAE.
+        if measure != "mape" or not self.design.drawn:
             measure = _COMPARED_AS.get(measure, measure)
         if measure not in self._differences:
             self._differences[measure] = self._compare(measure)
@@ -365,12 +380,13 @@ class Ranking:
             self.eligible(measure),
             self.differences(measure),
         )
-        # One that fails on the hard series can have the least error, and yet lose on the rest.
+        # An estimator that fails on the hard series can have the least mean error, and yet lose on
+        # the series that both fitted. So the best is chosen among those that no other beats.
         unbeaten = eligible & ~(differences.is_win & as_first(eligible)).any(axis=-2)
         best = least_of(sizes, np.where(unbeaten.any(axis=-1, keepdims=True), unbeaten, eligible))
 
-        # A winner needs a rival that is also allowed to win. Without one, it must beat all the
-        # rest.
+        # If only one estimator is eligible, it is marked as the best only if it beats all the
+        # ineligible ones.
         beaten, rest = of_chosen(differences.is_win, best), self.measured(measure) & ~best
         beats_the_rest = rest.any(axis=-1) & (beaten | ~rest).all(axis=-1)
         best &= ((eligible.sum(axis=-1) > 1) | beats_the_rest)[..., None]
@@ -385,7 +401,7 @@ class Ranking:
 
 
 class ForecastRanking(Ranking):
-    """Forecasts ranked by their "rmse". Each comparison takes the place of a parameter."""
+    """Ranks forecasts by their RMSE. Forecast statistics take the place of parameters."""
 
     def __init__(self, design: Design, squared_errors: CellArrays, comparisons: pa.Table) -> None:
         squared_errors.withhold({"rmse": squared_errors.lacks_mean("mean")})
@@ -396,15 +412,21 @@ class ForecastRanking(Ranking):
 
     @cached_property
     def design_exclusions(self) -> NDArray[Any]:
-        """Only a start at the truth bars a forecast, since a wrong model may forecast best."""
+        """A forecast is excluded only if its fit starts at the true values.
+
+        A wrong order is no reason to exclude it, since a wrong model may forecast best.
+        """
         of_sigma2 = eligibility.design_exclusions(self.design)[:, -1:]
         exclusions = np.where(of_sigma2 == Exclusion.STARTS_AT_TRUTH, of_sigma2, 0)
         return np.pad(exclusions, [(0, 0), (0, 0), (0, len(self.labels) - exclusions.shape[2])])
 
     @cached_property
     def places(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-        """Indices of the forecasts: in these arrays, and in those over (cell, statistic, estimator)
-        that have a last place for the statistics of the series."""
+        """Two indices that pick the same forecasts from differently arranged arrays.
+
+        The first is for this ranking's arrays, and the second for the statistics' arrays over
+        (cell, statistic, estimator).
+        """
         design, ours, theirs = self.design, [], []
         for label, forecast in design.ranked_forecasts.items():
             statistic, fit = design.procedures()[label]

@@ -25,8 +25,9 @@ Array = NDArray[np.float64]
 Estimate = tuple[Array, Array]
 
 _LEVEL = 0.05
-# Both are shares of the larger error. A lead below the first does not count, however significant it
-# is. Two estimators tie only if their errors are shown to differ by less than the second.
+# A difference between two errors below NEGLIGIBLE_LEAD does not count, however significant it is.
+# Two estimators tie only if their errors are shown to differ by less than WIDEST_TIE. Both are
+# shares of the larger error.
 NEGLIGIBLE_LEAD, WIDEST_TIE = 0.01, 0.05
 # An estimator that gives no estimate more often than this is not ranked, since it is measured only
 # on the series that suit it.
@@ -39,29 +40,34 @@ QUANTILES = {
     "q01": 0.01, "q025": 0.025, "q05": 0.05, "q10": 0.1, "q50": 0.5,
     "q90": 0.9, "q95": 0.95, "q975": 0.975, "q99": 0.99,
 }  # fmt: skip
-# The indicators that a p-value gives, with their levels.
+# The outputs that record whether a test rejected, each with its significance level.
 REJECTIONS = {"reject01": 0.01, "reject05": 0.05, "reject10": 0.10}
 
 
 def critical_value(comparisons: int, reps: Any) -> Any:
-    """Student's t at the Bonferroni level, in a normal approximation; infinite below 4 pairs."""
+    """The two-sided 5% point of Student's t, with Bonferroni's correction for so many comparisons.
+
+    It is approximated from the normal quantile, and is infinite with fewer than 4 replications.
+    """
     z = NormalDist().inv_cdf(1 - _LEVEL / 2 / max(comparisons, 1))
     df = np.maximum(reps - 1, 2)
     return np.where(reps >= 4, np.sqrt(df * np.expm1(z**2 * (df - 1.5) / (df - 1) ** 2)), np.inf)
 
 
 class Term(NamedTuple):
-    """A number that is summed over the replications, wherever a procedure gives what it needs."""
+    """A quantity, such as the absolute error, whose moments are summed over the replications."""
 
     name: str
     formula: int
-    """One of those in `kernels.codes`."""
+    """The code of the formula that computes it, from `kernels.codes`."""
     columns: tuple[str, ...] = ("{}",)
-    """The outputs that go into the formula. {} is a parameter. Its estimate and the ends of its
-    interval enter less its truth."""
+    """The columns that the formula takes, with {} for the parameter's name.
+
+    The true value is first subtracted from an estimate and from the ends of its interval.
+    """
     constant: float = 0.0
     levels: tuple[float, ...] = ()
-    """The quantiles that are wanted of it."""
+    """The levels of the quantiles that are needed, such as 0.5 for the median."""
     needs_truth: bool = False
 
 
@@ -83,7 +89,8 @@ NO_INTERVAL = Term("no interval", codes.LACKING, ("{}", "lower_{}"))
 COVERED = Term("covered", codes.COVERED, ("{}", "se_{}"), needs_truth=True)
 
 
-# Where the truth differs by replication, these cannot be had from the errors and one true value.
+# These are summed only if the true value is drawn anew in each replication. Otherwise they follow
+# from the errors.
 TRUTH = Term("truth", codes.VALUE, ("true_{}",))
 ESTIMATE = Term("estimate", codes.VALUE, ("estimate of {}",), levels=ERROR.levels)
 RELATIVE_ERROR = Term("relative", codes.ABSOLUTE, ("relative error of {}",), levels=(0.5,))
@@ -91,12 +98,12 @@ OF_DRAWN_TRUTHS = (TRUTH, ESTIMATE, RELATIVE_ERROR)
 
 
 def wald_multiplier(level: float) -> float:
-    """How many standard errors a Wald interval reaches on each side."""
+    """The half-width of a Wald interval in standard errors, such as 1.96 at the level 0.95."""
     return -NormalDist().inv_cdf((1 - level) / 2)
 
 
 def parameter_terms(level: float, *, has_ends: bool) -> list[Term]:
-    """The terms of one parameter. If it has no interval of its own, it gets Wald's."""
+    """The quantities to sum for one parameter. Without `has_ends`, its interval is Wald's."""
     half_width = wald_multiplier(level)
     wald = [
         COVERED._replace(constant=half_width),
@@ -112,7 +119,7 @@ def parameter_terms(level: float, *, has_ends: bool) -> list[Term]:
 
 
 OUTPUT = Term("output", codes.VALUE, levels=tuple(QUANTILES.values()))
-# The terms of two procedures, each of which gives the formula its error.
+# The paired differences between two estimators' absolute errors, and between their squared errors.
 ABSOLUTE_GAP, SQUARED_GAP = Term("absolute", codes.ABSOLUTE_GAP), Term("squared", codes.SQUARED_GAP)
 
 
@@ -151,7 +158,7 @@ class Estimands(Protocol):
     def asymptotic_sd(self) -> Array: ...
 
     def record(self, term: Term) -> Array:
-        """For each row, the fields that `kernels.codes` names. The count is 0 if it has no sums."""
+        """The count and the moments of a quantity in each row. The count is 0 if it has none."""
 
     def quantile(self, term: Term, level: float) -> Estimate: ...
 
@@ -169,7 +176,7 @@ class Measure(NamedTuple):
     percent: bool = False
     """Stored as a fraction and shown as a percentage."""
     ranked: bool = False
-    """Whether the smallest in size is the best."""
+    """Whether estimators are ranked by it, with the smallest absolute value as the best."""
     by_parameter: bool = True
     """False if it describes a whole fit, and is the same in each parameter's row."""
 
@@ -277,7 +284,11 @@ def q975(rows: Estimands) -> Estimate:
 
 @_measure("Coverage", "share of fits whose interval holds the truth", percent=True)
 def coverage(rows: Estimands) -> Estimate:
-    """A fit that has no interval counts as a miss. `COVERED` counts it so, and `HOLDS` omits it."""
+    """The share of fits whose interval holds the true value. A fit with no interval is a miss.
+
+    `COVERED`, for Wald intervals, already counts such a fit. `HOLDS` leaves it out, so its count is
+    divided by the number of all the fits.
+    """
     wald, fits = rows.record(COVERED), rows.record(NO_INTERVAL)[:, COUNT]
     share = rows.record(HOLDS)[:, ABOVE] / fits
     of_ends = share, np.sqrt(share * (1 - share) / (fits - 1))
@@ -287,7 +298,7 @@ def coverage(rows: Estimands) -> Estimate:
 
 @_measure("Width", "mean width of the intervals")
 def width(rows: Estimands) -> Estimate:
-    """The sums of earlier releases hold NaN where the mean width is infinite."""
+    """The mean width. Earlier releases stored an infinite mean as NaN, which is put right here."""
     record = rows.record(WIDTH)
     value, se = mean_and_se(record)
     return np.where(np.isnan(record[:, MEAN]), np.inf, value), se
@@ -350,7 +361,10 @@ def failed_share(rows: Estimands) -> Estimate:
     "Missing estimates", "share of fits that did not fail, but gave no finite value", percent=True
 )
 def missing_share(rows: Estimands) -> Estimate:
-    """A fit that has its coefficients does not fail, even if its mean or its σ² is not finite."""
+    """The share of fits that succeeded, but have no finite estimate of this parameter.
+
+    That can happen to the mean or to σ², since a fit fails only if it lacks its coefficients.
+    """
     statuses = rows.record(status_term("failed"))
     reps = statuses[:, COUNT]
     share = (reps - statuses[:, ABOVE] - rows.record(ERROR)[:, COUNT]) / reps

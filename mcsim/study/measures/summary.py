@@ -32,14 +32,18 @@ from mcsim.study.measures.registry import MEASURES, QUANTILES, Estimate, Term, m
 from mcsim.study.pieces import Piece
 
 _STATUSES = ("failed", "boundary", "max_iter")
-_TRIED = registry.status_term("failed")  # every procedure has it, for each series that it tried
-# The labels of a row, besides its cell: a procedure, a parameter or an output, and the procedure
-# that it is compared with, if any.
+# This is summed for every estimator and statistic, so its count is the number of series tried.
+_TRIED = registry.status_term("failed")
+# What identifies a row within its cell: the estimator or statistic, the parameter or output, and
+# the second estimator of a pair ("" if there is none).
 _Heading = tuple[str, str, str]
 
 
 class _TableRows:
-    """The rows of a table. Each has a cell and a heading, and takes its sums from the totals."""
+    """The rows of a table that is being built, with access to the sums behind each.
+
+    Row i is for the cell `cells[i]`, and for the estimator and parameter in `headings[codes[i]]`.
+    """
 
     def __init__(
         self,
@@ -54,7 +58,8 @@ class _TableRows:
         self._last_record: tuple[Term | None, Array] = None, np.empty(0)
 
     def record(self, term: Term) -> Array:
-        if self._last_record[0] != term:  # neighbouring measures mostly use the same term
+        # Consecutive measures mostly use the same sums, so the last ones are kept.
+        if self._last_record[0] != term:
             is_whole_fit = "{}" not in term.columns[0]
             keys = (
                 Key(term.name, *heading[: 1 if is_whole_fit else 3]) for heading in self.headings
@@ -63,7 +68,7 @@ class _TableRows:
         return self._last_record[1]
 
     def records_of(self, keys: Iterable[Key]) -> Array:
-        """The records of a key for each heading."""
+        """The count and the moments for each row of the table, given one key for each heading."""
         totals = self._totals()
         columns = np.array([totals.key_columns.get(key, -1) for key in keys], np.intp)
         places = (
@@ -79,7 +84,7 @@ class _TableRows:
         return value, se
 
     def of_headings(self, by_cell: Callable[[_Heading], Any]) -> Array:
-        """A column, from a function that gives a heading's value in every cell."""
+        """Build a numeric column. `by_cell` gives one estimator's and parameter's values."""
         values = np.full(len(self.cells), np.nan)
         for code, heading in enumerate(self.headings):
             if len(rows := np.flatnonzero(self.codes == code)):
@@ -89,11 +94,11 @@ class _TableRows:
         return values
 
     def labels(self, texts: Iterable[str | None]) -> pa.Array:
-        """A column, from a text for each heading."""
+        """Build a column of labels, given one text for each of `headings`."""
         return arrow.labels_at(self.codes, list(texts))
 
     def messages(self, pieces: list[Piece]) -> pa.Array:
-        """The first thing that each row's procedure raised in its cell."""
+        """A column with the first error message that each row's estimator or statistic raised."""
         raised: dict[tuple[int, str], str] = {}
         for piece in pieces:
             for model, label, text in piece.messages:
@@ -128,7 +133,7 @@ def _rows_for(
     applies: Callable[[dict[str, Outputs], _Heading], bool],
     counted: Term = _TRIED,
 ) -> _TableRows:
-    """A row for each cell and heading that applies there and has any replications."""
+    """Make a row for each cell and each estimator and parameter that has replications in it."""
     chosen = np.zeros((design.cell_count, len(headings)), bool)
     for group in design.groups:
         chosen[group.cells] = [
@@ -145,7 +150,7 @@ def _with_se(name: str, estimate: Estimate) -> dict[str, Array]:
 
 
 def _newest_last(design: Design, summary: pa.Table) -> pa.Table:
-    """A program may read the columns by position, so the newest follow even the factors'."""
+    """Move the newest columns to the very end, since a program may read columns by position."""
     summary, newest = with_factor_columns(design, summary), ["missing_share", "missing_share_se"]
     return summary.select([name for name in summary.column_names if name not in newest] + newest)
 
@@ -343,7 +348,11 @@ def _forecasts(design: Design, totals: Totals, tables: dict[str, pa.Table]) -> F
 
 
 def _with_ties(comparisons: pa.Table, rankings: list[Ranking]) -> pa.Table:
-    """Each tie is true or false as the marks of a table would have it, and null if undecided."""
+    """Add the columns `mae_tie` and `mse_tie`.
+
+    Each is true for a tie, false for a significant difference, and null if the evidence shows
+    neither.
+    """
     for kind, measure in (("mae", "mae"), ("mse", "rmse")):
         is_tie, differ, lacks_mean = np.zeros((3, len(comparisons)), bool)
         for ranking in rankings if len(comparisons) else ():
@@ -385,7 +394,11 @@ def summarise(design: Design, pieces: list[Piece], totals: Totals) -> dict[str, 
 def _stored_rows(
     design: Design, totals: Callable[[], Totals], table: pa.Table, labels: list[str], names: str
 ) -> _TableRows:
-    """The rows of a stored table, given each one's procedure and the column of its parameter."""
+    """The rows of a stored table, so that further measures can be computed for them.
+
+    `labels` has each row's estimator or statistic, and `names` is the column "parameter" or
+    "output".
+    """
     places = {cell: place for place, cell in enumerate(design.cells)}
     cells = zip(*(table[name].to_pylist() for name in ("errors", "n", "model")), strict=True)
     headings: dict[_Heading, int] = {}
@@ -407,10 +420,10 @@ def _with_infinite_widths(summary: pa.Table) -> pa.Table:
 def with_new_measures(
     design: Design, name: str, table: pa.Table, totals: Callable[[], Totals]
 ) -> pa.Table:
-    """A stored table with the measures that were added since it was written.
+    """Add to a stored table the measures that the release that wrote it did not have.
 
-    They are null where the stored data do not allow them. The totals are asked for only if a
-    measure cannot be had from the others.
+    They are null where the stored data do not allow them. `totals` may read every replication, so
+    it is called only for a measure that cannot be computed from the other columns.
     """
     added: dict[str, Array] = {}
     if name == "summary":
