@@ -125,6 +125,10 @@ def _estimator_sections(data: ReportData) -> Iterator[_Section]:
         if name == main_measure or np.nan_to_num(data.arrays[name]).any():
             table = measure_table(data, name, None, _TABLES)
             yield _section(data, table.quantity, table)
+    # A missing estimate is often of the mean or of σ², which the tables above do not show.
+    if incomplete := data.parameters_with(data.arrays.missing > 0):
+        table = measure_table(data, "missing_share", ",".join(incomplete), _TABLES)
+        yield _section(data, table.quantity, table)
     if (data.of_parameters(["sigma2"]) & data.measured("bias")).any():
         yield _section(data, "Bias of σ²", measure_table(data, "bias", "sigma2", _TABLES))
     if len(data.estimators) > 1:

@@ -105,3 +105,11 @@ def test_a_zip_plot_draws_one_sided_intervals_to_the_edge():
     np.testing.assert_allclose(ends[:, 0], np.sort(results.estimates["lower_mean"]))
     assert np.isfinite(ends[:, 1]).all()
     assert (ends[:, 1] > ax.get_xlim()[1]).all()
+
+
+def test_the_report_has_a_table_of_missing_estimates_only_if_there_are_any(tmp_path):
+    heading = "<h4>Missing estimates (%)"
+    stored = mcsim.load(ROOT / "tests/data/not-finite/rows")
+    assert heading in stored.report(tmp_path / "some.html").read_text(encoding="utf-8")
+    complete = mcsim.run(study_of("ml", reps=20), summary_only=True)
+    assert heading not in complete.report().read_text(encoding="utf-8")
