@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from mcsim.models.arma import ARMA as ARMA
     from mcsim.models.theory import durbin_levinson as durbin_levinson
     from mcsim.report import plots as plots
+    from mcsim.report.findings.claims import Claim as Claim
+    from mcsim.report.tables.formats import TableText as TableText
     from mcsim.series.diagnostics import dickey_fuller as dickey_fuller
     from mcsim.series.diagnostics import kpss as kpss
     from mcsim.series.fitting import fit as fit
@@ -34,12 +36,14 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "ARMA": "models.arma",
+    "Claim": "report.findings.claims",
     "Comparison": "api.comparison",
     "Fit": "series.result",
     "InputError": "_checks",
     "MomentFit": "estimators.methods.from_acov",
     "Results": "api.results",
     "Study": "study.spec.study",
+    "TableText": "report.tables.formats",
     "ThresholdFit": "series.threshold",
     "arma_from_acov": "estimators.methods.from_acov",
     "compare": "api.comparison",

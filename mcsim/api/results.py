@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     import numpy as np
     from numpy.typing import NDArray
 
+    from mcsim.report.dimensions import Level
     from mcsim.study.spec.study import Study
 
 _FORMATS: dict[str, Callable[[formats.ReportTable], str]] = {
@@ -57,11 +58,20 @@ class Results(StoredResults):
     factors : dict
         The sorted levels of n, and of each key that takes several values in the study.
     finding : list of str
-    claims : list
+        A few sentences that say what the study shows.
+    claims : list of Claim
         What the finding says, as plain data.
     finished : bool
+        Whether every replication is done.
     study, versions : dict
+        The study with its defaults filled in, and the versions of the libraries that ran it.
     path : Path
+        The results folder.
+
+    See Also
+    --------
+    run, load : The functions that return results.
+    mcsim.plots : Plots of results.
 
     Examples
     --------
@@ -79,7 +89,7 @@ class Results(StoredResults):
         return ReportData(self)
 
     @property
-    def factors(self) -> dict[str, list[Any]]:
+    def factors(self) -> dict[str, list[Level]]:
         """The sorted levels of each factor, by the name of its column in the tables."""
         return {name: factor.levels for name, factor in factors_of(self._design).items()}
 
@@ -91,13 +101,13 @@ class Results(StoredResults):
         parameter: str | None = None,
         rows: str | Sequence[str] | None = None,
         columns: str | Sequence[str] | None = None,
-        where: Mapping[str, Any] | None = None,
+        where: Mapping[str, object] | None = None,
         digits: int | None = None,
         statistic: str | None = None,
         output: str | None = None,
         caption: str | None = None,
         label: str | None = None,
-    ) -> str:
+    ) -> formats.TableText | str:
         """The table of one measure. It is a string, which a notebook shows as a table.
 
         Parameters
@@ -124,6 +134,24 @@ class Results(StoredResults):
             of its outputs.
         caption, label : str, optional
             The caption and label of a LaTeX table. By default they are made from the study's title.
+
+        Returns
+        -------
+        TableText or str
+            The table. LaTeX and CSV are plain strings, and the other formats are `TableText`.
+
+        See Also
+        --------
+        paired_table : The differences between each two estimators.
+        summary : Every measure, unrounded, as an Arrow table.
+
+        Examples
+        --------
+        >>> import mcsim
+        >>> study = mcsim.Study(n=30, models={"ma": [0.5]}, estimators=["ml", "nls"], reps=50)
+        >>> text = mcsim.run(study).table("rmse", "latex", where={"estimator": "ml"})
+        >>> print(text.splitlines()[0])
+        % Needs \\usepackage{booktabs}.
         """
         data, options = self._report_data, _table_options(format, where, digits, rows, columns)
         if statistic or output or not self._design.estimators:
@@ -143,11 +171,11 @@ class Results(StoredResults):
         *,
         parameter: str | None = None,
         statistic: str | None = None,
-        where: Mapping[str, Any] | None = None,
+        where: Mapping[str, object] | None = None,
         digits: int | None = None,
         caption: str | None = None,
         label: str | None = None,
-    ) -> str:
+    ) -> formats.TableText | str:
         """Compare each pair of estimators by their errors and the replications won and lost.
 
         Parameters
@@ -156,6 +184,22 @@ class Results(StoredResults):
             As for `table`.
         statistic : str, optional
             The label of a forecast, to compare squared forecast errors instead of estimates.
+
+        Returns
+        -------
+        TableText or str
+            The table, as for `table`.
+
+        See Also
+        --------
+        comparisons : The same numbers, unrounded, as an Arrow table.
+
+        Examples
+        --------
+        >>> import mcsim
+        >>> study = mcsim.Study(n=30, models={"ma": [0.5]}, estimators=["ml", "nls"], reps=50)
+        >>> "MAE difference" in mcsim.run(study).paired_table("markdown")
+        True
         """
         table = pairs_table(
             self._report_data, parameter, statistic, _table_options(format, where, digits)
@@ -190,6 +234,18 @@ class Results(StoredResults):
             own, since loading results never runs your code. It is refused if that code has been
             edited. A change to a file that the code reads is not noticed, and would give a
             different series.
+
+        Returns
+        -------
+        numpy.ndarray
+            The n values of the series.
+
+        Examples
+        --------
+        >>> import mcsim
+        >>> study = mcsim.Study(n=30, models={"ma": [0.5]}, estimators=["ml", "nls"], reps=50)
+        >>> mcsim.run(study).series(replication=7).shape
+        (30,)
         """
         from mcsim.report.labels import level_texts, rounded_labels
         from mcsim.study.running.replay import series_of
@@ -224,6 +280,15 @@ class Results(StoredResults):
         ----------
         out : str or Path, optional
             The file to write. By default it is report.html in the results folder.
+
+        Returns
+        -------
+        Path
+            The file that was written. It holds the finding, the tables and the plots.
+
+        See Also
+        --------
+        mcsim.plots : Each of the plots, as a Matplotlib figure.
         """
         from mcsim.report.page import write_report
 
@@ -248,7 +313,7 @@ class Results(StoredResults):
 
 def _table_options(
     format: str,
-    where: Mapping[str, Any] | None,
+    where: Mapping[str, object] | None,
     digits: int | None,
     rows: str | Sequence[str] | None = None,
     columns: str | Sequence[str] | None = None,
@@ -282,6 +347,16 @@ def load(path: str | Path) -> Results:
     Parameters
     ----------
     path : str or Path
+        The folder that `run` wrote.
+
+    Returns
+    -------
+    Results
+        The results as they stand. Nothing is simulated, and none of your code is run.
+
+    See Also
+    --------
+    run : Run a study, or finish one.
 
     Examples
     --------
@@ -310,7 +385,7 @@ def run(
     shard: str | tuple[int, int] | None = None,
     overwrite: bool = False,
     redo: str | Sequence[str] | None = None,
-    progress: Callable[[float], Any] | None = None,
+    progress: Callable[[float], object] | None = None,
 ) -> Results:
     """Run a study, computing only the results that its folder does not have yet.
 
@@ -341,6 +416,17 @@ def run(
     progress : function, optional
         A function that is called with the fraction of the work that is done. Without one, a long
         run shows its progress in a terminal or a notebook.
+
+    Returns
+    -------
+    Results
+        The study's tables, finding and report. Print it to see the main ones.
+
+    See Also
+    --------
+    Study : Describe a study.
+    load : Open the results of an earlier run.
+    dry_run : Estimate a study's time and disk space without running it.
 
     Examples
     --------

@@ -23,6 +23,8 @@ from mcsim.study.factors import Entry, Factor, entries_of, every_setting, factor
 from mcsim.study.measures.ranking import cell_axes
 
 Codes = NDArray[np.intp]
+# A level of a factor, or a label. None stands for the results that lack the factor.
+Level = bool | int | float | str | None
 _PHRASES = {"errors": "{} errors", "parameter": "estimates of {}"}
 # This stands in the column of estimators for a statistic that is computed from the series alone.
 OF_THE_SERIES = "series"

@@ -16,6 +16,7 @@ import numpy as np
 from mcsim._text import joined
 from mcsim.report import marks
 from mcsim.report.data import ReportData, StatisticGroup
+from mcsim.report.dimensions import Level
 from mcsim.report.findings.regions import Region, RegionSearch
 from mcsim.report.subset import Subset
 from mcsim.study.entries import is_coefficient
@@ -42,26 +43,50 @@ _NOISE_RANGE = 5
 
 @dataclass(frozen=True)
 class Claim:
-    """One statement of a finding. The manual's page on findings defines each kind."""
+    """One statement of a finding, as data, from `Results.claims`.
+
+    Attributes
+    ----------
+    kind : str
+        What is claimed, such as "lowest" or "undercovers". The manual's page on findings defines
+        each kind.
+    who : tuple of str
+        The labels of the estimators, or of the statistics, that it is about.
+    measure : str
+        A measure such as "mae", or the output of a statistic.
+    region : dict
+        The levels of each factor for which it holds. Pass it as `where` to see them in a table.
+    cells : int
+        The number of cells, or of a statistic's results, that it covers.
+    low, high : float
+        The range over the region of the quantity claimed, such as the lead over the next best
+        estimator. They are NaN for a kind of claim that has no quantity.
+    versus : tuple of str
+        The estimators that `who` is compared with, or those whose fits a statistic was applied to.
+    parameters : tuple of str
+        The parameters that the measure is averaged over. For forecasts, the statistics' labels.
+    reason : str
+        Why something is not ranked, or a test's null hypothesis.
+
+    Examples
+    --------
+    >>> import mcsim
+    >>> study = mcsim.Study(n=200, models={"ma": [0.6]}, estimators=["ml", "iterative"])
+    >>> claim = mcsim.run(study).claims[0]
+    >>> claim.kind, claim.who, claim.versus
+    ('lowest', ('ml',), ('iterative',))
+    """
 
     kind: str
     who: tuple[str, ...]
-    """The labels of the estimators, or of the statistics, that it is about."""
     measure: str
-    """A measure of the summary, or the output of a statistic."""
-    region: dict[str, list[Any]]
-    """The levels of each factor that it is restricted to, as `where` takes them in a table."""
+    region: dict[str, list[Level]]
     cells: int
-    """The number of cells, or of a statistic's results, that it covers."""
     low: float = math.nan
     high: float = math.nan
-    """With `low`, the range of its size over the region; NaN for a claim that has no size."""
     versus: tuple[str, ...] = ()
-    """The estimators that it is compared with; or those whose fits a statistic was applied to."""
     parameters: tuple[str, ...] = ()
-    """What the measure is averaged over in each cell. For forecasts, the statistics' labels."""
     reason: str = ""
-    """Why something is not ranked; or a test's null hypothesis."""
     error: float = field(default=math.nan, repr=False)
     """For the kind "lowest", the largest error that `who` has in the region."""
     nearest: str = field(default="", repr=False)

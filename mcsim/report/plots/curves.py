@@ -255,6 +255,10 @@ def accuracy(
     -------
     matplotlib.figure.Figure
 
+    See Also
+    --------
+    heatmap, ratios, nested_loop
+
     Examples
     --------
     >>> import mcsim
@@ -299,6 +303,10 @@ def power(
     Returns
     -------
     matplotlib.figure.Figure
+
+    See Also
+    --------
+    pvalues, heatmap
 
     Examples
     --------

@@ -226,6 +226,10 @@ def heatmap(
     -------
     matplotlib.figure.Figure
 
+    See Also
+    --------
+    accuracy, winners
+
     Examples
     --------
     >>> import mcsim
@@ -329,6 +333,10 @@ def winners(
     Returns
     -------
     matplotlib.figure.Figure
+
+    See Also
+    --------
+    heatmap, ratios
 
     Examples
     --------

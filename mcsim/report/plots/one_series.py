@@ -12,6 +12,10 @@ from matplotlib.ticker import MaxNLocator
 from mcsim.report.plots.figures import COLOURS, GREY, NORMAL, SMALL, Figure, label
 
 if TYPE_CHECKING:
+    from collections.abc import Mapping
+
+    from numpy.typing import ArrayLike
+
     from mcsim.series.forecasting import Forecast
     from mcsim.series.result import Fit
 
@@ -26,7 +30,7 @@ def fitted(
     level: float = 0.95,
     interval: str = "plug-in",
     title: str = "",
-    regressors: Any = None,
+    regressors: ArrayLike | Mapping[str, ArrayLike] | None = None,
 ) -> Figure:
     """Plot the series with any forecast, the sample and model autocorrelations, and the residuals.
 
@@ -48,6 +52,10 @@ def fitted(
     Returns
     -------
     matplotlib.figure.Figure
+
+    See Also
+    --------
+    mcsim.fit
 
     Examples
     --------

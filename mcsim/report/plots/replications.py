@@ -167,6 +167,10 @@ def distributions(
     -------
     matplotlib.figure.Figure
 
+    See Also
+    --------
+    zip_plot, versus
+
     Examples
     --------
     >>> import mcsim

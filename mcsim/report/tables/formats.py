@@ -496,7 +496,15 @@ def to_csv(table: ReportTable) -> str:
 
 
 class TableText(str):
-    """The text of a table, which a notebook shows as a table."""
+    """The text of a table, from `Results.table`. It is a `str` that a notebook shows as a table.
+
+    Examples
+    --------
+    >>> import mcsim
+    >>> study = mcsim.Study(n=[30, 60], models={"ma": [0.5]}, estimators=["ml", "nls"], reps=50)
+    >>> mcsim.run(study).table("rmse", "markdown").startswith("## ")
+    True
+    """
 
     _table: ReportTable
 

@@ -189,12 +189,12 @@ class StoredResults:
 
     @property
     def summary(self) -> pa.Table:
-        """A row for each cell, estimator and parameter."""
+        """The measures and their standard errors, by cell, estimator and parameter."""
         return self._public(self._table("summary"))
 
     @property
     def comparisons(self) -> pa.Table:
-        """A row for each cell, parameter and pair of estimators, from paired differences."""
+        """The paired differences in error, by cell, parameter and pair of estimators."""
         return self._public(self._table("comparisons"))
 
     @property
@@ -204,7 +204,7 @@ class StoredResults:
 
     @property
     def statistics(self) -> pa.Table:
-        """A row for each cell, statistic, estimator and output."""
+        """The mean, SD and quantiles of each statistic's outputs, by cell and estimator."""
         if not self._design.statistics:
             from mcsim.study.measures.accumulator import Totals
             from mcsim.study.measures.summary import statistics_table
@@ -214,12 +214,12 @@ class StoredResults:
 
     @property
     def estimates(self) -> pa.Table:
-        """A row for each cell, replication and estimator. All of it is read into memory."""
+        """Every fit, by cell, replication and estimator. All are read into memory."""
         return self._whole("estimates")
 
     @property
     def outputs(self) -> pa.Table:
-        """A row for each replication of each row of `statistics`. All of it is read into memory."""
+        """The statistics' outputs in every replication. All are read into memory."""
         return self._whole("outputs")
 
     def _whole(self, folder: str) -> pa.Table:
