@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from mcsim.series.selection import select_order as select_order
     from mcsim.series.threshold import ThresholdFit as ThresholdFit
     from mcsim.series.threshold import fit_threshold as fit_threshold
+    from mcsim.study.preflight.dry_run import DryRun as DryRun
     from mcsim.study.preflight.dry_run import dry_run as dry_run
     from mcsim.study.spec.study import Study as Study
 
@@ -38,6 +39,7 @@ _HOMES = {
     "ARMA": "models.arma",
     "Claim": "report.findings.claims",
     "Comparison": "api.comparison",
+    "DryRun": "study.preflight.dry_run",
     "Fit": "series.result",
     "InputError": "_checks",
     "MomentFit": "estimators.methods.from_acov",

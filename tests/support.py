@@ -69,7 +69,7 @@ def series_of(design):
         return {str(t): x[:, t] for t in range(x.shape[1])}
 
     found = {}
-    for n in design._design.n:
+    for n in design._draft.n:
         with tempfile.TemporaryDirectory() as folder:
             only = design.replace(n=n, estimators=[], statistics=[columns], summary_only=False)
             rows = mcsim.run(only, folder).outputs.to_pandas().astype({"output": int})

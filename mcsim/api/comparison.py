@@ -222,7 +222,7 @@ def _standings(
 
 def _fit_by(study: Study, label: str, found: Fit) -> Fit | None:
     """Fit the series by one of the study's estimators. Returns None if it finds no estimate."""
-    design, estimator = study._design, study._components.estimators[label]
+    design, estimator = study._draft, study._components.estimators[label]
     entry = next(entry for entry in design.estimators if entry.label == label)
     order, series = entry.order_for(design.models[0]), found._differenced
     if order == found.order.of_differences:
@@ -363,7 +363,7 @@ def compare(
                 found._mean_rule,
                 reps,
                 seed,
-                [entry.label for entry in study._design.errors],
+                [entry.label for entry in study._draft.errors],
                 list(study._components.estimators),
             )
         )

@@ -7,7 +7,7 @@ sums to the tables, is in that order.
 import itertools
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import msgspec
 import numpy as np
@@ -82,7 +82,12 @@ class Omission(msgspec.Struct, frozen=True):
     reason: str
 
 
-class Design(msgspec.Struct, frozen=True, dict=True):
+class Draft(msgspec.Struct, frozen=True, dict=True):
+    """A study as it is written, with every sweep spelt out and every default filled in.
+
+    It cannot say what its procedures give, since only a pilot run shows that for a user's function.
+    """
+
     title: str
     seed: int
     reps: int
@@ -99,7 +104,7 @@ class Design(msgspec.Struct, frozen=True, dict=True):
     omissions: list[Omission] = []
     level: float = USUAL_LEVEL
 
-    def but(self, **changes: Any) -> "Design":
+    def but(self, **changes: Any) -> Self:
         return msgspec.structs.replace(self, **changes)
 
     @property
@@ -144,8 +149,8 @@ class Design(msgspec.Struct, frozen=True, dict=True):
     def cells_of(self, errors: str, n: int, models: Sequence[str]) -> Indices:
         return self._first_cells[errors, n] + self.places_of(models)
 
-    def narrowed(self, errors: str, n: int, models: Sequence[str]) -> "Design":
-        """The design of just these cells."""
+    def narrowed(self, errors: str, n: int, models: Sequence[str]) -> Self:
+        """The study of just these cells."""
         entries = [entry for entry in self.errors if entry.label == errors]
         return self.but(errors=entries, n=[n], models=[*map(self.model_named, models)])
 
@@ -181,6 +186,54 @@ class Design(msgspec.Struct, frozen=True, dict=True):
             if each.suits(model) and label not in omitted
         }
 
+    def omission_notes(self) -> list[str]:
+        """A sentence for each procedure and reason."""
+        notes = []
+        for each in self.omissions:
+            who = " of ".join(entry.label for entry in self._procedures[each.procedure] if entry)
+            sizes = f"n = {each.n[0]:,}" if len(each.n) == 1 else f"n up to {each.n[-1]:,}"
+            models = f" for the {each.family} models" if len(self.families) > 1 else ""
+            notes.append(f"{who} is left out at {sizes}{models}: {each.reason}.")
+        return notes
+
+    @property
+    def fits(self) -> int:
+        """How often procedures are applied in all. With a precision, this is an upper bound."""
+        by_family = itertools.product(self.families, self.n)
+        fits = sum(len(family) * len(self.procedures(family[0], n)) for family, n in by_family)
+        return self.reps * len(self.errors) * fits
+
+    @cached_property
+    def _kept(self) -> dict[Hashable, Any]:
+        return {}
+
+    def kept(self, key: Hashable, compute: Callable[[], _Kept]) -> _Kept:
+        """Cache a value that follows from the design, which never changes."""
+        if key not in self._kept:
+            self._kept[key] = compute()
+        return self._kept[key]
+
+    def truths(self, parameter: str) -> NDArray[np.float64]:
+        """A parameter's true value in each cell, with NaN where it has no single one."""
+
+        def by_cell() -> NDArray[np.float64]:
+            sign = self.ma_sign
+            grid = [[m.true_value(parameter, e, sign) for m in self.models] for e in self.errors]
+            return np.repeat(np.array(grid, float), len(self.n), axis=0).ravel()
+
+        return self.kept(("truths", parameter), by_cell)
+
+
+class Design(Draft, frozen=True, dict=True):
+    """A study after its pilot run, which has found the outputs of every procedure.
+
+    This is what a run plans from, and what the manifest stores.
+    """
+
+    @classmethod
+    def of(cls, draft: Draft) -> "Design":
+        return cls(**msgspec.structs.asdict(draft))
+
     @cached_property
     def ranked_forecasts(self) -> dict[str, RankedForecast]:
         """The procedures that are ranked as forecasts, by label.
@@ -212,16 +265,6 @@ class Design(msgspec.Struct, frozen=True, dict=True):
                 ranked[procedure_label(entry.label, fit)] = RankedForecast(host, comparison, name)
         return ranked
 
-    def omission_notes(self) -> list[str]:
-        """A sentence for each procedure and reason."""
-        notes = []
-        for each in self.omissions:
-            who = " of ".join(entry.label for entry in self._procedures[each.procedure] if entry)
-            sizes = f"n = {each.n[0]:,}" if len(each.n) == 1 else f"n up to {each.n[-1]:,}"
-            models = f" for the {each.family} models" if len(self.families) > 1 else ""
-            notes.append(f"{who} is left out at {sizes}{models}: {each.reason}.")
-        return notes
-
     def outputs_for(self, model: ModelEntry, n: int | None = None) -> dict[str, Outputs]:
         def by_label() -> dict[str, Outputs]:
             comparisons = {label: each.comparison for label, each in self.ranked_forecasts.items()}
@@ -244,11 +287,6 @@ class Design(msgspec.Struct, frozen=True, dict=True):
                     cells = self._first_cells[errors.label, n] + places
                     groups.append(Group(errors.label, n, labels, cells, outputs))
         return groups
-
-    @property
-    def fits(self) -> int:
-        """How often procedures are applied in all. With a precision, this is an upper bound."""
-        return self.reps * sum(len(group.cells) * len(group.outputs) for group in self.groups)
 
     @cached_property
     def coefficients(self) -> list[str]:
@@ -293,26 +331,6 @@ class Design(msgspec.Struct, frozen=True, dict=True):
         }
         ends = [end for name in self.parameters if name in bounded for end in ends_of(name)]
         return [*self.parameters, *map(se_of, with_se), *ends, *self.averaged]
-
-    @cached_property
-    def _kept(self) -> dict[Hashable, Any]:
-        return {}
-
-    def kept(self, key: Hashable, compute: Callable[[], _Kept]) -> _Kept:
-        """Cache a value that follows from the design, which never changes."""
-        if key not in self._kept:
-            self._kept[key] = compute()
-        return self._kept[key]
-
-    def truths(self, parameter: str) -> NDArray[np.float64]:
-        """A parameter's true value in each cell, with NaN where it has no single one."""
-
-        def by_cell() -> NDArray[np.float64]:
-            sign = self.ma_sign
-            grid = [[m.true_value(parameter, e, sign) for m in self.models] for e in self.errors]
-            return np.repeat(np.array(grid, float), len(self.n), axis=0).ravel()
-
-        return self.kept(("truths", parameter), by_cell)
 
     def is_drawn(self, parameter: str) -> NDArray[np.bool_]:
         """For each cell, whether the parameter's truth differs by replication."""

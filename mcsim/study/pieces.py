@@ -1,7 +1,8 @@
 """The unit of work and of storage, and which replications a folder holds."""
 
 import bisect
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import msgspec
@@ -69,13 +70,20 @@ class Piece(msgspec.Struct, frozen=True, omit_defaults=True):
     def fits(self) -> int:
         return len(self.models) * len(self.procedures) * (self.stop - self.start)
 
+    @property
+    def observations(self) -> int:
+        """The fits times n, which is the unit in which a run counts its work."""
+        return self.fits * self.n
+
 
 class Rows(NamedTuple):
     """What each replication of a piece gave."""
 
     columns: Columns
     messages: dict[tuple[str, int, int], str]
-    """What a user's function raised, by procedure and by position in its columns."""
+    """Why some fits failed, by procedure and by position in its columns."""
+    seconds: Mapping[str, float] = MappingProxyType({})
+    """The time that each procedure took for all these rows."""
 
 
 def aligned(start: int, stop: int, leaf: int, most: int) -> Iterator[Interval]:

@@ -18,7 +18,7 @@ def simulated(*models, **changes):
         "statistics": "dickey-fuller",
     }
     found = series_of(design := study(**keys | changes))
-    return [found[cell] for cell in design._design.cells]
+    return [found[cell] for cell in design._draft.cells]
 
 
 def assert_mean(values, expected):
@@ -206,7 +206,7 @@ def test_every_new_option_sweeps():
         errors=errors,
         estimators=[],
         statistics={"name": "dickey-fuller", "terms": ["none", "trend"], "lags": [0, 1]},
-    )._design
+    )._draft
     assert (len(design.models), len(design.errors), len(design.statistics)) == (64, 6, 4)
     assert (
         design.models[-1].label

@@ -9,7 +9,7 @@ from mcsim.study.factors import factors_of, with_factor_columns
 
 
 def levels(**keys):
-    return {name: each.levels for name, each in factors_of(study(**keys)._design).items()}
+    return {name: each.levels for name, each in factors_of(study(**keys)._draft).items()}
 
 
 def test_a_factor_is_n_or_a_key_that_takes_several_values():

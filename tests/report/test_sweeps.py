@@ -325,7 +325,7 @@ def test_the_report_of_a_sweep_opens_on_its_pictures_and_reruns_it(curve):
     toml = html.unescape(re.search(r'<pre id="study">(.*?)</pre>', page, re.DOTALL)[1])
     assert len(toml.splitlines()) < 25
     Path("again.toml").write_text(toml)
-    assert mcsim.Study.load("again.toml")._design.models == curve._design.models
+    assert mcsim.Study.load("again.toml")._draft.models == curve._design.models
 
 
 @pytest.mark.parametrize(
@@ -337,9 +337,9 @@ def test_the_report_of_a_sweep_opens_on_its_pictures_and_reruns_it(curve):
     ],
 )
 def test_a_sweep_is_written_out_as_the_same_models(models):
-    design = study(models=models, estimators="ml")._design
+    design = study(models=models, estimators="ml")._draft
     Path("again.toml").write_text(to_toml(design))
-    assert mcsim.Study.load("again.toml")._design.models == design.models
+    assert mcsim.Study.load("again.toml")._draft.models == design.models
 
 
 def test_latex_has_symbols_a_label_and_the_same_decimals_down_a_column():
@@ -368,6 +368,7 @@ def test_the_main_table_fits_on_one_page():
     assert "too large" not in log
 
 
+@pytest.mark.slow
 def test_a_fresh_notebook_shows_a_plot_and_a_table(grid, monkeypatch):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     monkeypatch.setenv("IPYTHONDIR", str(Path("ipython").resolve()))

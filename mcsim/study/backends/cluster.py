@@ -17,7 +17,7 @@ import numpy as np
 from mcsim._checks import InputError
 from mcsim._version import __version__
 from mcsim.study.backends.workers import Work, pickled
-from mcsim.study.design import Design
+from mcsim.study.design import Draft
 
 WAIT_VARIABLE = "MCSIM_WORKER_WAIT"
 # How many seconds to wait for the scheduler to answer, for a first worker, and for a worker to
@@ -47,12 +47,12 @@ def serve(needs, task):
 _CALL = f"exec({_SERVE!r}, names := {{}}) or names['serve'](needs, task)"
 
 
-def _needs(design: Design) -> str:
+def _needs(draft: Draft) -> str:
     versions = {"mcsim": __version__, "numpy": np.__version__}
-    if any(entry.name.startswith("scipy.") for entry in design.errors):
+    if any(entry.name.startswith("scipy.") for entry in draft.errors):
         versions["scipy"] = sys.modules["scipy"].__version__
     # A user's code is sent as bytecode, which differs between versions of Python.
-    if design.has_user_code:
+    if draft.has_user_code:
         versions["Python"] = "{}.{}".format(*sys.version_info)
     return ",".join(map(" ".join, versions.items()))
 
@@ -86,14 +86,14 @@ class Cluster:
 
     shares_memory = may_share_disk = is_local = False
 
-    def __init__(self, address: str, design: Design) -> None:
+    def __init__(self, address: str, draft: Draft) -> None:
         try:
             from distributed import Client
         except ImportError:
             raise InputError(
                 "a scheduler needs Dask: install mcsim with its extra, mcsim[dask]"
             ) from None
-        self._address, self._needs = address, _needs(design)
+        self._address, self._needs = address, _needs(draft)
         with contextlib.ExitStack() as stack:
             stack.enter_context(_quiet())
             try:

@@ -256,30 +256,3 @@ def call_on(workers: Workers | None, work: Work) -> Any:
     with Dispatch(workers, [work]) as results:
         (result,) = results
     return result
-
-
-class Terminated(BaseException):
-    """The process received SIGTERM."""
-
-
-@contextlib.contextmanager
-def raising_on_sigterm() -> Iterator[None]:
-    """Turn SIGTERM into an exception, unless the program has a handler of its own."""
-
-    owner = os.getpid()
-
-    def terminate(*_: object) -> None:
-        if os.getpid() != owner:  # a forked worker inherits the handler, and should simply end
-            os._exit(128 + signal.SIGTERM)
-        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a job and its step may each send one
-        raise Terminated
-
-    is_ours = threading.current_thread() is threading.main_thread()
-    if not is_ours or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
-        yield
-        return
-    signal.signal(signal.SIGTERM, terminate)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)

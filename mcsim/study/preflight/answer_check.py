@@ -25,9 +25,9 @@ from mcsim.study.backends.workers import Workers, call_on
 from mcsim.study.design import Design, stream_length
 from mcsim.study.entries import Outputs, truth_of
 from mcsim.study.measures.accumulator import Sums
-from mcsim.study.pieces import Piece, Shard, Source, aligned
+from mcsim.study.pieces import Piece, Shard, Source
 from mcsim.study.running.planning import Planner
-from mcsim.study.running.worker import Assignment, compute
+from mcsim.study.running.worker import Assignment, Tally, compute, estimate, plan_batches, simulate
 from mcsim.study.spec.grid import Components
 from mcsim.study.storage import datasets
 from mcsim.study.storage.parts import Part, open_part
@@ -84,17 +84,20 @@ def _moments(sums: Sums) -> Answers:
 
 
 def _rows(assignment: Assignment, model: int = 0) -> Answers:
-    """All of one model's answers. They are gathered by batch, since `compute` gives the last."""
-    piece = assignment.piece
-    batches = [
-        compute(assignment._replace(piece=piece.but(start=start, stop=stop)))[1].columns
-        for start, stop in aligned(piece.start, piece.stop, assignment.leaf, assignment.batch)
-    ]
+    """All the answers for one of the piece's models."""
+    batches = []
+    for replications in plan_batches(assignment):
+        with simulate(assignment, replications) as batch:
+            batches.append(estimate(assignment, batch).columns)
     return {key: np.concatenate([each[key][model] for each in batches]) for key in batches[0]}
 
 
 def _answers(probe: _Probe) -> Answers:
-    return _moments(compute(probe.assignment)[2]) if probe.is_summed else _rows(probe.assignment)
+    if not probe.is_summed:
+        return _rows(probe.assignment)
+    tallies: list[Tally] = []
+    compute(probe.assignment, tallies.append)
+    return _moments(tallies[0].sums)
 
 
 def _answers_as_batched(probe: _Probe, assignment: Assignment, model: int) -> Answers:
@@ -365,15 +368,11 @@ def _require_same_answers(token: str, probes: list[_Probe]) -> None:
 
 def _first_answers(assignments: list[Assignment]) -> list[Answers]:
     """Only the answers go back, since a worker cannot pickle code that it was sent by value."""
-    answers = []
     with one_blas_thread(is_wanted=True):
-        for each in assignments:
-            outputs, rows = each.design.outputs_for(each.design.models[0]), compute(each)[1]
-            judged = {
-                key: v[0] for key, v in rows.columns.items() if key[1] in _judged(outputs[key[0]])
-            }
-            answers.append(judged)
-    return answers
+        return [
+            {key: v for key, v in _rows(each).items() if key[1] in _judged(each.outputs[key[0]])}
+            for each in assignments
+        ]
 
 
 def _examples(planner: Planner) -> Iterator[Piece]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from mcsim._checks import InputError
 from mcsim._parallel import count_jobs
+from mcsim._spelling import option
 from mcsim.models.description import ModelEntry
 from mcsim.study.design import Design, stream_length
 from mcsim.study.measures.accumulator import Terms
@@ -18,6 +21,7 @@ from mcsim.study.preflight.pilot import run_pilot
 from mcsim.study.running.planning import Planner
 from mcsim.study.running.worker import compute
 from mcsim.study.spec.study import Study, as_study
+from mcsim.study.storage.folder import Folder
 
 _TRIAL_SECONDS = 0.02
 _SECONDS_A_ROW = 1e-7  # to write it
@@ -26,7 +30,19 @@ _BYTES_A_SUMMARY_ROW, _BYTES_A_SUM, _BYTES_A_SKETCH = 400, 60, 1700
 
 @dataclass(frozen=True)
 class DryRun:
-    """The size of a whole run from the start. If it runs to a precision, these are upper bounds."""
+    """The size of a whole run from the start, as `dry_run` estimates it.
+
+    If the study runs to a precision, these are upper bounds.
+
+    Attributes
+    ----------
+    cells, fits : int
+        The number of cells, and the number of times that an estimator or a statistic is applied.
+    seconds : float
+        The time that the run should take with `jobs` workers.
+    disk_bytes : int
+    jobs : int
+    """
 
     cells: int
     fits: int
@@ -47,6 +63,21 @@ def bytes_a_fit(design: Design) -> float:
     return 8 * float(min(doubles, default=0)) + 1
 
 
+def require_room(design: Design, folder: Folder) -> None:
+    """Refuse a study whose estimates would not fit on the disk."""
+    stored = 0
+    for path in folder.part_paths():
+        with contextlib.suppress(FileNotFoundError):
+            stored += path.stat().st_size
+    needed, free = design.fits * bytes_a_fit(design) - stored, folder.free_bytes()
+    if needed > free and not design.precision:
+        raise InputError(
+            f"the estimates need about {needed / 1e9:,.1f} GB of disk, and {folder.path} has "
+            f"{free / 1e9:,.1f} GB free. Lower reps, or keep only the summary with "
+            f"{option('summary_only', True)}."
+        )
+
+
 def _bytes_of_sums(planner: Planner) -> int:
     design, total = planner.design, 0
     for cuts in planner.cuts:
@@ -63,7 +94,7 @@ def _seconds_a_series(planner: Planner, n: int, model: ModelEntry) -> float:
     while labels:
         piece = Piece(design.errors[-1].label, n, (model.label,), labels, 0, reps)
         began = time.perf_counter()
-        compute(planner.assignment(piece, reps))
+        compute(planner.assignment(piece, reps), store=lambda _: None)
         seconds = time.perf_counter() - began
         is_enough = seconds > _TRIAL_SECONDS and reps >= min(stream_length(n), 64)
         if is_enough or seconds > 1 or reps >= design.reps:
@@ -89,6 +120,10 @@ def dry_run(study: Study | str | Path, *, jobs: int | None = None, **changes: An
     DryRun
         With `cells`, `fits`, `seconds`, `disk_bytes` and `jobs`.
 
+    See Also
+    --------
+    run : Runs the study.
+
     Examples
     --------
     >>> import mcsim
@@ -96,7 +131,7 @@ def dry_run(study: Study | str | Path, *, jobs: int | None = None, **changes: An
     128000
     """
     resolved, jobs = as_study(study, **changes), count_jobs(jobs)
-    design, _ = run_pilot(resolved._design, resolved._components)
+    design, _ = run_pilot(resolved._draft, resolved._components)
     planner = Planner(design, resolved._components, Shard())
     ends, seconds = sorted({min(design.n), max(design.n)}), 0.0
     for family in design.families:

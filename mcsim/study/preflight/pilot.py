@@ -1,7 +1,8 @@
-"""Trying a study on a few series, to refuse what cannot work before any file is touched.
+"""The pilot run, which tries a study on a few series before any file is touched.
 
-The pilot also learns what each statistic and user's function returns, and where a procedure is
-impossible. It compiles the kernels once, so that the workers need not.
+It refuses what cannot work, and turns a `Draft` into a `Design` by learning what each statistic and
+user's function returns, and at which n a procedure is impossible. It also compiles the kernels
+once, so that the workers need not.
 """
 
 import functools
@@ -25,7 +26,7 @@ from mcsim.models.orders import Order
 from mcsim.models.simulation import Shocks
 from mcsim.models.transforms import TransformedProcess
 from mcsim.study.backends.workers import Workers, call_on
-from mcsim.study.design import Design, Omission, stream_length
+from mcsim.study.design import Design, Draft, Omission, stream_length
 from mcsim.study.entries import WALD, EstimatorEntry, PlanEntry, StatisticEntry, is_coefficient
 from mcsim.study.pieces import OWN_MESSAGE
 from mcsim.study.running.batch import Batch, GivenBatch
@@ -48,21 +49,21 @@ class _Trial:
     """The trial of one procedure on one family of models."""
 
     def __init__(
-        self, design: Design, components: Components, procedure: Procedure, family: list[ModelEntry]
+        self, draft: Draft, components: Components, procedure: Procedure, family: list[ModelEntry]
     ) -> None:
-        self.design, self.components, self.procedure, self.family = (
-            design,
+        self.draft, self.components, self.procedure, self.family = (
+            draft,
             components,
             procedure,
             family,
         )
-        self.model, self.sizes = family[0], sorted(design.n)
+        self.model, self.sizes = family[0], sorted(draft.n)
         self.raised = ""
         """The first thing that a user's function raised."""
 
-    def _narrowed(self, n: int, model: ModelEntry | None = None, errors: int = 0) -> Design:
-        return self.design.narrowed(
-            self.design.errors[errors].label, n, [(model or self.model).label]
+    def _narrowed(self, n: int, model: ModelEntry | None = None, errors: int = 0) -> Draft:
+        return self.draft.narrowed(
+            self.draft.errors[errors].label, n, [(model or self.model).label]
         )
 
     def drop_impossible_sizes(self) -> Omission | None:
@@ -127,11 +128,11 @@ class _Trial:
         return repeats
 
     def _batches(self) -> Iterator[Batch]:
-        design, deadline = self.design, time.monotonic() + _MORE_SECONDS
+        draft, deadline = self.draft, time.monotonic() + _MORE_SECONDS
         yield Batch(self._narrowed(self.sizes[0]), self.components, range(2))
-        cells = list(itertools.product(self.family, range(len(design.errors)), self.sizes))
+        cells = list(itertools.product(self.family, range(len(draft.errors)), self.sizes))
         spread = np.unique(np.linspace(0, len(cells) - 1, _MORE_CELLS).round().astype(int))
-        for start, index in itertools.product(range(0, min(design.reps, 1024), WIDEST), spread):
+        for start, index in itertools.product(range(0, min(draft.reps, 1024), WIDEST), spread):
             if time.monotonic() > deadline:
                 return
             model, errors, n = cells[index]
@@ -164,16 +165,16 @@ class _Trial:
             )
 
 
-def _with_models_tried(design: Design, components: Components) -> Design:
-    """The design with the regressors and the truths that users' processes return."""
-    if not design.has_user_code:
-        return design
-    errors, n, models = components.errors[design.errors[0].label], min(design.n), []
-    for model in design.models:
+def _with_models_tried(draft: Draft, components: Components) -> Draft:
+    """The draft with the regressors and the truths that users' processes return."""
+    if not draft.has_user_code:
+        return draft
+    errors, n, models = components.errors[draft.errors[0].label], min(draft.n), []
+    for model in draft.models:
         models.append(as_tried(model, process := components.models[model.label], errors, n))
         if isinstance(process, TransformedProcess):
             process.require_sound(Shocks(errors, np.random.SeedSequence(0), 2 * WIDEST, n))
-    return design.but(models=models)
+    return draft.but(models=models)
 
 
 def _states_moments(model: ModelEntry) -> bool:
@@ -182,10 +183,10 @@ def _states_moments(model: ModelEntry) -> bool:
     return not model.has_order and not all(map(is_coefficient, names))
 
 
-def _differencing_cautions(design: Design, components: Components) -> Iterator[str]:
+def _differencing_cautions(draft: Draft, components: Components) -> Iterator[str]:
     """Of estimators that are given the levels, and judged on a parameter of the differences."""
     for procedure, (model, *_) in itertools.product(
-        procedures_of(design, components).values(), design.families
+        procedures_of(draft, components).values(), draft.families
     ):
         if not (isinstance(procedure, NamedEstimation) and procedure.gets_levels_of(model)):
             continue
@@ -224,20 +225,18 @@ def _unmatched_notes(design: Design) -> list[str]:
 
 
 class _Pilot:
-    def __init__(self, design: Design, components: Components) -> None:
-        self.design, self.components = _with_models_tried(design, components), components
-        self.pace = Pace(self.design)
+    def __init__(self, draft: Draft, components: Components) -> None:
+        self.draft, self.components = _with_models_tried(draft, components), components
+        self.pace = Pace(self.draft)
         self.cautions: list[str] = []
 
     def _first_answer(self, entry: EstimatorEntry, model: ModelEntry) -> Any:
         """What a user's estimator returns for the first of a few series that it can fit."""
-        design = self.design.narrowed(
-            self.design.errors[0].label, min(self.design.n), [model.label]
-        )
+        draft = self.draft.narrowed(self.draft.errors[0].label, min(self.draft.n), [model.label])
         estimator = self.components.estimators[entry.label]
         procedure = NamedEstimation(entry.label, "", estimator.call, entry, estimator)
         for replications in (range(2), range(2, WIDEST)):
-            with Batch(design, self.components, replications) as batch:
+            with Batch(draft, self.components, replications) as batch:
                 if (answer := procedure.first_answer(batch)) is not None:
                     return answer
         return None
@@ -260,7 +259,7 @@ class _Pilot:
             model.family: structs.replace(
                 plans[model.family], has_truth=procedure.has_truth_in(model)
             )
-            for model, *_ in self.design.families
+            for model, *_ in self.draft.families
         }
         return structs.replace(entry, plans=plans, left_out=())
 
@@ -268,10 +267,10 @@ class _Pilot:
         """An estimator matched to the models, now that any user's code has been tried."""
         estimator = self.components.estimators[entry.label]
         entry = structs.replace(
-            entry, uses_stated_moments=any(map(_states_moments, self.design.models))
+            entry, uses_stated_moments=any(map(_states_moments, self.draft.models))
         )
         if user := estimator.call:
-            examples = {family[0].family: family[0] for family in self.design.families}
+            examples = {family[0].family: family[0] for family in self.draft.families}
             orders = {family: entry.order_for(model) for family, model in examples.items()}
             answers = {key: self._first_answer(entry, model) for key, model in examples.items()}
             if any(_differences_again(answers[key], orders[key]) for key in examples):
@@ -301,7 +300,7 @@ class _Pilot:
                     f'"{entry.label}" has no coefficients to estimate in this study, and its '
                     'function gave nothing else. It can return {"estimates": {"mean": values}}.'
                 )
-        models = [(model, self.components.models[model.label]) for model in self.design.models]
+        models = [(model, self.components.models[model.label]) for model in self.draft.models]
         return matched(entry, estimator, models)
 
     def _with_outputs(self, entry: EstimatorEntry) -> EstimatorEntry:
@@ -309,7 +308,7 @@ class _Pilot:
         if not entry.call:
             return entry
         if entry.is_linear:
-            sizes = {f[0].family: entry.order_for(f[0]).size for f in self.design.families}
+            sizes = {f[0].family: entry.order_for(f[0]).size for f in self.draft.families}
             returned = names[max(names, key=lambda family: bool(sizes[family]))] if names else ()
             gives = tuple(name for name in returned if name not in ("coefficients", "se"))
             return structs.replace(entry, has_se="se" in returned, gives=gives)
@@ -328,18 +327,18 @@ class _Pilot:
         return structs.replace(entry, plans=plans, has_se=has_se, gives=gives)
 
     def _possible_trials(self, labels: list[str]) -> list[_Trial]:
-        procedures, trials = procedures_of(self.design, self.components), []
-        for label, family in itertools.product(labels, self.design.families):
-            if label in self.design.procedures(family[0]):
-                each = _Trial(self.design, self.components, procedures[label], family)
+        procedures, trials = procedures_of(self.draft, self.components), []
+        for label, family in itertools.product(labels, self.draft.families):
+            if label in self.draft.procedures(family[0]):
+                each = _Trial(self.draft, self.components, procedures[label], family)
                 if omission := each.drop_impossible_sizes():
-                    self.design = self.design.but(omissions=[*self.design.omissions, omission])
+                    self.draft = self.draft.but(omissions=[*self.draft.omissions, omission])
                 trials += [each] if each.sizes else []
         return trials
 
     def _names(self, entry: EstimatorEntry | StatisticEntry) -> dict[str, tuple[str, ...]]:
         """By family, what the procedures of an entry return."""
-        every = self.design.procedures().items()
+        every = self.draft.procedures().items()
         labels = [label for label, each in every if (each.statistic or each.estimator) is entry]
         names: dict[str, tuple[str, ...]] = {}
         kind = "statistic" if isinstance(entry, StatisticEntry) else "estimator"
@@ -356,62 +355,74 @@ class _Pilot:
         usual = next(filter(None, names.values()), ())
         return {family: own or usual for family, own in names.items()}
 
-    def _refuse_what_is_never_possible(self) -> None:
-        """Refuse a procedure that is impossible at every n.
-
-        One value of a swept option may be impossible, so long as another is not.
-        """
-        design, every = self.design, self.design.procedures()
-        entries = {label: each.statistic or each.estimator for label, each in every.items()}
-        names = {label: entry.name for label, entry in entries.items() if entry}
-        possible = {names[label] for group in design.groups for label in group.outputs}
-        for omission in design.omissions:
-            if names[omission.procedure] not in possible:
-                title = procedures_of(design, self.components)[omission.procedure].title
-                raise InputError(f"{title} at n = {omission.n[-1]}: {omission.reason}")
-
-    def _try_intervals(self) -> None:
-        """An interval can be impossible where its fit is not, as with too few resamples."""
-        procedures, tried = procedures_of(self.design, self.components), set()
-        for group in sorted(self.design.groups, key=lambda group: group.n):
-            design = self.design.narrowed(group.errors, group.n, group.models[:1])
-            for label, outputs in group.outputs.items():
-                if outputs.with_ends and (label, design.models[0].family) not in tried:
-                    tried.add((label, design.models[0].family))
-                    with Batch(design, self.components, range(1)) as batch:
-                        procedures[label].answers(batch, outputs)
-
-    def run(self) -> None:
-        if self.design.has_user_code:
-            self.design = self.design.but(
-                estimators=[*map(self._classified, self.design.estimators)]
-            )
-        estimators = [*map(self._with_outputs, self.design.estimators)]
-        self.design = design = self.design.but(estimators=estimators)
-        if design.has_user_code:
-            check_procedures(design, self.components, is_final=True)
-        if any(entry.call for entry in design.estimators):
-            self.cautions += mean_cautions(design, self.components)
-            self.cautions += _differencing_cautions(design, self.components)
-        statistics = [structs.replace(e, outputs=self._names(e)) for e in design.statistics]
-        self.design = self.design.but(statistics=statistics)
-        self._refuse_what_is_never_possible()
-        if any(entry.interval != WALD for entry in estimators):
-            self._try_intervals()
+    def run(self) -> Design:
+        if self.draft.has_user_code:
+            self.draft = self.draft.but(estimators=[*map(self._classified, self.draft.estimators)])
+        estimators = [*map(self._with_outputs, self.draft.estimators)]
+        self.draft = draft = self.draft.but(estimators=estimators)
+        if draft.has_user_code:
+            check_procedures(draft, self.components, is_final=True)
+        if any(entry.call for entry in draft.estimators):
+            self.cautions += mean_cautions(draft, self.components)
+            self.cautions += _differencing_cautions(draft, self.components)
+        statistics = [structs.replace(e, outputs=self._names(e)) for e in draft.statistics]
+        self.draft = self.draft.but(statistics=statistics)
+        return Design.of(self.draft)
 
 
-def _piloted(design: Design, components: Components) -> tuple[Design, Pace, list[str]]:
-    pilot = _Pilot(design, components)
-    with one_blas_thread(design.has_user_code):
-        pilot.run()
-    return pilot.design, pilot.pace, pilot.cautions
+def _refuse_what_is_never_possible(design: Design, components: Components) -> None:
+    """Refuse a procedure that is impossible at every n.
+
+    One value of a swept option may be impossible, so long as another is not.
+    """
+    entries = {label: p.statistic or p.estimator for label, p in design.procedures().items()}
+    names = {label: entry.name for label, entry in entries.items() if entry}
+    possible = {names[label] for group in design.groups for label in group.outputs}
+    for omission in design.omissions:
+        if names[omission.procedure] not in possible:
+            title = procedures_of(design, components)[omission.procedure].title
+            raise InputError(f"{title} at n = {omission.n[-1]}: {omission.reason}")
+
+
+def _refuse_an_idle_precision(design: Design) -> None:
+    has_truth = any(each.knows(p) for each in design.every_outputs for p in each.parameters)
+    if design.precision and not has_truth:
+        raise InputError(
+            "precision applies to the estimators' errors, and this study measures none"
+        )
+
+
+def _try_intervals(design: Design, components: Components) -> None:
+    """An interval can be impossible where its fit is not, as with too few resamples."""
+    procedures, tried = procedures_of(design, components), set()
+    for group in sorted(design.groups, key=lambda group: group.n):
+        cell = design.narrowed(group.errors, group.n, group.models[:1])
+        for label, outputs in group.outputs.items():
+            if outputs.with_ends and (label, cell.models[0].family) not in tried:
+                tried.add((label, cell.models[0].family))
+                with Batch(cell, components, range(1)) as batch:
+                    procedures[label].answers(batch, outputs)
+
+
+def _piloted(draft: Draft, components: Components) -> tuple[Design, Pace, list[str]]:
+    pilot = _Pilot(draft, components)
+    with one_blas_thread(draft.has_user_code):
+        design = pilot.run()
+        _refuse_what_is_never_possible(design, components)
+        _refuse_an_idle_precision(design)
+        if any(entry.interval != WALD for entry in design.estimators):
+            _try_intervals(design, components)
+    return design, pilot.pace, pilot.cautions
 
 
 def run_pilot(
-    design: Design, components: Components, workers: Workers | None = None
+    draft: Draft, components: Components, workers: Workers | None = None
 ) -> tuple[Design, Pace]:
-    """The design with what the pilot learnt, and how long the users' functions take."""
-    design, pace, cautions = call_on(workers, functools.partial(_piloted, design, components))
+    """The design, and how long the user's functions take."""
+    # Built-in methods behave alike everywhere, and trying them here compiles them once.
+    is_here = not draft.has_user_code and workers and workers.may_share_disk
+    pilot = functools.partial(_piloted, draft, components)
+    design, pace, cautions = call_on(None if is_here else workers, pilot)
     for caution in dict.fromkeys(cautions):
         warnings.warn(caution, stacklevel=2)
     learnt = left_out_notes(design) if design.has_user_code else []

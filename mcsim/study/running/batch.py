@@ -21,7 +21,7 @@ from mcsim.models.errors import Errors
 from mcsim.models.orders import NO_DIFFERENCES, Differences, Order
 from mcsim.models.processes import Process, simulate_each
 from mcsim.models.simulation import Shocks
-from mcsim.study.design import Design, stream_length
+from mcsim.study.design import Draft, stream_length
 from mcsim.study.spec.grid import Components
 from mcsim.usercode.calling import Input
 
@@ -48,23 +48,23 @@ def _shocks_of(seed: int, errors: Errors, n: int, stream: int) -> Shocks:
 
 
 class Batch:
-    """Some replications of each model of a design that has one distribution, one n and one family.
+    """Some replications of each model of a study that has one distribution, one n and one family.
 
     They are padded at both ends to a multiple of `WIDEST`. As a context manager it lets go of its
     series at the end, which would otherwise wait for the garbage collector.
     """
 
-    def __init__(self, design: Design, components: Components, replications: range) -> None:
-        self.design, self.components, self.model = design, components, design.models[0]
-        self.n, self.d, self.season = design.n[0], self.model.d, self.model.order.season
+    def __init__(self, draft: Draft, components: Components, replications: range) -> None:
+        self.draft, self.components, self.model = draft, components, draft.models[0]
+        self.n, self.d, self.season = draft.n[0], self.model.d, self.model.order.season
         start, stop, length = replications.start, replications.stop, stream_length(self.n)
         self._blocks = range((start - start % WIDEST) // WIDTH, (stop + -stop % WIDEST) // WIDTH)
         self._lanes_a_model = len(self._blocks) * WIDTH
-        self.count = len(design.models) * self._lanes_a_model
+        self.count = len(draft.models) * self._lanes_a_model
         self._wanted = slice(start % WIDEST, start % WIDEST + len(replications))
-        errors = components.errors[design.errors[0].label]
+        errors = components.errors[draft.errors[0].label]
         self._shocks = {
-            stream: _shocks_of(design.seed, errors, self.n, stream)
+            stream: _shocks_of(draft.seed, errors, self.n, stream)
             for stream in range(start // length, (stop - 1) // length + 1)
         }
         self._kept: dict[Hashable, Any] = {}
@@ -99,7 +99,7 @@ class Batch:
 
     def by_model(self, values: Any) -> Any:
         """(models, replications) from one value for each lane."""
-        return values.reshape(len(self.design.models), -1)[:, self._wanted]
+        return values.reshape(len(self.draft.models), -1)[:, self._wanted]
 
     def place_of(self, lane: int) -> tuple[int, int]:
         """A lane's model and replication, as `by_model` counts them."""
@@ -109,7 +109,7 @@ class Batch:
     @property
     def wanted(self) -> Any:
         """For each lane, whether it is not padding."""
-        wanted = np.zeros((len(self.design.models), self._lanes_a_model), bool)
+        wanted = np.zeros((len(self.draft.models), self._lanes_a_model), bool)
         wanted[:, self._wanted] = True
         return wanted.ravel() & self._with_gaps if self.has_gaps else wanted.ravel()
 
@@ -137,7 +137,7 @@ class Batch:
 
     def _levels(self, length: int) -> Array:
         """(blocks, length, WIDTH), with the blocks of one model after those of another."""
-        processes = [self.components.models[model.label] for model in self.design.models]
+        processes = [self.components.models[model.label] for model in self.draft.models]
         series = self._room(len(processes), len(self._blocks), length)
         first, per_stream = self._blocks.start, stream_length(self.n) // WIDTH
         for stream, shocks in self._shocks.items():
@@ -164,13 +164,13 @@ class Batch:
     def _seeds(self) -> Array:
         seeds = np.concatenate([shocks.seeds() for shocks in self._shocks.values()])
         skipped = self._blocks.start * WIDTH % stream_length(self.n)
-        return np.tile(seeds[skipped : skipped + self._lanes_a_model], len(self.design.models))
+        return np.tile(seeds[skipped : skipped + self._lanes_a_model], len(self.draft.models))
 
     def _by_lane(self, of_stream: Callable[[Process, Shocks], Array]) -> Array:
         """A row for each lane, or one row if every stream of every model has that same row."""
         length, first = stream_length(self.n), self._blocks.start * WIDTH
         parts, counts = [], []
-        for model in self.design.models:
+        for model in self.draft.models:
             for stream, shocks in self._shocks.items():
                 rows = of_stream(self.components.models[model.label], shocks)
                 low = max(first - stream * length, 0)
@@ -211,20 +211,20 @@ class Batch:
 
         if name in self.model.drawn:
             return self.kept(("truths", name), lambda: self._by_lane(of_stream))
-        sign = self.design.ma_sign if is_moving_average(name) else 1.0
-        return np.repeat(sign * self.design.truths(name) + 0.0, self._lanes_a_model)
+        sign = self.draft.ma_sign if is_moving_average(name) else 1.0
+        return np.repeat(sign * self.draft.truths(name) + 0.0, self._lanes_a_model)
 
     def _truth(self, order: Order) -> Array:
         if self.model.drawn:
             return np.column_stack([self.truths(name) for name in order.names])
-        names, signs = order.names, order.signs(1.0, self.design.ma_sign)
+        names, signs = order.names, order.signs(1.0, self.draft.ma_sign)
         truth = np.array(
-            [[model.coefficient(name) for name in names] for model in self.design.models]
+            [[model.coefficient(name) for name in names] for model in self.draft.models]
         )
         return np.repeat(truth * signs + 0.0, self._lanes_a_model, axis=0)
 
     def true_orders(self, d: int) -> Array | None:
-        models = self.design.models
+        models = self.draft.models
         orders = np.array([model.least_order(d) or (np.nan, np.nan) for model in models], float)
         return np.repeat(orders, self._lanes_a_model, axis=0) if models[0].has_order else None
 
@@ -304,8 +304,8 @@ class GivenBatch(Batch):
     They all get the regressors, the truths and the future of the first replication.
     """
 
-    def __init__(self, design: Design, components: Components, series: Input) -> None:
-        super().__init__(design, components, range(len(series.rows)))
+    def __init__(self, draft: Draft, components: Components, series: Input) -> None:
+        super().__init__(draft, components, range(len(series.rows)))
         self._series, self._padding = series, (0, self.count - len(series.rows))
 
     def _levels(self, length: int) -> Array:
@@ -318,5 +318,5 @@ class GivenBatch(Batch):
         return super()._by_lane(of_stream)[:1].repeat(self.count, axis=0)
 
     def future(self, horizon: int, differences: Differences) -> Array:
-        with Batch(self.design, self.components, range(1)) as first:
+        with Batch(self.draft, self.components, range(1)) as first:
             return first.future(horizon, differences)[:1].repeat(self.count, axis=0)

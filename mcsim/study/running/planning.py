@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from mcsim.kernels.lanes import WIDEST
-from mcsim.study.design import Design, Group, Indices, stream_length
+from mcsim.study.design import Design, Draft, Group, Indices, stream_length
 from mcsim.study.measures.accumulator import leaf_length
 from mcsim.study.pieces import Coverage, Piece, Shard, aligned
 from mcsim.study.running.batch import BATCH_VALUES
@@ -30,8 +30,8 @@ _SECONDS_A_VALUE = 3e-9  # to simulate it
 class Pace:
     """How long pieces take, as far as a run has seen."""
 
-    def __init__(self, design: Design) -> None:
-        self._families = {model.label: model.family for model in design.models}
+    def __init__(self, draft: Draft) -> None:
+        self._families = {model.label: model.family for model in draft.models}
         self._rates: dict[tuple[str, str], dict[int, float]] = {}
         """The seconds for one series, by procedure and family, and then by n."""
         self._began: float | None = None
@@ -120,13 +120,13 @@ class Planner:
         turn = cuts_number + (0 if self.design.precision else piece_number)
         return turn % self.shard.total == self.shard.number - 1
 
-    def gaps(self, coverage: Coverage, targets: Indices) -> list[list[Piece]]:
-        """For each of the cuts, what its cells lack of their targets."""
+    def missing(self, coverage: Coverage, targets: Indices) -> list[list[Piece]]:
+        """For each of the `cuts`, what its cells lack of their target numbers of replications."""
         return [coverage.missing(cuts.group, targets[cuts.group.cells]) for cuts in self.cuts]
 
-    def work(self, gaps: list[list[Piece]]) -> float:
-        """About this shard's share of the observations that these gaps have to fit."""
-        return sum(gap.fits * gap.n for gap in itertools.chain(*gaps)) / self.shard.total
+    def work(self, missing: list[list[Piece]]) -> float:
+        """Roughly this shard's share of the observations in these pieces."""
+        return sum(piece.observations for piece in itertools.chain(*missing)) / self.shard.total
 
     def _in_time(self, piece: Piece, pace: Pace) -> Iterator[Piece]:
         leaf, start = leaf_length(self.design, piece.n), piece.start
@@ -137,14 +137,14 @@ class Planner:
             yield piece.but(start=start, stop=stop)
             start = stop
 
-    def assignments(self, gaps: list[list[Piece]], pace: Pace) -> Iterator[Assignment]:
-        """This shard's pieces of the gaps."""
+    def assignments(self, missing: list[list[Piece]], pace: Pace) -> Iterator[Assignment]:
+        """This shard's share of what is missing, cut into pieces."""
         for index, cuts in enumerate(self.cuts):
             leaf = leaf_length(self.design, cuts.group.n)
-            for gap in gaps[index]:
-                for start, stop in aligned(gap.start, gap.stop, leaf, cuts.piece_reps):
+            for lacking in missing[index]:
+                for start, stop in aligned(lacking.start, lacking.stop, leaf, cuts.piece_reps):
                     if self.owns(index, start // cuts.piece_reps):
-                        for piece in self._in_time(gap.but(start=start, stop=stop), pace):
+                        for piece in self._in_time(lacking.but(start=start, stop=stop), pace):
                             yield self.assignment(piece, cuts.batch_reps)
 
     def assignment(self, piece: Piece, batch: int) -> Assignment:

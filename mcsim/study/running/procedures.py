@@ -28,7 +28,7 @@ from mcsim.models.polynomials import flip_ar
 from mcsim.models.regression import FIXED_REGRESSORS, fixed_regressor
 from mcsim.statistics.base import Fits, Values
 from mcsim.statistics.registry import STATISTICS
-from mcsim.study.design import Design
+from mcsim.study.design import Draft
 from mcsim.study.entries import (
     WALD,
     EstimatorEntry,
@@ -161,7 +161,7 @@ class Procedure(abc.ABC):
             if outputs.with_ends:
                 values |= self._by_kind(batch, lambda b: Answers(self.intervals(b), {})).values
         for name in outputs.drawn:
-            sign = batch.design.ma_sign if is_moving_average(name) else 1.0
+            sign = batch.draft.ma_sign if is_moving_average(name) else 1.0
             values[truth_of(name)] = sign * batch.truths(name)
         seconds = (applied - began if math.isnan(seconds) else seconds) + self.clock() - applied
         named = {
@@ -174,10 +174,10 @@ class Procedure(abc.ABC):
         return Answers(named, messages, returned, seconds)
 
 
-def _with_sign(values: dict[str, Any], design: Design) -> dict[str, Any]:
+def _with_sign(values: dict[str, Any], draft: Draft) -> dict[str, Any]:
     """Estimates and the ends of intervals, turned from the plus sign to the study's."""
     turned = dict(values)
-    for name, column in values.items() if design.ma_sign < 0 else ():
+    for name, column in values.items() if draft.ma_sign < 0 else ():
         end, _, parameter = name.rpartition("_")
         if is_moving_average(parameter) and end in ("", "lower", "upper"):
             turned[{"": "", "lower": "upper_", "upper": "lower_"}[end] + parameter] = -column
@@ -234,20 +234,15 @@ class ArimaEstimation(_Estimation):
     def _is_white(self, model: ModelEntry) -> bool:
         return not self.entry.order_for(model).size
 
-    def _configured(self, design: Design, order: Order) -> Estimator:
-        information = None if design.information == "own" else design.information
-        user = self.user and self.user.knowing("level", design.level)
+    def _configured(self, draft: Draft, order: Order) -> Estimator:
+        information = None if draft.information == "own" else draft.information
+        user = self.user and self.user.knowing("level", draft.level)
         estimator = replace(self.estimator, call=user, information=information, label=self.label)
         start = estimator.options.get("start", "")
-        if (
-            self.user
-            or isinstance(start, str)
-            or design.ma_sign > 0
-            or np.size(start) != order.size
-        ):
+        if self.user or isinstance(start, str) or draft.ma_sign > 0 or np.size(start) != order.size:
             return estimator
         # A numeric start is written with the study's sign.
-        values = np.atleast_1d(start) * order.signs(1.0, design.ma_sign)
+        values = np.atleast_1d(start) * order.signs(1.0, draft.ma_sign)
         return replace(estimator, options=estimator.options | {"start": values.tolist()})
 
     def fit(self, batch: Batch) -> tuple[Estimated, float]:
@@ -256,7 +251,7 @@ class ArimaEstimation(_Estimation):
         def estimate() -> tuple[Estimated, float]:
             order = self.entry.order_for(batch.model)
             sample, began = batch.sample_to_fit(self.entry.mean, order), self.clock()
-            found = self._configured(batch.design, order)(sample, order)
+            found = self._configured(batch.draft, order)(sample, order)
             return Estimated(sample, order, found), self.clock() - began
 
         return batch.kept(("fit", self.label), estimate)
@@ -268,19 +263,19 @@ class ArimaEstimation(_Estimation):
         return 1 if self.entry.interval == WALD else 4
 
     def intervals(self, batch: Batch) -> dict[str, Array]:
-        design, entry, fit = batch.design, self.entry, self.fit(batch)[0]
-        estimator = self._configured(design, fit.order)
+        draft, entry, fit = batch.draft, self.entry, self.fit(batch)[0]
+        estimator = self._configured(draft, fit.order)
         lower, upper = confidence_interval(
-            estimator, fit, entry.interval, design.level, seed=design.seed, draws=entry.resamples
+            estimator, fit, entry.interval, draft.level, seed=draft.seed, draws=entry.resamples
         )
         ends: dict[str, Array] = {}
         names = [*fit.order.names, *batch.model.betas, "mean"]
         for name, low, high in zip(names, lower.T, upper.T, strict=True):
             ends |= zip(ends_of(name), (low, high), strict=True)
-        return _with_sign(ends, design)
+        return _with_sign(ends, draft)
 
-    def _standard_errors(self, design: Design, fit: Estimated) -> Array:
-        estimator, kind = self._configured(design, fit.order), None
+    def _standard_errors(self, draft: Draft, fit: Estimated) -> Array:
+        estimator, kind = self._configured(draft, fit.order), None
         if not (fit.order.size or estimator.efficient) and fit.found.se is None:
             # The mean of white noise is then the sample mean, which is efficient.
             kind = estimator.information or "expected"
@@ -294,7 +289,7 @@ class ArimaEstimation(_Estimation):
         return dict.fromkeys(np.flatnonzero(is_lost & batch.input().wanted).tolist(), _SINGULAR)
 
     def _apply(self, batch: Batch) -> Answers:
-        design, (fit, seconds) = batch.design, self.fit(batch)
+        draft, (fit, seconds) = batch.draft, self.fit(batch)
         sample, order, found = fit
         values = {"status": found.status, "mean": found.mean}
         # Where a user's function fitted no series at all, it gave nothing.
@@ -303,15 +298,15 @@ class ArimaEstimation(_Estimation):
         )
         if found.sigma2 is not None:
             values["sigma2"] = found.sigma2
-        values |= _with_sign(dict(zip(order.names, found.coefficients.T, strict=True)), design)
+        values |= _with_sign(dict(zip(order.names, found.coefficients.T, strict=True)), draft)
         betas = batch.model.betas
         if found.beta is not None:
             values |= dict(zip(betas, found.beta.T, strict=True))
         if self.entry.has_se or betas:
-            errors, names = self._standard_errors(design, fit), [*order.names, *betas, "mean"]
+            errors, names = self._standard_errors(draft, fit), [*order.names, *betas, "mean"]
             values |= dict(zip(map(se_of, names), errors.T, strict=False))
-        if design.criterion_lags and not sample.gapped:
-            acov = sample.read(sample.acov(design.criterion_lags))
+        if draft.criterion_lags and not sample.gapped:
+            acov = sample.read(sample.acov(draft.criterion_lags))
             models = flip_ar(found.coefficients, order.p)
             values["criterion"] = method_of_moments.criterion(models, order.p, acov / acov[:, :1])[
                 0
@@ -367,7 +362,7 @@ class NamedEstimation(_Estimation):
             residuals = batch.sample_to_fit(self.entry.mean, order)
             rows, centre = residuals.rows(), residuals.centre
             series = series._replace(wanted=series.wanted & ~np.isnan(residuals.scale))
-        given = {"order": order.of_differences, "level": batch.design.level}
+        given = {"order": order.of_differences, "level": batch.draft.level}
         if "regressors" in self.user.needs:
             given["regressors"] = _for_each(batch, differences.of(batch.regressors(), axis=1))
         return series._replace(rows=rows, given=given), order.of_differences, centre
@@ -380,14 +375,14 @@ class NamedEstimation(_Estimation):
 
     def _apply(self, batch: Batch) -> Answers:
         assert self.user is not None
-        design, (series, order, centre), began = batch.design, self._input(batch), self.clock()
-        information = None if design.information == "own" else design.information
+        draft, (series, order, centre), began = batch.draft, self._input(batch), self.clock()
+        information = None if draft.information == "own" else draft.information
         values, messages, returned = user_parameters.estimate_parameters(
             self.user, series, order, batch.model.betas, information
         )
         seconds = self.clock() - began
         values |= {name: values[name] + centre for name in {"mean", *ends_of("mean")} & {*values}}
-        return Answers(_with_sign(values, design), messages, returned, seconds)
+        return Answers(_with_sign(values, draft), messages, returned, seconds)
 
 
 class FamilyEstimation(_Estimation):
@@ -402,7 +397,7 @@ class FamilyEstimation(_Estimation):
         found = estimator.method.function(rows, plan.form, **estimator.options)
         seconds = self.clock() - began
         values = dict(zip(plan.names, found.values.T, strict=True))
-        values |= {name: batch.design.ma_sign * values[name] for name in plan.moving_average}
+        values |= {name: batch.draft.ma_sign * values[name] for name in plan.moving_average}
         values |= {"sigma2": found.sigma2, "iterations": found.iterations, "status": found.status}
         return Answers(values, {}, (), seconds)
 
@@ -465,7 +460,7 @@ class Statistic(Procedure):
             case "order":
                 return self.of.entry.order_for(model) if self.of else model.order
             case "level":
-                return batch.design.level
+                return batch.draft.level
             case "regressors":
                 return _for_each(batch, batch.regressors())
             case "future":
@@ -505,7 +500,7 @@ class Statistic(Procedure):
 
     def _built_in_values(self, batch: Batch) -> Values:
         def every() -> list[Estimated]:
-            possible = batch.design.procedures(batch.model, batch.n)
+            possible = batch.draft.procedures(batch.model, batch.n)
             rivals = (each for each in self.rivals if each.takes_gaps or not batch.has_gaps)
             return [each.fit(batch)[0] for each in rivals if each.label in possible]
 
@@ -529,14 +524,14 @@ class Statistic(Procedure):
         return Answers(values, messages, tuple(values))
 
 
-def procedures_of(design: Design, components: Components) -> dict[str, Procedure]:
-    """The procedures by label, as in `Design.procedures`."""
+def procedures_of(draft: Draft, components: Components) -> dict[str, Procedure]:
+    """The procedures by label, as in `Draft.procedures`."""
 
     def stored(user: UserFunction | None) -> UserFunction | None:
         return replace(user, is_stored=True) if user else None
 
     found: dict[str, Procedure] = {}
-    for entry in design.estimators:
+    for entry in draft.estimators:
         other = NamedEstimation if entry.call else FamilyEstimation
         kind, estimator = (
             ArimaEstimation if entry.is_linear else other,
@@ -546,7 +541,7 @@ def procedures_of(design: Design, components: Components) -> dict[str, Procedure
             user = replace(user, fits_white_noise=entry.fits_white_noise)
         found[entry.label] = kind(entry.label, f'estimator "{entry.label}"', user, entry, estimator)
     fits = {label: each for label, each in found.items() if isinstance(each, ArimaEstimation)}
-    for label, (statistic, of) in design.procedures().items():
+    for label, (statistic, of) in draft.procedures().items():
         if statistic:
             adapter = components.statistics.get(statistic.label)
             title, user = (

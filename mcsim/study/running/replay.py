@@ -53,7 +53,7 @@ def series_of(
             )
         given = as_study(study)
         for kind, entry in own.items():
-            others = given._design.models if kind == "model" else given._design.errors
+            others = given._draft.models if kind == "model" else given._draft.errors
             now = next((other for other in others if other.label == entry.label), None)
             if isinstance(now, ModelEntry):
                 law = next(iter(given._components.errors.values()))

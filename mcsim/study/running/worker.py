@@ -1,6 +1,7 @@
 """All that runs on a worker: it simulates, applies the procedures, sums, and writes the parts."""
 
 import contextlib
+import functools
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -11,8 +12,9 @@ import pyarrow as pa
 from mcsim._parallel import one_blas_thread
 from mcsim.kernels.lanes import WIDEST
 from mcsim.study.design import Design
+from mcsim.study.entries import Outputs
 from mcsim.study.measures.accumulator import Accumulator, Sums, Terms, sum_up
-from mcsim.study.pieces import Piece, Rows, aligned
+from mcsim.study.pieces import Columns, Piece, Rows, aligned
 from mcsim.study.running.batch import Batch
 from mcsim.study.running.procedures import procedures_of
 from mcsim.study.spec.grid import Components
@@ -27,14 +29,24 @@ class Assignment(NamedTuple):
 
     piece: Piece
     stored: dict[str, Piece]
-    """The piece as each dataset stores it."""
+    """By dataset, the share of the piece that is stored there."""
     design: Design
-    """Narrowed to the piece's cells."""
+    """The study with only the piece's cells."""
     components: Components
     batch: int
     """The replications to hold in memory at once. A piece that keeps rows is one batch."""
     leaf: int
-    """The length of a leaf in the tree of sums."""
+    """The replications in the smallest sum, as `leaf_length` gives them."""
+
+    @property
+    def outputs(self) -> dict[str, Outputs]:
+        """Those of each of the piece's procedures."""
+        every = self.design.outputs_for(self.design.models[0])
+        return {label: every[label] for label in self.piece.procedures}
+
+    @property
+    def terms(self) -> Terms:
+        return Terms.of(self.outputs)
 
 
 class Task(NamedTuple):
@@ -59,6 +71,90 @@ class Finished(NamedTuple):
     """The parts' files, from a worker that has a disk of its own."""
 
 
+class Tally:
+    """What the batches of one piece have given so far."""
+
+    rows: Rows
+    """Those of the last batch. A piece that keeps its rows has only one batch."""
+
+    def __init__(self, assignment: Assignment) -> None:
+        self.assignment, piece = assignment, assignment.piece
+        self._accumulator = Accumulator(assignment.terms, len(piece.models), assignment.leaf)
+        self._whole: Sums | None = None
+        self._seconds = dict.fromkeys(piece.procedures, 0.0)
+        self._messages: dict[tuple[str, str], str] = {}
+        self._sample: dict[str, dict[str, bytes]] = {}
+
+    def add(self, replications: range, rows: Rows, sums: Sums) -> None:
+        self.rows, piece, design = rows, self.assignment.piece, self.assignment.design
+        if len(replications) == piece.stop - piece.start:
+            self._whole = sums
+        else:
+            self._accumulator.add(replications.start, replications.stop, sums)
+        for label, seconds in rows.seconds.items():
+            self._seconds[label] += seconds
+        for (label, model, _), text in rows.messages.items():
+            self._messages.setdefault((piece.models[model], label), text)
+        is_first = replications.start == piece.start
+        if design.summary_only and is_first and (design.has_user_code or not piece.start):
+            self._sample = _sample_of(rows)
+
+    @functools.cached_property
+    def sums(self) -> Sums:
+        return self._whole or self._accumulator.sums()
+
+    @functools.cached_property
+    def piece(self) -> Piece:
+        """The piece with its times and messages."""
+        piece = self.assignment.piece
+        series = len(piece.models) * (piece.stop - piece.start)
+        return piece.but(
+            seconds=tuple(each / series for each in self._seconds.values()),
+            messages=tuple((*key, text) for key, text in self._messages.items()),
+            sample=self._sample,
+        )
+
+
+def compute(assignment: Assignment, store: Callable[[Tally], None]) -> None:
+    """The whole path of one piece: plan, simulate, estimate, summarise and store."""
+    tally = Tally(assignment)
+    for replications in plan_batches(assignment):
+        with simulate(assignment, replications) as batch:
+            rows = estimate(assignment, batch)
+        tally.add(replications, rows, summarise(assignment, rows))
+    store(tally)
+
+
+def plan_batches(assignment: Assignment) -> list[range]:
+    piece = assignment.piece
+    return [
+        range(*ends) for ends in aligned(piece.start, piece.stop, assignment.leaf, assignment.batch)
+    ]
+
+
+def simulate(assignment: Assignment, replications: range) -> Batch:
+    """The series of these replications, which are made when a procedure first asks for them."""
+    return Batch(assignment.design, assignment.components, replications)
+
+
+def estimate(assignment: Assignment, batch: Batch) -> Rows:
+    """Apply each of the piece's estimators and statistics."""
+    procedures = procedures_of(assignment.design, assignment.components)
+    columns, messages, seconds = Columns(), {}, {}
+    for label, outputs in assignment.outputs.items():
+        answers = procedures[label].answers(batch, outputs)
+        seconds[label] = answers.seconds
+        for name, values in answers.values.items():
+            columns[label, name] = batch.by_model(values)
+        for lane, text in sorted(answers.messages.items()):
+            messages[label, *batch.place_of(lane)] = text
+    return Rows(columns, messages, seconds)
+
+
+def summarise(assignment: Assignment, rows: Rows) -> Sums:
+    return sum_up(rows.columns, assignment.terms, assignment.design, assignment.leaf)
+
+
 def _sample_of(rows: Rows) -> dict[str, dict[str, bytes]]:
     sample: dict[str, dict[str, bytes]] = {}
     for (label, name), values in rows.columns.items():
@@ -67,41 +163,21 @@ def _sample_of(rows: Rows) -> dict[str, dict[str, bytes]]:
     return sample
 
 
-def compute(assignment: Assignment) -> tuple[Piece, Rows, Sums]:
-    """The piece with its times and messages, the rows of its last batch, and all its sums."""
-    piece, _, design, components, batch_reps, leaf = assignment
-    procedures, every = procedures_of(design, components), design.outputs_for(design.models[0])
-    terms = Terms.of({label: every[label] for label in piece.procedures})
-    runs = list(aligned(piece.start, piece.stop, leaf, batch_reps))
-    accumulator = Accumulator(terms, len(piece.models), leaf)
-    seconds, notes = dict.fromkeys(piece.procedures, 0.0), dict[tuple[str, str], str]()
-    for start, stop in runs:
-        rows = Rows({}, {})
-        with Batch(design, components, range(start, stop)) as batch:
-            for label in piece.procedures:
-                answers = procedures[label].answers(batch, every[label])
-                seconds[label] += answers.seconds
-                for name, values in answers.values.items():
-                    rows.columns[label, name] = batch.by_model(values)
-                for lane, text in sorted(answers.messages.items()):
-                    model, replication = batch.place_of(lane)
-                    rows.messages[label, model, replication] = text
-                    notes.setdefault((piece.models[model], label), text)
-        if design.summary_only and start == piece.start and (design.has_user_code or not start):
-            piece = piece.but(sample=_sample_of(rows))
-        sums = sum_up(rows.columns, terms, design, leaf)
-        if len(runs) > 1:
-            accumulator.add(start, stop, sums)
-    series = len(piece.models) * (piece.stop - piece.start)
-    piece = piece.but(
-        seconds=tuple(each / series for each in seconds.values()),
-        messages=tuple((*key, text) for key, text in notes.items()),
-    )
-    return piece, rows, accumulator.sums() if len(runs) > 1 else sums
-
-
 def _perform_in(task: Task, folder: Path) -> Finished:
     computed, writers = [], dict[str, PartWriter]()
+
+    def store(tally: Tally) -> None:
+        piece, design = tally.piece, tally.assignment.design
+        computed.append((piece, tally.sums))
+        for dataset, planned in tally.assignment.stored.items():
+            own = piece.only(piece.models, planned.procedures).but(definition=planned.definition)
+            schema = task.schemas[dataset]
+            if dataset not in writers:
+                writers[dataset] = stack.enter_context(PartWriter(folder, schema, task.run))
+            writers[dataset].add(
+                own, table_of(dataset, schema, design, own, tally.rows, tally.sums)
+            )
+
     with contextlib.ExitStack() as stack:
         stack.enter_context(one_blas_thread(any(a.design.has_user_code for a in task.assignments)))
         if task.check:
@@ -109,18 +185,7 @@ def _perform_in(task: Task, folder: Path) -> Finished:
         for assignment in task.assignments:
             if (folder / STOP).exists() or not folder.is_dir():
                 break
-            piece, rows, sums = compute(assignment)
-            computed.append((piece, sums))
-            for dataset, planned in assignment.stored.items():
-                own = piece.only(piece.models, planned.procedures).but(
-                    definition=planned.definition
-                )
-                schema = task.schemas[dataset]
-                if dataset not in writers:
-                    writers[dataset] = stack.enter_context(PartWriter(folder, schema, task.run))
-                writers[dataset].add(
-                    own, table_of(dataset, schema, assignment.design, own, rows, sums)
-                )
+            compute(assignment, store)
         return Finished(task.number, computed, [writer.seal() for writer in writers.values()])
 
 

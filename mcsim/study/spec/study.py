@@ -5,18 +5,21 @@ from __future__ import annotations
 import contextlib
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, Protocol, TypeAlias
 
 import msgspec
+import numpy as np
 from msgspec import Meta
+from numpy.typing import NDArray
 
 from mcsim._checks import InputError, Probability, choose, convert, named, options_of, plain
 from mcsim._spelling import nearest
 from mcsim.estimators.base import Lags
 from mcsim.inference.standard_errors import INFORMATIONS
-from mcsim.study.design import CONVENTIONS, Design
+from mcsim.models.arma import ARMA
+from mcsim.study.design import CONVENTIONS, Design, Draft
 from mcsim.study.spec import files
 from mcsim.study.spec.distributions import resolve_distributions
 from mcsim.study.spec.grid import Components, check_grid
@@ -27,6 +30,26 @@ from mcsim.study.storage.manifest import Manifest, Source, read_manifest
 from mcsim.usercode.importing import Importer
 
 MAX_N, MAX_REPS, MAX_ESTIMATORS = 1_000_000, 10**10, 100
+
+
+class SciPyDistribution(Protocol):
+    """A frozen distribution from scipy.stats, such as ``stats.gamma(2)``."""
+
+    @property
+    def rvs(self) -> Callable[..., object]: ...
+
+
+# A table of keys, as a study file has it. Its values may be numbers, lists, tables or functions.
+_Keys: TypeAlias = Mapping[str, Any]
+_Function: TypeAlias = Callable[..., object]
+_Procedure: TypeAlias = str | _Keys | _Function
+_Model: TypeAlias = _Keys | ARMA | _Function
+_Distribution: TypeAlias = str | _Keys | _Function | SciPyDistribution
+
+Sizes: TypeAlias = int | _Keys | Sequence[int | _Keys] | NDArray[np.integer[Any]]
+Models: TypeAlias = _Model | Sequence[_Model]
+Distributions: TypeAlias = _Distribution | Sequence[_Distribution]
+Procedures: TypeAlias = _Procedure | Sequence[_Procedure]
 
 
 def _copied(value: Any) -> Any:
@@ -98,12 +121,35 @@ class Study:
     **respelled
         The same keys, in another letter case.
 
+    See Also
+    --------
+    run : Runs a study, and stores its results.
+    dry_run : Estimates the time and the disk space that it will take.
+
     Examples
     --------
     >>> import mcsim
     >>> mcsim.Study(n=[30, 100], models={"ma": [[0.3, 0.6]]}, estimators=["ml", "nls"])
     <Study 'A Monte Carlo study': 4 cells × 2 estimators × 1,000 replications>
     """
+
+    n: Sizes
+    models: Models
+    errors: Distributions
+    estimators: Procedures
+    statistics: Procedures | None
+    title: str
+    seed: int
+    reps: int
+    convention: Literal["plus", "box-jenkins"]
+    mean: Literal["zero", "sample", "estimate"]
+    order: Sequence[int] | None
+    seasonal_order: Sequence[int] | None
+    information: Literal["own", "expected", "observed"] | None
+    level: float
+    criterion_lags: int | None
+    precision: float | None
+    summary_only: bool
 
     _is_deferred = False
     """Whether it is checked only when it is run, as a stored study that names functions is."""
@@ -114,11 +160,11 @@ class Study:
     def __init__(
         self,
         *,
-        n: int | Sequence[Any] | Mapping[str, Any] | None = None,
-        models: Any = None,
-        errors: Any = "normal",
-        estimators: Any = "ml",
-        statistics: Any = None,
+        n: Sizes | None = None,
+        models: Models | None = None,
+        errors: Distributions = "normal",
+        estimators: Procedures = "ml",
+        statistics: Procedures | None = None,
         title: str = "A Monte Carlo study",
         seed: int = 0,
         reps: int = 1000,
@@ -131,7 +177,7 @@ class Study:
         criterion_lags: int | None = None,
         precision: float | None = None,
         summary_only: bool = False,
-        **respelled: Any,
+        **respelled: object,
     ) -> None:
         given = locals()
         self._resolve(
@@ -150,6 +196,10 @@ class Study:
             A TOML file, a results folder, or the name of a bundled study.
         **changes
             Keys that replace the file's.
+
+        Returns
+        -------
+        Study
 
         Examples
         --------
@@ -188,7 +238,7 @@ class Study:
             # The caller may change a list in place, so the study is checked again before it runs.
             self._may_have_changed = True
             return self._keys[name]
-        if name in ("_design", "_components") and self._is_deferred:
+        if name in ("_draft", "_components") and self._is_deferred:
             self._check()
             return vars(self)[name]
         raise AttributeError(f"a study has no key {name!r}")
@@ -196,7 +246,7 @@ class Study:
     def __setattr__(self, name: str, value: Any) -> None:
         if name.lower() in _DEFAULTS:
             changed = vars(self.replace(**{name: value}))
-            for stale in ("_design", "_components"):
+            for stale in ("_draft", "_components"):
                 vars(self).pop(stale, None)
             vars(self).update(changed)
             return
@@ -219,7 +269,7 @@ class Study:
         except (TypeError, ValueError, msgspec.MsgspecError):
             keys, is_faithful = None, False
         modules = ""
-        if self._design.has_user_code:
+        if self._draft.has_user_code:
             with contextlib.suppress(ValueError):  # they are on different drives
                 modules = Path(os.path.relpath(self._folder, out.resolve())).as_posix()
         return Source(keys if is_faithful else None, modules)
@@ -231,6 +281,16 @@ class Study:
         ----------
         **changes
             Keys that replace this study's.
+
+        Returns
+        -------
+        Study
+
+        Examples
+        --------
+        >>> import mcsim
+        >>> mcsim.Study(n=50, models={"ma": [0.5]}).replace(reps=200).reps
+        200
         """
         study = type(self).__new__(type(self))
         study._is_deferred, study._rebuilt_from = self._is_deferred, self._rebuilt_from
@@ -243,7 +303,7 @@ class Study:
             self._check()
 
     def _check(self) -> None:
-        """Resolve the keys to a design, and to the objects that its entries stand for."""
+        """Resolve the keys to a draft, and to the objects that its entries stand for."""
         keys, importer = self._keys, Importer(self._folder)
         for required in ("n", "models"):
             if keys[required] is None:
@@ -280,7 +340,7 @@ class Study:
             {entry.label: components for entry, components in estimators},
             {entry.label: components for entry, components in statistics if components},
         )
-        self._design = Design(
+        self._draft = Draft(
             n=sizes,
             convention=convention,
             models=[entry for entry, _ in models],
@@ -289,20 +349,20 @@ class Study:
             statistics=[entry for entry, _ in statistics],
             **settings,
         )
-        _bounded(self._design.cell_count, "the number of cells", 1, MAX_CELLS)
+        _bounded(self._draft.cell_count, "the number of cells", 1, MAX_CELLS)
         _bounded(len(estimators), "the number of estimators", 0, MAX_ESTIMATORS)
         _bounded(len(statistics), "the number of statistics", 0, MAX_ESTIMATORS)
-        check_grid(self._design, self._components)
+        check_grid(self._draft, self._components)
 
     def __repr__(self) -> str:
-        if "_design" not in vars(self):
+        if "_draft" not in vars(self):
             return f"<Study {self._keys['title']!r}, whose functions are imported when it is run>"
-        design = self._design
-        procedures = f"{len(design.estimators)} estimators"
-        procedures += f" and {len(design.statistics)} statistics" if design.statistics else ""
+        draft = self._draft
+        procedures = f"{len(draft.estimators)} estimators"
+        procedures += f" and {len(draft.statistics)} statistics" if draft.statistics else ""
         return (
-            f"<Study {design.title!r}: {design.cell_count:,} cells × {procedures} × "
-            f"{design.reps:,} replications>"
+            f"<Study {draft.title!r}: {draft.cell_count:,} cells × {procedures} × "
+            f"{draft.reps:,} replications>"
         )
 
 
@@ -337,7 +397,7 @@ def as_study(source: Study | str | Path, **changes: Any) -> Study:
     if isinstance(source, Study):
         # A user's code may have been edited since, so it is looked at afresh.
         is_current = not (
-            source._is_deferred or source._may_have_changed or source._design.has_user_code
+            source._is_deferred or source._may_have_changed or source._draft.has_user_code
         )
         return source if is_current and not changes else source.replace(**changes)
     if not isinstance(source, str | Path):

@@ -10,7 +10,7 @@ import msgspec
 from mcsim._checks import choose, convert, options_of
 from mcsim._version import __version__
 from mcsim.models.description import ErrorsEntry
-from mcsim.study.design import Design
+from mcsim.study.design import Design, Draft
 from mcsim.study.entries import USUAL_LEVEL, EstimatorEntry, StatisticEntry
 from mcsim.study.pieces import Piece
 from mcsim.study.storage.manifest import Manifest, library_versions, release_number
@@ -109,7 +109,7 @@ class Redo(NamedTuple):
     """The entries that were named, each with the name of its list."""
 
     @classmethod
-    def parse(cls, given: str | Sequence[str] | None, design: Design) -> "Redo":
+    def parse(cls, given: str | Sequence[str] | None, design: Draft) -> "Redo":
         """Parse the labels to redo.
 
         Redoing an estimator also redoes the statistics of its fit, and those that depend on all the
@@ -140,7 +140,7 @@ class Redo(NamedTuple):
         return cls(procedures, frozenset(named["models"]), frozenset(named["errors"]), entries)
 
     def remainder(self, piece: Piece) -> Piece:
-        """What is kept of a piece."""
+        """The piece without the models and procedures that are to be computed again."""
         if not (self.procedures or self.entries):
             return piece
         models = () if piece.errors in self.errors else piece.models

@@ -16,7 +16,7 @@ import mcsim
 from mcsim._parallel import count_jobs
 from mcsim.estimators.methods.abed import iterative
 from mcsim.estimators.registry import METHODS, Method
-from mcsim.study import run as runner
+from mcsim.study.backends import choosing
 
 CORES = 6
 
@@ -69,6 +69,7 @@ def test_parallel_config_chooses_the_backend_and_the_jobs(counting, reference):
 
 
 @pytest.mark.parametrize("config", [{"backend": "loky"}, {"prefer": "processes"}])
+@pytest.mark.slow
 def test_parallel_config_can_ask_for_processes(config):
     with joblib.parallel_config(n_jobs=2, **config):
         assert os.getpid() not in places_of_work()
@@ -144,8 +145,8 @@ def test_a_run_in_a_users_worker_takes_one_core(reference, backend):
 
 POOL = """
 import multiprocessing, mcsim
-from mcsim.study.running import runner
-runner._FITS_A_PROCESS = 0
+from mcsim.study.backends import choosing
+choosing._FITS_A_PROCESS = 0
 def one(options):
     return mcsim.run("ma1-comparison", str(len(options)), reps=50, **options).finished
 with multiprocessing.get_context("fork").Pool(2) as pool:
@@ -159,7 +160,7 @@ def test_a_long_run_works_in_a_multiprocessing_pool(python):
 
 def test_a_long_run_takes_processes_and_gives_the_same_bits(monkeypatch, reference):
     sent = []
-    monkeypatch.setattr(runner, "_FITS_A_PROCESS", 0)
+    monkeypatch.setattr(choosing, "_FITS_A_PROCESS", 0)
     submit = BACKENDS["loky"].submit
     monkeypatch.setattr(
         BACKENDS["loky"], "submit", lambda *a, **k: sent.append(1) or submit(*a, **k)

@@ -86,10 +86,10 @@ def test_a_changed_model_does_not_resume(tmp_path):
 
 def test_the_study_is_written_out_to_run_again(tmp_path):
     swept = MODEL | {"low": {"ar": [[0.2, 0.5]]}, "speed": 3, "delay": [1, 2], "sigma2": 2}
-    design = study(models=swept, convention="box-jenkins")._design
+    design = study(models=swept, convention="box-jenkins")._draft
     (tmp_path / "again.toml").write_text(to_toml(design), encoding="utf-8")
     assert len(design.models) == 4
-    assert mcsim.Study.load(tmp_path / "again.toml")._design == design
+    assert mcsim.Study.load(tmp_path / "again.toml")._draft == design
 
 
 @pytest.mark.parametrize(

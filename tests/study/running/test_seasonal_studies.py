@@ -40,9 +40,9 @@ def test_a_fit_of_another_season_has_no_truth(tmp_path):
         .truth
     )
     assert (np.isnan(truths["six"]), truths["ml"]) == (True, 0.6)
-    (tmp_path / "again.toml").write_text(to_toml(study._design))
-    again = mcsim.Study.load(tmp_path / "again.toml")._design
-    assert (again.models, again.estimators) == (study._design.models, study._design.estimators)
+    (tmp_path / "again.toml").write_text(to_toml(study._draft))
+    again = mcsim.Study.load(tmp_path / "again.toml")._draft
+    assert (again.models, again.estimators) == (study._draft.models, study._draft.estimators)
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from mcsim.study.running.worker import STOP
 
 FLOCK = "import errno, fcntl\ndef flock(*_):\n    {}\nfcntl.flock = flock\n"
 ELSEWHERE = "import platform\nplatform.node = lambda: 'another-node'\n"
-PATIENT = "from mcsim.study.running import workers\nworkers._GRACE_SECONDS = 80\n"
+PATIENT = "from mcsim.study.backends import workers\nworkers._GRACE_SECONDS = 80\n"
 FILE_SYSTEMS = {
     "no locks": FLOCK.format("raise OSError(errno.ENOSYS, 'Function not implemented')"),
     "out of locks": FLOCK.format("raise OSError(errno.ENOLCK, 'No locks available')"),

@@ -21,7 +21,7 @@ estimators = [{ name = "nls", presample = "zero" }]
 
 
 def labels(key, **changes):
-    return [entry.label for entry in getattr(study(**changes)._design, key)]
+    return [entry.label for entry in getattr(study(**changes)._draft, key)]
 
 
 def test_ranges_and_products():
@@ -30,7 +30,7 @@ def test_ranges_and_products():
         models={"ar": [{"from": 0.1, "to": 0.3, "step": 0.1}], "ma": [[0, 1]]},
         estimators="ml",
     ) == [f"ar1={ar}, ma1={ma}" for ar in (0.1, 0.2, 0.3) for ma in (0, 1)]
-    assert study(n=[5, {"from": 10, "to": 30, "count": 3}])._design.n == [5, 10, 20, 30]
+    assert study(n=[5, {"from": 10, "to": 30, "count": 3}])._draft.n == [5, 10, 20, 30]
     assert labels("errors", errors={"name": "binomial", "trials": [1, 5], "p": 0.5}) == [
         "binomial(trials=1, p=0.5)",
         "binomial(trials=5, p=0.5)",
@@ -80,7 +80,7 @@ def test_a_model_object_has_the_plus_sign_in_any_study():
 def test_a_file_may_be_saved_in_any_common_way(data, recwarn):
     Path("clean.toml").write_bytes(TOML.encode())
     Path("other.toml").write_bytes(data)
-    assert mcsim.Study.load("other.toml")._design == mcsim.Study.load("clean.toml")._design
+    assert mcsim.Study.load("other.toml")._draft == mcsim.Study.load("clean.toml")._draft
     assert len(recwarn) == (data == TOML.encode("cp1252"))
 
 
@@ -182,7 +182,7 @@ def test_a_name_is_suggested_only_when_it_is_close(word, hint):
 
 def test_keys_are_real_parameters_in_any_letter_case():
     assert "summary_only" in inspect.signature(mcsim.Study).parameters
-    assert mcsim.Study(N=20, Models={"ma": [0.5]}, REPS=7).replace(Reps=9)._design.reps == 9
+    assert mcsim.Study(N=20, Models={"ma": [0.5]}, REPS=7).replace(Reps=9)._draft.reps == 9
 
 
 @pytest.mark.parametrize(

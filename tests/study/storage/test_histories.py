@@ -98,7 +98,7 @@ def test_every_option_counts_as_a_change_whether_it_is_added_or_removed(key, nam
 
     def resolved(entry):
         keys = {"models": models, "estimators": "ml", "errors": "normal", key: [entry]}
-        return getattr(mcsim.Study(n=40, **keys)._design, key)[0]
+        return getattr(mcsim.Study(n=40, **keys)._draft, key)[0]
 
     plain = resolved(entry)
     for option, value in other_options(key, entry).items():
@@ -168,6 +168,7 @@ def assert_equals_a_fresh_run(folder, keys):
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("HISTORIES", 9))))
+@pytest.mark.slow
 def test_a_random_history_ends_as_a_fresh_run_does(seed):
     rng, taken = random.Random(seed), 0
     keys = {
@@ -284,6 +285,7 @@ def test_a_timeout_is_a_failed_fit():
 
 @pytest.mark.parametrize("estimator", ["ml", choosy])
 @pytest.mark.parametrize("kept", ["rows", "sums", "sums, as by release 1.2"])
+@pytest.mark.slow
 def test_another_numpy_is_refused_only_if_its_series_differ(estimator, kept, monkeypatch):
     design = study(estimators=[estimator], errors="normal", summary_only=kept != "rows")
     with monkeypatch.context() as patch:

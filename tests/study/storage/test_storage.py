@@ -27,6 +27,7 @@ def stored():
     return mcsim.run(study(), "out")
 
 
+@pytest.mark.slow
 def test_a_study_grows_in_every_direction_computing_only_what_is_new(monkeypatch):
     monkeypatch.setattr("mcsim.study.preflight.answer_check._MOMENT", 0.0)  # as for a slow function
     seen = []
@@ -233,7 +234,7 @@ def released(request):
     for name in ("study.toml", "methods.py"):
         shutil.copy(source / name, name)
     shutil.copytree(source / request.param, "out")
-    now = mcsim.Study.load("study.toml")._design
+    now = mcsim.Study.load("study.toml")._draft
 
     def as_if_made_here(manifest):
         if sys.version_info[:2] != (3, 11):  # a fingerprint is of bytecode
