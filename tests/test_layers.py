@@ -1,6 +1,7 @@
 """The layout that docs/architecture.md describes."""
 
 import ast
+import collections
 import graphlib
 import re
 
@@ -11,12 +12,18 @@ LAYERS = [
     "kernels",
     "models",
     "estimators",
+    "inference",
     "statistics",
+    "io",
     "series",
     "study.measures",
     "study.storage",
+    "study.results",
     "study.spec",
+    "study.backends",
     "study.running",
+    "study.preflight",
+    "study.run",
     "report",
     "api",
     "cli",
@@ -86,3 +93,17 @@ def test_the_manual_shows_every_folder_and_the_tests_mirror_them():
     assert shown == {package.name for package in packages}
     tested = {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
     assert tested == {package.name for package in packages if package.parent == ROOT / "mcsim"}
+
+
+def test_no_folder_has_more_than_about_fifteen_files():
+    counts = collections.Counter(
+        path.parent for path in MODULES.values() if path.stem != "__init__"
+    )
+    assert max(counts.values()) <= 16
+
+
+def test_no_two_classes_share_a_name():
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in MODULES.values())
+    classes = (node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ClassDef))
+    counts = collections.Counter(each.name.lstrip("_") for each in classes)
+    assert not [name for name, count in counts.items() if count > 1]

@@ -58,6 +58,7 @@ def run_script(name, capsys, monkeypatch):
     return capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_study_as_published_gives_abeds_values(capsys, monkeypatch):
     out = run_script("abed_tables.py", capsys, monkeypatch)
     close = {name: int(count) for name, count in re.findall(r"(?m)^(\w\w): +(\d+) as", out)}

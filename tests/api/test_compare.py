@@ -6,6 +6,7 @@ import pytest
 import mcsim
 
 
+@pytest.mark.slow
 def test_compare_prefers_a_robust_method_only_for_heavy_tails(cli):
     model = mcsim.ARMA([0.5], mean=3)
     heavy = mcsim.compare(

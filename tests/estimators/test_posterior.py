@@ -103,6 +103,7 @@ def test_quadrature_agrees_with_brute_force(ar, ma, nodes, near, close, mean):
     assert found.details["log_marginal_likelihood"] == pytest.approx(log_marginal, abs=close)
 
 
+@pytest.mark.slow
 def test_importance_sampling_agrees_with_brute_force():
     x = mcsim.ARMA([0.5], [0.4, 0.2]).simulate(20, rng=0)
     medians, log_marginal = brute_force(x, 1, 2, False, 26)
@@ -129,6 +130,7 @@ def intervals(name, rows, order, mean="estimate", level=0.9, **options):
         ([-0.5], [-0.4, 0.2], 20, 0.05),
     ],
 )
+@pytest.mark.slow
 def test_intervals_agree_with_brute_force(ar, ma, nodes, near):
     x, p, q = 3 + 7 * mcsim.ARMA(ar, ma).simulate(25, rng=0), len(ar), len(ma)
     models, logs = dense_posterior(x, p, q, True, nodes)
@@ -304,6 +306,7 @@ def test_tied_values_are_warned_of(method):
     assert not any(map(is_warned, [x, x.round(1), x[:6]]))
 
 
+@pytest.mark.slow
 def test_compare_leaves_out_what_ties_would_ruin():
     counts = np.random.default_rng(0).poisson(0.7, 60)
     compared = mcsim.compare(counts, (1, 0, 0), reps=40)
@@ -312,6 +315,7 @@ def test_compare_leaves_out_what_ties_would_ruin():
         mcsim.compare(counts, (1, 0, 0), estimators=["rank"], reps=40)
 
 
+@pytest.mark.slow
 def test_resampled_ties_do_not_flatter_a_method():
     x = mcsim.ARMA(ar=[0.5]).simulate(40, rng=0)
     compared = mcsim.compare(x, (1, 0, 0), estimators=["rank", "adaptive"], reps=600)

@@ -95,6 +95,7 @@ def test_rank_is_the_minimum_for_a_mixed_model():
 
 
 @pytest.mark.parametrize("outliers", [0, 12])
+@pytest.mark.slow
 def test_mm_is_its_two_steps_on_a_grid(outliers):
     x = mcsim.ARMA(ma=[0.5]).simulate(120, rng=0)
     x[5 : 5 + 9 * outliers : 9] += 6

@@ -100,6 +100,7 @@ def follow(advice):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow
 def test_following_the_advice_leads_to_the_series(seed):
     rng = np.random.default_rng(seed)
     for _ in range(40):

@@ -51,6 +51,7 @@ def test_each_distribution_is_its_scipy_twin(entry, twin):
 @pytest.mark.parametrize(
     ("ar", "ma"), [([0.99], []), ([1.2, -0.8, 0.3], [0.5]), ([0.5], [0.4, -0.3, 0.6])]
 )
+@pytest.mark.slow
 def test_the_first_values_are_stationary_already(ar, ma, errors):
     x = mcsim.ARMA(ar, ma, sigma2=4, mean=10).simulate(5, 20_000, errors, rng=1)
     expected = 4 * linalg.toeplitz(naive.acov(ar, ma, 4))

@@ -81,6 +81,7 @@ def test_a_drift_that_is_left_out_is_warned_of():
     assert mcsim.fit(x, method="nls").forecast(10).mean[-1] > x[-1] + 5
 
 
+@pytest.mark.slow
 def test_the_command_fits_around_a_gap(cli):
     monthly().drop(pd.Period("2005-03")).rename("sales").to_csv(Path("x.csv"), index_label="month")
     code, _, err = cli("fit", "x.csv", "--log")
@@ -92,6 +93,7 @@ def test_the_command_fits_around_a_gap(cli):
     assert (record["seasonal_order"], record["n"], len(record["sma"])) == ([0, 1, 1, 12], 130, 1)
 
 
+@pytest.mark.slow
 def test_compare_studies_a_seasonal_model():
     found = mcsim.compare(
         monthly(96), (0, 1, 1), seasonal_order=(0, 1, 1, 12), log=True, estimators=["nls"], reps=100
@@ -179,6 +181,7 @@ def test_two_years_are_enough_for_a_seasonal_model(n):
     assert "which takes 24 values" in mcsim.fit(x[:23]).warnings[-1]
 
 
+@pytest.mark.slow
 def test_two_years_without_seasons_seldom_get_a_seasonal_difference():
     noise = np.random.default_rng(0).normal(size=(100, 24))
     for rows in (noise, (noise + 1).cumsum(axis=1)):
@@ -186,6 +189,7 @@ def test_two_years_without_seasons_seldom_get_a_seasonal_difference():
         assert np.mean([fit.seasonal_order.d for fit in fits]) <= 0.1
 
 
+@pytest.mark.slow
 def test_a_positive_series_that_is_forecast_below_zero_draws_a_warning(cli, recwarn):
     x = 200 - 10 * np.arange(18) + np.random.default_rng(0).normal(size=18)
     mcsim.fit(x).forecast(2)
@@ -283,6 +287,7 @@ def test_the_command_chooses_the_order_of_a_regression_with_a_gap(cli):
 
 
 @pytest.mark.parametrize("d", [0, 1])
+@pytest.mark.slow
 def test_fit_leaves_out_only_orders_that_cannot_win(d):
     for model in mcsim.ARMA(ar=[0.6]), mcsim.ARMA([0.5, -0.6, 0.3], [0.4, 0.0, 0.0, 0.7], mean=0.5):
         for x in model.simulate(100, 5, rng=d):

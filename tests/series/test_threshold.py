@@ -31,6 +31,7 @@ def test_an_abrupt_autoregression_is_the_best_of_every_threshold(seed):
     np.testing.assert_allclose(list(found.parameters.values())[:-1], coefficients, 1e-7, 1e-10)
 
 
+@pytest.mark.slow
 def test_with_ma_terms_no_other_threshold_is_better():
     x = twin.simulated(WITH_MA, 80, 0)
     found = mcsim.fit_threshold(x, (1, 0, 0), high_order=(1, 0, 1))

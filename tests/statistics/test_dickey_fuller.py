@@ -39,6 +39,7 @@ def test_given_lags_are_kept_in_a_short_series():
     np.testing.assert_allclose([ours.statistic, ours.pvalue, ours.lags], theirs[:3], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_default_lags_keep_the_size_near_its_level():
     tests = [{"name": "dickey-fuller", "terms": terms} for terms in ("none", "constant", "trend")]
     walk, lengths = {"ar": [1], "start": "zero"}, [20, 22, 26, 30, 33, 36, 40, 45, 50, 60]

@@ -50,6 +50,7 @@ def rows(results):
     return results.summary.to_pandas().set_index(["estimator", "parameter"])
 
 
+@pytest.mark.slow
 def test_whittles_estimate_of_long_memory():
     """Robinson (1995), "Gaussian semiparametric estimation of long range dependence"."""
     Path("methods.py").write_text(LONG_MEMORY)
@@ -87,6 +88,7 @@ def garch_by_qml(x):
     return {"estimates": dict(zip(("omega", "alpha", "beta"), found.x, strict=True))}
 
 
+@pytest.mark.slow
 def test_the_bias_of_a_garch_estimator():
     truth = {"omega": 0.2, "alpha": 0.2, "beta": 0.6}
     design = study(

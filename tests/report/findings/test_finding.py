@@ -39,6 +39,7 @@ def test_orders_that_are_both_too_high_are_not_ranked():
     assert "*" not in results.table("mae")
 
 
+@pytest.mark.slow
 def test_the_line_on_which_a_grid_is_not_identified_is_flagged():
     results = run("grid", reps=8, summary_only=True)
     assert [claim.cells for claim in of_kind(results, "unidentified")] == [55]
@@ -322,6 +323,7 @@ def check(claim, cells, results):
     assert (claim.low, claim.high) == pytest.approx((min(sizes), max(sizes)), abs=1e-9)
 
 
+@pytest.mark.slow
 def test_every_claim_of_random_studies_is_true_of_their_rows():
     rng, kinds = np.random.default_rng(24), collections.Counter()
     for number in range(200):

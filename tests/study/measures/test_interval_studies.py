@@ -74,6 +74,7 @@ def test_a_studys_intervals_are_those_of_fit(whole):
         np.testing.assert_allclose([own.lower_ma1, own.upper_ma1], expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_intervals_have_the_same_bits_however_the_study_is_run(whole):
     mcsim.run(small(), "grown", reps=37)
     assert_same_results(mcsim.run(small(), "grown", jobs=2, backend="processes"), whole)

@@ -170,6 +170,7 @@ def test_sums_keep_their_digits_far_from_zero():
     assert summary["sd"][0].as_py() == pytest.approx(1, abs=0.02)
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_spread_between_seeds():
     runs = [
         mcsim.run(

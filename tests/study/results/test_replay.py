@@ -45,6 +45,7 @@ def own():
 
 @pytest.mark.filterwarnings("ignore:.*have a mean")
 @pytest.mark.parametrize("summary_only", [False, True])
+@pytest.mark.slow
 def test_any_series_comes_again_exactly(summary_only):
     design = study(
         n=[15, 1100],

@@ -90,6 +90,7 @@ def test_forecasts_are_compared_by_paired_differences(whole):
     assert "MSE difference" in whole.paired_table("csv", statistic="forecast")
 
 
+@pytest.mark.slow
 def test_the_same_bits_for_processes_and_shards(whole):
     assert_same_statistics(
         mcsim.run(study(**KEYS), "processes", jobs=2, backend="processes"), whole

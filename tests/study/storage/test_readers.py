@@ -55,6 +55,7 @@ def assert_read_rightly(path):
 @pytest.mark.parametrize(
     ("summary_only", "datasets"), [(False, {"estimates", "outputs"}), (True, {"sums"})]
 )
+@pytest.mark.slow
 def test_fastparquet_reads_every_kind_of_file(keys, summary_only, datasets):
     mcsim.run(study(**keys, summary_only=summary_only), "out")
     paths = list(Path("out").rglob("*.parquet"))

@@ -90,6 +90,7 @@ def assert_as_fresh(results, design, **options):
 
 @pytest.mark.parametrize("summary_only", [False, True])
 @pytest.mark.parametrize("edit", EDITS)
+@pytest.mark.slow
 def test_an_edit_is_refused_and_redo_gives_a_fresh_folder(edit, summary_only):
     module, source, old, new = EDITS[edit]
     Path("s.toml").write_text(STUDY.format(module=module))
@@ -156,6 +157,7 @@ def test_a_released_folder_of_sums_is_checked_by_its_moments(monkeypatch):
         mcsim.run(design, "out")
 
 
+@pytest.mark.slow
 def test_a_file_that_is_edited_and_not_reloaded_is_noticed_in_other_processes(monkeypatch):
     monkeypatch.syspath_prepend(Path.cwd())
     monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")
@@ -192,6 +194,7 @@ def test_a_function_with_randomness_of_its_own_still_resumes():
 
 
 @pytest.mark.parametrize("summary_only", [False, True])
+@pytest.mark.slow
 def test_redo_leaves_the_other_estimators_alone(summary_only, monkeypatch):
     monkeypatch.setattr("mcsim.study.preflight.answer_check._MOMENT", 0.0)  # as for a slow function
     seen = []
@@ -267,6 +270,7 @@ Store.{method} = dying
 
 
 @pytest.mark.parametrize("method", ["trimmed", "commit"], ids=["removing", "computing"])
+@pytest.mark.slow
 def test_a_redo_that_is_killed_loses_nothing_else_and_leaves_no_mixture(run_slow, method):
     Path("slow.toml").write_text(STUDY.format(module="statistics"))
     source = HEAD + "def mine(x, order):\n    return 0 * rho(x) + {}"
@@ -333,6 +337,7 @@ def test_a_function_that_ends_the_process_is_not_taken_for_success(run_slow, key
     assert "Traceback" not in err
 
 
+@pytest.mark.slow
 def test_no_flipped_bit_in_a_tables_footer_gets_through():
     design = study(reps=20, n=20, errors="normal")
     expected, path = mcsim.run(design, "out").summary, Path("out/summary.parquet")
@@ -489,6 +494,7 @@ def test_an_iteration_that_depends_on_its_batch_resumes(summary_only, monkeypatc
 
 @pytest.mark.parametrize("summary_only", [False, True])
 @pytest.mark.parametrize("tried", [16, 48, 80])
+@pytest.mark.slow
 def test_answers_are_checked_whatever_the_length_of_the_stored_pieces(
     tried, summary_only, monkeypatch
 ):
