@@ -244,22 +244,22 @@ def _hash(thing: Any) -> str:
 
 
 @functools.cache
-def _defaults(kind: Any) -> dict[str, Any]:
-    return {
-        field.name: field.default
-        if field.default_factory is msgspec.NODEFAULT
-        else field.default_factory()
-        for field in msgspec.structs.fields(kind)
-    }
+def _fields(kind: Any) -> list[tuple[str, str, Any]]:
+    """The name, the stored name and the default of each field that may change a result."""
+    return [
+        (each.name, each.encode_name, each.default if factory is msgspec.NODEFAULT else factory())
+        for each in msgspec.structs.fields(kind)
+        for factory in [each.default_factory]
+        if each.name not in _INCIDENTAL
+    ]
 
 
 def _stated(entry: Any) -> dict[str, Any]:
     """An entry without its defaults, so that a field which a later release adds changes no hash."""
-    defaults = _defaults(entry.__class__)
     return {
-        key: value
-        for key, value in msgspec.structs.asdict(entry).items()
-        if key not in _INCIDENTAL and value != defaults[key]
+        stored: value
+        for name, stored, default in _fields(entry.__class__)
+        if (value := getattr(entry, name)) != default
     }
 
 
