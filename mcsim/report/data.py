@@ -253,7 +253,7 @@ class ReportData(Ranking):
     def _listed_under(self) -> dict[str, int]:
         """For each forecast, the position of the statistic whose table it is compared in."""
         forecasts, procedures = self.design.ranked_forecasts, self.design.procedures()
-        owners = ((procedures[label].statistic, each.host) for label, each in forecasts.items())
+        owners = ((procedures[k].statistic, each.listed_under) for k, each in forecasts.items())
         return {statistic.label: first for statistic, first in owners if statistic}
 
     def comparisons_of(self, group: StatisticGroup) -> Mask:

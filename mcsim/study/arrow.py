@@ -51,7 +51,8 @@ def labels(
 
 
 def labels_at(codes: NDArray[Any], texts: Sequence[str | None]) -> pa.Array:
-    """As `labels`, for texts that may repeat or be None."""
+    """A dictionary-encoded column that has `texts[code]` in each row. Texts may repeat or be
+    None."""
     places = {text: i for i, text in enumerate(t for t in dict.fromkeys(texts) if t is not None)}
     own = np.array([-1 if text is None else places[text] for text in texts], np.int32)[codes]
     return labels(own.clip(0), list(places), own >= 0)
@@ -66,7 +67,10 @@ def decoded(table: pa.Table) -> pa.Table:
 
 
 def with_no_empty_dictionary(table: pa.Table) -> pa.Table:
-    """With an unused label for each column that has none, since fastparquet fails without one."""
+    """The table with an unused label in each column of labels that has none.
+
+    fastparquet cannot read a column whose dictionary is empty.
+    """
     for place, field in enumerate(table.schema):
         if pa.types.is_dictionary(field.type) and table[place].null_count == len(table):
             codes = np.zeros(len(table), np.int32)
@@ -92,7 +96,8 @@ def column(table: pa.Table, name: str) -> NDArray[Any]:
 
 
 def lookup(table: pa.Table, name: str, value_of: Callable[[Any], Any]) -> NDArray[Any]:
-    """For each row of a dictionary-encoded column, the value of its label, or of None."""
+    """Apply a function to each row's label, in a dictionary-encoded column. A null is given as
+    None."""
     found = []
     for array in table[name].chunks:
         values = np.array([*map(value_of, [*array.dictionary.to_pylist(), None])])
@@ -120,13 +125,14 @@ def lists(
 
 
 def binaries(items: NDArray[np.uint8], starts: NDArray[Any], valid: NDArray[np.bool_]) -> pa.Array:
-    """As `lists`, for strings of bytes."""
+    """An array of byte strings, from their concatenated bytes and the offsets that bound each."""
     buffers = [_bits(valid), pa.py_buffer(starts.astype(np.int32)), pa.py_buffer(items)]
     return pa.Array.from_buffers(pa.binary(), len(valid), buffers)
 
 
 def items_of(column: pa.ChunkedArray) -> tuple[NDArray[Any], NDArray[np.int64]]:
-    """The inverse of `lists` and of `binaries`."""
+    """The concatenated items of a column of lists or of bytes, and the offsets that bound each
+    row."""
     array = column.combine_chunks()
     starts = np.frombuffer(array.buffers()[1], np.int32, len(array) + 1).astype(np.int64)
     if not starts[-1]:

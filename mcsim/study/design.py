@@ -52,25 +52,26 @@ class Group(NamedTuple):
     errors: str
     n: int
     models: tuple[str, ...]
-    """Their labels. They are all of one family."""
+    """The labels of the models, which are all of one family."""
     cells: Indices
     outputs: dict[str, Outputs]
-    """By the label of each procedure that applies."""
+    """The outputs of each procedure that applies to these cells, by its label."""
 
     def some(self, chosen: Any) -> "Group":
-        """The cells that a slice, a mask or an array of places chooses."""
+        """The group with only the cells that a slice, a mask or an array of positions chooses."""
         places = np.arange(len(self.models))[chosen].tolist()
         return self._replace(models=tuple(self.models[i] for i in places), cells=self.cells[chosen])
 
 
 class RankedForecast(NamedTuple):
-    """A forecast's place in the comparison that it is ranked in."""
+    """Where a forecast is listed when forecasts are ranked by their squared errors."""
 
-    host: int
+    listed_under: int
     """The position of the statistic that the comparison is listed under."""
     comparison: str
     name: str
-    """Its estimator's label, or its statistic's if that is one forecast and not one of each fit."""
+    """The label that it is ranked under: its estimator's, or its own if it is a user's single
+    forecast."""
 
 
 class Omission(msgspec.Struct, frozen=True):
@@ -187,7 +188,7 @@ class Draft(msgspec.Struct, frozen=True, dict=True):
         }
 
     def omission_notes(self) -> list[str]:
-        """A sentence for each procedure and reason."""
+        """The notes that say which procedures are left out at which n, and why."""
         notes = []
         for each in self.omissions:
             who = " of ".join(entry.label for entry in self._procedures[each.procedure] if entry)
@@ -254,15 +255,17 @@ class Design(Draft, frozen=True, dict=True):
             firsts.setdefault(target(forecasts[place]), place)
         ranked, estimators = {}, [entry.label for entry in self.estimators]
         for place, entry in forecasts.items():
-            host = firsts[target(entry)] if place in single else place
-            comparison = forecasts[host].label
-            if host in single:
+            listed_under = firsts[target(entry)] if place in single else place
+            comparison = forecasts[listed_under].label
+            if listed_under in single:
                 is_only = sum(each in single for each in firsts.values()) == 1
                 comparison = "squared_error" + ("" if is_only else f"(horizon={target(entry)[1]})")
             own = f"{entry.label} (statistic)" if entry.label in estimators else entry.label
             for fit in fits if entry.per_estimator else [""]:
                 name = own if place in single else fit
-                ranked[procedure_label(entry.label, fit)] = RankedForecast(host, comparison, name)
+                ranked[procedure_label(entry.label, fit)] = RankedForecast(
+                    listed_under, comparison, name
+                )
         return ranked
 
     def outputs_for(self, model: ModelEntry, n: int | None = None) -> dict[str, Outputs]:
@@ -277,7 +280,10 @@ class Design(Draft, frozen=True, dict=True):
 
     @cached_property
     def groups(self) -> list[Group]:
-        """The largest groups. Every cell to which any procedure applies is in one."""
+        """The cells, in groups that have the same errors, n and family of models.
+
+        A cell to which no procedure applies is left out.
+        """
         groups = []
         for family in self.families:
             labels = tuple(model.label for model in family)

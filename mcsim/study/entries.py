@@ -45,7 +45,7 @@ class Outputs(NamedTuple):
     """
 
     parameters: tuple[str, ...] = ()
-    """The outputs that estimate something."""
+    """The outputs that are estimates of parameters."""
     with_se: tuple[str, ...] = ()
     """The parameters that come with a standard error, under the name `se_of(parameter)`."""
     averaged: tuple[str, ...] = ()
@@ -53,7 +53,8 @@ class Outputs(NamedTuple):
     statuses: tuple[str, ...] = ("failed",)
     """The statuses besides "ok" that it can report."""
     has_truth: bool = False
-    """Whether it fits the model's own kind of parameters, so that they all have a truth."""
+    """Whether the fitted model is of the true model's kind, so that all its parameters have true
+    values."""
     described: tuple[str, ...] = ()
     """The outputs whose moments and quantiles are wanted."""
     comparison: str = ""
@@ -63,7 +64,8 @@ class Outputs(NamedTuple):
     have Wald's, from their standard error."""
     level: float = USUAL_LEVEL
     held: tuple[str, ...] = ()
-    """The parameters that have a truth even if the others have none."""
+    """The parameters that have true values even where `has_truth` is false, as a regression
+    coefficient has under any ARMA order."""
     drawn: tuple[str, ...] = ()
     """The parameters whose truth comes with each series, under the name `truth_of(parameter)`."""
     is_squared: bool = False
@@ -84,7 +86,7 @@ class PlanEntry(msgspec.Struct, frozen=True):
     names: list[str]
     has_truth: bool
     returns: tuple[str, ...] = ()
-    """All the outputs of a user's function, as a trial found them."""
+    """All the outputs of a user's function, as the pilot run found them."""
     is_of_arma: bool = False
     """Whether a user's function estimates ARMA coefficients, and so is given ARMA series."""
 
@@ -102,7 +104,8 @@ class EstimatorEntry(msgspec.Struct, frozen=True):
     d: int = 0
     batch: bool = True
     gives: tuple[str, ...] = ()
-    """Which it gives of "iterations", "mean", "se_mean", "sigma2" and "status"."""
+    """Which of these outputs the estimator gives: "iterations", "mean", "se_mean", "sigma2" and
+    "status"."""
     own_se: str = ""
     consistent: bool = True
     left_out: tuple[str, ...] = ()
@@ -120,7 +123,8 @@ class EstimatorEntry(msgspec.Struct, frozen=True):
     fits_white_noise: bool = False
     """Whether a user's function gives a mean or σ² at the order (0, 0, 0)."""
     uses_stated_moments: bool = False
-    """Whether it is judged against the mean and σ² that are stated for a process of no order."""
+    """Whether its mean and σ² are compared with the true values that a study states for a user's
+    process that is not an ARMA."""
 
     @property
     def is_linear(self) -> bool:
@@ -190,7 +194,7 @@ class StatisticEntry(msgspec.Struct, frozen=True):
     code: str | None = None
     batch: bool = True
     outputs: dict[str, tuple[str, ...]] = {}
-    """Their names, by family of models, as a trial found them."""
+    """The names of its outputs for each family of models, as the pilot run found them."""
     revision: int = 0
     horizon: int | None = None
     """How many future values a user's function is given."""
@@ -229,7 +233,10 @@ class ProcedureEntry(NamedTuple):
     def outputs(
         self, model: ModelEntry, averaged: tuple[str, ...], level: float, comparison: str
     ) -> Outputs:
-        """`averaged` has the outputs that the study averages, for estimators that give them."""
+        """The outputs that it gives for a model.
+
+        `averaged` names those that the study only averages, such as the iterations.
+        """
         statistic, entry = self
         if statistic:
             names, is_squared = statistic.outputs.get(model.family, ()), bool(statistic.call)

@@ -25,13 +25,13 @@ _RELATIVE = {"mape", "mape_se", "median_ape", "median_ape_se"}
 
 class Factor(NamedTuple):
     name: str
-    """That of its column, such as "model_outliers_p"."""
+    """The name of its column in the tables, such as "model_outliers_p"."""
     owner: str
     """What it is a key of: "model", "errors", "estimator" or "statistic"; or else "n"."""
     key: str
-    """As labels write it, such as "outliers.p"."""
+    """The key as a label writes it, such as "outliers.p"."""
     levels: list[Any]
-    """Sorted, and all of one type."""
+    """The values that it takes, which are sorted and all of one type."""
     codes: NDArray[np.intp]
     """For each of the owner's entries, the position of its level; −1 where it has none."""
 
@@ -120,7 +120,8 @@ def _varying_keys(entries: Sequence[Entry], settings: list[dict[str, Level]]) ->
 
 
 def _of_one_type(values: list[Any]) -> list[Any]:
-    """Whole numbers among others become floats, and anything among text becomes text."""
+    """Convert a factor's values to one type: text if any is text, or else floats if any is a
+    float."""
     kinds = set(map(type, values)) - {type(None)}
     if kinds == {bool} or (kinds == {int} and all(abs(value or 0) < 2**63 for value in values)):
         return values
@@ -156,7 +157,7 @@ def factors_from(
 
 
 def every_setting(design: Design) -> dict[str, list[dict[str, Level]]]:
-    """The settings of each entry, by its owner."""
+    """The settings of each entry, listed under "model", "errors", "estimator" or "statistic"."""
     entries = entries_of(design).items()
     return design.kept(
         "settings", lambda: {owner: [*map(settings_of, each)] for owner, each in entries}

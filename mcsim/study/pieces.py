@@ -34,9 +34,10 @@ class Piece(msgspec.Struct, frozen=True, omit_defaults=True):
     seconds: tuple[float, ...] = ()
     """The time that each procedure took for one series."""
     messages: tuple[tuple[str, str, str], ...] = ()
-    """Model, procedure, and the first exception that a user's function raised there."""
+    """For each model and procedure that had failures, their labels and the first failure's
+    message."""
     definition: str = ""
-    """A hash of all that its numbers rest on; format 1 has none."""
+    """A hash of the study's entries that define its numbers. Format 1 stored none."""
     sample: dict[str, dict[str, bytes]] = {}
     """Where no rows are kept: the first answers for the first model, as doubles by procedure and
     output. A later run checks the series and the user's code against them. In a study with no
@@ -52,7 +53,7 @@ class Piece(msgspec.Struct, frozen=True, omit_defaults=True):
         return design.cells_of(self.errors, self.n, self.models)
 
     def only(self, models: tuple[str, ...], procedures: tuple[str, ...]) -> "Piece":
-        """The part of it that is of these models and procedures."""
+        """The piece with only these models and procedures."""
         seconds = dict(zip(self.procedures, self.seconds, strict=False))
         return self.but(
             models=models,
@@ -87,8 +88,12 @@ class Rows(NamedTuple):
 
 
 def aligned(start: int, stop: int, leaf: int, most: int) -> Iterator[Interval]:
-    """Cut into the longest runs that start at a multiple of their length, which is a power of two
-    up to `most`. Only a run that starts or ends within a leaf is of another length."""
+    """Cut a range of replications into runs whose sums can be merged in the fixed binary tree.
+
+    Each run's length is a power of two up to `most`, and it starts at a multiple of that length.
+    Only a run that starts or ends within one of the smallest sums, of `leaf` replications, has
+    another length.
+    """
     while start < stop:
         fitting = 1 << (stop - start).bit_length() - 1
         length = min(max(min(start & -start or most, fitting), leaf), most)
@@ -98,7 +103,10 @@ def aligned(start: int, stop: int, leaf: int, most: int) -> Iterator[Interval]:
 
 
 class _Steps:
-    """A step function of the replication. Each step is a table of (procedure, model) flags."""
+    """Which procedures and models are stored, as a step function of the replication's number.
+
+    Each step is a table of flags over (procedure, model).
+    """
 
     def __init__(self, shape: tuple[int, int]) -> None:
         self.starts, self.flags = [0], [np.zeros(shape, bool)]
@@ -121,7 +129,8 @@ class _Steps:
         first, last = self._split(start), self._split(stop)
         for flags in self.flags[first:last]:
             flags[place] = True
-        for index in range(last, max(first, 1) - 1, -1):  # equal neighbours become one step
+        # Neighbouring steps with equal flags are merged.
+        for index in range(last, max(first, 1) - 1, -1):
             if np.array_equal(self.flags[index - 1], self.flags[index]):
                 del self.starts[index], self.flags[index]
 
@@ -166,7 +175,8 @@ class Coverage:
         for begin, end in zip([0, *ends], ends, strict=False):
             for start, stop, flags in steps.within(begin, end):
                 lacking = ~flags[place] & (targets >= end)
-                while lacking.any():  # take the models that lack what the first of them does
+                # Each turn takes the models that lack the same procedures as the first one does.
+                while lacking.any():
                     pattern = lacking[:, [lacking.any(axis=0).argmax()]]
                     alike = (lacking == pattern).all(axis=0)
                     procedures = tuple(labels[row] for row in np.flatnonzero(pattern))

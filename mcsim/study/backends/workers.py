@@ -57,7 +57,7 @@ def _unpickle_and_call(work: bytes) -> Any:
     return pickle.loads(work)()
 
 
-class _Fault(NamedTuple):
+class _Raised(NamedTuple):
     error: BaseException
 
 
@@ -69,11 +69,11 @@ def _caught(work: Work) -> Any:
     try:
         return work()
     except SystemExit as error:
-        return _Fault(ChildProcessError(f"a function tried to end the process with {error!r}"))
+        return _Raised(ChildProcessError(f"a function tried to end the process with {error!r}"))
     except BaseException as error:
         if not isinstance(error, InputError):  # a traceback does not survive pickling
             error.add_note("In a worker:\n" + "".join(traceback.format_tb(error.__traceback__)))
-        return _Fault(error)
+        return _Raised(error)
 
 
 def _serve_only(parent: int, generation: int) -> None:
@@ -208,7 +208,7 @@ class Dispatch:
             for result in self._workers.map(tasks):
                 self._results.put(result)
         except BaseException as error:
-            self._results.put(_Fault(error))
+            self._results.put(_Raised(error))
         self._results.put(self._END)
 
     def __enter__(self) -> "Dispatch":
@@ -233,7 +233,7 @@ class Dispatch:
 
     def __iter__(self) -> Iterator[Any]:
         for result in self._until(float("inf")):
-            if isinstance(result, _Fault):
+            if isinstance(result, _Raised):
                 raise result.error
             yield result
 
@@ -244,13 +244,13 @@ class Dispatch:
         """
         self._is_stopping = True
         for result in self._until(time.monotonic() + _GRACE_SECONDS):
-            if not isinstance(result, _Fault):
+            if not isinstance(result, _Raised):
                 with contextlib.suppress(Exception):
                     keep(result)
 
 
 def call_on(workers: Workers | None, work: Work) -> Any:
-    """Do one thing where the tasks will run, since a function may need what only workers have."""
+    """Call a function on one of the workers, since a user's code may need what only they have."""
     if workers is None or workers.shares_memory:
         return work()
     with Dispatch(workers, [work]) as results:

@@ -165,7 +165,7 @@ def forecast_arrays(design: Design, statistics: pa.Table, output: str) -> CellAr
         for key, field in (("statistic", "comparison"), ("estimator", "name")):
             texts = arrow.strings([getattr(each, field, None) for each in found])
             statistics = statistics.set_column(statistics.column_names.index(key), key, texts)
-        names_by_position = {each.host: each.comparison for each in forecasts.values()}
+        names_by_position = {each.listed_under: each.comparison for each in forecasts.values()}
         comparisons = [
             names_by_position.get(place, f"|{place}") for place in range(len(comparisons))
         ]
@@ -431,7 +431,7 @@ class ForecastRanking(Ranking):
         for label, forecast in design.ranked_forecasts.items():
             statistic, fit = design.procedures()[label]
             assert statistic is not None
-            ours.append((forecast.host, self.labels.index(forecast.name)))
+            ours.append((forecast.listed_under, self.labels.index(forecast.name)))
             place = design.estimators.index(fit) if fit else len(design.estimators)
             theirs.append((design.statistics.index(statistic), place))
         return (slice(None), *np.transpose(ours)), (slice(None), *np.transpose(theirs))

@@ -234,7 +234,9 @@ def _comparisons_table(design: Design, totals: Totals) -> pa.Table:
     """For a pair of forecasts, the column `parameter` holds the name of their comparison."""
     procedures, forecasts = design.procedures(), design.ranked_forecasts
     positions = {name: place for place, name in enumerate(design.parameters)}
-    positions |= {each.comparison: len(positions) + each.host for each in forecasts.values()}
+    positions |= {
+        each.comparison: len(positions) + each.listed_under for each in forecasts.values()
+    }
 
     def parameter(heading: _Heading) -> str:
         return forecasts[heading[0]].comparison if heading[0] in forecasts else heading[1]
@@ -342,7 +344,7 @@ def _forecasts(design: Design, totals: Totals, tables: dict[str, pa.Table]) -> F
     columns, names = np.full(arrays.shape[1:], -1), list(arrays.axes["estimator"])
     for label, each in design.ranked_forecasts.items():
         key = Key("absolute", label, "error")
-        columns[each.host, names.index(each.name)] = totals.key_columns.get(key, -1)
+        columns[each.listed_under, names.index(each.name)] = totals.key_columns.get(key, -1)
     arrays["mae"] = totals.records[:, columns, MEAN]
     return ForecastRanking(design, arrays, tables["comparisons"])
 

@@ -73,7 +73,7 @@ def _judged(outputs: Outputs, *, is_of_this_release: bool = True) -> list[str]:
 
 
 def _moments(sums: Sums) -> Answers:
-    """The mean and sd of each output in the first cell."""
+    """The mean, the sd and the count of each output, in the first cell of these sums."""
     return {
         (key.estimator, key.parameter): np.array(
             [record[MEAN], (record[M2] / max(record[COUNT], 1)) ** 0.5, record[COUNT]]
@@ -106,7 +106,10 @@ def _answers_as_batched(probe: _Probe, assignment: Assignment, model: int) -> An
 
 
 def _gaps(old: Array, new: Array) -> Array:
-    """The differences, as shares of the answers' spread. A new or lost failure is infinite."""
+    """How far the new answers are from the old, as shares of the old answers' spread.
+
+    The distance is infinite where only one of the two failed.
+    """
     finite = old[np.isfinite(old)]
     spread = (
         np.abs(finite - np.median(finite)).mean() + 1e-6 * np.abs(finite).mean()
@@ -160,7 +163,10 @@ def _changed(probe: _Probe, old: Answers, new: Answers) -> set[str]:
 
 
 def _failures(probes: list[_Probe]) -> set[str]:
-    """The changed procedures in the first cell that has some. This runs where the work will."""
+    """The procedures whose answers have changed, in the first cell where any has.
+
+    It is called on a worker, since that is where the user's code will run.
+    """
     deadline = time.monotonic() + _SECONDS
     with one_blas_thread(is_wanted=True):
         for probe in probes:
@@ -192,7 +198,7 @@ class _Held(NamedTuple):
 
 
 def _as_batched(planner: Planner, held: _Held) -> tuple[Assignment, int]:
-    """The first batch of the stored piece, with every model that was in it."""
+    """The batch in which stored answers were first computed, and their model's position in it."""
     piece, whole = held.piece, held.part.contents.pieces[held.row_group]
     length = whole.stop - whole.start
     if planner.design.summary_only:
@@ -258,7 +264,7 @@ def _spread_out(items: list[_Cell], count: int) -> list[_Cell]:
 
 
 def _probes(planner: Planner, found: list[_Held]) -> list[_Probe]:
-    """One piece from each of several cells."""
+    """Choose the stored answers to check: the first few in each of several cells."""
     firsts: dict[_Cell, _Held] = {}
     for each in sorted(found, key=lambda each: each.piece.start):
         for model in each.piece.models:
@@ -352,7 +358,8 @@ def changed_answers(
 
 
 _checked: set[str] = set()
-"""In a worker: the runs for which it has shown that it gives the same answers as the others."""
+"""In a worker process, the runs for which it has shown that its answers are the same as the other
+workers'."""
 
 
 def _require_same_answers(token: str, probes: list[_Probe]) -> None:
@@ -367,7 +374,10 @@ def _require_same_answers(token: str, probes: list[_Probe]) -> None:
 
 
 def _first_answers(assignments: list[Assignment]) -> list[Answers]:
-    """Only the answers go back, since a worker cannot pickle code that it was sent by value."""
+    """Compute the answers that the other workers must match.
+
+    Only numbers are returned, since a worker cannot pickle code that it was sent by value.
+    """
     with one_blas_thread(is_wanted=True):
         return [
             {key: v for key, v in _rows(each).items() if key[1] in _judged(each.outputs[key[0]])}

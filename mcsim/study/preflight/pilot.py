@@ -59,7 +59,7 @@ class _Trial:
         )
         self.model, self.sizes = family[0], sorted(draft.n)
         self.raised = ""
-        """The first thing that a user's function raised."""
+        """The first exception that a user's function raised, as text."""
 
     def _narrowed(self, n: int, model: ModelEntry | None = None, errors: int = 0) -> Draft:
         return self.draft.narrowed(
@@ -155,7 +155,10 @@ class _Trial:
         return ()
 
     def refuse_silence(self, user: UserFunction, *, may_always_fail: bool) -> None:
-        """Refuse a function that gave nothing, unless it is an estimator that just fails here."""
+        """Refuse a function that gave no answer for any series.
+
+        An estimator that only returned NaN is allowed, since it may really fail on these models.
+        """
         evidence = self._evaluate, self._first_rows(self.sizes[0])
         if self.raised or not may_always_fail or trial.takes_one_series(user, *evidence):
             outcome = f"it raised {self.raised.rstrip('.')}" if self.raised else "it gave NaN"
@@ -178,13 +181,14 @@ def _with_models_tried(draft: Draft, components: Components) -> Draft:
 
 
 def _states_moments(model: ModelEntry) -> bool:
-    """Whether a process of no order has a true mean or σ²."""
+    """Whether a user's process that is not an ARMA has a true mean or σ²."""
     names = [*(model.truth or ()), *model.drawn]
     return not model.has_order and not all(map(is_coefficient, names))
 
 
 def _differencing_cautions(draft: Draft, components: Components) -> Iterator[str]:
-    """Of estimators that are given the levels, and judged on a parameter of the differences."""
+    """Warnings for estimators that get undifferenced series, but whose estimates are compared with
+    the true parameters of the differences."""
     for procedure, (model, *_) in itertools.product(
         procedures_of(draft, components).values(), draft.families
     ):
@@ -279,11 +283,13 @@ class _Pilot:
                     "that it returns differences them again. Fit the order that it is given."
                 )
             is_named = any(names_parameters(answers[key], orders[key]) for key in examples)
-            if user.second_is_order is None:  # As a fit, it would get the order for an option.
+            # As an ARMA estimator, it would be given the order in place of its option.
+            if user.second_is_order is None:
                 is_named |= any(
                     isinstance(a, Mapping) and "estimates" in a for a in answers.values()
                 )
-            # A function that gave nothing is tried further as what it is most likely to be.
+            # If the function gave no answer, its signature and the models suggest which kind of
+            # estimator it is.
             is_silent = all(answer is None for answer in answers.values())
             has_order = (
                 entry.order

@@ -1,4 +1,4 @@
-"""A study's totals, from the sums of what was just computed and from the parts for the rest."""
+"""Adding up a study's sums, from the pieces that were just computed and from the stored parts."""
 
 import collections
 import contextlib
@@ -100,10 +100,10 @@ def _groups_for_reading(design: Design) -> Iterator[Group]:
 
 
 class Gatherer:
-    """Adds up each group of cells, in the order of the replications, and settles it in the totals.
+    """Adds up the replications of each group of cells in order, and enters the result in `totals`.
 
-    The sums of a new piece are taken as they are if they come next. Anything else is read from the
-    parts, when it is needed.
+    The sums that a worker returns are used if they come next in that order. Any other replications
+    are read back from the parts.
     """
 
     def __init__(self, design: Design, groups: Sequence[Group] | None = None) -> None:
@@ -134,13 +134,14 @@ class Gatherer:
         return self._accumulators[index]
 
     def _can_stand_for_its_rows(self, piece: Piece, group: Group) -> bool:
-        """Whether a piece's sums are those that reading everything back would give."""
+        """Whether the sums of a new piece are exactly those that reading its rows back would
+        give."""
         length = node_length(piece.start, piece.stop, leaf_length(self.design, piece.n))
         is_node = length > 0 and piece.stop == min(piece.start + length, self.design.reps)
         return piece.procedures == tuple(group.outputs) and (is_node or self.design.summary_only)
 
     def add(self, piece: Piece, sums: Sums, coverage: Coverage, kept: Any = True) -> None:
-        """Offer the sums of a new piece of one group, for those of its cells that are `kept`."""
+        """Add the sums of a new piece, if they come next, to those of its cells that are `kept`."""
         cells = piece.cells_in(self.design)
         index = int(self._group_of[cells[0]])
         group = self.groups[index]
@@ -156,7 +157,8 @@ class Gatherer:
             self._accumulator(index).add(piece.start, piece.stop, sums, sources)
             self.counted[group.cells[sources >= 0]] = piece.stop
         if (self.counted[group.cells] == self.design.reps).all():
-            with contextlib.suppress(ExcerptTooShort):  # `finish` deals with that
+            # If too few values were kept for a quantile, `finish` reads the rows again.
+            with contextlib.suppress(ExcerptTooShort):
                 self._settle(index)
 
     def group_of(self, piece: Piece) -> int:
@@ -189,7 +191,7 @@ class Gatherer:
     def _stored_sums(
         self, group: Group, stored: list[_Stored], start: int, stop: int, margin: float
     ) -> Iterator[tuple[int, int, Sums, Indices]]:
-        """Runs of replications in order, each with its sums and the cells that those are of."""
+        """Read the sums of successive runs of replications: their start, stop, sums and cells."""
         if self.design.summary_only:
             for (piece, cells, _, _), table in _read(stored, None):
                 yield piece.start, piece.stop, datasets.to_sums(table, piece), cells
@@ -213,7 +215,8 @@ class Gatherer:
         self._stored.pop(index, None)
 
     def finish(self, parts: list[Part], coverage: Coverage, jobs: int = 1) -> Totals:
-        """Settle every group, from all the parts there are. Nothing may be added after this."""
+        """Complete the totals of every group from the stored parts. Nothing may be added
+        afterwards."""
 
         def complete(index: int) -> None:
             cells = self.groups[index].cells

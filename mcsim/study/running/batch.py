@@ -25,7 +25,8 @@ from mcsim.study.design import Draft, stream_length
 from mcsim.study.spec.grid import Components
 from mcsim.usercode.calling import Input
 
-# Observations in memory at once: enough that threads seldom wait for each other's GIL.
+# A batch holds up to this many observations. Long calls of the kernels keep the threads from
+# waiting for each other's GIL.
 BATCH_VALUES = 1 << 22
 
 _Kept = TypeVar("_Kept")
@@ -33,13 +34,19 @@ _spare = threading.local()
 
 
 def _stream_key(seed: int, errors: Errors, n: int, stream: int) -> SeedSequence:
-    """Labels and standardising do not enter, so they change no draw."""
+    """The seed of one stream of replications.
+
+    It does not depend on the distribution's label, or on whether the errors are standardised.
+    """
     identity = json.dumps([seed, errors.name, errors.options, n, stream], sort_keys=True)
     return SeedSequence(int.from_bytes(hashlib.sha256(identity.encode()).digest()))
 
 
 def _shocks_of(seed: int, errors: Errors, n: int, stream: int) -> Shocks:
-    """The batches of a sweep use one stream for many models in turn, so the last one is kept."""
+    """The random errors of one stream.
+
+    A sweep simulates many models from the same stream in turn, so each thread keeps its last one.
+    """
     last, place = getattr(_spare, "shocks", None), (seed, n, stream)
     if last is None or last.errors is not errors or _spare.place != place or last.memo:
         _spare.shocks = Shocks(errors, _stream_key(seed, errors, n, stream), stream_length(n), n)
@@ -48,10 +55,10 @@ def _shocks_of(seed: int, errors: Errors, n: int, stream: int) -> Shocks:
 
 
 class Batch:
-    """Some replications of each model of a study that has one distribution, one n and one family.
+    """The simulated series of some replications, for models that share their errors, n and family.
 
-    They are padded at both ends to a multiple of `WIDEST`. As a context manager it lets go of its
-    series at the end, which would otherwise wait for the garbage collector.
+    Extra replications at both ends fill whole blocks of lanes. As a context manager, a batch frees
+    its series at the end, which would otherwise wait for the garbage collector.
     """
 
     def __init__(self, draft: Draft, components: Components, replications: range) -> None:
@@ -98,17 +105,17 @@ class Batch:
         return self._kept[key]
 
     def by_model(self, values: Any) -> Any:
-        """(models, replications) from one value for each lane."""
+        """Rearrange a value for each series as (models, replications), without the padding."""
         return values.reshape(len(self.draft.models), -1)[:, self._wanted]
 
     def place_of(self, lane: int) -> tuple[int, int]:
-        """A lane's model and replication, as `by_model` counts them."""
+        """The position of one series in the arrays that `by_model` gives."""
         model, position = divmod(lane, self._lanes_a_model)
         return model, position - self._wanted.start
 
     @property
     def wanted(self) -> Any:
-        """For each lane, whether it is not padding."""
+        """For each series, whether it is one that was asked for, and not padding."""
         wanted = np.zeros((len(self.draft.models), self._lanes_a_model), bool)
         wanted[:, self._wanted] = True
         return wanted.ravel() & self._with_gaps if self.has_gaps else wanted.ravel()
@@ -118,10 +125,10 @@ class Batch:
         return self._with_gaps is not None
 
     def with_gaps(self) -> "Batch | None":
-        """The same batch, in which only the series that have gaps are wanted, if there are any.
+        """A copy of the batch that asks only for the series that have gaps, or None if none has.
 
-        This batch takes those for failures. Each series is thus always fitted in the same way,
-        whichever others are beside it.
+        The batch itself counts those series as failures. So the way a series is fitted never
+        depends on whether the others in its batch have gaps.
         """
 
         def view() -> Batch | None:
@@ -136,7 +143,10 @@ class Batch:
         return self.kept("with gaps", view) if self.model.transform and not self.has_gaps else None
 
     def _levels(self, length: int) -> Array:
-        """(blocks, length, WIDTH), with the blocks of one model after those of another."""
+        """Simulate the series before any differencing, with the shape (blocks, length, WIDTH).
+
+        The blocks of one model follow those of another.
+        """
         processes = [self.components.models[model.label] for model in self.draft.models]
         series = self._room(len(processes), len(self._blocks), length)
         first, per_stream = self._blocks.start, stream_length(self.n) // WIDTH
@@ -167,7 +177,10 @@ class Batch:
         return np.tile(seeds[skipped : skipped + self._lanes_a_model], len(self.draft.models))
 
     def _by_lane(self, of_stream: Callable[[Process, Shocks], Array]) -> Array:
-        """A row for each lane, or one row if every stream of every model has that same row."""
+        """Gather what each model's process gives for each stream, with a row for each series.
+
+        If all those rows are the same, just one is returned.
+        """
         length, first = stream_length(self.n), self._blocks.start * WIDTH
         parts, counts = [], []
         for model in self.draft.models:
@@ -188,7 +201,10 @@ class Batch:
         )
 
     def regressors(self, horizon: int = 0) -> Array:
-        """(count or 1, n + horizon, k), in the order of `model.regressors`."""
+        """The regressors, with the shape (series, n + horizon, regressors).
+
+        The first axis has the length 1 if all the series have the same regressors.
+        """
 
         def of_stream(process: Process, shocks: Shocks) -> Array:
             columns = process.regressors(shocks, self.n + horizon)
@@ -202,7 +218,7 @@ class Batch:
         return self.regressors(horizon)[:, self.n :] if self.model.regressors else None
 
     def truths(self, name: str) -> Array:
-        """A parameter's true value for each lane, with the plus sign; NaN if it has none."""
+        """A parameter's true value for each series, with the plus sign, or NaN if it has none."""
 
         def of_stream(process: Process, shocks: Shocks) -> Array:
             if (truths := process.truths(shocks)).keys() != set(self.model.drawn):
@@ -293,15 +309,15 @@ class Batch:
         return self.kept("rows", lambda: self._rows(NO_DIFFERENCES))
 
     def input(self) -> Input:
-        """The series as they are, for a user's function."""
+        """The series in their own units, as a user's function is given them."""
         is_usable = self.has_gaps or np.isfinite(self.rows()).all(axis=1)
         return Input(self.rows(), self.wanted & is_usable, self._seeds, has_gaps=self.has_gaps)
 
 
 class GivenBatch(Batch):
-    """A batch of given series, with which a trial shows a user's function rows of its choosing.
+    """A batch of chosen series, which the pilot run uses to test a user's function.
 
-    They all get the regressors, the truths and the future of the first replication.
+    They all get the regressors, the true values and the future of the first replication.
     """
 
     def __init__(self, draft: Draft, components: Components, series: Input) -> None:

@@ -1,7 +1,7 @@
-"""Cutting what a folder lacks into pieces.
+"""Dividing the replications that a folder lacks into pieces of work.
 
-The cuts that decide which shard does what depend on the study alone, so shards agree on them.
-Within those, a slow piece is cut shorter, which changes no result.
+Which shard computes which replications depends on the study alone, so all shards agree on it. A
+shard may cut a slow piece shorter, which changes no result.
 """
 
 import functools
@@ -65,7 +65,8 @@ class Pace:
         return min(max(share, _SHORTEST_PART), _LONGEST_PART)
 
     def most_reps(self, piece: Piece) -> int:
-        """The greatest power of two of this piece's replications that would be saved in time."""
+        """The most replications that this piece can have and still be saved soon, as a power of
+        two."""
         each = self.seconds(piece) / (piece.stop - piece.start)
         return 1 << max(int(max(self.seconds_a_part(), _SHORTEST_CUT) / each).bit_length() - 1, 0)
 
@@ -76,11 +77,15 @@ class Cuts(NamedTuple):
     group: Group
     batch_reps: int
     piece_reps: int
-    """Like `batch_reps` a power of two, so that a piece is a node in the tree of sums."""
+    """The replications in a piece. Like those in a batch they are a power of two, so that the
+    piece's sums fit into the binary tree in which sums are merged."""
 
 
 def _cut(design: Design, group: Group, procedures: list[Procedure], shards: int) -> Iterator[Cuts]:
-    """A batch has fewer series for slower procedures, so that progress is saved and shown often."""
+    """Divide a group into the sets of cells that are simulated together.
+
+    A batch has fewer series for slower procedures, so that progress is saved and shown often.
+    """
     model, stream = design.model_named(group.models[0]), stream_length(group.n)
     length = group.n + max(procedure.horizon for procedure in procedures)
     cost = max(procedure.cost(model) for procedure in procedures)
@@ -93,7 +98,8 @@ def _cut(design: Design, group: Group, procedures: list[Procedure], shards: int)
         streams = max(series // (together * stream), 1)
         batch_reps = piece_reps = stream << streams.bit_length() - 1
         if design.summary_only and series >= stream:
-            # Sums are small, so a piece of them can run on, if that leaves enough pieces.
+            # A piece that keeps only sums needs little memory, so it can have many batches,
+            # provided that enough pieces remain to share among the workers.
             piece_reps *= 16 if design.reps // (shards * batch_reps) >= 64 else 4
     for first in range(0, len(group.cells), together):
         yield Cuts(group.some(slice(first, first + together)), batch_reps, piece_reps)
@@ -116,7 +122,11 @@ class Planner:
         ]
 
     def owns(self, cuts_number: int, piece_number: int = 0) -> bool:
-        """A cell that runs to a precision is one shard's alone, since it must see its own sums."""
+        """Whether a piece is this shard's to compute.
+
+        A cell that runs to a precision belongs wholly to one shard, which needs all its sums to
+        know when to stop.
+        """
         turn = cuts_number + (0 if self.design.precision else piece_number)
         return turn % self.shard.total == self.shard.number - 1
 
@@ -131,7 +141,8 @@ class Planner:
     def _in_time(self, piece: Piece, pace: Pace) -> Iterator[Piece]:
         leaf, start = leaf_length(self.design, piece.n), piece.start
         while start < piece.stop:
-            # Sums cannot be cut within a leaf, and rows are computed a block at a time.
+            # A summary-only run cannot store less than its smallest sum, and the kernels fit a
+            # whole block of series at a time.
             least = leaf if self.design.summary_only else 1 if self.design.has_user_code else WIDEST
             start, stop = next(aligned(start, piece.stop, leaf, max(pace.most_reps(piece), least)))
             yield piece.but(start=start, stop=stop)

@@ -52,9 +52,9 @@ _SINGULAR = f"{OWN_MESSAGE}the regressors are collinear, or leave a series no no
 
 class Answers(NamedTuple):
     values: dict[str, Any]
-    """By name, a number for every lane of the batch."""
+    """For each output, a number for every series of the batch."""
     messages: dict[int, str]
-    """Why some lanes failed."""
+    """Why some series failed, by their position in the batch."""
     returned: tuple[str, ...] = ()
     """The names that the function returned, where the study cannot know them in advance."""
     seconds: float = math.nan
@@ -65,7 +65,7 @@ class Answers(NamedTuple):
 class Procedure(abc.ABC):
     label: str
     title: str
-    """What an error message calls it."""
+    """How an error message names it, such as `estimator "ml"`."""
     user: UserFunction | None
 
     @abc.abstractmethod

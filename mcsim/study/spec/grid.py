@@ -38,7 +38,10 @@ class Components(NamedTuple):
 
 
 def mean_cautions(draft: Draft, components: Components) -> Iterator[str]:
-    """A user's estimator of parameters other than ARMA's is left to deal with the mean itself."""
+    """Warnings for estimators and statistics that take the mean as zero where it is not.
+
+    A user's estimator of parameters other than ARMA's is left to deal with the mean itself.
+    """
     ignoring = [
         entry.label
         for entry in draft.estimators

@@ -52,7 +52,10 @@ def _seasonal(table: sweeps.Table) -> sweeps.Table:
 
 
 def _axes(table: sweeps.Table) -> tuple[Order, sweeps.Table, dict[str, Any]]:
-    """Everything that may sweep, with its type. The order has only its degrees right."""
+    """A model's order, the keys that may be swept, and the type of each key.
+
+    The order has the right numbers of coefficients, but not yet the right differences or period.
+    """
     seasonal = _seasonal(table)
     ar, ma, sar, sma = (_listed(part, key) for part in (table, seasonal) for key in ("ar", "ma"))
     order = Order.parse((len(ar), len(ma)), (len(sar), 0, len(sma), 2))

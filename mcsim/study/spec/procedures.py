@@ -64,7 +64,8 @@ def _entry(estimator: Estimator, label: str, settings: sweeps.Table, call: Any) 
 
 
 def _with_own_level(estimator: Estimator, settings: sweeps.Table) -> sweeps.Table:
-    """The study's rule for the mean is for linear fits."""
+    """The settings of an estimator of another family than ARIMA, which always estimates the
+    level."""
     if choose(settings.get("mean", "estimate"), MEANS, "mean") != "estimate":
         raise InputError(f'"{estimator.name}" always estimates the level, so takes no other mean')
     return settings | {"mean": "estimate"}
@@ -130,7 +131,7 @@ def _expand(
 def _plans(
     entry: EstimatorEntry, estimator: Estimator, models: list[tuple[ModelEntry, Process]]
 ) -> dict[str, PlanEntry]:
-    """An estimator's plan for each family that it suits."""
+    """What an estimator of another family than ARIMA will fit, for each family that it suits."""
     if entry.season and any(entry.season):
         raise InputError("it takes no seasonal_order")
     plans, refusals = {}, []

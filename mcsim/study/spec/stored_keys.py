@@ -88,8 +88,8 @@ def _as_range(values: list[float]) -> Any:
 
 
 def _as_sweep(models: list[ModelEntry]) -> dict[str, Any] | None:
-    """One table for ARMA models that are the whole grid of their coefficients, under the labels
-    that such a sweep gives them; None for any others."""
+    """Write several ARMA models as one sweep, if they are every combination of their coefficients'
+    values and have the labels that such a sweep gives. Otherwise return None."""
     first = models[0]
     if len(models) < _LEAST_SWEPT or first.call or first.description:
         return None
@@ -170,8 +170,11 @@ def keys_of(design: Design) -> Table:
 
 
 def _repeats_stored_options(item: Any, entry: Any) -> bool:
-    """Whether an item of a study still has an entry's options as the folder gave them. None may
-    stand for a value that was lost, so it counts even if other options have been changed."""
+    """Whether a user has left an entry's options as they were loaded from the folder.
+
+    An option that is None may be a value that JSON could not store, so it counts as left alone even
+    if other options have been changed.
+    """
     if not (isinstance(item, Mapping) and item.get("call") == entry.call):
         return False
     options = _users_options(entry)

@@ -17,7 +17,7 @@ from mcsim.study.pieces import Columns, Piece, Rows
 
 
 def _required(kind: pa.DataType, *names: str) -> list[pa.Field]:
-    """Columns that cannot be null say so, which makes them twice as quick to write."""
+    """Columns that are declared never to be null, which makes them twice as quick to write."""
     return [pa.field(name, kind, nullable=False) for name in names]
 
 
@@ -83,7 +83,7 @@ def schema_of(design: Design, dataset: str) -> pa.Schema:
 
 
 def _along(shape: tuple[int, ...], axis: int, values: Any) -> Any:
-    """A column for rows that run over an array of this shape, from the values along one axis."""
+    """Expand the values along one axis to a column with a row for each element of this shape."""
     values = np.asarray(values)
     column = np.empty(
         (math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :])), values.dtype
@@ -128,7 +128,7 @@ def _replication_columns(piece: Piece, rows: Rows, labels: list[str]) -> dict[st
 
 
 def _filled_out(columns: dict[str, pa.Array], schema: pa.Schema) -> pa.Table:
-    """With null for the columns that are not there."""
+    """A table with this schema, which has nulls in the columns that are not given."""
     count = len(columns["n"])
     arrays = [columns[f.name] if f.name in columns else pa.nulls(count, f.type) for f in schema]
     return pa.Table.from_arrays(arrays, schema=schema)
@@ -143,7 +143,8 @@ def _truth_columns(piece: Piece, design: Design, schema: pa.Schema) -> dict[str,
     model = design.model_named(piece.models[0])
     names = [name.removeprefix("true_") for name in schema.names if name.startswith("true_")]
     outputs = design.outputs_for(model) if names else {}
-    for name in (name for name in names if name not in model.drawn):  # those come with the rows
+    # A truth that differs by replication is among the rows already.
+    for name in (name for name in names if name not in model.drawn):
         truths = design.truths(name)[cells]
         is_judged = [outputs[label].knows(name) for label in piece.procedures]
         known = np.outer(is_judged, ~np.isnan(truths))
@@ -154,8 +155,10 @@ def _truth_columns(piece: Piece, design: Design, schema: pa.Schema) -> dict[str,
 
 
 def _estimates_table(piece: Piece, rows: Rows, design: Design, schema: pa.Schema) -> pa.Table:
-    """Rows run by estimator, model and replication. NaN is a failed fit, and null is something
-    that the estimator does not give."""
+    """The estimates of a piece, ordered by estimator, model and replication.
+
+    NaN marks a failed fit, and null marks something that the estimator does not give.
+    """
     shape, labels = _shape(piece), list(piece.procedures)
     columns = _replication_columns(piece, rows, labels) | _truth_columns(piece, design, schema)
     columns["estimator"] = _labels_along(shape, 0, labels)
@@ -173,7 +176,7 @@ def _estimates_table(piece: Piece, rows: Rows, design: Design, schema: pa.Schema
 
 
 def _outputs_table(piece: Piece, rows: Rows, design: Design) -> pa.Table:
-    """Rows run by procedure, output, model and replication."""
+    """The statistics' outputs in a piece, ordered by procedure, output, model and replication."""
     sources = [each for each in rows.columns if each[0] in piece.procedures and each[1] != "status"]
     labels, shape = [label for label, _ in sources], (len(sources), *_shape(piece)[1:])
     columns = _replication_columns(piece, rows, labels)
@@ -186,7 +189,7 @@ def _outputs_table(piece: Piece, rows: Rows, design: Design) -> pa.Table:
 
 
 def _sums_table(piece: Piece, sums: Sums) -> pa.Table:
-    """Rows run by model and key."""
+    """The sums of a piece, with a row for each model and summed term."""
     shape, sketches = sums.records.shape[:2], sums.order
     assert isinstance(sketches, Sketches)
     columns = _cell_columns(piece, shape, 0)
@@ -221,14 +224,17 @@ def _sums_table(piece: Piece, sums: Sums) -> pa.Table:
 def table_of(
     dataset: str, schema: pa.Schema, design: Design, piece: Piece, rows: Rows, sums: Sums
 ) -> pa.Table:
-    """`design` has the piece's cells, and perhaps others."""
+    """The table that stores a piece in one dataset. The design must include the piece's cells."""
     if dataset == "estimates":
         return _estimates_table(piece, rows, design, schema)
     return _sums_table(piece, sums) if dataset == "sums" else _outputs_table(piece, rows, design)
 
 
 def widened(piece: Piece, table: pa.Table, design: Design, schema: pa.Schema) -> pa.Table:
-    """With the study's present columns. Format 1 has 0 for iterations that were not counted."""
+    """A stored table with the columns that the study has now.
+
+    Format 1 has 0 for iterations that were not counted, which become null here.
+    """
     if schema == _SUMS_SCHEMA:
         return _sums_table(piece, to_sums(table, piece))
     columns = {name: table[name] for name in table.column_names}
@@ -277,7 +283,7 @@ def columns_to_read(dataset: str, outputs: set[str]) -> list[str]:
 
 
 def to_columns(table: pa.Table, piece: Piece) -> Columns:
-    """From the estimates or the outputs of a piece."""
+    """Convert a piece's stored estimates or outputs to an array for each procedure and output."""
     shape, columns = _shape(piece), Columns()
     if "statistic" in table.column_names:
         columns |= {(label, "status"): np.full(shape[1:], OK) for label in piece.procedures}
@@ -302,7 +308,7 @@ def to_columns(table: pa.Table, piece: Piece) -> Columns:
 
 
 def _buckets_and_counts(table: pa.Table) -> tuple[Any, Any, Any]:
-    """They lie end to end. The third array has where each row's begin, and where the last end."""
+    """The buckets of all the rows' sketches, their counts, and the offsets that bound each row."""
     if "buckets" in table.column_names:  # as format 2 has them
         buckets, starts = arrow.items_of(table["buckets"])
         return buckets, arrow.items_of(table["counts"])[0], starts

@@ -26,7 +26,7 @@ def tables_of(design: Design) -> tuple[str, ...]:
 
 
 def datasets_of(design: Design) -> list[str]:
-    """The folders that its parts go in."""
+    """The subfolders that a study's parts go in."""
     by_procedure = (each.dataset for each in design.procedures().values())
     return ["sums"] if design.summary_only else list(dict.fromkeys(by_procedure))
 
@@ -53,7 +53,7 @@ def _agrees_with_its_footer(table: pa.Table, file: Any) -> bool:
 
 
 def _is_cut_short(folder: Path) -> bool:
-    """Whether the manifest starts as mcsim's do, as far as it goes."""
+    """Whether a damaged manifest is the truncated start of one that mcsim wrote."""
     opening = b'{\n  "format_version"'
     return opening.startswith((folder / MANIFEST).read_bytes()[: len(opening)])
 
@@ -62,7 +62,7 @@ class Inventory(NamedTuple):
     parts: list[Part]
     coverage: Coverage
     unsound: dict[Path, str]
-    """Parts that are not counted, and why."""
+    """The parts that are left out, each with the reason."""
 
 
 class Folder:

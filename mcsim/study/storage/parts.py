@@ -47,11 +47,11 @@ class Part:
     path: Path
     contents: PartContents
     columns: dict[str, bool]
-    """Their names, and whether each may be null."""
+    """The name of each column, and whether it may be null."""
 
     @property
     def dataset(self) -> str:
-        """The folder that it belongs in."""
+        """The subfolder that it belongs in: estimates, outputs or sums."""
         return (
             "sums"
             if "term" in self.columns
@@ -71,7 +71,7 @@ def columns_of(schema: pa.Schema) -> dict[str, bool]:
 
 @contextlib.contextmanager
 def open_parquet(path: Path, **options: Any) -> Iterator[pq.ParquetFile]:
-    """Given a name, pyarrow would take one such as run:12 for a URI."""
+    """Open a Parquet file. pyarrow is not given the path, since it would take run:12 for a URI."""
     with pa.OSFile(os.fspath(path)) as source, pq.ParquetFile(source, **options) as file:
         yield file
 
@@ -81,7 +81,10 @@ def pieces_of(parts: list[Part]) -> list[Piece]:
 
 
 def _checksum(path: Path) -> tuple[int, bytes, bytes]:
-    """Where the checksum stands, what it says, and what it should: the CRC with itself blank."""
+    """The position of a file's checksum, its stored value, and its right value.
+
+    The right value is the CRC-32 of the file with zeros in place of the checksum.
+    """
     with path.open("rb") as stream:
         with mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as data:
             if (place := data.rfind(_MARK) + len(_MARK)) < len(_MARK):
@@ -102,7 +105,7 @@ def write_checksum(path: Path) -> None:
 
 
 def checksum_holds(path: Path) -> bool | None:
-    """None if the file has no checksum."""
+    """Whether a file's checksum is right, or None if it has none."""
     try:
         _, stated, actual = _checksum(path)
     except ValueError:
@@ -111,7 +114,7 @@ def checksum_holds(path: Path) -> bool | None:
 
 
 def read_part(path: Path) -> Part | None:
-    """None if it is damaged."""
+    """Read a part's list of contents, or return None if the file is damaged."""
     if not checksum_holds(path):
         return None
     with open_parquet(path) as file:
@@ -153,9 +156,9 @@ def _compression(schema: pa.Schema) -> dict[str, str]:
 
 
 class PartWriter:
-    """Writes in a scratch folder, so that no reader ever meets half a file.
+    """Writes a part in a scratch folder, so that no reader ever meets half a file.
 
-    As a context manager, it leaves no file unless it is sealed.
+    As a context manager, it removes the file unless `seal` has finished it.
     """
 
     def __init__(

@@ -43,7 +43,7 @@ def _is_taken(descriptor: int, *, keep: bool) -> bool:
 
 @functools.cache
 def _host() -> str:
-    """Tells apart the places where a process id means something: machines, and containers."""
+    """An identifier of this machine or container, within which a process id has its meaning."""
     marks = [platform.node()]
     with contextlib.suppress(OSError):
         marks.append(Path("/proc/sys/kernel/random/boot_id").read_text())
@@ -52,7 +52,8 @@ def _host() -> str:
 
 
 def _has_ended(process: int) -> bool:
-    if sys.platform == "win32":  # where there is no harmless signal
+    # Windows has no signal that tests for a process without ending it.
+    if sys.platform == "win32":
         return False
     try:
         os.kill(process, 0)

@@ -24,7 +24,8 @@ _LISTS = {
     "estimators": "estimator",
     "statistics": "statistic",
 }
-# Fields that change no number. A function may move, if it does the same.
+# These fields of an entry change no result. So a user's function may move to another module, if its
+# code is the same.
 _INCIDENTAL = ("call", "left_out", "consistent", "own_se", "outputs", "plans", "fits_white_noise")
 # Fields that follow from the rest, though not alike on every machine or in every release.
 _DERIVED: dict[type, tuple[str, ...]] = {
@@ -96,7 +97,7 @@ class Conflict(NamedTuple):
 
     text: str
     label: str = ""
-    """What would have to be computed again to mend it, if that can."""
+    """The label of the entry to redo, if that would resolve the conflict."""
 
 
 class Redo(NamedTuple):
@@ -106,7 +107,7 @@ class Redo(NamedTuple):
     models: frozenset[str] = frozenset()
     errors: frozenset[str] = frozenset()
     entries: frozenset[tuple[str, str]] = frozenset()
-    """The entries that were named, each with the name of its list."""
+    """The entries that the user named, each as a pair such as ("estimators", "ml")."""
 
     @classmethod
     def parse(cls, given: str | Sequence[str] | None, design: Draft) -> "Redo":
@@ -272,7 +273,8 @@ class Definitions:
 
     def __init__(self, design: Design) -> None:
         self._design, self._fixed = design, [getattr(design, key) for key in _FIXED_KEYS]
-        if design.level == USUAL_LEVEL:  # which the hashes of older folders leave out
+        # The usual level is left out, since the hashes of older folders lack it.
+        if design.level == USUAL_LEVEL:
             self._fixed.pop()
         self._models = functools.cache(lambda label: _hash(_stated(design.model_named(label))))
         self._errors = {entry.label: _hash(_stated(entry)) for entry in design.errors}

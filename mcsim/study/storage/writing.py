@@ -67,7 +67,7 @@ CheckAnswers = Callable[[Design, list[Part], Redo, list[str]], list[Conflict]]
 
 
 class RunRequest(NamedTuple):
-    """What a run asks of a folder."""
+    """The study that a run wants to store in a folder, and what it may do to the results there."""
 
     design: Design
     source: Source
@@ -78,18 +78,18 @@ class RunRequest(NamedTuple):
 
 
 class Store(Folder):
-    """One run's hold on a folder."""
+    """A results folder, opened for one run to write to."""
 
     design: Design
     """The study as the folder has it."""
     schemas: dict[str, pa.Schema]
-    """By dataset."""
+    """The columns of each dataset: estimates, outputs or sums."""
     manifest: Manifest
     parts: list[Part]
-    """Those that were there when the folder was last looked through."""
+    """The parts that the folder held when it was last scanned."""
     coverage: Coverage
     tables: dict[str, pa.Table] | None = None
-    """Those that this run wrote."""
+    """The summary tables, if this run wrote them."""
     scratch: Path
     """Where this run writes a file before it is whole."""
 
@@ -225,7 +225,10 @@ class Store(Folder):
         return PartWriter(self.scratch, schema, self.manifest.id, part.contents.release)
 
     def trimmed(self, part: Part, remainder: Callable[[Piece], Piece]) -> Part | None:
-        """A copy in the scratch folder, with what remains of each piece; None if nothing does."""
+        """A copy of a part in the scratch folder, with only what `remainder` keeps of each piece.
+
+        It is None if nothing is kept.
+        """
         pieces = enumerate(map(remainder, part.contents.pieces))
         if not (kept := {index: piece for index, piece in pieces if piece.fits}):
             return None
@@ -266,7 +269,8 @@ class Store(Folder):
             if (path := self.table_path(name)).exists():
                 if self.read_table(name) is not None:
                     remove(path)
-                elif name in tables_of(self.design):  # `refuse_strangers` has taken it for ours
+                # It was checked earlier that this file is one of mcsim's.
+                elif name in tables_of(self.design):
                     self._set_aside(path, "is damaged", "it is made again")
 
     def _widen(self, part: Part) -> None:
@@ -289,7 +293,9 @@ class Store(Folder):
         with draft.open("wb") as stream:
             stream.write(msgspec.json.format(msgspec.json.encode(manifest)) + b"\n")
             stream.flush()
-            os.fsync(stream.fileno())  # the one file that cannot be computed again
+            # The manifest is flushed to disk because it is the one file that cannot be computed
+            # again.
+            os.fsync(stream.fileno())
         return draft
 
     def _write_manifest(self, manifest: Manifest, *, finished: bool) -> Manifest:
@@ -319,7 +325,7 @@ class Store(Folder):
             self.manifest, self._seen = found, signature
 
     def commit(self, part: Part) -> Part:
-        """Make a sealed part from the scratch folder one of the results."""
+        """Move a finished part from the scratch folder to its place among the results."""
         self._refresh_manifest()
         self._reopen()
         name = f"part-{self._number:06d}-{os.urandom(4).hex()}.parquet"
@@ -330,7 +336,7 @@ class Store(Folder):
         return part
 
     def survey(self) -> Inventory:
-        """What all the runs have stored by now."""
+        """Scan the folder again, to find what other shards have stored too."""
         self._refresh_manifest()
         held = self.scan(self.manifest)
         self._set_unsound_aside(held)
