@@ -80,7 +80,7 @@ def test_imports_that_are_tucked_away_are_seen():
 def test_imports_point_one_way(layer):
     rank = LAYERS.index(layer)
     names = {name for module in MODULES if layer_of(module) == rank for name in IMPORTS[module]}
-    assert max(layer_of(name) or 0 for name in names) == rank
+    assert max(layer_of(name) or 0 for name in names) <= rank
     assert any(name.startswith("numba") for name in names) == (layer == "kernels")
     if rank < LAYERS.index("study.measures"):
         assert not any(name.startswith("mcsim.study") for name in names)

@@ -38,6 +38,7 @@ _SUITS: dict[str, Callable[[Order], bool]] = {
     ANY_ORDER: lambda order: True,
     "ARMA": lambda order: not order.is_seasonal,
     "AR": lambda order: order.size == order.p,
+    "AR(1)": lambda order: order.size == order.p == 1,
     "MA": lambda order: order.size == order.q,
     "MA(q ≤ 5)": lambda order: order.size == order.q <= 5,
     "MA(1)": lambda order: order.is_ma1,

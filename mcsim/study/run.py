@@ -13,7 +13,7 @@ from mcsim._checks import InputError
 from mcsim._parallel import count_jobs, one_blas_thread
 from mcsim.study.backends.choosing import workers_for
 from mcsim.study.backends.stopping import stopping_cleanly
-from mcsim.study.measures.summary import summarise
+from mcsim.study.measures.summary import summary_tables
 from mcsim.study.pieces import Shard
 from mcsim.study.preflight.answer_check import changed_answers, check_for_workers
 from mcsim.study.preflight.dry_run import require_room
@@ -137,7 +137,7 @@ def _finish(store: Store, collector: Collector, jobs: int, *, is_last: bool) -> 
         return False
     totals = functools.cache(lambda: collector.gatherer.finish(parts, coverage, jobs))
     if not store.has_tables and is_finished(design, coverage, totals):
-        store.finish(summarise(design, pieces_of(parts), totals()))
+        store.finish(summary_tables(design, pieces_of(parts), totals()))
     return True
 
 

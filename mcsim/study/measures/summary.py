@@ -370,7 +370,7 @@ def _with_ties(comparisons: pa.Table, rankings: list[Ranking]) -> pa.Table:
 
 
 @np.errstate(all="ignore")  # what cannot be measured is NaN, and is stored as null
-def summarise(design: Design, pieces: list[Piece], totals: Totals) -> dict[str, pa.Table]:
+def summary_tables(design: Design, pieces: list[Piece], totals: Totals) -> dict[str, pa.Table]:
     """The tables by name. Their columns of labels are dictionary-encoded."""
     pieces = sorted(pieces, key=lambda piece: piece.start)
     tables = {

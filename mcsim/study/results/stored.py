@@ -160,9 +160,9 @@ class StoredResults:
     @cached_property
     def _tables(self) -> dict[str, pa.Table]:
         """The summary tables, computed from the parts."""
-        from mcsim.study.measures.summary import summarise
+        from mcsim.study.measures.summary import summary_tables
 
-        return summarise(self._design, pieces_of(self._parts), self._totals)
+        return summary_tables(self._design, pieces_of(self._parts), self._totals)
 
     def _public(self, table: pa.Table) -> pa.Table:
         """The table as a user gets it, with the factors' columns that an older folder lacks."""
