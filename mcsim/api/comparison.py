@@ -71,7 +71,16 @@ _INTERVAL_NOTE = (
 
 @dataclass(frozen=True)
 class Bootstrap:
-    """The bias, standard error and interval of one coefficient of the maximum-likelihood fit."""
+    """The bias, standard error and interval of one coefficient of the maximum-likelihood fit.
+
+    Examples
+    --------
+    >>> import mcsim
+    >>> x = mcsim.ARMA(ar=[0.5]).simulate(200, rng=0)
+    >>> row = mcsim.compare(x, (1, 0, 0), estimators=["burg"], reps=200).bootstrap["ar1"]
+    >>> round(row.se, 1)
+    0.1
+    """
 
     estimate: float
     bias: float
@@ -177,13 +186,14 @@ def _plausible_models(found: Fit, intervals: Intervals) -> list[ARMA]:
     The other coefficients are at their most likely values.
     """
     order, models = found.order, []
+    sigma2, mean = float(found.sigma2), float(found.mean)
     count = max(_PLAUSIBLE_MODELS // order.size, 2)
     for index, name in enumerate(order.names):
         lower, upper = intervals[name]
         values = lower + (upper - lower) * (np.arange(count) + 0.5) / count
         for coefficients in models_across(found._estimated, index, values):
             ar, ma, sar, sma = order.split(coefficients)
-            models.append(ARMA(ar, ma, found.sigma2, found.mean, sar, sma, order.season.period))
+            models.append(ARMA(ar, ma, sigma2, mean, sar, sma, order.season.period))
     return [model for model in models if _can_simulate(model)] or [found.model]
 
 
@@ -314,6 +324,12 @@ def compare(
     Returns
     -------
     Comparison
+        With the `best` estimators, their `relative_errors`, and the `recommended` fit.
+
+    See Also
+    --------
+    fit : Fit the series by one estimator.
+    run : Compare estimators on models of your own choice.
 
     Examples
     --------

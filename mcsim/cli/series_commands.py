@@ -17,7 +17,7 @@ from mcsim.cli.console import progress_bar, say
 from mcsim.estimators.registry import METHODS, Estimator
 from mcsim.inference.intervals import interval_names
 from mcsim.inference.predictive import ForecastInterval
-from mcsim.io.hints import Hints
+from mcsim.io.options import ReadOptions
 from mcsim.io.series import Series, read_file
 from mcsim.kernels.arma.predictive import sample_forecasts
 from mcsim.kernels.compiler import compile_ahead
@@ -25,8 +25,8 @@ from mcsim.models.orders import Order
 from mcsim.report.tables import fit_output
 from mcsim.series.fitting import fit_by_each
 from mcsim.series.forecasting import parse_horizon
-from mcsim.series.regressors import Regressors
 from mcsim.series.selection import CRITERIA, Selection
+from mcsim.series.values import Regressors
 
 _PLOT_FORMATS = (".png", ".pdf", ".svg")
 
@@ -85,13 +85,13 @@ def _condition(text: str) -> tuple[str, str]:
     return column, value
 
 
-def _hints(given: Namespace) -> Hints:
-    hints = Hints(*(getattr(given, name) for name in Hints._fields))
+def _read_options(given: Namespace) -> ReadOptions:
+    read_options = ReadOptions(*(getattr(given, name) for name in ReadOptions._fields))
     where = tuple(map(_condition, given.where))
     lists: dict[str, Any] = {
         name: tuple(getattr(given, name)) for name in ("na", "zero", "regressors")
     }
-    return hints._replace(where=where, **lists)
+    return read_options._replace(where=where, **lists)
 
 
 class _Task(NamedTuple):
@@ -104,7 +104,7 @@ class _Task(NamedTuple):
 
 def _read(given: Namespace, estimator: Estimator) -> _Task:
     order, criterion = _order(given), choose(given.criterion, CRITERIA, "criterion")
-    series = read_file(given.file, _hints(given))
+    series = read_file(given.file, _read_options(given))
     for note in series.notes:
         say(note)
     settings = {"mean": given.mean, "period": given.period, "log": given.log}

@@ -1,9 +1,9 @@
 """Checking that a built-in method's estimates are stationary and invertible, and repairing them.
 
-A method judges its status in its own terms, such as reflection coefficients. But a root can be on
-the unit circle while no reflection is at its limit. And with several roots near the circle,
-rounding the coefficients to doubles can push one across it. So the status is decided by the roots
-of the coefficients that are returned.
+A method sets its status from the parameters that it searches over, such as reflection coefficients.
+But a root can be on the unit circle while no reflection coefficient is at its limit. And with
+several roots near the circle, rounding the coefficients to doubles can push one across it. So the
+status is decided by the roots of the coefficients that are returned.
 """
 
 from typing import Any
@@ -108,7 +108,7 @@ def _sides(order: Order, coefficients: Array) -> list[tuple[Array, Array]]:
 
 
 def _doubtful_rows(order: Order, found: Estimates, rows: Any) -> Any:
-    """Those of these rows that may not be admissible."""
+    """The rows, among those given, whose estimates may not be stationary and invertible."""
     coefficients, is_valid = found.coefficients[rows], np.ones(len(rows), bool)
     for ar, ma in _sides(order, coefficients):
         is_valid &= _are_surely_stationary(ar) & (root_verdicts(ma, 1 + ON_CIRCLE) == WITHIN)

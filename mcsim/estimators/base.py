@@ -4,8 +4,8 @@ An estimator is a function `(sample, order, *, options…) -> Estimates`. Its ke
 parameters are its options, and their annotations are what a user's values are checked against.
 It may come with an `Interval` of its own.
 
-One that fits another family's own parameters is `(rows, form, *, options…) -> FamilyEstimates`,
-and has a second function that makes its `Plan` for a process.
+An estimator for a model other than ARIMA, such as a threshold model, is `(rows, form, *, options…)
+-> FamilyEstimates`, and has a second function that makes its `Plan` for a process.
 """
 
 from collections.abc import Callable, Mapping
@@ -55,7 +55,7 @@ class Gapped(NamedTuple):
     """Series with missing values, before differencing and in a sample's units."""
 
     levels: Array
-    """In lanes, with NaN for a gap."""
+    """The undifferenced values, arranged as in `Sample.blocks`, with NaN for each missing value."""
     differences: Differences
     observed: Any
     """How many values of each series are neither missing nor lost to differencing."""
@@ -72,9 +72,10 @@ class Regression(NamedTuple):
     regressors: Array
     """As they were given, before differencing: (count, n, k), or (1, n, k) if all share them."""
     columns: Array
-    """In lanes: the residuals, then their own orthonormal columns. With gaps they are in levels."""
+    """For each series, its least-squares residuals and then any orthonormalised regressors of its
+    own, arranged as in `Sample.blocks`. They are not differenced if values are missing."""
     shared: Array
-    """The orthonormal columns in lanes if all the series have the same, and otherwise empty."""
+    """The orthonormalised regressors if all the series have the same ones, and otherwise empty."""
     least_squares: Array
     transform: Array
 
@@ -85,7 +86,8 @@ class Regression(NamedTuple):
 
     @property
     def basis(self) -> Array:
-        """The orthonormal columns of each block, or of one block that stands for them all."""
+        """The orthonormalised regressors of each block of series, or one block if all share
+        them."""
         return self.shared[None] if len(self.shared) else self.columns[:, 1:]
 
     def regressors_of(self, rows: Any) -> Array:
@@ -101,12 +103,13 @@ class Regression(NamedTuple):
         return np.concatenate(parts, axis=1)
 
     def part(self, weights: Array) -> Array:
-        """The combination of the orthonormal columns that has a row of weights for each series."""
+        """The fitted regression of each series, given its coefficients on the orthonormal
+        columns."""
         return np.einsum("bktw,bkw->btw", self.basis, to_lanes(weights))
 
 
 def _some(blocks: Array, rows: Any) -> Array:
-    """The series in these rows, from an array of lanes with any number of axes."""
+    """Select the series with these numbers from an array that is arranged like `Sample.blocks`."""
     chosen = to_lanes(blocks[rows // WIDTH, ..., rows % WIDTH].reshape(len(rows), -1))
     return chosen.reshape(len(chosen), *blocks.shape[1:])
 
@@ -117,7 +120,11 @@ class _Record(Struct, frozen=True, eq=False):
 
 
 class Sample(_Record, frozen=True):
-    """A batch of series in lanes, each less its `centre` and divided by its `scale`."""
+    """A batch of standardised series, each less its `centre` and divided by its `scale`.
+
+    `blocks` has the shape (blocks, n, WIDTH). The series of a block lie side by side, in "lanes",
+    so that the processor works on them together. `read` turns such an array into a row per series.
+    """
 
     blocks: Array
     count: int
@@ -129,19 +136,22 @@ class Sample(_Record, frozen=True):
     rows: Callable[[], Array] = _gone
     """The series as they came, (count, n)."""
     seeds: Callable[[], Array] = _gone
-    """A random double for each series."""
+    """A random number for each series, with which a method that simulates seeds its generator."""
     starts: Mapping[str, Callable[[Order], Array]] = field(default_factory=dict)
     """Starting values that only the caller can give: the truth, or another method's estimate."""
     gapped: Gapped | None = None
-    """If there are gaps, `blocks` has them filled in, and serves only for starts."""
+    """The series with their missing values, if they have any. `blocks` then holds interpolated
+    values, which are used only to find starting values."""
     _acov: dict[int, Array] = field(default_factory=dict)
     is_centred: bool = False
     """Whether `centre` is each series' own mean. Otherwise the mean is known to be zero."""
     regression: Regression | None = None
     is_restricted: bool = False
-    """Whether its likelihood is the restricted one, which allows for what is concentrated out."""
+    """Whether to use the restricted (REML) likelihood, which allows for estimating the mean and
+    β."""
     searches: dict[Any, Any] | None = None
-    """A caller that fits many orders gives a dictionary, where their searches share their work."""
+    """A cache of fits of smaller orders, which saves work when many orders are fitted to a
+    sample."""
 
     @classmethod
     def of_rows(
@@ -167,7 +177,10 @@ class Sample(_Record, frozen=True):
 
     @classmethod
     def of_loaded(cls, blocks: Array, reports: Array, mean: str, **sources: Any) -> "Sample":
-        """Make a sample from blocks that a kernel has standardised, and its reports on them."""
+        """Make a sample from series that are already standardised.
+
+        `reports` has the centre and the scale of each.
+        """
         centre, scale, fit_mean = reports[CENTRE], reports[SCALE], mean == "estimate"
         is_centred = mean != "zero"
         return cls(blocks, len(centre), centre, scale, fit_mean, is_centred=is_centred, **sources)
@@ -209,7 +222,7 @@ class Sample(_Record, frozen=True):
 
     @property
     def mean_rule(self) -> str:
-        """The one of `MEANS` that the series are fitted under."""
+        """How the mean is treated: "zero", "sample" or "estimate"."""
         return "estimate" if self.fit_mean else "sample" if self.is_centred else "zero"
 
     @property
@@ -218,7 +231,8 @@ class Sample(_Record, frozen=True):
 
     @property
     def linear_size(self) -> int:
-        """The number of linear parameters that a likelihood concentrates out."""
+        """The number of regression coefficients and means that are estimated by generalised least
+        squares."""
         return self.regression.size if self.regression else int(self.fit_mean)
 
     @property
@@ -236,7 +250,10 @@ class Sample(_Record, frozen=True):
         return self.observed - self.is_restricted * self.linear_size
 
     def cost(self, order: Order, searches: int) -> int:
-        """The cost of so many local searches, in the units of `call_interruptibly`."""
+        """A rough count of the operations in this many local searches.
+
+        It decides whether a call is long enough that Ctrl-C must be able to interrupt it.
+        """
         size = order.ar_lags + order.ma_lags + order.differences.lost if self.gapped else order.size
         return max(searches, WIDTH) * self.n * (size + 1 + self.regressor_count) ** 2
 
@@ -266,7 +283,7 @@ class Estimates(_Record, frozen=True):
     """One row for each series of a sample. Methods work in the sample's standardised units."""
 
     coefficients: Array
-    """As `Order` arranges them, all with the plus sign."""
+    """A row of φ, θ, Φ and Θ for each series, with the MA polynomial written 1 + θ₁B + …."""
     sigma2: Array | None
     iterations: Any = 0
     status: Any = OK
@@ -290,7 +307,10 @@ class Estimates(_Record, frozen=True):
 
     @property
     def parameters(self) -> Array:
-        """The coefficients, any β and the mean, of estimates that have full arrays."""
+        """The coefficients, any β and the mean, in a row for each series.
+
+        The mean must be an array.
+        """
         beta = [] if self.beta is None else [self.beta]
         return np.column_stack([self.coefficients, *beta, self.mean])
 
@@ -310,12 +330,16 @@ class Estimates(_Record, frozen=True):
 
     @classmethod
     def of_ma1(cls, fits: Array, mean: Any = 0.0) -> "Estimates":
-        """From the rows that the MA(1) kernels fill: θ, σ², the iterations and the status."""
+        """Make estimates from the output of a compiled MA(1) fit, whose rows are θ, σ², the
+        iterations and the status."""
         return cls(fits[0, :, None], fits[1], fits[2], fits[3], mean)
 
     @classmethod
     def of_preliminary(cls, fits: Array, p: int) -> "Estimates":
-        """From polynomials and σ², with any root that is not admissible moved to the boundary."""
+        """Make estimates from rows of lag polynomials and σ².
+
+        Any root inside the unit circle is moved out to it.
+        """
         ar, explosive, _ = confine(fits[:, :p], STATIONARY_RADIUS)
         ma, not_invertible, _ = confine(fits[:, p:-1])
         status = np.where(explosive | not_invertible, BOUNDARY, OK)
@@ -333,7 +357,7 @@ class Plan(NamedTuple):
     form: Any
     names: list[str]
     moving_average: list[str]
-    """The names whose sign follows the study's convention."""
+    """The MA coefficients among the names. Their sign is reversed if a study writes 1 − θB."""
     has_truth: bool
 
 
@@ -341,7 +365,7 @@ class FamilyEstimates(NamedTuple):
     """One row for each series, in the data's units, and NaN where the fit failed."""
 
     values: Array
-    """As the plan names them, with the plus sign."""
+    """The estimates, in the order of `Plan.names`, with MA polynomials written 1 + θ₁B + …."""
     sigma2: Array
     iterations: Any
     status: Any

@@ -25,13 +25,18 @@ class Concentrated(NamedTuple):
     deviance: Array
     squares: Array
     weights: Array
-    """The linear parameters by generalised least squares, in the sample's own terms."""
+    """The generalised least-squares estimates of the mean, or of the coefficients of the
+    orthonormalised regressors, for the standardised series."""
     covariance: Array
-    """That of the weights, for σ² = 1."""
+    """The covariance matrix of those estimates when σ² = 1."""
 
 
 def concentrated(sample: Sample, order: Order, models: Array) -> Concentrated:
-    """Filter each series by its row of `models`, which has polynomials and a mean to subtract."""
+    """The likelihood of each series, with its mean or regression estimated by generalised least
+    squares.
+
+    A row of `models` has the lag polynomials, and then a mean to subtract first.
+    """
     size = sample.linear_size
     series, setup = filter_inputs(sample, order)
     values = sample.output(2 + size + size * size)
@@ -67,7 +72,8 @@ def deviances_at(sample: Sample, order: Order, models: Array) -> tuple[Array, Ar
 def standardised_models(
     sample: Sample, order: Order, coefficients: Array, mean: Array
 ) -> tuple[Array, Any]:
-    """The rows of polynomials and standardised mean that kernels take, and a factor on σ².
+    """Each model as a row of its lag polynomials and standardised mean, and a multiplier for its
+    σ².
 
     Unlike the filters, the recursions explode for an MA root well inside the unit circle. Such a
     root is replaced by its reciprocal, which gives the same likelihood once σ² is rescaled.
@@ -111,7 +117,8 @@ def linear_errors(sample: Sample, covariance: Array) -> Array:
     """The standard errors of any β and of the mean, from the covariance of their weights."""
     if regression := sample.regression:
         transform = regression.transform
-        lengths = np.abs(transform).max(axis=2, keepdims=True)  # so that no square overflows
+        # Dividing by these prevents overflow.
+        lengths = np.abs(transform).max(axis=2, keepdims=True)
         with np.errstate(invalid="ignore"):
             units = transform / lengths
         variances = np.einsum("nai,nij,naj->na", units, covariance, units)
@@ -146,7 +153,7 @@ def mean_gain(sample: Sample, order: Order, found: Estimates) -> Array:
 
 
 def _sample_mean_variances(sample: Sample, order: Order, coefficients: Array) -> Array:
-    """For σ² = 1: the mean over frequencies of the spectrum times the average's squared gain."""
+    """The exact variance of each sample mean when σ² = 1, computed in the frequency domain."""
     is_seen = np.ones((1, sample.n), bool)
     if gapped := sample.gapped:
         is_seen = ~np.isnan(gapped.differences.of(sample.read(gapped.levels)))

@@ -29,11 +29,12 @@ from mcsim.models import theory
 from mcsim.models.orders import Differences, Order
 from mcsim.models.polynomials import flip_ar, polynomials_of
 
-MAX_STATE = 1500  # A state of this size takes 290 MB with AVX2.
+# With a state vector of this length, the Kalman filter needs about 290 MB of memory.
+MAX_STATE = 1500
 
 
 def needs_filter(sample: Sample, order: Order) -> bool:
-    """Whether the likelihood must come from a filter."""
+    """Whether the likelihood needs the general filter, as with seasons, gaps or regressors."""
     return bool(order.is_seasonal or sample.gapped or sample.regression or sample.is_restricted)
 
 
@@ -43,7 +44,8 @@ def needs_kalman(fit: Estimated) -> bool:
 
 
 def kalman_setup(order: Order, differences: Differences) -> tuple[Array, Array]:
-    """The polynomial of the differences in lanes, and room for the filter's covariances."""
+    """The Kalman filter's inputs: the differencing polynomial, and work space for its
+    covariances."""
     size = state_size(order.ar_lags, order.ma_lags, differences.lost)
     if size > MAX_STATE:
         raise InputError(
@@ -61,7 +63,7 @@ def filter_inputs(sample: Sample, order: Order) -> tuple[Array, tuple[Any, ...]]
         series, setup = sample.gapped.levels, kalman_setup(order, sample.gapped.differences)
     length, fit_mean, regressors = series.shape[1], sample.fit_mean, 0
     shared = empty_lanes(0, length)
-    if regression := sample.regression:  # Any constant is among its columns.
+    if regression := sample.regression:  # The regression already includes any constant.
         series = regression.columns.reshape(len(series), -1, WIDTH)
         shared, fit_mean, regressors = regression.shared, False, regression.size
     work = empty_lanes(work_rows(regressors), length)
@@ -130,7 +132,11 @@ def _innovations(fit: Estimated, horizon: int, residuals: Array) -> Array:
 
 
 def residuals(fit: Estimated) -> Array:
-    """A batch's one-step errors, scaled to the variance σ², in lanes and the sample's units."""
+    """The one-step prediction errors of the standardised series, each scaled to have the variance
+    σ².
+
+    They are arranged as in `Sample.blocks`.
+    """
     fit = fit.of_errors()
     if needs_kalman(fit):
         levels = _centred_levels(fit)

@@ -51,18 +51,21 @@ class Method(NamedTuple):
 
     function: Callable[..., Any]
     orders: str = "ARMA"
-    """The models that it fits: a key of `_SUITS`, or with a `plan`, the name of a family."""
+    """The models that it fits, such as "AR" or "MA(1)"; `_SUITS` lists the choices. A method for
+    models other than ARIMA names their family, such as "threshold"."""
     efficient: bool = False
     """Whether it shares the large-sample variance of `ml`, and so its standard errors."""
     exact: bool = False
     """Whether it maximises an exact likelihood, and so fits around gaps, and fits regressors
     jointly with the coefficients."""
     restricted: bool = False
-    """Whether that likelihood is restricted, so that even white noise has its own estimate."""
+    """Whether it maximises the restricted (REML) likelihood. Its σ² then differs from the sample
+    variance even for white noise."""
     robust: bool = False
-    """Whether its estimate of the level of white noise is other than the sample mean."""
+    """Whether it estimates the mean robustly, and so does not give the sample mean for white
+    noise."""
     consistent: bool = True
-    """Whether it tends to the truth. One that does not is never named the best."""
+    """Whether the estimator is consistent. A report never names an inconsistent one as the best."""
     own_se: str = ""
     """The kind of its standard errors. An efficient method may name the "observed" information in
     place of the "expected". A function that returns `Estimates.se` names their source, such as
@@ -77,7 +80,7 @@ class Method(NamedTuple):
     """Add one when a release corrects its answers, so that no folder mixes the old with the new.
     A faster or a better optimiser is not a correction."""
     quick_ma1: bool = False
-    """Whether it has a kernel of its own for an MA(1)."""
+    """Whether it has special, faster code for an MA(1). This only affects estimates of its cost."""
     plan: Callable[[Process, Order | None, dict[str, Any]], Plan] | None = None
     """For a method of another family than ARIMA: what it fits to a process, given any order and
     its options. It refuses a process that it does not suit."""
@@ -175,9 +178,10 @@ class Estimator:
     options: dict[str, Any]
     call: UserFunction | None = None
     information: str | None = None
-    """Where a study says so, the source of standard errors, also of a `Fit` that `call` returns."""
+    """Either "observed" or "expected", if a study says which information gives the standard
+    errors."""
     label: str = ""
-    """What a study calls it."""
+    """The estimator's label in a study."""
     added: Method | None = None
     """A method that a program has put in `METHODS`. It travels with the estimator, since the
     registry of another process lacks it."""
@@ -292,7 +296,8 @@ class Estimator:
         return sample.but(starts={**sample.starts, start: estimate})
 
     def standardised(self, sample: Sample, order: Order) -> Estimates:
-        """The method's own answer, in the sample's units."""
+        """The method's estimates for the standardised series, before they are checked or
+        rescaled."""
         self.check(order.of_differences, sample.n, "zero")
         is_restricted = self.call is None and self.method.restricted
         robust_mean = self.call is None and self.method.robust and sample.fit_mean
@@ -301,7 +306,8 @@ class Estimator:
         return self.method.function(self._with_start(sample), order, **self.options)
 
     def __call__(self, sample: Sample, order: Order) -> Estimates:
-        """Estimates in the data's units, with full arrays, and NaN in each row that failed."""
+        """Fit the sample. The estimates are in the data's units, and are NaN for a series that
+        failed."""
         if not sample.regression:
             return self._estimates(sample, order)
         self.check(order.of_differences, sample.n, sample.mean_rule, sample.regressor_count)
@@ -317,13 +323,15 @@ class Estimator:
             found = user_estimators.estimate(
                 self.call, self.label or self.name, sample, order.of_differences, self.information
             )
-            # A function that estimates only coefficients leaves white noise its sample moments.
+            # If the function estimates only coefficients, white noise gets the sample mean and
+            # variance.
             if order.size or found.given or self.call.fits_white_noise:
                 return found
         return self.completed(sample, order, self.standardised(sample, order))
 
     def completed(self, sample: Sample, order: Order, found: Estimates) -> Estimates:
-        """The method's own answer, made admissible and put in the data's units."""
+        """Make the estimates stationary and invertible if the method requires it, and convert them
+        to the data's units."""
         if self.call or self.method.is_constrained:
             found = made_admissible(sample, order, found)
         status, iterations = np.empty(sample.count, np.int8), np.empty(sample.count, np.int32)

@@ -31,7 +31,8 @@ from mcsim.models.polynomials import polynomials_of
 _ROUNDING = 1e-13  # Values that are smaller than this share of their source are rounding error.
 # The error of a computed column, such as sin(2πt) with t in years, may be as large as this share.
 NOISE = 1e-10
-_LEAST_NOISE = 1e-20  # Arithmetic on numbers of an ordinary size leaves no error that is smaller.
+# A smaller value is taken to be real, since rounding ordinary numbers does not produce one.
+_LEAST_NOISE = 1e-20
 _NOISE_BITS = 12
 
 
@@ -99,7 +100,8 @@ def _differenced(
 
 
 def _stacked(series: Array, columns: Array) -> tuple[Array, Array]:
-    """Lanes of the series, each followed by its own columns; and the columns that all share."""
+    """Arrange the data for the compiled code: each series with its own regressors, and separately
+    any regressors that all the series share."""
     count, size, n = columns.shape
     lanes = to_lanes(columns.reshape(count, -1)).reshape(-1, size, n, WIDTH)
     shared, own = (lanes[0], lanes[:, :0]) if count == 1 else (empty_lanes(0, n), lanes)
@@ -145,7 +147,8 @@ def with_regressors(sample: Sample, regressors: Array, differences: Differences)
         if gapped and levels is not None:
             basis = to_basis @ design
             levels = (levels - np.einsum("nj,njt->nt", weights, basis)) / shrinkage[:, None]
-            # The filter still runs on a row that has failed, so that row gets harmless values.
+            # The Kalman filter is run even on a series that cannot be fitted, so give it finite
+            # dummy values.
             levels[np.isnan(scale)] = np.arange(levels.shape[1]) % 3
             basis[np.isnan(scale)] = np.eye(size, levels.shape[1])
             gapped = gapped._replace(levels=to_lanes(levels))
@@ -277,10 +280,10 @@ def linear_units(sample: Sample, index: int) -> tuple[Array, Array]:
 
 
 def holding(sample: Sample, index: int, values: Array) -> Sample:
-    """The sample whose likelihood has one linear parameter held at these values.
+    """The sample in which the mean or one regression coefficient is fixed at these values.
 
-    A reflection turns the orthonormal columns so that the parameter depends on the first alone.
-    That column is then subtracted from the series, and left out.
+    A Householder transformation turns the orthonormal columns so that the parameter depends on the
+    first alone. That column is then subtracted from the series, and left out.
     """
     if not (regression := sample.regression):
         return sample.shifted(values)

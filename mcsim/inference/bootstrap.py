@@ -39,7 +39,10 @@ def shocks_needed(order: Order, n: int) -> int:
 
 
 def simulated_sample(order: Order, models: Array, shocks: Array, n: int, mean_rule: str) -> Sample:
-    """A series for each row of `models`, which has polynomials and a mean. Shocks are in lanes."""
+    """Simulate a series from each row of `models`, which has lag polynomials and a mean.
+
+    The shocks are arranged as in `Sample.blocks`.
+    """
     series, work = empty_lanes(len(shocks), n), empty_lanes(shocks.shape[1])
     drive_models(shocks, to_lanes(models), *order.shape, work, series)
     every_lane, count = Sample.of_lanes(series, mean_rule), len(models)
@@ -94,7 +97,8 @@ def bootstrap_estimates(estimator: Estimator, fit: Estimated, seeds: Array, draw
     sample, order, found = fit
     models = np.column_stack([stationary_polynomials(order, found.coefficients), found.mean])
     pools, sizes, bandwidths = _residual_pools(fit, is_smoothed=estimator.exploits_ties)
-    # A key is a seed with the number of the draw in its last bits, so it is still in [0, 1).
+    # Each bootstrap series gets its own seed, made by mixing its number into the last bits of the
+    # original series' seed. The result is still in [0, 1).
     keys = (seeds.view(np.int64)[:, None] ^ np.arange(1, draws + 1)).view(np.float64).ravel()
 
     @functools.cache

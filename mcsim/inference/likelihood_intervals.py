@@ -47,7 +47,8 @@ from mcsim.models.polynomials import coefficients_at, points_of
 
 
 class RatioTest(NamedTuple):
-    """A level, and for `calibrated` the seed and the number of series to simulate at each model."""
+    """The settings of a likelihood-ratio test: its confidence level and, if its critical values are
+    simulated, the seed and the number of series to simulate at each model."""
 
     level: float
     seed: int = 0
@@ -88,7 +89,8 @@ def _first_order_ends(fit: Estimated, test: RatioTest, indices: list[int]) -> Ar
         needed = np.arange(max(first - 1, 0), min(last + 1, len(nodes)))
         for index, table in tables.items():
             critical = np.full(len(nodes), table.ceiling)
-            # A reflection coefficient is θ, but it is −φ.
+            # The lattice is over reflection coefficients, which equal θ for an MA(1) but −φ for an
+            # AR(1).
             critical[needed] = table.at_nodes(
                 (len(nodes) - 1 - needed if is_ar else needed)[:, None]
             )
@@ -127,7 +129,10 @@ class _Trials(NamedTuple):
     points: Array
 
     def take(self, rows: Any, other: "_Trials", chosen: Any) -> None:
-        """Replace the trials of some `rows` by the other's, which has one for each of the rows."""
+        """Copy the `chosen` entries of `other` into this record.
+
+        `rows` says which series each entry is for.
+        """
         for mine, theirs in zip(self, other, strict=True):
             mine[rows[chosen]] = theirs[chosen]
 
@@ -146,7 +151,11 @@ class ProfileLikelihood:
         return root_of_ratio(fits[:, VALUE], self.best[rows, VALUE], self.observed[rows])
 
     def along(self, hypothesis: Hypothesis, rows: Any, values: Array) -> Array:
-        """The constrained fits, (rows, steps, outcome), for a row of ordered values for each."""
+        """Maximise the likelihood with one parameter fixed at each of `values`, which has an
+        ordered row for each series.
+
+        The result has the shape (series, values, fields of a fit).
+        """
         (count, length), size = values.shape, self.order.size
         series, flat = rows.repeat(length), values.ravel()
         others = np.empty((0, size))

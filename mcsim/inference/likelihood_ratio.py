@@ -40,13 +40,17 @@ _LARGEST_START = 0.9999
 
 
 def root_of_ratio(constrained: Array, free: Array, n: Any) -> Array:
-    """The statistic, from two deviances. It is infinite if the constrained fit failed."""
+    """The square root of the likelihood-ratio statistic.
+
+    It is infinite if the constrained fit failed.
+    """
     with np.errstate(invalid="ignore"):
         return np.sqrt(2 * n * np.fmin(np.maximum(constrained - free, 0.0), np.inf))
 
 
 def outcomes_at(sample: Sample, order: Order, points: Array) -> Array:
-    """The deviance and the best mean of each series at its own point, as a search's outcome."""
+    """Evaluate each series' deviance and best mean at given coefficients, in the form that the
+    optimiser returns."""
     return maximise_locally(sample, order, np.arange(sample.count), points, 0.0, 0.0, 0)
 
 
@@ -153,8 +157,8 @@ class Hypothesis:
 # The lattice of models.
 
 
-# Its spacing in atanh of a reflection, for one coefficient, for two, and for more. An MA axis is
-# finer, because its critical values turn sharply about 10 / n from the unit circle.
+# Its spacing in atanh of a reflection coefficient, for one coefficient, for two, and for more. An
+# MA axis is finer, because its critical values turn sharply about 10 / n from the unit circle.
 _AR_SPACINGS, _MA_SPACINGS = (0.15, 0.4, 0.25), (0.09, 0.2, 0.2)
 # With more coefficients than this, series seldom share a node, and interpolating would multiply
 # the simulations. So the nearest node serves, on a finer lattice.

@@ -146,9 +146,9 @@ class Chains(NamedTuple):
         return (burn_in + self.draws * thinning) * of_likelihood + self.draws * of_filter
 
 
-# A single series gets enough chains to fill the lanes. A study fills the lanes with different
-# series instead. It also needs few draws, because the Monte Carlo errors of its intervals average
-# out over the replications.
+# The processor runs several chains side by side. A single series gets that many, while a study runs
+# one chain for each of several series. It also needs few draws, because the Monte Carlo errors of
+# its intervals average out over the replications.
 THOROUGH, ROUGH = Chains(WIDEST, 64, 8), Chains(WIDEST, 8, 4)
 _IN_A_STUDY = Chains(4, 32, 4)
 # One series gets fewer draws if a chain would cost more than this, which is a few seconds' work.
@@ -170,7 +170,9 @@ def at_maximum(sample: Sample, order: Order) -> Estimated:
 
 
 def _starts(order: Order, coefficients: Array) -> Array:
-    """Rows of the angles of several models, from white noise to nearly the estimate itself.
+    """Starting values for the chains, as arcsines of reflection coefficients.
+
+    They range from white noise to nearly the estimate itself.
 
     An estimate with several roots on the unit circle cannot be a start. Its reflection coefficients
     are lost to rounding, and so is the likelihood of the models around it.
@@ -201,7 +203,7 @@ def _draw(
     no_rows = steps = empty_lanes(len(padded), 0)
     if not sample.gapped:
         differenced = order.differences.of(stacks[..., :-horizon])
-        differenced[:, 0] = sample.read(sample.blocks)  # These have less rounding error.
+        differenced[:, 0] = sample.read(sample.blocks)  # These values have less rounding error.
         steps = to_lanes(differenced.reshape(sample.count, -1)[rows])
     outputs = [empty_lanes(len(padded), chains.draws * len(steps_ahead)) for _ in range(2)]
     call_interruptibly(

@@ -56,6 +56,14 @@ class StandardErrors:
         NaN if the mean is known.
     kind : str
         Their source: "observed", "expected", "bootstrap", "regression", "sandwich" or "given".
+
+    Examples
+    --------
+    >>> import mcsim
+    >>> x = mcsim.ARMA(ar=[0.5]).simulate(200, rng=0)
+    >>> errors = mcsim.fit(x, order=(1, 0, 0)).se
+    >>> errors.ar.round(2), errors.kind
+    (array([0.06]), 'observed')
     """
 
     ar: Array
@@ -246,12 +254,12 @@ def _observed_ma1_variances(sample: Sample, found: Estimates) -> Array:
 class _Curvature:
     """The observed information of the coefficients, and perhaps the mean, by central differences.
 
-    The AR part varies through atanh of its reflections. Near a unit root, steps in φ itself would
-    leave the stationary models, and the Hessian in φ is nearly singular.
+    The AR part varies through atanh of its reflection coefficients. Near a unit root, steps in φ
+    itself would leave the stationary models, and the Hessian in φ is nearly singular.
 
     A restricted likelihood is smooth up to a unit root, and can be highest there. Its slope is then
-    not zero, so its curvature in atanh would say nothing. It is measured in the reflection itself,
-    from just inside the boundary.
+    not zero, so its curvature in atanh would say nothing. It is measured in the reflection
+    coefficient itself, from just inside the boundary.
     """
 
     def __init__(self, sample: Sample, order: Order, found: Estimates, mean_se: Array | None):
@@ -281,7 +289,11 @@ class _Curvature:
         return moved
 
     def covariance(self, deviance: Callable[[Array], Array], middle: Array | None = None) -> Array:
-        """The inverse of the information, in steps. `middle` is the deviance at the estimates."""
+        """The inverse of the information, with each parameter measured in units of its difference
+        step.
+
+        `middle` is the deviance at the estimates.
+        """
         if middle is None or self.is_at_root.any():
             middle = deviance(self._model([], 0))
 
@@ -299,7 +311,8 @@ class _Curvature:
         return invert(np.where(np.isfinite(hessian), hessian, np.nan))
 
     def variances(self, covariance: Array) -> Array:
-        """The variances of the coefficients and perhaps the mean, from a covariance in steps."""
+        """Convert the result of `covariance` to the variances of the coefficients and perhaps the
+        mean."""
         moves = [self._model([i], 1) - self._model([i], -1) for i in range(self.size)]
         rates = np.stack(moves, axis=2)[:, : self.size] / 2
         variances = np.einsum("nai,nij,naj->na", rates, covariance, rates)

@@ -8,7 +8,7 @@ import numpy as np
 
 from mcsim._checks import InputError
 from mcsim.io import columns, notation
-from mcsim.io.columns import Column, Table
+from mcsim.io.columns import Column, TextTable
 from mcsim.io.observations import named_column, value_columns, where_advice
 from mcsim.io.time_columns import holds_years, part_of, time_columns, within_year
 from mcsim.io.timelines import best_timeline
@@ -19,14 +19,14 @@ Headed = dict[Column, str]
 _WRAPPED_WIDTH = 5
 
 
-def _headed_by_times(table: Table) -> Headed:
+def _headed_by_times(table: TextTable) -> Headed:
     names = [column.name for column in table.columns if column.kind == "number"]
     if not columns.are_times(names):
         return {}
     return {c: time for c in table.columns if (time := columns.time_in_heading(c.name))}
 
 
-def _headed_by_parts(table: Table) -> Headed:
+def _headed_by_parts(table: TextTable) -> Headed:
     """The columns that stand for months, quarters or hours of the day. Totals are left out."""
     found = {
         column: name
@@ -48,7 +48,7 @@ def _headed_by_parts(table: Table) -> Headed:
     return {}
 
 
-def _row_times(table: Table, headed: Headed) -> Column | None:
+def _row_times(table: TextTable, headed: Headed) -> Column | None:
     """The column that says which year or day each row is."""
     rest = [column for column in table.columns if column not in headed]
     if ":" in next(iter(headed.values())):
@@ -56,7 +56,7 @@ def _row_times(table: Table, headed: Headed) -> Column | None:
     return next(filter(holds_years, rest), None)
 
 
-def _twelve_after_a_year(table: Table) -> Headed:
+def _twelve_after_a_year(table: TextTable) -> Headed:
     """Find twelve unnamed columns of months after a year, perhaps followed by the year's total."""
     if len(table.columns) not in (13, 14) or not holds_years(table.columns[0]):
         return {}
@@ -65,7 +65,7 @@ def _twelve_after_a_year(table: Table) -> Headed:
     return {column: str(month) for month, column in enumerate(months, 1)} if is_numeric else {}
 
 
-def _wrapped(table: Table) -> tuple[list[Column], int] | None:
+def _wrapped(table: TextTable) -> tuple[list[Column], int] | None:
     """The columns over which a series may run line after line, and the time of its first value.
 
     They have no headings, or only months. A line may begin with the time of its first value, as
@@ -88,7 +88,7 @@ def _wrapped(table: Table) -> tuple[list[Column], int] | None:
     return (filled, 1) if len(filled) > 1 and is_numeric and not has_times else None
 
 
-def _check_not_wrapped(table: Table, cells: list[Column], column: str | None) -> None:
+def _check_not_wrapped(table: TextTable, cells: list[Column], column: str | None) -> None:
     if len(table.lines) == 1:
         if not column and len(cells) > 2:
             raise InputError("the values run along one row. Read them with --across.")
@@ -103,7 +103,7 @@ def _check_not_wrapped(table: Table, cells: list[Column], column: str | None) ->
         warnings.warn(f"Column {column} may be one value in {len(cells)}. {advice}.", stacklevel=6)
 
 
-def check_not_across(table: Table, column: str | None) -> None:
+def check_not_across(table: TextTable, column: str | None) -> None:
     """Refuse to read a column of a table whose values run along the rows.
 
     Such a column would be a cross-section, or one month of each year.
@@ -135,14 +135,14 @@ def check_not_across(table: Table, column: str | None) -> None:
         _check_not_wrapped(table, wrapped[0], column)
 
 
-def _long_table(entries: list[tuple[str, str, int]]) -> Table:
+def _long_table(entries: list[tuple[str, str, int]]) -> TextTable:
     labels, cells, lines = zip(*entries, strict=True)
     kind = "number" if notation.is_number(labels[0]) else "date"
     times = Column(1, ["time"], list(labels), kind)
-    return Table([times, Column(2, ["values"], list(cells), "number")], list(lines))
+    return TextTable([times, Column(2, ["values"], list(cells), "number")], list(lines))
 
 
-def _filled_rows(table: Table, headed: Headed) -> Table:
+def _filled_rows(table: TextTable, headed: Headed) -> TextTable:
     cells = enumerate(zip(*(column.cells for column in headed), strict=True))
     rows = [row for row, values in cells if any(map(notation.is_number, values))]
     if not rows:
@@ -150,7 +150,7 @@ def _filled_rows(table: Table, headed: Headed) -> Table:
     return table.take(rows)
 
 
-def _one_row(table: Table, headed: Headed) -> Table:
+def _one_row(table: TextTable, headed: Headed) -> TextTable:
     filled = _filled_rows(table, headed)
     if (count := len(filled.lines)) > 1:
         others = [c for c in filled.columns if table.columns[c.number - 1] not in headed]
@@ -161,7 +161,7 @@ def _one_row(table: Table, headed: Headed) -> Table:
     return _long_table([(time, column.cells[row], line) for column, time in headed.items()])
 
 
-def _grid(table: Table, headed: Headed, rows: Column) -> Table:
+def _grid(table: TextTable, headed: Headed, rows: Column) -> TextTable:
     """Read a grid in which each cell's time comes from its heading and its row together."""
 
     def label(side: str, heading: str) -> str:
@@ -193,7 +193,7 @@ def _grid(table: Table, headed: Headed, rows: Column) -> Table:
     return _long_table(entries)
 
 
-def unfold(table: Table) -> Table:
+def unfold(table: TextTable) -> TextTable:
     """Rearrange the table as two columns, of times and of values."""
     if times := _headed_by_times(table):
         months = [c for c in table.columns if c not in times and part_of(c) in ("month", "quarter")]

@@ -8,8 +8,7 @@ from numpy.typing import NDArray
 
 from mcsim._checks import InputError
 from mcsim._text import line_numbers
-from mcsim.io.hints import as_flag
-from mcsim.io.timelines import Floats
+from mcsim.io.options import as_flag
 
 NO_CODES = "none"
 
@@ -18,7 +17,7 @@ _FEWEST_LEVELS = 5  # With fewer, as in counts of rare events, no value counts a
 _SAMPLED_VALUES = 1 << 15
 
 
-def _comparable(values: Floats) -> Floats:
+def _comparable(values: NDArray[np.float64]) -> NDArray[np.float64]:
     """Values for comparing with a code. Short codes are compared in single precision.
 
     The file may have stored them in that precision.
@@ -26,7 +25,7 @@ def _comparable(values: Floats) -> Floats:
     return np.where(np.abs(values) < 1e6, values.clip(-1e6, 1e6).astype(np.float32), values)
 
 
-def _usual_codes() -> Floats:
+def _usual_codes() -> NDArray[np.float64]:
     nines = [f"{'9' * whole}.{'9' * places}" for whole in range(1, 16) for places in range(7)]
     runs = [run for n in range(3, 15) for run in ("7" * n, "8" * n, "9" * n + "8")]
     sizes = np.array([*nines, *runs], dtype=np.float64)
@@ -36,15 +35,15 @@ def _usual_codes() -> Floats:
 _USUAL_CODES = _usual_codes()
 
 
-def _are_usual(values: Floats) -> NDArray[np.bool_]:
+def _are_usual(values: NDArray[np.float64]) -> NDArray[np.bool_]:
     nearest = _USUAL_CODES.take(
         _USUAL_CODES.searchsorted(short := _comparable(values)), mode="clip"
     )
     return (nearest == short) | (np.abs(values) >= 1e20)
 
 
-def _suspects(values: Floats) -> list[float]:
-    """The extreme values that look like codes.
+def _suspects(values: NDArray[np.float64]) -> list[float]:
+    """The extreme values that look like codes for a missing value, such as −999.
 
     The more a value looks like a code, the nearer to the other values it may be and still count.
     """
@@ -71,8 +70,8 @@ def _suspects(values: Floats) -> list[float]:
     return sorted(found, key=abs, reverse=True)
 
 
-def refuse_codes(values: Floats, cells: list[str], lines: list[int]) -> None:
-    """Refuse a column of a file that seems to hold a code."""
+def refuse_codes(values: NDArray[np.float64], cells: list[str], lines: list[int]) -> None:
+    """Refuse a column of a file that seems to hold a code for a missing value, such as −999."""
     for code in _suspects(values):
         rows = np.flatnonzero(values == code)
         text = cells[rows[0]] if len(cells[rows[0]]) < 16 else f"{code:.8g}"
@@ -86,7 +85,7 @@ def refuse_codes(values: Floats, cells: list[str], lines: list[int]) -> None:
         warnings.warn(f"{finding}.", stacklevel=6)
 
 
-def find_code(values: Floats) -> str | None:
+def find_code(values: NDArray[np.float64]) -> str | None:
     """Say where a series (n,) or a batch (reps, n) seems to hold one of the usual codes."""
     stride = max(values.size // _SAMPLED_VALUES, 1) if values.ndim > 1 else 1
     rows: Any = np.ascontiguousarray(np.atleast_2d(values)[::stride])

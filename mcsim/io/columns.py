@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from mcsim._checks import InputError
 from mcsim.io import notation
 from mcsim.io.delimiters import Row
-from mcsim.io.hints import Hints
+from mcsim.io.options import ReadOptions
 from mcsim.io.sheets import Sheet
 from mcsim.io.timelines import is_index, is_time_name
 
@@ -172,7 +172,7 @@ class Column:
     number: int
     """From 1."""
     names: list[str]
-    """The cells above the data, the most telling first."""
+    """The headings above the column, with the one most likely to be its name first."""
     cells: list[str]
     kind: str
     """"number", "date" or "text"."""
@@ -186,18 +186,18 @@ class Column:
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     columns: list[Column]
     lines: list[int]
     stray_line: int | None = None
     """The line of any headings that were set aside because they do not match the columns."""
 
-    def take(self, rows: Sequence[int]) -> "Table":
+    def take(self, rows: Sequence[int]) -> "TextTable":
         columns = []
         for column in self.columns:
             cells = [column.cells[row] for row in rows]
             columns.append(replace(column, cells=cells, kind=kind_of(cells)))
-        return Table(columns, [self.lines[row] for row in rows], self.stray_line)
+        return TextTable(columns, [self.lines[row] for row in rows], self.stray_line)
 
 
 def fold(name: str) -> str:
@@ -233,14 +233,14 @@ def _kinds(rows: list[Row]) -> list[str]:
         width = max(map(len, rows), default=0)
         return [_kind([cell_at(row, index) for row in rows]) for index in range(width)]
 
-    # Sentences are known by the columns of the rows that have the usual width.
+    # To recognise a line of prose, compare it with the rows that have the usual number of cells.
     widths = collections.Counter(map(len, sample))
     usual = kinds_in([row for row in sample if widths[len(row)] == max(widths.values())])
     return kinds_in([row for row in sample if not _is_sentence(row, usual)] or sample)
 
 
 def _check_widths(
-    body: list[Row], lines: list[int], header: Row, kinds: list[str], by: str, hints: Hints
+    body: list[Row], lines: list[int], header: Row, kinds: list[str], by: str, options: ReadOptions
 ) -> None:
     """Refuse a row with the wrong number of cells.
 
@@ -256,7 +256,7 @@ def _check_widths(
         return
     # Values that run along the rows may stop before the end of the last.
     may_run_across = commonest > 5 or not _labels_rows([cell_at(row, 0) for row in body[:_HEAD]])
-    may_end_early = commonest > 12 or (may_run_across and not hints.column)
+    may_end_early = commonest > 12 or (may_run_across and not options.column)
     for row, line in zip(body, lines, strict=True):
         is_long = any(map(notation.is_number, row[usual:]))
         is_unfinished = row is body[-1] and may_end_early
@@ -295,7 +295,7 @@ def _most_telling_first(above: list[Row], kinds: list[str]) -> list[Row]:
     return sorted(nearest_first, key=weakness)
 
 
-def split_columns(sheet: Sheet, hints: Hints) -> Table:
+def split_columns(sheet: Sheet, options: ReadOptions) -> TextTable:
     kinds = _kinds(sheet.rows[sheet.has_header :])
     if "number" not in kinds:
         is_empty = not any(map(any, sheet.rows))
@@ -309,10 +309,12 @@ def split_columns(sheet: Sheet, hints: Hints) -> Table:
 
     above = {sheet.lines[at]: row for at, row in enumerate(sheet.rows[:start]) if any(row)}
     nearest = max(above, default=None)
-    if hints.skip is None and not above:
+    if options.skip is None and not above:
         refuse_numbered_headings(body, lines[0])
     if sheet.delimiter:
-        _check_widths(body, lines, above[nearest] if nearest else [], kinds, sheet.delimiter, hints)
+        _check_widths(
+            body, lines, above[nearest] if nearest else [], kinds, sheet.delimiter, options
+        )
         head = [row for row in body[:_HEAD] if any(map(notation.is_number, row))] or body
         fitted = {at: lined_up(r, head, kinds, sheet.delimiter) for at, r in above.items()}
         above = {line: row for line, row in fitted.items() if row}
@@ -330,4 +332,4 @@ def split_columns(sheet: Sheet, hints: Hints) -> Table:
     is_headed = nearest is None or nearest in above
     if nearest and nearest - 1 in above and sheet.delimiter == " ":
         is_headed = is_headed or len(sheet.rows[start - 1]) < len(above[nearest - 1])
-    return Table(columns, lines, None if is_headed else nearest)
+    return TextTable(columns, lines, None if is_headed else nearest)

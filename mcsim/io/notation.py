@@ -295,7 +295,7 @@ def _moments(dates: list[datetime]) -> Moments:
 
 
 def readings(cells: Sequence[str]) -> Iterator[Dates]:
-    """Each way to read all the cells as dates."""
+    """Every way to parse all the cells as dates, such as with the day or with the month first."""
     if all(map(_PLAIN_ISO.fullmatch, cells)) and len(lengths := set(map(len, cells))) == 1:
         try:
             yield Dates(np.array(cells, "M8[us]"), "months" if lengths == {7} else "days")

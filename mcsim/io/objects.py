@@ -27,7 +27,7 @@ class Level(NamedTuple):
     labels: Dates | NDArray[Any]
 
 
-class Contents(NamedTuple):
+class LabelledColumns(NamedTuple):
     """What an object holds, apart from the labels of its rows, and those labels."""
 
     columns: list[tuple[str, Any]]
@@ -102,7 +102,7 @@ def are_years(labels: Dates | NDArray[Any]) -> bool:
     return bool(labels.min() >= _EARLIEST_YEAR and labels.max() <= _LATEST_YEAR)
 
 
-def _table(columns: list[tuple[str, Any]], levels: list[Level]) -> Contents:
+def _table(columns: list[tuple[str, Any]], levels: list[Level]) -> LabelledColumns:
     """A column of dates labels the rows, and is not one of the table's variables."""
     variables = []
     for name, column in columns:
@@ -110,7 +110,7 @@ def _table(columns: list[tuple[str, Any]], levels: list[Level]) -> Contents:
             levels = [*levels, Level(name, labels)]
         else:
             variables.append((name, column))
-    return Contents(variables, levels, is_table=True)
+    return LabelledColumns(variables, levels, is_table=True)
 
 
 def _levels_along(array: Any, dimension: Any) -> list[Level]:
@@ -153,7 +153,7 @@ def _time_dimension(array: Any) -> Any:
     return candidates[0] if candidates else None
 
 
-def _xarray(array: Any, as_table: bool) -> Contents:
+def _xarray(array: Any, as_table: bool) -> LabelledColumns:
     is_dataset = hasattr(array, "data_vars")
     time = _time_dimension(array)
     knows_time_axis = time is not None
@@ -170,15 +170,15 @@ def _xarray(array: Any, as_table: bool) -> Contents:
         return _table([(str(name), c.transpose(..., time).values) for name, c in along], levels)
     values = array.transpose(..., time)
     if not (as_table and others):
-        return Contents(
+        return LabelledColumns(
             [(_name(array.name), values.values)], levels, knows_time_axis=knows_time_axis
         )
     names = array.indexes.get(others[-1], [""] * array.sizes[others[-1]])
     columns = [(str(name), values.values[..., at, :]) for at, name in enumerate(names)]
-    return Contents(columns, levels, is_table=True)
+    return LabelledColumns(columns, levels, is_table=True)
 
 
-def contents_of(given: Any, *, as_table: bool = False) -> Contents:
+def contents_of(given: Any, *, as_table: bool = False) -> LabelledColumns:
     """Take an object apart. Time runs along the last axis of whatever has named dimensions.
 
     With `as_table`, the last other dimension of an xarray array holds the columns of a table.
@@ -186,13 +186,13 @@ def contents_of(given: Any, *, as_table: bool = False) -> Contents:
     if isinstance(given, np.ndarray) and given.dtype.names:
         return _table([(name, given[name]) for name in given.dtype.names], [])
     if isinstance(given, np.ndarray | list | tuple):
-        return Contents([("", given)], [])
+        return LabelledColumns([("", given)], [])
     if hasattr(given, "dims") and hasattr(given, "coords"):
         return _xarray(given, as_table)
     if hasattr(getattr(given, "index", None), "nlevels"):
         levels = _levels_of(given.index)
         if given.ndim == 1:
-            return Contents([(_name(given.name), given)], levels)
+            return LabelledColumns([(_name(given.name), given)], levels)
         is_numbered = list(given.columns) == list(range(given.shape[1]))
         return _table([("" if is_numbered else str(k), c) for k, c in given.items()], levels)
     if isinstance(given, Mapping):
@@ -203,4 +203,4 @@ def contents_of(given: Any, *, as_table: bool = False) -> Contents:
         table = pa.table(given)
         return _table(list(zip(table.column_names, table.columns, strict=True)), [])
     name = getattr(given, "name", getattr(given, "column", None))
-    return Contents([(name if isinstance(name, str) else "", given)], [])
+    return LabelledColumns([(name if isinstance(name, str) else "", given)], [])

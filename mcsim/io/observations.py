@@ -13,9 +13,9 @@ from mcsim._spelling import nearest
 from mcsim._text import line_numbers
 from mcsim.io import notation
 from mcsim.io.codes import NO_CODES, refuse_codes
-from mcsim.io.columns import Column, Table, fold, spread
-from mcsim.io.hints import Hints, as_flag
-from mcsim.io.time_columns import Clock, find_clock, part_of, time_columns
+from mcsim.io.columns import Column, TextTable, fold, spread
+from mcsim.io.options import ReadOptions, as_flag
+from mcsim.io.time_columns import TimeColumns, find_clock, part_of, time_columns
 from mcsim.io.timelines import Floats, is_index_name, is_time_name
 
 STEP = "step"  # stands for a column that says whether a row is a year, a quarter or a month
@@ -25,7 +25,7 @@ def listing(items: list[str], most: int = 30) -> str:
     return ", ".join(items[:most]) + (", …" if len(items) > most else "")
 
 
-def named_column(table: Table, wanted: str) -> Column:
+def named_column(table: TextTable, wanted: str) -> Column:
     columns = table.columns
     for matches in (
         [c for c in columns if c.name == wanted],
@@ -50,13 +50,13 @@ def named_column(table: Table, wanted: str) -> Column:
     raise InputError(f'there is no column "{wanted}".{hint} The columns are {known}.')
 
 
-def value_columns(table: Table) -> list[Column]:
+def value_columns(table: TextTable) -> list[Column]:
     """The columns of numbers that do not tell the time."""
     times = time_columns(table.columns)
     return [c for c in table.columns if c.kind == "number" and c not in times]
 
 
-def only_series(table: Table, regressors: list[Column]) -> Column:
+def only_series(table: TextTable, regressors: list[Column]) -> Column:
     numeric = [c for c in table.columns if c.kind == "number" and c not in regressors]
     candidates = [column for column in value_columns(table) if column not in regressors]
     if regressors and not candidates:
@@ -90,7 +90,7 @@ def is_same(cell: str, wanted: str) -> bool:
     return abs(value - target) <= (0 if is_exact else 1e-7 * abs(target))
 
 
-def _cells_called(table: Table, name: str) -> list[str]:
+def _cells_called(table: TextTable, name: str) -> list[str]:
     if fold(name) == STEP and not any(STEP in map(fold, c.names) for c in table.columns):
         clock = find_clock(table.columns)
         if clock is not None:
@@ -98,7 +98,7 @@ def _cells_called(table: Table, name: str) -> list[str]:
     return named_column(table, name).cells
 
 
-def keep_rows(table: Table, where: tuple[tuple[str, str], ...]) -> Table:
+def keep_rows(table: TextTable, where: tuple[tuple[str, str], ...]) -> TextTable:
     for name, wanted in where:
         cells = _cells_called(table, name)
         held = dict.fromkeys(cells)
@@ -111,7 +111,7 @@ def keep_rows(table: Table, where: tuple[tuple[str, str], ...]) -> Table:
 
 
 def _handle(column: Column, others: list[Column]) -> str:
-    """The name by which --where can refer to a column."""
+    """The name by which the option --where can refer to a column."""
     is_unique = sum(other.name == column.name for other in others) == 1
     return (
         column.name if column.name and is_unique and "=" not in column.name else str(column.number)
@@ -164,7 +164,7 @@ class Observations:
     values: Floats
     """NaN where there is none."""
     is_coded: Mask
-    """Where the user's code for a missing value stands."""
+    """Which rows hold the code that the user gave for a missing value."""
     rows: NDArray[np.intp]
     """In the table."""
 
@@ -182,7 +182,9 @@ def _is_absent(cell: str) -> bool:
     return notation.is_missing(cell) and "inf" not in cell.lower()
 
 
-def _extent(table: Table, column: Column, clock: Clock | None, hints: Hints) -> slice:
+def _extent(
+    table: TextTable, column: Column, clock: TimeColumns | None, options: ReadOptions
+) -> slice:
     """The rows from the first value to the last, less footnotes and totals."""
 
     def is_footer(row: int) -> bool:
@@ -194,7 +196,7 @@ def _extent(table: Table, column: Column, clock: Clock | None, hints: Hints) -> 
             return False
         if not notation.is_number(cell):
             return bool(_PROSE.search(cell) or _PROSE.search(label) or _SUMMARY.match(label))
-        is_a_word = bool(label) and not any(map(str.isdigit, label)) and not hints.ignore_dates
+        is_a_word = bool(label) and not any(map(str.isdigit, label)) and not options.ignore_dates
         is_summary = _SUMMARY.match(label or table.columns[0].cells[row])
         # A first column may say "Total" on every row.
         return is_a_word or bool(is_summary and not _SUMMARY.match(table.columns[0].cells[0]))
@@ -209,13 +211,13 @@ def _extent(table: Table, column: Column, clock: Clock | None, hints: Hints) -> 
 
 
 def decimal_mark(
-    table: Table, cells: list[str], lines: list[int], by: str, hints: Hints
+    table: TextTable, cells: list[str], lines: list[int], by: str, options: ReadOptions
 ) -> tuple[str, str]:
-    if hints.decimal:
-        return _DECIMALS.get(hints.decimal, hints.decimal), ""
+    if options.decimal:
+        return _DECIMALS.get(options.decimal, options.decimal), ""
     elsewhere = notation.shown_mark(cell for c in value_columns(table) for cell in spread(c.cells))
     decimal, note = notation.decimal_mark(cells, lines, by, elsewhere)
-    if decimal == "," and not (by or hints.delimiter):
+    if decimal == "," and not (by or options.delimiter):
         note = "Read the commas as decimal marks; --delimiter comma makes them columns."
     return decimal, note
 
@@ -239,28 +241,28 @@ def refuse_text(cells: list[str], lines: list[int], rows: list[int]) -> None:
     )
 
 
-def with_zeros(column: Column, hints: Hints) -> Column:
+def with_zeros(column: Column, options: ReadOptions) -> Column:
     """Write 0 wherever the column has a mark that the user says is zero."""
-    if not hints.zero:
+    if not options.zero:
         return column
-    marks = set(map(fold, hints.zero))
+    marks = set(map(fold, options.zero))
     return replace(column, cells=["0" if fold(cell) in marks else cell for cell in column.cells])
 
 
-def doubt_about(cell: str, hints: Hints) -> str:
+def doubt_about(cell: str, options: ReadOptions) -> str:
     """Say that a dash has two meanings, unless the user has chosen one or the cell is no dash."""
-    if cell not in notation.DASHES or cell in hints.na:
+    if cell not in notation.DASHES or cell in options.na:
         return ""
-    allow = " --missing allow" * (hints.missing != "allow")
+    allow = " --missing allow" * (options.missing != "allow")
     return (
         f'"{cell}" may mean zero or a missing value. Say {as_flag("zero", cell)} if it is zero, or '
         f"{as_flag('na', cell)}{allow} if it is missing"
     )
 
 
-def warn_of_dashes(column: Column, lines: list[int], hints: Hints) -> None:
+def warn_of_dashes(column: Column, lines: list[int], options: ReadOptions) -> None:
     for dash in sorted(notation.DASHES.intersection(column.cells)):
-        if doubt := doubt_about(dash, hints):
+        if doubt := doubt_about(dash, options):
             place = line_numbers([lines[at] for at, c in enumerate(column.cells) if c == dash])
             warnings.warn(f"No value is read on {place}, but {doubt}.", stacklevel=5)
 
@@ -290,18 +292,22 @@ def _edge_notes(lines: list[int], extent: slice) -> list[str]:
 
 
 def observations_of(
-    table: Table, column: Column, clock: Clock | None, delimiter: str, hints: Hints
+    table: TextTable,
+    column: Column,
+    clock: TimeColumns | None,
+    delimiter: str,
+    options: ReadOptions,
 ) -> tuple[Observations, list[str]]:
     """The observations, with notes on what was left out and on how the numbers were read."""
     is_coded = np.zeros(len(column.cells), bool)
-    if hints.na:
-        pairs = itertools.product(set(column.cells), hints.na)
+    if options.na:
+        pairs = itertools.product(set(column.cells), options.na)
         coded = {cell for cell, code in pairs if is_same(cell, code)}
         is_coded = np.array([cell in coded and not _is_absent(cell) for cell in column.cells])
         column = replace(column, cells=["" if cell in coded else cell for cell in column.cells])
-    extent = _extent(table, column, clock, hints)
+    extent = _extent(table, column, clock, options)
     cells, lines = column.cells[extent], table.lines[extent]
-    decimal, decimal_note = decimal_mark(table, cells, lines, delimiter, hints)
+    decimal, decimal_note = decimal_mark(table, cells, lines, delimiter, options)
     values = notation.parse_all(cells, decimal)
     notes = [*_edge_notes(table.lines, extent), decimal_note]
     if "%" in cells[0]:
@@ -320,9 +326,9 @@ def observations_of(
         more = f" and {len(idle) - 1:,} more" if len(idle) > 1 else ""
         notes.append(f"Skipped line {lines[idle[0]]}{more}, with no value and no date.")
     refuse_text(cells, lines, np.flatnonzero(np.isnan(values) & is_kept).tolist())
-    if len(table.columns) == 1 and hints.skip is None:
+    if len(table.columns) == 1 and options.skip is None:
         _refuse_a_heading_of_zero(column, values, lines[0])
-    if NO_CODES not in map(str.lower, hints.na):
+    if NO_CODES not in map(str.lower, options.na):
         refuse_codes(values, cells, lines)
     rows = np.arange(extent.start, extent.stop)
     return Observations(values, is_coded[extent], rows).take(is_kept), notes

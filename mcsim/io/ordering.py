@@ -16,8 +16,7 @@ from numpy.typing import NDArray
 from mcsim._checks import InputError
 from mcsim._text import line_numbers
 from mcsim.io import notation
-from mcsim.io.columns import Column, Table
-from mcsim.io.hints import Hints
+from mcsim.io.columns import Column, TextTable
 from mcsim.io.notation import Dates
 from mcsim.io.observations import (
     STEP,
@@ -28,7 +27,8 @@ from mcsim.io.observations import (
     value_columns,
     where_advice,
 )
-from mcsim.io.time_columns import YEAR_IN_TEXT, Clock
+from mcsim.io.options import ReadOptions
+from mcsim.io.time_columns import YEAR_IN_TEXT, TimeColumns
 from mcsim.io.timelines import (
     DAY,
     LONGEST_HOLIDAY,
@@ -67,12 +67,13 @@ class Ordered:
 
 
 @dataclass(frozen=True)
-class _Rows:
-    """The observations, with what a message needs in order to refer to them."""
+class _DatedRows:
+    """The observations with their table and time labels, so that an error can name the line at
+    fault."""
 
     seen: Observations
-    table: Table
-    clock: Clock
+    table: TextTable
+    clock: TimeColumns
     others: list[Column]
 
     def labels(self) -> list[str]:
@@ -95,7 +96,7 @@ class _Rows:
             raise _MixedError(f"{self.describe(row)}, and {advice}")
 
 
-def _refuse_mixed_spans(rows: _Rows, spans: list[str | None]) -> None:
+def _refuse_mixed_spans(rows: _DatedRows, spans: list[str | None]) -> None:
     kinds = [span for span in dict.fromkeys(spans) if span]
     if len(kinds) > 1 and all(spans.count(kind) > 1 for kind in kinds):
         later = [f"{kind} from line {rows.line(spans.index(kind))}" for kind in kinds[1:]]
@@ -106,7 +107,7 @@ def _refuse_mixed_spans(rows: _Rows, spans: list[str | None]) -> None:
         )
 
 
-def _refuse_unread(rows: _Rows) -> NoReturn:
+def _refuse_unread(rows: _DatedRows) -> NoReturn:
     """Refuse the rows because some label is not a time like the others."""
     labels = rows.labels()
     spans = [notation.span_of(label) for label in labels]
@@ -127,7 +128,7 @@ def _refuse_unread(rows: _Rows) -> NoReturn:
     raise InputError(f"{finding}. {'Mend it in the file.' if lacks_rows else _AS_THEY_STAND}")
 
 
-def _refuse_fault(rows: _Rows, timeline: Timeline, fault: Fault) -> NoReturn:
+def _refuse_fault(rows: _DatedRows, timeline: Timeline, fault: Fault) -> NoReturn:
     place, labels = rows.describe(fault.row), rows.labels()
     if set(map(len, labels)) == {len("2015"), len("201501")}:
         _refuse_mixed_spans(rows, list(map(notation.span_of, labels)))
@@ -157,7 +158,7 @@ def _refuse_fault(rows: _Rows, timeline: Timeline, fault: Fault) -> NoReturn:
     raise InputError(f"{place}, so a row is missing{count}. {_ALLOW}")
 
 
-def _has_only_years(rows: _Rows) -> bool:
+def _has_only_years(rows: _DatedRows) -> bool:
     """Whether the labels say no more than the year, though a year has several rows."""
     if rows.clock.is_rough:
         return True
@@ -165,7 +166,7 @@ def _has_only_years(rows: _Rows) -> bool:
     return all(map(notation.is_year, labels)) and 2 * len(set(labels)) <= len(labels)
 
 
-def _check_years(rows: _Rows) -> str:
+def _check_years(rows: _DatedRows) -> str:
     """Check rows that are labelled only by year.
 
     Their order within a year is unknown, so they are never reversed.
@@ -193,7 +194,7 @@ def _check_years(rows: _Rows) -> str:
     return f"Column {column} gives only the year, so make sure that no row is missing or misplaced."
 
 
-def _timeline(rows: _Rows) -> tuple[Timeline, bool]:
+def _timeline(rows: _DatedRows) -> tuple[Timeline, bool]:
     labels, cycle = rows.labels(), rows.clock.cycle
     found = best_timeline(labels, rows.clock.columns[0].name)
     if found is None:
@@ -205,7 +206,7 @@ def _timeline(rows: _Rows) -> tuple[Timeline, bool]:
     return found
 
 
-def _have_other_values(rows: _Rows, wanted: Mask) -> Mask:
+def _have_other_values(rows: _DatedRows, wanted: Mask) -> Mask:
     """Which of the wanted rows have a value of another series. A volume of 0 does not count."""
     found = np.zeros(len(wanted), bool)
     for column in value_columns(rows.table):
@@ -215,7 +216,9 @@ def _have_other_values(rows: _Rows, wanted: Mask) -> Mask:
     return found
 
 
-def _without_holidays(rows: _Rows, timeline: Timeline, hints: Hints) -> tuple[_Rows, Timeline]:
+def _without_holidays(
+    rows: _DatedRows, timeline: Timeline, options: ReadOptions
+) -> tuple[_DatedRows, Timeline]:
     """Drop the rows of weekday data that have no value, unless the day was a working day.
 
     It was one if another column has a value for it, or if the break is too long for a holiday.
@@ -237,7 +240,7 @@ def _without_holidays(rows: _Rows, timeline: Timeline, hints: Hints) -> tuple[_R
     is_gap = is_empty & (lengths[breaks] > LONGEST_HOLIDAY)
     is_shown_open = _have_other_values(rows, is_empty)
     is_alone = np.bincount(breaks, is_empty)[breaks] == 1
-    if hints.missing != "allow" and is_shown_open.any() and is_alone[is_shown_open].all():
+    if options.missing != "allow" and is_shown_open.any() and is_alone[is_shown_open].all():
         # Two markets in one file each have a few holidays of their own.
         place = line_numbers([rows.line(row) for row in np.flatnonzero(is_shown_open).tolist()])
         warnings.warn(
@@ -252,17 +255,19 @@ def _without_holidays(rows: _Rows, timeline: Timeline, hints: Hints) -> tuple[_R
     return replace(rows, seen=rows.seen.take(is_open)), trading
 
 
-def _refuse_empty(seen: Observations, table: Table, column: Column, hints: Hints) -> None:
+def _refuse_empty(
+    seen: Observations, table: TextTable, column: Column, options: ReadOptions
+) -> None:
     if len(empty := seen.rows[np.isnan(seen.values)]):
         cell = column.cells[empty[0]]
-        if doubt := doubt_about(cell, hints):
+        if doubt := doubt_about(cell, options):
             raise InputError(f"line {table.lines[empty[0]]}: {doubt}.")
         what = f'"{cell}" marks a missing value' if cell else "the value is missing"
         others = f" ({len(empty) - 1:,} more are like it)" if len(empty) > 1 else ""
         raise InputError(f"line {table.lines[empty[0]]}: {what}{others}. {_ALLOW}")
 
 
-def _warn_of_the_order(rows: _Rows) -> None:
+def _warn_of_the_order(rows: _DatedRows) -> None:
     """Warn of any fault in the order that the dates would have shown, had they not been ignored."""
     try:
         if _has_only_years(rows):
@@ -303,35 +308,39 @@ def _warn_of_runs(others: list[Column], seen: Observations) -> None:
 
 
 def in_time_order(
-    seen: Observations, table: Table, column: Column, clock: Clock | None, hints: Hints
+    seen: Observations,
+    table: TextTable,
+    column: Column,
+    clock: TimeColumns | None,
+    options: ReadOptions,
 ) -> Ordered:
     others = [other for other in table.columns if other is not column]
-    rows = _Rows(seen, table, clock, others) if clock and len(seen.values) > 1 else None
-    if rows and not hints.ignore_dates and not _has_only_years(rows):
-        ordered = _by_timeline(rows, column, hints)
+    rows = _DatedRows(seen, table, clock, others) if clock and len(seen.values) > 1 else None
+    if rows and not options.ignore_dates and not _has_only_years(rows):
+        ordered = _by_timeline(rows, column, options)
         _warn_of_runs(others, seen)
         return ordered
     notes = []
     if rows is None:
         _warn_of_runs(others, seen)
         notes = _unread_dates(others, seen)
-    elif hints.ignore_dates:
+    elif options.ignore_dates:
         _warn_of_the_order(rows)
     else:
         notes = [_check_years(rows)]
-    if hints.missing != "allow":
-        _refuse_empty(seen, table, column, hints)
+    if options.missing != "allow":
+        _refuse_empty(seen, table, column, options)
     return Ordered(seen.values, seen.rows, None, notes)
 
 
-def _by_timeline(dated: _Rows, column: Column, hints: Hints) -> Ordered:
+def _by_timeline(dated: _DatedRows, column: Column, options: ReadOptions) -> Ordered:
     timeline, is_certain = _timeline(dated)
-    rows, timeline = _without_holidays(dated, timeline, hints)
+    rows, timeline = _without_holidays(dated, timeline, options)
     fault = timeline.fault
-    if fault and (fault.kind != "gap" or hints.missing != "allow"):
+    if fault and (fault.kind != "gap" or options.missing != "allow"):
         _refuse_fault(rows, timeline, fault)
-    if hints.missing != "allow":
-        _refuse_empty(rows.seen, rows.table, column, hints)
+    if options.missing != "allow":
+        _refuse_empty(rows.seen, rows.table, column, options)
     notes = []
     if holidays := len(dated.seen.rows) - len(rows.seen.rows):
         notes.append(f"Left out the days with no value, {holidays:,} in all, as holidays.")

@@ -10,8 +10,7 @@ from mcsim._checks import InputError
 from mcsim._text import joined, line_numbers
 from mcsim.io import notation
 from mcsim.io.codes import NO_CODES, refuse_codes
-from mcsim.io.columns import Column, Table, fold
-from mcsim.io.hints import Hints
+from mcsim.io.columns import Column, TextTable, fold
 from mcsim.io.observations import (
     decimal_mark,
     doubt_about,
@@ -20,8 +19,9 @@ from mcsim.io.observations import (
     refuse_text,
     with_zeros,
 )
+from mcsim.io.options import ReadOptions
 from mcsim.io.ordering import Ordered
-from mcsim.io.time_columns import Clock, holds_years, names_time
+from mcsim.io.time_columns import TimeColumns, holds_years, names_time
 from mcsim.io.timelines import Floats, best_timeline
 
 Rows = NDArray[np.intp]
@@ -37,7 +37,7 @@ class FileRegressors(NamedTuple):
     """The days of those rows, if they are weekdays and so may skip holidays."""
 
 
-def regressor_columns(table: Table, wanted: tuple[str, ...]) -> list[Column]:
+def regressor_columns(table: TextTable, wanted: tuple[str, ...]) -> list[Column]:
     """Each of `wanted` is a list of names with commas between them, or one name that holds some."""
     headings = {fold(name) for column in table.columns for name in column.names}
     names = [n for text in wanted for n in ([text] if fold(text) in headings else text.split(","))]
@@ -66,10 +66,12 @@ def may_tell_the_time(regressor: Column) -> bool:
     return names_time(regressor.name) or holds_years(regressor)
 
 
-def _numbers(table: Table, column: Column, rows: Rows, delimiter: str, hints: Hints) -> Floats:
+def _numbers(
+    table: TextTable, column: Column, rows: Rows, delimiter: str, options: ReadOptions
+) -> Floats:
     """The values of a regressor in these rows, with NaN for those that are missing."""
-    cells = with_zeros(replace(column, cells=[column.cells[row] for row in rows]), hints).cells
-    coded = {cell for cell in set(cells) if any(is_same(cell, code) for code in hints.na)}
+    cells = with_zeros(replace(column, cells=[column.cells[row] for row in rows]), options).cells
+    coded = {cell for cell in set(cells) if any(is_same(cell, code) for code in options.na)}
     cells, lines = ["" if c in coded else c for c in cells], [table.lines[row] for row in rows]
     cells = notation.as_dummy(cells) or cells
     words = {cell for cell in cells if cell.isalpha() and not notation.is_missing(cell)}
@@ -80,9 +82,9 @@ def _numbers(table: Table, column: Column, rows: Rows, delimiter: str, hints: Hi
             "with a column of 0 and 1 for each category but one"
         )
     try:
-        values = notation.parse_all(cells, decimal_mark(table, cells, lines, delimiter, hints)[0])
+        values = notation.parse_all(cells, decimal_mark(table, cells, lines, delimiter, options)[0])
         refuse_text(cells, lines, np.flatnonzero(np.isnan(values)).tolist())
-        if NO_CODES not in map(str.lower, hints.na):
+        if NO_CODES not in map(str.lower, options.na):
             # Zeros far from the other values are usual in a regressor.
             refuse_codes(np.where(values == 0, np.nan, values), cells, lines)
     except InputError as error:
@@ -90,11 +92,13 @@ def _numbers(table: Table, column: Column, rows: Rows, delimiter: str, hints: Hi
     return values
 
 
-def _refuse_missing(table: Table, column: Column, rows: Rows, hints: Hints, remedy: str) -> None:
+def _refuse_missing(
+    table: TextTable, column: Column, rows: Rows, options: ReadOptions, remedy: str
+) -> None:
     if not len(rows):
         return
     place, cell = line_numbers(sorted(table.lines[row] for row in rows)), column.cells[rows[0]]
-    remedy = doubt_about(cell, hints) or remedy
+    remedy = doubt_about(cell, options) or remedy
     raise InputError(f"the regressor {column} has no value on {place}. {remedy}.")
 
 
@@ -105,7 +109,11 @@ def _day_of(label: str, earlier: list[str]) -> np.datetime64 | None:
 
 
 def _rows_ahead(
-    table: Table, columns: list[Column], clock: Clock | None, ordered: Ordered, horizon: int
+    table: TextTable,
+    columns: list[Column],
+    clock: TimeColumns | None,
+    ordered: Ordered,
+    horizon: int,
 ) -> tuple[Rows, list[str] | None]:
     """The rows for a forecast, past the newest value of the series, and their days if weekdays."""
     known = ordered.rows[ordered.rows >= 0]
@@ -132,7 +140,9 @@ def _rows_ahead(
     return np.array(rows, np.intp), days or None
 
 
-def _require_next_times(table: Table, clock: Clock, ordered: Ordered, ahead: Rows) -> None:
+def _require_next_times(
+    table: TextTable, clock: TimeColumns, ordered: Ordered, ahead: Rows
+) -> None:
     """Refuse future rows whose times are not those that follow the series."""
     rows = [*ordered.rows[ordered.rows >= 0], *ahead]
     labels = [clock.labels[row] for row in rows]
@@ -148,13 +158,13 @@ def _require_next_times(table: Table, clock: Clock, ordered: Ordered, ahead: Row
 
 
 def read_regressors(
-    table: Table,
+    table: TextTable,
     columns: list[Column],
     series: Column,
-    clock: Clock | None,
+    clock: TimeColumns | None,
     ordered: Ordered,
     delimiter: str,
-    hints: Hints,
+    options: ReadOptions,
 ) -> tuple[FileRegressors, list[str]]:
     """Put the regressors in the order of the series, and say where their future values are.
 
@@ -167,7 +177,7 @@ def read_regressors(
     if len(set(names)) < len(names):
         names = tuple(f"{name}_{c.number}" for name, c in zip(names, columns, strict=True))
     ahead, days, notes = np.empty(0, np.intp), None, []
-    if horizon := hints.forecast:
+    if horizon := options.forecast:
         ahead, days = _rows_ahead(table, columns, clock, ordered, horizon)
         if len(ahead) < horizon:
             raise InputError(
@@ -182,17 +192,17 @@ def read_regressors(
     rows, n = np.concatenate([ordered.rows, ahead]), len(ordered.rows)
     values = np.full((len(rows), len(columns)), np.nan)
     for at, column in enumerate(columns):
-        values[rows >= 0, at] = _numbers(table, column, rows[rows >= 0], delimiter, hints)
+        values[rows >= 0, at] = _numbers(table, column, rows[rows >= 0], delimiter, options)
         is_missing = np.isnan(values[:, at])
         if is_missing[:n].all():
             raise InputError(f"the regressor {column} has no values beside the series")
         lacking = ordered.rows[is_missing[:n] & ~np.isnan(ordered.values)]
-        if hints.missing == "allow" and len(lacking):
+        if options.missing == "allow" and len(lacking):
             place = line_numbers(sorted(table.lines[row] for row in lacking))
             notes.append(f"The series gets a gap on {place}, where {column} has no value.")
             # A dash may mean zero, so it is a gap only if the user says so.
-            lacking = lacking[[bool(doubt_about(column.cells[row], hints)) for row in lacking]]
+            lacking = lacking[[bool(doubt_about(column.cells[row], options)) for row in lacking]]
         advice = "Fill it in, or make each such row a gap with --missing allow"
-        _refuse_missing(table, column, lacking, hints, advice)
-        _refuse_missing(table, column, ahead[is_missing[n:]], hints, "The forecast needs one")
+        _refuse_missing(table, column, lacking, options, advice)
+        _refuse_missing(table, column, ahead[is_missing[n:]], options, "The forecast needs one")
     return FileRegressors(names, values[:n], values[n:] if horizon else None, days), notes

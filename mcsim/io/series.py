@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 from mcsim._checks import InputError, blaming, choose
 from mcsim.io.across import check_not_across, unfold
 from mcsim.io.columns import split_columns
-from mcsim.io.hints import MISSING_RULES, Hints
 from mcsim.io.indexed import Times, of_timeline
 from mcsim.io.observations import (
     keep_rows,
@@ -23,6 +22,7 @@ from mcsim.io.observations import (
     warn_of_dashes,
     with_zeros,
 )
+from mcsim.io.options import MISSING_RULES, ReadOptions
 from mcsim.io.ordering import in_time_order
 from mcsim.io.regressor_columns import (
     FileRegressors,
@@ -56,6 +56,15 @@ class Series:
         Its `period` is the natural seasonal period, and `following(steps)` labels the next times.
     notes : list of str
         What was read, left out or put in order.
+
+    Examples
+    --------
+    >>> import mcsim
+    >>> import pathlib
+    >>> _ = pathlib.Path("flow.csv").write_text("year,flow\\n2001,3\\n2002,5\\n2003,4")
+    >>> x = mcsim.read_series("flow.csv")
+    >>> x.column, x.values
+    ('flow', array([3., 5., 4.]))
     """
 
     values: NDArray[np.float64]
@@ -75,29 +84,31 @@ class Series:
         return self.values[index]
 
 
-def _series_of(sheet: Sheet, name: str, hints: Hints) -> Series:
-    table = keep_rows(split_columns(sheet, hints), hints.where)
-    regressors = regressor_columns(table, hints.regressors)
-    if hints.across:
+def _series_of(sheet: Sheet, name: str, options: ReadOptions) -> Series:
+    table = keep_rows(split_columns(sheet, options), options.where)
+    regressors = regressor_columns(table, options.regressors)
+    if options.across:
         table = unfold(table)
         column = table.columns[-1]
     else:
         if not regressors:
-            check_not_across(table, hints.column)
+            check_not_across(table, options.column)
         column = (
-            named_column(table, hints.column) if hints.column else only_series(table, regressors)
+            named_column(table, options.column)
+            if options.column
+            else only_series(table, regressors)
         )
     others = [other for other in table.columns if other is not column]
     clock = find_clock([c for c in others if c not in regressors or may_tell_the_time(c)])
-    chosen, column = column, with_zeros(column, hints)
+    chosen, column = column, with_zeros(column, options)
     table = replace(table, columns=[column if c is chosen else c for c in table.columns])
-    seen, notes = observations_of(table, column, clock, sheet.delimiter, hints)
-    ordered = in_time_order(seen, table, column, clock, hints)
-    warn_of_dashes(column, table.lines, hints)
+    seen, notes = observations_of(table, column, clock, sheet.delimiter, options)
+    ordered = in_time_order(seen, table, column, clock, options)
+    warn_of_dashes(column, table.lines, options)
     beside = None
     if regressors:
         beside, of_regressors = read_regressors(
-            table, regressors, chosen, clock, ordered, sheet.delimiter, hints
+            table, regressors, chosen, clock, ordered, sheet.delimiter, options
         )
         notes += of_regressors
         is_gap = np.isnan(beside.values).any(axis=1)
@@ -107,27 +118,27 @@ def _series_of(sheet: Sheet, name: str, hints: Hints) -> Series:
     count = f"{len(ordered.values) - gaps:,} observations" + f", with {gaps:,} missing," * bool(
         gaps
     )
-    source = "along the rows" if hints.across else f"from column {column}"
+    source = "along the rows" if options.across else f"from column {column}"
     notes = [*sheet.notes, *notes, *ordered.notes, f"Read {count} {source} of {name}."]
     title = column.name or str(column.number)
     times = of_timeline(ordered.timeline) if ordered.timeline else None
     return Series(ordered.values, title, ordered.calendar, list(filter(None, notes)), times, beside)
 
 
-def read_file(source: str, hints: Hints) -> Series:
-    if hints.across and hints.column:
+def read_file(source: str, options: ReadOptions) -> Series:
+    if options.across and options.column:
         raise InputError("--across reads rows, not a column. Choose the row with --where.")
-    if hints.across and hints.regressors:
+    if options.across and options.regressors:
         raise InputError("--regressors names columns, so it cannot be used with --across")
-    sheet, name = read_sheet(source, hints)
+    sheet, name = read_sheet(source, options)
     with blaming(name):
-        return _series_of(sheet, name, hints)
+        return _series_of(sheet, name, options)
 
 
 def _with_arguments(message: str) -> str:
     """The message, followed by the Python arguments for any flags that it names."""
     flags = re.findall(r"--([a-z][a-z-]+)", message)
-    known = [flag for flag in dict.fromkeys(flags) if flag.replace("-", "_") in Hints._fields]
+    known = [flag for flag in dict.fromkeys(flags) if flag.replace("-", "_") in ReadOptions._fields]
     arguments = ", ".join(_ARGUMENTS.get(flag, f"{flag}=…") for flag in known)
     return f"{message} (In Python: {arguments}.)" if known else message
 
@@ -195,6 +206,10 @@ def read_series(
     InputError
         If the file could be misread. The message names the cause, and the option that settles it.
 
+    See Also
+    --------
+    fit : Fit a model to the series.
+
     Examples
     --------
     >>> import pathlib, mcsim
@@ -214,7 +229,7 @@ def read_series(
         raise InputError(f"skip must be a number of lines, not {skip!r}")
     if decimal not in (None, ".", ","):
         decimal = choose(decimal, ("point", "comma"), "decimal mark")
-    hints = Hints(
+    options = ReadOptions(
         column=None if column is None else str(column),
         where=tuple((str(name), str(value)) for name, value in (where or {}).items()),
         na=_as_texts(na),
@@ -229,7 +244,7 @@ def read_series(
         zero=_as_texts(zero),
     )
     try:
-        series = read_file(os.fspath(path), hints)
+        series = read_file(os.fspath(path), options)
     except InputError as error:
         raise InputError(_with_arguments(str(error))) from None
     for note in series.notes:

@@ -14,7 +14,7 @@ from mcsim._checks import InputError, choose
 from mcsim._text import decode, line_numbers, read_limited
 from mcsim.io import notation
 from mcsim.io.delimiters import SAMPLED_LINES, find_delimiter, split_odd_rows
-from mcsim.io.hints import Hints
+from mcsim.io.options import ReadOptions
 
 # The bytes of a file, out of any archive, and the names of formats that are not read.
 
@@ -232,10 +232,10 @@ def _workbook(data: bytes, name: str, wanted: str | None) -> Sheet:
     )
 
 
-def _delimited(data: bytes, name: str, hints: Hints) -> Sheet:
-    text, assumed = decode(data, name, hints.encoding)
+def _delimited(data: bytes, name: str, options: ReadOptions) -> Sheet:
+    text, assumed = decode(data, name, options.encoding)
     _require_size(text.count("\n"), 1, name)
-    skipped, delimiter = hints.skip or 0, hints.delimiter
+    skipped, delimiter = options.skip or 0, options.delimiter
     text = "".join(text.split("\n", skipped)[skipped:])
     if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):  # Excel's convention
         text, skipped, delimiter = text[declared.end() :], skipped + 1, delimiter or declared[1]
@@ -274,13 +274,15 @@ def _delimited(data: bytes, name: str, hints: Hints) -> Sheet:
     return sheet
 
 
-def read_sheet(source: str, hints: Hints) -> tuple[Sheet, str]:
+def read_sheet(source: str, options: ReadOptions) -> tuple[Sheet, str]:
     """The rows, and what to call the file."""
-    if (hints.skip or 0) < 0:
-        raise InputError(f"--skip {hints.skip}: expected 0 or more")
+    if (options.skip or 0) < 0:
+        raise InputError(f"--skip {options.skip}: expected 0 or more")
     data, name = read_bytes(source)
     if data.startswith((ZIP, b"\xd0\xcf\x11\xe0")):
-        sheet = _workbook(data, name, hints.sheet)
-        del sheet.rows[: hints.skip or 0], sheet.lines[: hints.skip or 0]
+        sheet = _workbook(data, name, options.sheet)
+        del sheet.rows[: options.skip or 0], sheet.lines[: options.skip or 0]
         return sheet, name
-    return _parquet(data, name) if data.startswith(b"PAR1") else _delimited(data, name, hints), name
+    return _parquet(data, name) if data.startswith(b"PAR1") else _delimited(
+        data, name, options
+    ), name

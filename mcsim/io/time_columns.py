@@ -127,11 +127,11 @@ _USUAL_ROUNDS = (4, 5, 7, 12, 24, 52)
 
 
 @dataclass(frozen=True)
-class Clock:
+class TimeColumns:
     labels: list[str]
     columns: list[Column]
     cycle: int | None = None
-    """The length of the round, if the labels come round as months do without a year."""
+    """The period of the labels, if they repeat as the names of months do when there is no year."""
     is_rough: bool = False
     """Whether nothing but a year can be read from the labels."""
 
@@ -141,7 +141,7 @@ class Clock:
         return notation.is_number(label) or notation.is_date(label)
 
     def shows(self, count: int) -> bool:
-        """Whether it has this many distinct times.
+        """Whether the labels have at least this many distinct times.
 
         A date that hardly varies is that of the download.
         """
@@ -185,7 +185,7 @@ def _year_or_above(above: str, year: str) -> str:
     return year or above
 
 
-def _from_parts(parts: dict[str, Column]) -> Clock | None:
+def _from_parts(parts: dict[str, Column]) -> TimeColumns | None:
     """Make labels from a column of years and the columns that divide the year."""
     name = next((p for p in ("month", "day", "week", "quarter", "period") if p in parts), None)
     if "year" not in parts or name is None or not holds_years(parts["year"]):
@@ -196,9 +196,9 @@ def _from_parts(parts: dict[str, Column]) -> Clock | None:
         carried = itertools.accumulate(used[0].cells, _year_or_above)
         years = [year if cell else "" for year, cell in zip(carried, cells, strict=True)]
     if name == "week":
-        return Clock(week_dates(years, cells), used)
+        return TimeColumns(week_dates(years, cells), used)
     if name == "day":
-        return Clock(list(map(day_of_year, years, cells)), used)
+        return TimeColumns(list(map(day_of_year, years, cells)), used)
     if name != "month" and (letter := {2: "H", 4: "Q"}.get(_greatest(parts[name]))):
         cells = [letter + cell if cell.isdecimal() else cell for cell in cells]
     known = {pair: within_year(*pair) for pair in set(zip(years, cells, strict=True))}
@@ -208,10 +208,10 @@ def _from_parts(parts: dict[str, Column]) -> Clock | None:
         labels = [f"{month}-{day:0>2}" if day else month for month, day in days]
         used.append(parts["day"])
     is_read = mostly([notation.is_date(label) for label in spread(labels) if label])
-    return Clock(labels, used, is_rough=not is_read)
+    return TimeColumns(labels, used, is_rough=not is_read)
 
 
-def _with_time_of_day(days: Clock, parts: dict[str, Column]) -> Clock:
+def _with_time_of_day(days: TimeColumns, parts: dict[str, Column]) -> TimeColumns:
     """If days repeat, a time, an hour or a numbered period may divide them."""
     name = next((part for part in ("time", "hour", "period") if part in parts), None)
     if name is None or parts[name] in days.columns or not days.repeats:
@@ -234,10 +234,12 @@ def _with_time_of_day(days: Clock, parts: dict[str, Column]) -> Clock:
     else:
         return days
     pairs = zip(days.labels, times, strict=True)
-    return Clock([day and f"{day.removesuffix(' 00:00:00')} {time}" for day, time in pairs], used)
+    return TimeColumns(
+        [day and f"{day.removesuffix(' 00:00:00')} {time}" for day, time in pairs], used
+    )
 
 
-def _cyclic(part: str, column: Column) -> Clock:
+def _cyclic(part: str, column: Column) -> TimeColumns:
     def number(cell: str) -> str:
         if part == "time":
             seconds = notation.seconds_of_day(time_of_day(cell))
@@ -246,7 +248,7 @@ def _cyclic(part: str, column: Column) -> Clock:
 
     known = {cell: number(cell) for cell in set(column.cells)}
     cycle = 4 if column.cells[0].startswith("Q") else _CYCLES[part]
-    return Clock([known[cell] for cell in column.cells], [column], cycle)
+    return TimeColumns([known[cell] for cell in column.cells], [column], cycle)
 
 
 def _index_rank(column: Column) -> tuple[bool, bool]:
@@ -258,19 +260,19 @@ def _index_rank(column: Column) -> tuple[bool, bool]:
     return not timelines.is_time_name(column.name), is_row_number
 
 
-def _by_dates(counters: list[Column], parts: dict[str, Column]) -> list[Clock]:
-    dated = [Clock(column.cells, [column]) for column in counters if column.kind == "date"]
+def _by_dates(counters: list[Column], parts: dict[str, Column]) -> list[TimeColumns]:
+    dated = [TimeColumns(column.cells, [column]) for column in counters if column.kind == "date"]
     if all(clock.repeats for clock in dated):
         dated += filter(None, [_from_parts(parts)])
         dated = [_with_time_of_day(clock, parts) for clock in dated]
     for column in counters:
         is_numbered = timelines.numbered_timeline(list(filter(None, column.cells[:_HEAD])))
         if column.kind == "number" and (holds_years(column) or is_numbered):
-            dated.append(Clock(column.cells, [column]))
+            dated.append(TimeColumns(column.cells, [column]))
     return dated
 
 
-def _by_years_in_text(columns: list[Column]) -> Clock | None:
+def _by_years_in_text(columns: list[Column]) -> TimeColumns | None:
     """Find years within text, as in "2009/10" or beside a month in another language."""
     for column in columns:
         cells = [cell for cell in spread(column.cells) if cell]
@@ -278,12 +280,12 @@ def _by_years_in_text(columns: list[Column]) -> Clock | None:
         if column.kind == "text" and has_years and len(set(cells)) > len(cells) / 4 + 1:
             years = [year[0] if (year := YEAR_IN_TEXT.search(c)) else c for c in column.cells]
             if len(set(years)) == len(set(column.cells)):
-                return Clock(years, [column])
-            return Clock(column.cells, [column], is_rough=True)
+                return TimeColumns(years, [column])
+            return TimeColumns(column.cells, [column], is_rough=True)
     return None
 
 
-def _by_index(column: Column, columns: list[Column]) -> Clock:
+def _by_index(column: Column, columns: list[Column]) -> TimeColumns:
     """Take the time from an index.
 
     A count that keeps starting again is taken for a season, unless something suggests several
@@ -293,10 +295,10 @@ def _by_index(column: Column, columns: list[Column]) -> Clock:
     is_named = bool(column.name) and timelines.is_index_name(column.name)
     has_names = any(other.kind == "text" for other in columns)
     is_season = length in _USUAL_ROUNDS and bool(column.name) and not is_named and not has_names
-    return Clock(column.cells, [column], length if is_season else None)
+    return TimeColumns(column.cells, [column], length if is_season else None)
 
 
-def find_clock(columns: list[Column]) -> Clock | None:
+def find_clock(columns: list[Column]) -> TimeColumns | None:
     """The columns that best give the time: dates if there are any, then an index, then the rest."""
     parts, counters = parts_of(columns), time_columns(columns)
     dated = _by_dates(counters, parts)
@@ -311,7 +313,7 @@ def find_clock(columns: list[Column]) -> Clock | None:
     }
     plain = [c for c in counters if c.kind == "number" and c not in rounds.values()]
     plain = [column for column in plain if 2 * column.cells.count("") < len(column.cells)]
-    if plain := [column for column in plain if Clock(column.cells, [column]).shows(3)]:
+    if plain := [column for column in plain if TimeColumns(column.cells, [column]).shows(3)]:
         column = min(plain, key=_index_rank)
         is_day_of_month = column is parts.get("day") and "month" in parts
         return None if is_day_of_month else _by_index(column, columns)

@@ -36,6 +36,13 @@ class Calendar:
         "years" is for decimal years that fall on no months.
     style : {"years", "quarters", "months", "days", "month ends", "utc"}
         How the times are written.
+
+    Examples
+    --------
+    >>> import mcsim
+    >>> calendar = mcsim.Calendar("2024-05-01", 1, "months", "months")
+    >>> calendar.period, calendar.following(2)
+    (12, ['2024-06', '2024-07'])
     """
 
     last: str
@@ -58,7 +65,18 @@ class Calendar:
         return 5 if self.unit == "weekdays" else None
 
     def following(self, steps: int) -> list[str]:
-        """The labels of the next `steps` times. Weekdays take no account of holidays."""
+        """The labels of the next `steps` times. Weekdays take no account of holidays.
+
+        Parameters
+        ----------
+        steps : int
+            The number of times.
+
+        Returns
+        -------
+        list of str
+            A label for each, such as "2024-06".
+        """
         return self._labels(np.arange(1, steps + 1))
 
     def _labels(self, ahead: NDArray[np.int64]) -> list[str]:
@@ -112,7 +130,8 @@ class Fault(NamedTuple):
 
 
 def _first_run(ratios: Floats) -> int | None:
-    """Where an unusual step recurs too often to be chance gaps."""
+    """The first row at which the spacing of the times changes for too long to be explained by
+    missing rows."""
     rounded = ratios.round(1)
     starts = np.flatnonzero(np.diff(rounded, prepend=np.nan) != 0)
     lengths, sizes = np.diff(starts, append=len(rounded)), rounded[starts]
@@ -186,7 +205,8 @@ class Timeline:
 
     @cached_property
     def fault(self) -> Fault | None:
-        """The gravest kind of fault, at the first row that shows it."""
+        """The most serious irregularity in the times, such as a repeat or a gap, and the first row
+        that shows it."""
         ratios = self._ratios
         if not self.odd_steps:
             return None
@@ -257,7 +277,10 @@ def is_index_name(name: str) -> bool:
 
 
 def is_index(name: str, values: Sequence[float]) -> bool:
-    """Whether a column of numbers counts time. With a telling name, less regularity will do."""
+    """Whether a column of numbers counts time.
+
+    If its name suggests a time, it need not be as regular.
+    """
     steps = [round(after - before, 2) for before, after in itertools.pairwise(values)]
     if not steps:
         return False
@@ -355,7 +378,10 @@ def _numeric_readings(cells: Sequence[str], values: Floats, name: str) -> Iterat
 
 
 def best_timeline(cells: Sequence[str], name: str = "") -> tuple[Timeline, bool] | None:
-    """The most regular reading, and whether its dates are certain. None if a cell is no time.
+    """Parse the cells as times in the way that spaces them most evenly, and say whether the dates
+    are certain.
+
+    None if a cell is no time.
 
     The `name` of the column may show that its numbers are dates.
     """

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -60,6 +61,10 @@ class ARMA:
         Φ and Θ, which multiply the two sides by 1 − Σ Φ_i B^{is} and 1 + Σ Θ_j B^{js}.
     period : int
         s, from 2 to 366.
+
+    See Also
+    --------
+    fit : Estimate a model from a series.
 
     Examples
     --------
@@ -163,7 +168,13 @@ class ARMA:
                 )
 
     def invertible(self) -> ARMA:
-        """The model with the same spectrum and no MA root inside the unit circle."""
+        """The model with the same spectrum and no MA root inside the unit circle.
+
+        Returns
+        -------
+        ARMA
+            The model with each such root replaced by its reciprocal, and σ² rescaled to match.
+        """
         (ma, gain), (sma, seasonal_gain) = map(polynomials.mirrored, (self.ma, self.sma))
         if ma is self.ma and sma is self.sma:
             return self
@@ -297,7 +308,10 @@ class ARMA:
     def asymptotic_covariance(self) -> Array:
         """n times the large-sample covariance of efficient estimates of (φ, θ, Φ, Θ).
 
-        It is NaN if a root is on or inside the unit circle, or cancels another.
+        Returns
+        -------
+        ndarray
+            A matrix, or NaN if a root is on or inside the unit circle, or cancels another.
         """
         order = Order(
             len(self.ar), 0, len(self.ma), Season(len(self.sar), 0, len(self.sma), self.period)
@@ -366,7 +380,7 @@ class ARMA:
         self,
         n: int,
         reps: int | None = None,
-        errors: Any = "normal",
+        errors: str | Mapping[str, Any] | Callable[..., ArrayLike] = "normal",
         *,
         rng: int | np.random.Generator | None = None,
     ) -> Array:
@@ -387,6 +401,12 @@ class ARMA:
         -------
         ndarray
             (reps, n), or (n,) without `reps`.
+
+        Examples
+        --------
+        >>> import mcsim
+        >>> mcsim.ARMA(ma=[0.5]).simulate(100, reps=8, errors="laplace", rng=0).shape
+        (8, 100)
         """
         self.require_stationary()
         n = _lags(convert(n, Count, "n"), "n")

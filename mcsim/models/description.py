@@ -77,14 +77,16 @@ class Description(msgspec.Struct, frozen=True):
     """What a study needs to know about a process that is not an ARIMA, as plain data."""
 
     form: str
-    """Shared by the processes that have the same parameters."""
+    """A name that all the processes with the same list of parameters share."""
     table: dict[str, Any]
-    """The keys that write it in a study."""
+    """The entries that specify this process in a study file."""
     truths: dict[str, float]
     lagged: list[str]
-    """Names that take a lag, and whose truth is zero beyond its own order."""
+    """The prefixes of parameters that are numbered by lag, such as "low_ar". Their true values are
+    zero beyond the model's order."""
     gains: dict[str, float]
-    """How much some truths move for each unit of a mean in the errors."""
+    """For the parameters that depend on the errors' mean, the change in the true value per unit of
+    that mean."""
     linear_order: tuple[int, int]
     """The p and q that a linear estimator fits by default."""
 
@@ -140,7 +142,7 @@ class ModelEntry(msgspec.Struct, frozen=True, dict=True):
     label: str
     ar: list[float]
     ma: list[float]
-    """With the study's sign."""
+    """The MA coefficients, in the study's sign convention."""
     sigma2: float
     d: int = 0
     mean: float = 0.0
@@ -148,15 +150,17 @@ class ModelEntry(msgspec.Struct, frozen=True, dict=True):
     start: str = "stationary"
     outliers: dict[str, float] | None = None
     stationary: bool = True
-    """Whether the AR part is."""
+    """Whether the AR part is stationary."""
     call: str | None = None
     code: str | None = None
     options: dict[str, Any] = {}
     truth: dict[str, float] | None = None
-    """What a user says of their own process. `ar` and `ma` then follow from it."""
+    """The true parameter values that a user states for their own process. `ar` and `ma` are taken
+    from them."""
     seasonal: SeasonEntry | None = None
     description: Description | None = None
-    """What a process of another family than ARIMA says of itself. `options` has its settings."""
+    """The parameters and true values of a process that is not an ARIMA. `options` has its
+    settings."""
     regressors: list[RegressorEntry] = []
     transform: TransformEntry | None = None
     drawn: tuple[str, ...] = ()
@@ -254,7 +258,7 @@ class ModelEntry(msgspec.Struct, frozen=True, dict=True):
 
     @cached_property
     def settings(self) -> dict[str, Any]:
-        """What a sweep may vary."""
+        """The model's settings by name, any of which may vary over a study's grid."""
         if self.description:
             return self.options | {"sigma2": self.sigma2} | self.added_settings
         names = (name for name in self.order.names if name not in self.drawn)
@@ -294,7 +298,8 @@ class ModelEntry(msgspec.Struct, frozen=True, dict=True):
         return 0.0 if is_almost_zero(parameter, truth) else truth
 
     def least_order(self, d: int) -> tuple[int, int] | None:
-        """The p and q of its d-th differences; None if they are too few, or too many."""
+        """The least p and q of its d-th differences, or None if d is too small or too large for the
+        model."""
         if set(self.drawn) & set(self.order.names):
             return (self.order.p, self.order.q) if d == self.d else None
         polynomial = [1.0, *(-value for value in self.ar)]

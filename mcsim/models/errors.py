@@ -111,7 +111,10 @@ def resolve_errors(entry: Any) -> Errors:
 
 
 def _spelled_out(shocks: Any) -> dict[str, Any]:
-    """The shocks' full name and options, so that their spelling cannot change a stream's key."""
+    """The shocks' full name and options.
+
+    These seed the random numbers, so two spellings of one distribution must give the same result.
+    """
     resolved = resolve_errors(shocks)
     return {"shocks": {"name": resolved.name} | resolved.options}
 

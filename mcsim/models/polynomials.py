@@ -59,8 +59,9 @@ def mirrored(polynomial: Array) -> tuple[Array, float]:
 def is_stable(polynomial: Array, radius: float = 1.0, limit: float = STABLE_LIMIT) -> bool:
     """Whether every root is outside the unit circle, by the Schur-Cohn test in 80 digits.
 
-    Computed roots will not do: a cluster of k is found only to the k-th root of the precision.
-    The inverse roots are first divided by `radius`, and the reflections must be within ±limit.
+    Computed roots will not do: a cluster of k is found only to the k-th root of the precision. The
+    inverse roots are first divided by `radius`, and the reflection coefficients must be within
+    ±limit.
     """
     if not len(polynomial):
         return True

@@ -35,7 +35,7 @@ class Process(Protocol):
             process.simulate(shocks, own[part], first)
 
     def simulate(self, shocks: Shocks, out: Array, first: int) -> None:
-        """Do the same for this process alone, into (blocks, length, WIDTH)."""
+        """Simulate this process alone, into an array of the shape (blocks, length, WIDTH)."""
 
     def check(self, errors: Errors) -> None:
         """Refuse errors that it cannot be simulated with."""
@@ -131,7 +131,8 @@ class ArimaProcess(Process):
 
 
 class _Intercepted(Generator):
-    """Shows each array that it draws to `meet`, which may change it."""
+    """A random generator that passes each array of draws to the function `meet`, which may record
+    or change it."""
 
     def __init__(self, rng: Generator, meet: Callable[[Any], Any]) -> None:
         super().__init__(rng.bit_generator)
@@ -165,7 +166,7 @@ class Simulated(NamedTuple):
 
     @property
     def form(self) -> tuple[Any, ...]:
-        """What must be the same in every call."""
+        """The shapes and names in the result, which must be the same in every call."""
         return self.regressors.shape[2], self.labels, sorted(self.truths)
 
     def values(self, length: int) -> Array:
@@ -247,7 +248,8 @@ class OwnProcess(Process):
         return _simulated(answer, shape)
 
     def _continued(self, shocks: Shocks, length: int) -> Simulated:
-        """Call it again for longer series, with each draw that it made before in its old place."""
+        """Call the user's function again for longer series, reusing its earlier random draws so
+        that the first n values stay the same."""
         drawn: list[Any] = []
 
         def record(value: Any) -> Any:
@@ -277,7 +279,8 @@ class OwnProcess(Process):
         )
 
     def _of_stream(self, shocks: Shocks, length: int) -> Simulated:
-        """With its series in lanes."""
+        """Simulate all the replications of a stream of shocks, and arrange the series for the
+        compiled code."""
         if (self, length) not in shocks.memo:
             with blaming(f'model "{self.label}"'):
                 if length > shocks.n:

@@ -297,7 +297,10 @@ def _law(name: str, family: Any, options: dict[str, float]) -> Law:
 def scipy_law(
     name: str, given: dict[str, Any], unknown: InputError
 ) -> tuple[str, dict[str, Any], Law]:
-    """The full name, the full options and the law. The first two key the random stream."""
+    """The distribution's full name, all its options, and its sampler.
+
+    The name and options seed the random numbers.
+    """
     from scipy import stats
 
     name = name.removeprefix(_SCIPY)

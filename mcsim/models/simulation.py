@@ -19,7 +19,8 @@ from mcsim.models.theory import decay_time
 
 MAX_BURN_IN = 2_000_000
 _FORGOTTEN = 1e-6
-# Places in a stream. The sample's errors are at 0, and their past follows.
+# The numbers of the separate parts of a random stream. Part 0 gives the sample's errors, and the
+# next parts give the errors before the sample.
 _FUTURE, _OUTLIERS, OWN_PROCESS, TRANSFORM = 1 << 20, 2 << 20, 4 << 20, 5 << 20
 _FUTURE_STRETCH, _LONGEST_STRETCH = 16, 512
 # This is the jump of `PCG64.jumped`. That method is slow, because it first asks the system for a
@@ -65,7 +66,8 @@ def burn_in(model: Model, errors: Errors) -> int:
 
 
 def _dealt(draws: Array) -> Array:
-    """Independent draws need no transposing: they are dealt out to the lanes as they come."""
+    """Assign independent draws to the series in the order in which they were generated, which
+    avoids a transpose."""
     if len(draws) % WIDEST:
         return to_lanes(draws)
     dealt = swapped(draws.reshape(-1, draws.shape[1], WIDEST // WIDTH, WIDTH))
@@ -83,7 +85,10 @@ def _past_lengths(steps: int) -> list[int]:
 
 @functools.lru_cache(maxsize=4)
 def _in_lanes(models: tuple[Model, ...], error_mean: float) -> tuple[Array, Array, Array, Array]:
-    """The models' polynomials in lanes, their σ and their means. Every stream needs the same."""
+    """The models' lag polynomials, σ and means, arranged for the compiled code.
+
+    Every stream of shocks reuses them.
+    """
     phi, theta = np.array([m.ar for m in models]), np.array([m.ma for m in models])
     scales, levels = np.sqrt([m.sigma2 for m in models]), np.array([m.mean for m in models], float)
     if error_mean:  # Errors that are not centred add to the mean of the series.
@@ -104,13 +109,14 @@ class Shocks:
         self._key = key
         self._kept: dict[int, Array] = {}
         self.memo: dict[Any, Any] = {}
-        """For what a process works out once for the whole stream."""
+        """A cache for values that a process computes once for all these replications."""
 
     def generator(self, place: int) -> Generator:
         return Generator(PCG64(self._key).advance((place + 1) * _JUMP))
 
     def independent(self, label: str) -> "Shocks":
-        """Normal shocks for the same replications, from a stream that is this label's own."""
+        """Normal shocks for the same replications, independent of these and of those with any other
+        label."""
         if (place := ("independent", label)) not in self.memo:
             number = int.from_bytes(hashlib.sha256(label.encode()).digest())
             key = SeedSequence(self._key.entropy, spawn_key=(number,))
@@ -130,7 +136,8 @@ class Shocks:
         return shocks
 
     def _onwards(self, place: int, length: int, blocks: slice) -> Array:
-        """The sample's stretch at this place, and as much of the future as makes up the length."""
+        """The draws for the sample period from this part of the stream, followed by enough future
+        ones to make up the length."""
         stretches, ahead = [self._stretch(place, self.n)[blocks]], length - self.n
         for index in range(-(-ahead // _FUTURE_STRETCH)):
             stretch = self._stretch(place + _FUTURE + index, _FUTURE_STRETCH)
@@ -150,7 +157,8 @@ class Shocks:
         yield from stretches
 
     def path(self, blocks: slice, memory: int, steps: int, length: int) -> Iterator[Array]:
-        """The errors of some blocks in order of time: `_past`, and lastly `length` from time 1."""
+        """The errors of some blocks of series in time order: those before the sample, and then
+        `length` more from time 1."""
         garch = self.errors.law.garch
         past = (
             stretch[blocks]

@@ -166,7 +166,14 @@ _LARGEST_VARIANCE = 1e10
 
 @dataclass(frozen=True)
 class DurbinLevinson:
-    """The best linear predictor from m past values, and the recursion's intermediate results."""
+    """The best linear predictor from m past values, and the recursion's intermediate results.
+
+    Examples
+    --------
+    >>> import mcsim
+    >>> mcsim.ARMA(ar=[0.5]).durbin_levinson(2).pacf.round(6)
+    array([1. , 0.5, 0. ])
+    """
 
     ar: Array
     """φ_m1 … φ_mm."""
@@ -178,7 +185,14 @@ class DurbinLevinson:
 
 @dataclass(frozen=True)
 class Innovations:
-    """Row t is for the prediction from t past values."""
+    """The result of the innovations algorithm. Row t is for the prediction from t past values.
+
+    Examples
+    --------
+    >>> import mcsim
+    >>> mcsim.ARMA(ma=[0.5]).innovations(1).variances.round(6)
+    array([1.25, 1.05])
+    """
 
     coefficients: Array
     """θ_t1, θ_t2, …: the weights of the latest innovations."""
@@ -187,7 +201,14 @@ class Innovations:
 
 @dataclass(frozen=True)
 class Prediction:
-    """Predicted values and their mean squared errors."""
+    """Predicted values and their mean squared errors.
+
+    Examples
+    --------
+    >>> import mcsim
+    >>> mcsim.ARMA(ar=[0.5]).predict([4, 2], horizon=1).values.round(6)
+    array([0., 2., 1.])
+    """
 
     values: Array
     variances: Array
@@ -206,6 +227,10 @@ def durbin_levinson(acov: ArrayLike) -> DurbinLevinson:
     DurbinLevinson
         With the predictor's m coefficients `ar`, and for 0…m past values the partial
         autocorrelations `pacf` and the mean squared errors `variances`.
+
+    See Also
+    --------
+    ARMA.durbin_levinson : The same for the autocovariances of a model.
 
     Examples
     --------

@@ -17,7 +17,10 @@ _SHAPES = "It gets a batch (reps, n), or with batch = false one series"
 
 @dataclass(frozen=True, eq=False)
 class TransformedProcess(WrappingProcess):
-    """The truths, the regressors and the future values stay those of the base process."""
+    """A process whose series a user's function transforms.
+
+    The true parameters, the regressors and the future values stay those of the original process.
+    """
 
     label: str
     base: Process

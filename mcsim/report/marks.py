@@ -211,7 +211,7 @@ def null_hypothesis(data: ReportData, group: StatisticGroup) -> tuple[str, Float
     for a user's code, and for a family other than ARIMA.
     """
     # Imported here, because reading results seldom needs these.
-    from mcsim.statistics.base import Tested
+    from mcsim.statistics.base import TestedModel
     from mcsim.statistics.registry import STATISTICS
 
     design, first = data.design, group.entries[0]
@@ -229,7 +229,7 @@ def null_hypothesis(data: ReportData, group: StatisticGroup) -> tuple[str, Float
                 enumerate(design.errors), enumerate(design.models)
             ):
                 order = fit.order_for(model) if fit else None
-                tested = Tested(
+                tested = TestedModel(
                     model, errors, design.ma_sign, entry.options, order, has_mean, is_consistent
                 )
                 holds[i, j, row, column] = null.holds(tested) if tested.is_described else None

@@ -1,1 +1,1 @@
-"""A user's own series: reading it, fitting it, choosing its order and forecasting it."""
+"""A user's own series: fitting it, choosing its order and forecasting it."""

@@ -9,8 +9,8 @@ from mcsim.estimators.base import Estimated
 from mcsim.estimators.registry import Estimator
 from mcsim.kernels.layout import Array
 from mcsim.series.forecasting import Forecast, parse_horizon
-from mcsim.series.regressors import Regressors, future_regressors
 from mcsim.series.result import Fit
+from mcsim.series.values import Regressors
 
 
 class FitWithSeries(Fit):
@@ -47,10 +47,13 @@ class FitWithSeries(Fit):
         """As for one series, but the arrays have the shape (reps, horizon)."""
         count, horizon = len(self._rows), parse_horizon(horizon)
         if self._regressors and isinstance(regressors, np.ndarray) and regressors.ndim == 3:
-            # A study gives the rows that follow the series, so a shorter forecast takes the first.
+            # A study supplies future regressors for its whole horizon, so a shorter forecast uses
+            # the first rows.
             regressors = regressors[:, :horizon]
         ahead: Any = [regressors] * count
         if self._regressors:
+            from mcsim.series.regressors import future_regressors
+
             values = future_regressors(regressors, self._regressors, horizon, self._metadata)
             ahead = np.broadcast_to(values, (count, *values.shape[-2:]))
         each = [

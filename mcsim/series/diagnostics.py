@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -63,6 +64,10 @@ def dickey_fuller(
         With `statistic`, `pvalue` and `lags`. The p-value is the approximation in MacKinnon
         (1994), with the coefficients that statsmodels tabulates.
 
+    See Also
+    --------
+    kpss : The test whose null hypothesis is stationarity.
+
     Examples
     --------
     >>> import mcsim
@@ -99,6 +104,10 @@ def kpss(x: ArrayLike, lags: int | str | None = "auto", terms: str = "constant")
         Kwiatkowski, Phillips, Schmidt and Shin (1992), which runs from 0.01 to 0.10. So 0.10 means
         "0.10 or more", and is not a rejection at 10%. Likewise 0.01 means "0.01 or less".
 
+    See Also
+    --------
+    dickey_fuller : The test whose null hypothesis is a unit root.
+
     Examples
     --------
     >>> import mcsim
@@ -119,7 +128,7 @@ def kpss(x: ArrayLike, lags: int | str | None = "auto", terms: str = "constant")
 
 
 def status_warnings(
-    model: ARMA, order: Order, status: str, details: Mapping[str, float]
+    model: ARMA, order: Order, status: str, details: Mapping[str, Any]
 ) -> list[str]:
     """Explain a status other than "ok"."""
     if status == "boundary":

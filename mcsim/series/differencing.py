@@ -20,7 +20,7 @@ from mcsim.series.diagnostics import dickey_fuller
 from mcsim.series.values import difference, require_usable
 from mcsim.statistics.base import Test
 from mcsim.statistics.dickey_fuller import LEVEL, MIN_LENGTH
-from mcsim.statistics.differencing import Verdict, choose_d
+from mcsim.statistics.differencing import DifferenceDecision, choose_d
 
 _STRONG_SEASON = 0.64
 _NEIGHBOURING_CYCLES = (-2, -1, 1, 2)
@@ -62,7 +62,7 @@ def seasonal_strength(series: Array, period: int) -> float:
     return max(1 - float(noise / detrended.var()), 0.0) if detrended.std() > 1e-12 else 0.0
 
 
-def _findings(d: int, verdict: Verdict) -> list[str]:
+def _findings(d: int, verdict: DifferenceDecision) -> list[str]:
     findings = []
     if verdict.pvalue is not None:
         pvalue = verdict.pvalue[0]

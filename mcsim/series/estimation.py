@@ -17,10 +17,10 @@ from mcsim.kernels.codes import FAILED, OK
 from mcsim.kernels.lanes import WIDEST, WIDTH
 from mcsim.kernels.layout import Array, blocks_for, empty_lanes
 from mcsim.models.orders import Order
-from mcsim.series.regressors import Regressors
 from mcsim.series.result import Fit
 from mcsim.series.values import (
     Metadata,
+    Regressors,
     constant_differences,
     difference,
     fits_exactly,
@@ -202,7 +202,7 @@ def estimate(
         return sample, _with_exact_fits(found, means)
 
     if jobs > 1:
-        seeds()  # Compute them once here, before the threads start and each would compute them.
+        seeds()  # Draw the seeds before the threads start.
     try:
         with Watch("Fitting", order, "by", estimator.name), one_blas_thread(shares_cores):
             batches = each_of(fit_batch, range(0, len(rows), size), jobs)

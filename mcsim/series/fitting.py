@@ -13,10 +13,9 @@ from mcsim._parallel import count_jobs
 from mcsim.estimators.registry import METHODS, Estimator
 from mcsim.models.orders import Order
 from mcsim.series.estimation import estimate
-from mcsim.series.regressors import prepare_regressors
 from mcsim.series.result import Fit
 from mcsim.series.selection import choose_order
-from mcsim.series.values import prepare
+from mcsim.series.values import RegressorsLike, prepare
 from mcsim.usercode.calling import parameters_of
 
 
@@ -27,7 +26,7 @@ def fit(
     mean: str | None = None,
     *,
     seasonal_order: Sequence[int] | None = None,
-    regressors: Any = None,
+    regressors: RegressorsLike | None = None,
     period: int | None = None,
     missing: str | None = None,
     log: bool | None = None,
@@ -82,6 +81,12 @@ def fit(
     InputError
         If an argument is wrong, or a single series cannot be fitted.
 
+    See Also
+    --------
+    select_order : Choose the order, and see how the others rank.
+    compare : Find the most accurate estimator for a series.
+    read_series : Read a series from a file.
+
     Examples
     --------
     >>> import mcsim
@@ -94,23 +99,31 @@ def fit(
     (500, 1)
     """
     if callable(method):  # If a user's function has an option of one of these names, it gets it.
-        ours = {"seasonal_order": seasonal_order, "period": period, "missing": missing, "log": log}
+        ours: dict[str, Any] = {
+            "seasonal_order": seasonal_order,
+            "period": period,
+            "missing": missing,
+            "log": log,
+        }
         ours["regressors"] = regressors
         for name in ours.keys() & parameters_of(method)[2:]:
             options |= {} if (value := ours.pop(name)) is None else {name: value}
-        seasonal_order, regressors, period, missing, log = (  # type: ignore[assignment]
+        seasonal_order, regressors, period, missing, log = (
             ours.get(name) for name in ("seasonal_order", "regressors", "period", "missing", "log")
         )
     estimator = Estimator.create(method, options)
     missing = missing or "refuse"
     values, metadata = prepare(x, period, missing, log or False)
+    checked = None
     if regressors is not None:
-        values, regressors = prepare_regressors(regressors, x, values, metadata, missing)
+        from mcsim.series.regressors import prepare_regressors
+
+        values, checked = prepare_regressors(regressors, x, values, metadata, missing)
     if order is None:
         if seasonal_order is not None:
             raise InputError("a seasonal_order needs the regular one too, such as order=(0, 1, 1)")
         is_default = method == "ml" and not options
-        selection = choose_order(values, metadata, regressors, "bic", mean, best_only=is_default)
+        selection = choose_order(values, metadata, checked, "bic", mean, best_only=is_default)
         chosen = selection._best_for(estimator)
         if is_default:
             return chosen
@@ -126,7 +139,7 @@ def fit(
         rng,
         metadata=metadata,
         allows_gaps=allows_gaps,
-        regressors=regressors,
+        regressors=checked,
     )
 
 

@@ -1,17 +1,21 @@
 """Forecasts with their intervals: from one fit, or as a mixture of those from several."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from statistics import NormalDist
-from typing import get_args
+from typing import TYPE_CHECKING, get_args
 
 import numpy as np
 
 from mcsim._checks import InputError, choose, convert
 from mcsim.inference.predictive import ForecastInterval, Mixture
-from mcsim.io.timelines import Calendar
 from mcsim.kernels.layout import Array
+
+if TYPE_CHECKING:
+    from mcsim.io.timelines import Calendar
 
 MAX_HORIZON = 10_000
 # A forecast is clearly negative if it is below zero by this share of the series' mean.
@@ -20,7 +24,16 @@ _CLEARLY_NEGATIVE = 0.01
 
 @dataclass(frozen=True)
 class Forecast:
-    """Forecasts for 1, 2, … steps ahead, on the original scale."""
+    """Forecasts for 1, 2, … steps ahead, on the original scale.
+
+    Examples
+    --------
+    >>> import mcsim
+    >>> x = mcsim.ARMA(ar=[0.5]).simulate(200, rng=0)
+    >>> ahead = mcsim.fit(x, order=(1, 0, 0)).forecast(3)
+    >>> ahead.mean.shape, ahead.level
+    ((3,), 0.95)
+    """
 
     mean: Array
     """If logarithms were fitted, this is the median."""
@@ -32,8 +45,14 @@ class Forecast:
     interval: str = "plug-in"
     """Either "plug-in", which takes the estimates as known, or "predictive", which does not."""
 
-    def exponentiated(self) -> "Forecast":
-        """The forecast of a series, from this forecast of its logarithms."""
+    def exponentiated(self) -> Forecast:
+        """The forecast of a series, from this forecast of its logarithms.
+
+        Returns
+        -------
+        Forecast
+            Its `mean` is the median of the lognormal distribution.
+        """
         with np.errstate(over="ignore"):
             median, lower, upper = np.exp([self.mean, self.lower, self.upper])
             se = median * np.sqrt(np.exp(self.se**2) * np.expm1(self.se**2))

@@ -39,6 +39,14 @@ class Intervals(dict[str, tuple[Any, Any]]):
         The confidence level.
     source : str
         What the intervals come from, in words.
+
+    Examples
+    --------
+    >>> import mcsim
+    >>> x = mcsim.ARMA(ar=[0.5]).simulate(200, rng=0)
+    >>> ends = mcsim.fit(x, order=(1, 0, 0)).interval(0.9, "wald")
+    >>> list(ends), ends.method, ends.level
+    (['ar1', 'mean'], 'wald', 0.9)
     """
 
     def __init__(

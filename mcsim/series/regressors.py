@@ -1,4 +1,7 @@
-"""A user's regressors as checked values, with a row for each value of the series or forecast."""
+"""A user's regressors as checked values, with a row for each value of the series or forecast.
+
+This module is imported only when there are regressors, since it loads the readers of dates.
+"""
 
 import warnings
 from collections.abc import Iterator, Mapping
@@ -16,23 +19,13 @@ from mcsim.io.objects import contents_of
 from mcsim.io.series import Series
 from mcsim.io.timelines import DAY, LONGEST_HOLIDAY, Calendar
 from mcsim.kernels.layout import Array
-from mcsim.series.values import Metadata, times_in
+from mcsim.series.values import Metadata, Regressors
 
 _NO_ROW = -1
 _MONTHS_IN = {"months": 1, "quarters": 3, "years": 12}
 
 
-class Regressors(NamedTuple):
-    names: tuple[str, ...]
-    """Their own if they have names, and otherwise x1, x2 and so on."""
-    values: Array
-    """Of shape (n, k), or (reps, n, k) for a batch in which each series has its own.
-
-    A value may be NaN only where the series has a gap.
-    """
-
-
-class _Column(NamedTuple):
+class _GivenRegressor(NamedTuple):
     """One regressor as it was given."""
 
     name: str
@@ -40,6 +33,11 @@ class _Column(NamedTuple):
     values: Any
     """Of shape (rows,) or (reps, rows). They may not be numbers."""
     times: Times | None
+
+
+def _times_in(x: Any, owner: str = "x") -> Times | None:
+    """The times of what `read_series` returns, or of any object whose rows are labelled by them."""
+    return x.times if isinstance(x, Series) else times_of(contents_of(x).levels, owner)
 
 
 def _default_names(count: int) -> tuple[str, ...]:
@@ -57,29 +55,29 @@ def _with_dummies(given: Any, owner: str) -> Array:
         return parse_all(dummy, ".")
 
 
-def _columns_of(given: Any) -> list[_Column]:
+def _columns_of(given: Any) -> list[_GivenRegressor]:
     contents = contents_of(given, as_table=True)
     times = times_of(contents.levels, "the regressors")
     if isinstance(given, Mapping) and times is None:  # Each entry may have dates of its own.
         return [
-            _Column(name, column, times_in(column, f'the regressor "{name}"'))
+            _GivenRegressor(name, column, _times_in(column, f'the regressor "{name}"'))
             for name, column in contents.columns
         ]
     if contents.is_table:
-        return [_Column(name, column, times) for name, column in contents.columns]
+        return [_GivenRegressor(name, column, times) for name, column in contents.columns]
     name, held = contents.columns[0]
     owner = f'the regressor "{name}"' if name else "the regressors"
     values = _with_dummies(held, owner)
     if values.ndim == 1:
-        return [_Column(name, values, given.times if isinstance(given, Series) else times)]
+        return [_GivenRegressor(name, values, given.times if isinstance(given, Series) else times)]
     if values.ndim not in (2, 3):
         raise InputError(
             f"the regressors must have the shape (n,), (n, k) or (reps, n, k), not {values.shape}"
         )
-    return [_Column("", column, times) for column in np.moveaxis(values, -1, 0)]
+    return [_GivenRegressor("", column, times) for column in np.moveaxis(values, -1, 0)]
 
 
-def _named(columns: list[_Column]) -> list[_Column]:
+def _named(columns: list[_GivenRegressor]) -> list[_GivenRegressor]:
     defaults = _default_names(len(columns))
     names = [column.name or default for column, default in zip(columns, defaults, strict=True)]
     if repeated := next((name for name in names if names.count(name) > 1), None):
@@ -87,7 +85,7 @@ def _named(columns: list[_Column]) -> list[_Column]:
     return [column._replace(name=name) for column, name in zip(columns, names, strict=True)]
 
 
-def _numbers(column: _Column) -> Array:
+def _numbers(column: _GivenRegressor) -> Array:
     try:
         values = np.atleast_1d(_with_dummies(column.values, f'the regressor "{column.name}"'))
     except InputError:
@@ -113,7 +111,8 @@ def _are_comparable(wanted: Times | None, held: Times | None) -> bool:
 
 
 def _keys(wanted: Times, held: Times, calendar: Calendar | None) -> Iterator[list[NDArray[Any]]]:
-    """Both sets of times at each precision at which they may agree, the finest first.
+    """Both sets of times, rounded to each unit in which they might match, with the finest unit
+    first.
 
     A month may be dated by its first day in one source, and by its last in another.
     """
@@ -134,7 +133,9 @@ def _keys(wanted: Times, held: Times, calendar: Calendar | None) -> Iterator[lis
             yield [dates.local.astype("M8[M]").astype(np.int64) // months for dates in both]
 
 
-def _rows_at(wanted: Times, column: _Column, calendar: Calendar | None, purpose: str) -> Rows:
+def _rows_at(
+    wanted: Times, column: _GivenRegressor, calendar: Calendar | None, purpose: str
+) -> Rows:
     """The row of a regressor for each of the wanted times."""
     held, problem = column.times, ""
     assert held is not None
@@ -157,7 +158,9 @@ def _rows_at(wanted: Times, column: _Column, calendar: Calendar | None, purpose:
     )
 
 
-def _checked(column: _Column, numbers: Array, rows: Rows, optional: Any, if_missing: str) -> Array:
+def _checked(
+    column: _GivenRegressor, numbers: Array, rows: Rows, optional: Any, if_missing: str
+) -> Array:
     """The values in the given rows. Those that are `optional` may be missing."""
     is_whole = np.array_equal(rows, np.arange(numbers.shape[-1]))
     values = numbers if is_whole else np.where(rows == _NO_ROW, np.nan, numbers[..., rows])
@@ -199,7 +202,10 @@ def _require_same_order(x: Any, regressors: Any) -> None:
 
 
 def _rows_by_position(name: str, length: int, n: int, given_rows: Rows, count: int) -> Rows:
-    """Follow the series' own rows, of which `given_rows` has one for each fitted value."""
+    """Match a regressor to the series by position.
+
+    `given_rows` has the original row of each fitted value.
+    """
     is_given = given_rows != _NO_ROW
     if length == np.count_nonzero(is_given):
         return given_rows
@@ -229,7 +235,7 @@ def prepare_regressors(
     columns, n = _named(_columns_of(regressors)), values.shape[-1]
     if not columns:
         raise InputError("the regressors have no columns of numbers")
-    times = times_in(x)
+    times = _times_in(x)
     # `places` says where each of the series' times is among the fitted values.
     places = times.timeline.places if times and len(times.rows) < n else np.arange(n)
     is_skipped, given_rows = np.ones(n, bool), np.arange(n)
@@ -265,7 +271,7 @@ def prepare_regressors(
     return values, Regressors(names, table)
 
 
-def _future_columns(ahead: Any, names: tuple[str, ...], horizon: int) -> list[_Column]:
+def _future_columns(ahead: Any, names: tuple[str, ...], horizon: int) -> list[_GivenRegressor]:
     """The columns of `ahead` that stand for the fitted regressors, in their order."""
     if getattr(ahead, "ndim", 0) == 1 and hasattr(ahead, "iloc") and set(names) <= set(ahead.index):
         ahead = dict(ahead)  # It is one row of a DataFrame.
@@ -273,7 +279,9 @@ def _future_columns(ahead: Any, names: tuple[str, ...], horizon: int) -> list[_C
     if horizon == 1 and len(columns) == 1 < len(names) and not columns[0].name:
         row = np.ravel(columns[0].values)
         columns = (
-            [_Column("", [value], None) for value in row] if len(row) == len(names) else columns
+            [_GivenRegressor("", [value], None) for value in row]
+            if len(row) == len(names)
+            else columns
         )
     given = [column.name for column in columns]
     if any(given) and (names != _default_names(len(names)) or set(names) <= set(given)):
@@ -300,7 +308,9 @@ def _trading_days(held: Times, calendar: Calendar, horizon: int) -> Rows | None:
     return held.rows[later] if len(later) == horizon and is_sound else None
 
 
-def _future_rows(column: _Column, length: int, horizon: int, calendar: Calendar | None) -> Rows:
+def _future_rows(
+    column: _GivenRegressor, length: int, horizon: int, calendar: Calendar | None
+) -> Rows:
     held = column.times
     wanted = of_text(calendar.following(horizon)) if calendar and held else None
     if calendar and held and wanted and _are_comparable(wanted, held):

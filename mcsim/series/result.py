@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mcsim._checks import InputError, Probability, convert
 from mcsim._parallel import count_jobs
@@ -21,7 +22,7 @@ from mcsim.inference.standard_errors import StandardErrors, kind_of_errors, stan
 from mcsim.kernels.codes import STATUS_NAMES
 from mcsim.kernels.layout import Array
 from mcsim.models.arma import ARMA
-from mcsim.models.orders import Order
+from mcsim.models.orders import Order, Season
 from mcsim.models.theory import Prediction
 from mcsim.series import diagnostics, summary
 from mcsim.series.forecasting import (
@@ -33,8 +34,7 @@ from mcsim.series.forecasting import (
     predictive_forecast,
 )
 from mcsim.series.intervals import Intervals, default_method, ends_of_batches
-from mcsim.series.regressors import Regressors, future_regressors
-from mcsim.series.values import Metadata, interpolate_gaps
+from mcsim.series.values import Metadata, Regressors, RegressorsLike, interpolate_gaps
 from mcsim.statistics.base import Test
 from mcsim.statistics.ljung_box import ljung_box_of_one
 from mcsim.statistics.order import information_criterion
@@ -85,6 +85,11 @@ class Fit:
     (3,)
     """
 
+    order: Order
+    seasonal_order: Season
+    method: str
+    regressor_names: tuple[str, ...]
+
     def __init__(
         self,
         batches: list[tuple[Sample, Estimates]],
@@ -111,7 +116,10 @@ class Fit:
         return values[0].item() if values.ndim == 1 else values[0]
 
     def _collect_optional(self, pick: Callable[[Estimates], Array | None]) -> Any:
-        """The same for an output that a method need not give, or None if it gave none."""
+        """Join the batches' values of an output that a method need not give.
+
+        Returns None if it gave none.
+        """
         example = next((v for _, found in self._batches if (v := pick(found)) is not None), None)
         if example is None:
             return None
@@ -161,7 +169,7 @@ class Fit:
         return self.order.split(self.coefficients)[3]
 
     @cached_property
-    def mean(self) -> Any:
+    def mean(self) -> float | Array:
         """The mean of the differenced series. With regressors, it is the constant term."""
         return self._collect(lambda _, found: found.mean)
 
@@ -176,7 +184,7 @@ class Fit:
         return [*self.order.names, *(f"beta_{name}" for name in self.regressor_names), "mean"]
 
     @cached_property
-    def sigma2(self) -> Any:
+    def sigma2(self) -> float | Array:
         """The method's estimate of σ²; for a user's function, the one that maximises `loglik`."""
 
         def given_or_best(sample: Sample, found: Estimates) -> Array:
@@ -188,17 +196,17 @@ class Fit:
         return self._collect(given_or_best)
 
     @cached_property
-    def iterations(self) -> Any:
+    def iterations(self) -> int | NDArray[np.int32] | None:
         """The number of iterations that the method took."""
         return self._collect_optional(lambda found: found.iterations)
 
     @cached_property
-    def status(self) -> Any:
+    def status(self) -> str | NDArray[np.str_]:
         """One of "ok", "boundary", "max_iter" or "failed"."""
         return self._collect(lambda _, found: np.array(STATUS_NAMES)[found.status])
 
     @cached_property
-    def details(self) -> dict[str, Any]:
+    def details(self) -> dict[str, float | Array]:
         """What else the method found, by name, such as the `df` of "ml-t"."""
         example = self._batches[0][1].details
         names = () if example is None else example.dtype.names
@@ -249,7 +257,7 @@ class Fit:
         return found.standardised_sigma2 == 0
 
     @cached_property
-    def loglik(self) -> Any:
+    def loglik(self) -> float | Array:
         """The exact Gaussian log-likelihood at the estimates; −inf if they are not stationary."""
 
         def at_estimates(sample: Sample, found: Estimates) -> Array:
@@ -258,23 +266,23 @@ class Fit:
 
         return self._collect(at_estimates)
 
-    def _criterion(self, name: str) -> Any:
+    def _criterion(self, name: str) -> float | Array:
         model = self.order, self._mean_rule, self._observed, len(self.regressor_names)
         value = information_criterion(name, self.loglik, *model)
         return value if self._series is None else float(value)
 
     @property
-    def aic(self) -> Any:
+    def aic(self) -> float | Array:
         """Akaike's criterion. Like `aicc` and `bic`, it counts σ², any mean and any β."""
         return self._criterion("aic")
 
     @property
-    def aicc(self) -> Any:
+    def aicc(self) -> float | Array:
         """The AIC, corrected for a short series."""
         return self._criterion("aicc")
 
     @property
-    def bic(self) -> Any:
+    def bic(self) -> float | Array:
         """Schwarz's criterion."""
         return self._criterion("bic")
 
@@ -299,6 +307,17 @@ class Fit:
             With `ar`, `ma`, `sar`, `sma`, `mean`, `beta` and `kind`. The bootstrap is not run for a
             batch, or for an estimate on the boundary. Then only the linear part of a regression
             gets standard errors.
+
+        See Also
+        --------
+        Fit.interval : Confidence intervals, which need not be symmetric.
+
+        Examples
+        --------
+        >>> import mcsim
+        >>> x = mcsim.ARMA(ar=[0.5]).simulate(200, rng=0)
+        >>> mcsim.fit(x, order=(1, 0, 0)).standard_errors("expected").ar.round(2)
+        array([0.06])
         """
         order, estimator, has_mean = self.order, self._estimator, self._mean_rule != "zero"
         if not information and (given := self._collect_optional(lambda e: e.se)) is not None:
@@ -320,7 +339,7 @@ class Fit:
         level: float = 0.95,
         method: str | None = None,
         *,
-        rng: Any = 0,
+        rng: int | np.random.Generator | None = 0,
         draws: int | None = None,
         jobs: int | None = None,
     ) -> Intervals:
@@ -332,6 +351,7 @@ class Fit:
             The confidence level.
         method : {"wald", "profile", "calibrated", "bootstrap", "posterior"}, optional
             The default is the best method for this estimator that takes about a second or less.
+            An estimator that was added to mcsim may have intervals with other names.
         rng : int or Generator
             The seed or generator for "calibrated" and "bootstrap". The default gives the same
             result every time.
@@ -342,10 +362,22 @@ class Fit:
 
         Returns
         -------
-        dict
-            The ends (lower, upper) for each parameter's name, such as "ar1". The ends are arrays
-            for a batch, and NaN where there is no interval. The attribute `method` says which was
-            used.
+        Intervals
+            A dictionary of the ends (lower, upper) by each parameter's name, such as "ar1". The
+            ends are arrays for a batch, and NaN where there is no interval. The attribute `method`
+            says which was used.
+
+        See Also
+        --------
+        Fit.standard_errors : The standard errors on which "wald" rests.
+
+        Examples
+        --------
+        >>> import mcsim
+        >>> x = mcsim.ARMA(ar=[0.5]).simulate(200, rng=0)
+        >>> lower, upper = mcsim.fit(x, order=(1, 0, 0)).interval(0.99, "profile")["ar1"]
+        >>> lower < 0.5 < upper
+        True
         """
         level, draws = convert(level, Probability, "level"), convert(draws, int | None, "draws")
         estimator, order, is_single = self._estimator, self.order, self._series is not None
@@ -387,7 +419,8 @@ class Fit:
         is_compiled = self._series is None or prediction.needs_kalman(self._estimated)
         if is_compiled or not self.model.is_stationary:
             return self._collect(of_batch)
-        # `compare` keys its random streams on these values, so even their rounding must stay.
+        # `compare` derives its random seeds from these residuals, so a change in their last digit
+        # would change its results.
         steps = self._differenced
         predicted = self.model.predict(steps, 0)
         return (steps - predicted.values) * np.sqrt(self.sigma2 / predicted.variances)
@@ -442,13 +475,14 @@ class Fit:
                 f"sigma2 is {self.sigma2}: the model fits exactly, or the values are too large or "
                 "too small to square and need rescaling"
             )
-        return ARMA(
-            self.ar, self.ma, self.sigma2, self.mean, self.sar, self.sma, self.order.season.period
-        )
+        sigma2, mean = float(self.sigma2), float(self.mean)
+        return ARMA(self.ar, self.ma, sigma2, mean, self.sar, self.sma, self.order.season.period)
 
     def _ahead(self, regressors: Any, horizon: int) -> Array | None:
         """The checked future values of the regressors, in the shape (1, horizon, k)."""
         if self._regressors:
+            from mcsim.series.regressors import future_regressors
+
             return future_regressors(regressors, self._regressors, horizon, self._metadata)[None]
         if regressors is not None:
             raise InputError("the model has no regressors, so a forecast takes none")
@@ -481,7 +515,7 @@ class Fit:
         level: float = 0.95,
         interval: str = "plug-in",
         *,
-        regressors: Any = None,
+        regressors: RegressorsLike | None = None,
     ) -> Forecast:
         """Exact finite-sample forecasts on the original scale.
 
@@ -502,6 +536,17 @@ class Fit:
         -------
         Forecast
             With the arrays `mean`, `se`, `lower` and `upper`, and the `dates` of a dated series.
+
+        See Also
+        --------
+        Selection.forecast : Forecasts that can also allow for the uncertainty of the order.
+
+        Examples
+        --------
+        >>> import mcsim
+        >>> x = mcsim.ARMA(ar=[0.5]).simulate(200, rng=0)
+        >>> mcsim.fit(x, order=(1, 0, 0)).forecast(12, level=0.8).upper.shape
+        (12,)
         """
         interval = parse_interval(interval)
         forecast = self._plug_in_forecast(horizon, level, regressors)
@@ -551,6 +596,13 @@ class Fit:
         -------
         Test
             With `statistic`, `pvalue` and `lags`.
+
+        Examples
+        --------
+        >>> import mcsim
+        >>> x = mcsim.ARMA(ar=[0.5]).simulate(200, rng=0)
+        >>> mcsim.fit(x, order=(1, 0, 0)).ljung_box().lags
+        10
         """
         if self._is_exact:
             raise InputError("the model fits exactly, so there are no residuals to test")
@@ -563,14 +615,14 @@ class Fit:
             return ["The model fits exactly, so its forecasts allow for no error."]
         model, order = self.model, self.order
         steps = order.differences.of(interpolate_gaps(self._unexplained, order.season.period))
-        found = diagnostics.status_warnings(model, order, self.status, self.details)
+        found = diagnostics.status_warnings(model, order, str(self.status), self.details)
         found += diagnostics.root_warnings(model)
         found += diagnostics.trend_warnings(steps, order, self._mean_rule)
         if model.is_stationary and self.n > order.size + 3:
             test, period = self.ljung_box(), self._metadata.period
             found += diagnostics.residual_warnings(test, self.residuals, order, period)
         if self._estimator.robust_scale:
-            found += diagnostics.robust_scale_warnings(self.residuals, self.sigma2)
+            found += diagnostics.robust_scale_warnings(self.residuals, model.sigma2)
         if self._estimator.exploits_ties:
             found += diagnostics.tie_warnings(steps)
         if self._regressors:
@@ -587,7 +639,8 @@ class Fit:
             columns = dict(zip([*self._names[:-1], "sigma2"], estimates.T, strict=True))
             return summary.batch_summary(order, method, self.n, self.status, columns)
         missing = int(np.isnan(self._series).sum())
-        heading = summary.heading(order, method, self.n, missing, self.status, self.iterations)
+        iterations = None if self.iterations is None else int(self.iterations)
+        heading = summary.heading(order, method, self.n, missing, str(self.status), iterations)
         if self._is_exact:
             exact = f"The fit is exact: every difference is {self.mean:.15g}, and sigma2 is 0."
             return f"{heading}\n\n{exact}"
@@ -599,10 +652,11 @@ class Fit:
             errors, kind, test = self._errors, self.se.kind, self.ljung_box()
         rows = list(zip(self._names, self._estimated.found.parameters[0], errors, strict=True))
         beta = dict(zip(self.regressor_names, self.beta, strict=True))
+        loglik, aic, aicc, bic = map(float, (self.loglik, self.aic, self.aicc, self.bic))
         sections = [
             heading,
             summary.equation(order, model, beta, is_log=self._metadata.is_log),
             summary.estimate_table(rows, model, kind, self.details, intervals),
-            summary.goodness_of_fit(model, self.loglik, self.aic, self.aicc, self.bic, test),
+            summary.goodness_of_fit(model, loglik, aic, aicc, bic, test),
         ]
         return "\n\n".join(sections)

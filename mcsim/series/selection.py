@@ -35,9 +35,16 @@ from mcsim.series.forecasting import (
     parse_interval,
     predictive_forecast,
 )
-from mcsim.series.regressors import Regressors, prepare_regressors
 from mcsim.series.result import Fit
-from mcsim.series.values import Metadata, gap_problem, interpolate_gaps, prepare, require_usable
+from mcsim.series.values import (
+    Metadata,
+    Regressors,
+    RegressorsLike,
+    gap_problem,
+    interpolate_gaps,
+    prepare,
+    require_usable,
+)
 from mcsim.statistics.base import Test
 from mcsim.statistics.order import OrderSearch, orders_up_to
 
@@ -71,6 +78,13 @@ class Selection:
         ten values are left. Any seasonal difference is taken first. There are none if d was given.
     reasons : list of str
         Why the differences and any drift were chosen.
+
+    Examples
+    --------
+    >>> import mcsim
+    >>> x = mcsim.ARMA(ar=[0.5]).simulate(200, rng=0)
+    >>> mcsim.select_order(x, d=0, max_p=2, max_q=0).best.order
+    Order(p=1, d=0, q=0)
     """
 
     fits: list[Fit]
@@ -89,7 +103,7 @@ class Selection:
         level: float = 0.95,
         interval: str = "plug-in",
         *,
-        regressors: Any = None,
+        regressors: RegressorsLike | None = None,
     ) -> Forecast:
         """The best fit's forecast or, where there are `weights`, the mixture of every fit's.
 
@@ -103,6 +117,7 @@ class Selection:
         Returns
         -------
         Forecast
+            With the arrays `mean`, `se`, `lower` and `upper`.
         """
         if not self.weights:
             return self.best.forecast(horizon, level, interval, regressors=regressors)
@@ -160,7 +175,10 @@ class Selection:
 
     @property
     def _names(self) -> list[str]:
-        """The names of the first few fits, and then a blank for the heading, all of one width."""
+        """The row labels of the printed table, padded to one width.
+
+        The last is a blank for the heading.
+        """
         names = [*map(_name, self.fits[:_ORDERS_SHOWN]), ""]
         return [f"  {name:{max(14, *map(len, names))}}" for name in names]
 
@@ -220,7 +238,8 @@ class _Given(NamedTuple):
     regressors: Regressors | None
 
     def white_noise(self, order: Order, mean: str | None) -> Fit:
-        """This fit settles a default rule for the mean, and refuses what no order could fit."""
+        """Fit white noise. That decides how the mean is treated by default, and refuses a series
+        that no order could fit."""
         ml, order = Estimator.create("ml"), order._replace(p=0, q=0)
         return estimate(self.series, order, ml, mean, allows_gaps=True, regressors=self.regressors)
 
@@ -286,7 +305,7 @@ def _weighted_fits(best: Fit, largest: Order) -> tuple[list[Fit], dict[Order, fl
         batches = [(sample, bayes(sample, order))]
         fits.append(Fit(batches, order, bayes, best._mean_rule, *kept))
         if order.size:
-            log_marginals.append(fits[-1].details["log_marginal_likelihood"])
+            log_marginals.append(float(fits[-1].details["log_marginal_likelihood"]))
         else:
             log_marginals.append(log_marginal_of_noise(fitted)[0])
     weights = np.nan_to_num(np.exp(np.array(log_marginals) - np.nanmax(log_marginals)))
@@ -372,7 +391,7 @@ def select_order(
     max_q: int | None = None,
     criterion: str = "bic",
     mean: str | None = None,
-    regressors: Any = None,
+    regressors: RegressorsLike | None = None,
     period: int | None = None,
     missing: str = "refuse",
     log: bool = False,
@@ -410,6 +429,11 @@ def select_order(
     Selection
         With the `best` fit, all the `fits` in order, and the `unit_root_tests`.
 
+    See Also
+    --------
+    fit : Fit one order, by any estimator.
+    dickey_fuller, kpss : The tests that choose the differences.
+
     Examples
     --------
     >>> import mcsim
@@ -421,6 +445,9 @@ def select_order(
     if series.ndim != 1:
         raise InputError("choosing an order takes one series, not a batch")
     d = convert(d, Whole | None, "d")
+    checked = None
     if regressors is not None:
-        series, regressors = prepare_regressors(regressors, x, series, metadata, missing)
-    return choose_order(series, metadata, regressors, criterion, mean, d, max_p, max_q)
+        from mcsim.series.regressors import prepare_regressors
+
+        series, checked = prepare_regressors(regressors, x, series, metadata, missing)
+    return choose_order(series, metadata, checked, criterion, mean, d, max_p, max_q)

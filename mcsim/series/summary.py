@@ -129,7 +129,7 @@ def estimate_table(
     rows: list[tuple[str, float, float]],
     model: ARMA,
     kind: str | None,
-    details: Mapping[str, float],
+    details: Mapping[str, Any],
     intervals: Intervals | None = None,
 ) -> str:
     """Each row has a name, an estimate and its standard error. The last is that of the mean."""

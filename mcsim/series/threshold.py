@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from mcsim._checks import bind_options, convert
 from mcsim.estimators.methods.threshold import regime_order, threshold_ls
 from mcsim.kernels.codes import STATUS_NAMES
+from mcsim.kernels.layout import Array
 from mcsim.models.orders import NO_DIFFERENCES, Order
 from mcsim.models.threshold import Delay, Form, Transition
 from mcsim.series.values import as_series, require_usable
@@ -52,20 +53,20 @@ class ThresholdFit:
     """
 
     model: str
-    parameters: dict[str, Any]
-    rss: Any
-    sigma2: Any
+    parameters: dict[str, float | Array]
+    rss: float | Array
+    sigma2: float | Array
     terms: int
-    status: Any
-    reason: Any
-    iterations: Any
+    status: str | NDArray[np.str_]
+    reason: str | NDArray[np.str_]
+    iterations: int | NDArray[np.int32]
 
     def __repr__(self) -> str:
-        if np.ndim(self.rss):
+        if isinstance(self.rss, np.ndarray):
             return f"<ThresholdFit of {len(self.rss):,} series: {self.model}>"
         numbers = self.parameters | {"rss": self.rss, "sigma2": self.sigma2}
         rows = [f"  {name:16}{value:>12.6g}" for name, value in numbers.items()]
-        ending = ": ".join(filter(None, ["Status", self.status, self.reason]))
+        ending = ": ".join(filter(None, ["Status", str(self.status), str(self.reason)]))
         return "\n".join([f"{self.model}, from {self.terms:,} residuals", *rows, ending])
 
 
@@ -106,6 +107,10 @@ def fit_threshold(
     ------
     InputError
         If an argument is wrong, or a single series is too short, constant or not finite.
+
+    See Also
+    --------
+    fit : Fit a linear model.
 
     Examples
     --------

@@ -1,23 +1,29 @@
 """A user's data as rows of doubles: checking them, differencing them and handling gaps."""
 
+from __future__ import annotations
+
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from mcsim._checks import MAX_LENGTH, InputError, choose, convert, real_array
 from mcsim.estimators.base import Gapped, Sample
 from mcsim.estimators.prediction import white_noise_innovations
 from mcsim.io.codes import find_code
-from mcsim.io.hints import MISSING_RULES
-from mcsim.io.indexed import Times, in_index_order, times_of
-from mcsim.io.objects import contents_of
-from mcsim.io.series import Series
-from mcsim.io.timelines import Calendar
+from mcsim.io.options import MISSING_RULES
 from mcsim.kernels.layout import Array, to_lanes
 from mcsim.models.orders import Differences, Order, parse_period
+
+if TYPE_CHECKING:
+    from mcsim.io.series import Series
+    from mcsim.io.timelines import Calendar
+
+# Regressors as a user gives them: an array, a data frame, or columns by name.
+RegressorsLike = ArrayLike | Mapping[str, ArrayLike]
 
 # A series with gaps needs this many observations beyond one for each coefficient.
 _SPARE_OBSERVATIONS = 3
@@ -39,10 +45,20 @@ class Metadata:
     is_log: bool = False
     """Whether the values that are fitted are the logarithms of the user's."""
     warnings: tuple[str, ...] = ()
-    """Those that arose while the order was chosen."""
+    """The warnings that arose while the order was chosen."""
 
     def on_original_scale(self, values: Array) -> Array:
         return np.exp(values) if self.is_log else values
+
+
+class Regressors(NamedTuple):
+    names: tuple[str, ...]
+    """Their own if they have names, and otherwise x1, x2 and so on."""
+    values: Array
+    """Of shape (n, k), or (reps, n, k) for a batch in which each series has its own.
+
+    A value may be NaN only where the series has a gap.
+    """
 
 
 def prepare(x: Any, period: int | None, missing: str, log: bool) -> tuple[Array, Metadata]:
@@ -69,14 +85,23 @@ def as_series(x: Any, missing: str = "refuse") -> Array:
     return _values_and_calendar(x, missing)[0]
 
 
-def times_in(x: Any, owner: str = "x") -> Times | None:
-    """The times of what `read_series` returns, or of any object whose rows are labelled by them."""
-    return x.times if isinstance(x, Series) else times_of(contents_of(x).levels, owner)
+def _columns_and_levels(x: Any) -> tuple[list[tuple[str, Any]], list[Any], bool, Series | None]:
+    """The columns of x, its row labels, whether it names its time axis, and x if it is from a file.
+
+    A plain array has none of the last three, so the readers of files and dates are not loaded.
+    """
+    if isinstance(x, list | tuple) or (isinstance(x, np.ndarray) and not x.dtype.names):
+        return [("", x)], [], False, None
+    from mcsim.io.objects import contents_of
+    from mcsim.io.series import Series
+
+    columns, levels, _, knows_time_axis = contents_of(x)
+    return columns, levels, knows_time_axis, x if isinstance(x, Series) else None
 
 
 def _values_and_calendar(x: Any, missing: str) -> tuple[Array, Calendar | None]:
     missing = choose(missing, MISSING_RULES, "rule for missing values")
-    columns, levels, _, knows_time_axis = contents_of(x)
+    columns, levels, knows_time_axis, from_file = _columns_and_levels(x)
     if len(columns) != 1:
         raise InputError(
             f"x is a table of {len(columns)} columns: pass one of them, or an array with a series "
@@ -87,12 +112,17 @@ def _values_and_calendar(x: Any, missing: str) -> tuple[Array, Calendar | None]:
         raise InputError(f"x must be a series (n,) or a batch (reps, n), not shape {values.shape}")
     if values.shape[-1] > MAX_LENGTH:
         raise InputError(f"n = {values.shape[-1]:,} is past the limit of {MAX_LENGTH:,}")
-    calendar = x.calendar if isinstance(x, Series) else None
-    # The reader of files has already asked its user about any codes.
-    if not isinstance(x, Series) and (finding := find_code(values)):
+    calendar = None if from_file is None else from_file.calendar
+    # `read_series` has already checked a file for codes such as −99 that stand for a missing value.
+    if from_file is None and (finding := find_code(values)):
         advice = 'If so, replace it with NaN, and fit around it with missing="allow"'
         warnings.warn(f"{finding}. {advice}.", stacklevel=4)
-    if levels and values.shape[-1] > 1 and (times := times_of(levels)):
+    times = None
+    if levels and values.shape[-1] > 1:
+        from mcsim.io.indexed import in_index_order, times_of
+
+        times = times_of(levels)
+    if times:
         values, calendar = in_index_order(values, times, missing), times.calendar()
     elif values.ndim == 2 and not knows_time_axis and (sign := _sign_of_transposition(values)):
         warnings.warn(
@@ -262,7 +292,8 @@ def sample_with_gaps(rows: Array, order: Order, mean: str) -> Sample:
         origin = filled[:, :1] if differences.lost else 0.0
         drift = np.outer(sample.centre, differences.summed(np.ones(rows.shape[1])))
         levels = (rows - origin - drift) / sample.scale[:, None]
-    # The filter still runs on a row that has failed, so that row gets harmless values.
+    # The Kalman filter is run even on a series that cannot be fitted, so give it finite dummy
+    # values.
     levels[np.isnan(sample.scale)] = np.arange(rows.shape[1]) % 3
     observed = np.count_nonzero(~np.isnan(levels), axis=1) - differences.lost
     return sample.but(gapped=Gapped(to_lanes(levels), differences, observed))

@@ -1,1 +1,1 @@
-"""Procedures other than estimators, a file each."""
+"""The tests and other statistics that a study can compute, with a file for each kind."""

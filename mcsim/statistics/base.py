@@ -26,22 +26,23 @@ class SimulatedSeries(Protocol):
     n: int
     d: int
     season: Season
-    """Like `d`, as the process is written."""
+    """The seasonal order of the model that generated the series."""
 
     def sample(self, mean: str, differences: Differences = NO_DIFFERENCES) -> Sample:
-        """Their differences, as an estimator with this rule for the mean sees them."""
+        """The differenced and standardised series, with the mean treated as `mean` says."""
 
     def rows(self) -> Array:
         """The series as they are observed, with NaN for any gaps."""
 
     def sample_to_fit(self, mean: str, order: Order) -> Sample:
-        """The same with any gaps and regressors, as an estimator of this order is given it."""
+        """The sample that an estimator of this order is given, including any gaps and
+        regressors."""
 
     def future_regressors(self, horizon: int) -> Array | None:
         """(count or 1, horizon, k), or None if the model has no regressors."""
 
     def future(self, horizon: int, differences: Differences) -> Array:
-        """Rows of the differences that come next."""
+        """The future values of each differenced series, in a row for each."""
 
     def true_orders(self, d: int) -> Array | None:
         """Rows of the p and q of the d-th differences; NaN if those are no stationary ARMA, and
@@ -56,14 +57,14 @@ def _counts(size: float | None) -> bool:
     return bool(size) and not is_almost_zero("size", size)
 
 
-class Tested(NamedTuple):
+class TestedModel(NamedTuple):
     """What a test is applied to: an ARIMA model with built-in errors, and perhaps a fit of it."""
 
     model: ModelEntry
     errors: ErrorsEntry
     ma_sign: float
     options: dict[str, Any]
-    """The test's."""
+    """The options that the study gives to the test."""
     fitted: Order | None = None
     fit_has_mean: bool = True
     fit_is_consistent: bool = True
@@ -107,10 +108,10 @@ class Null(NamedTuple):
     """The null hypothesis of a test."""
 
     name: str
-    """Manifests store it, so it must not change."""
+    """This name is stored with a study's results, so it must not change."""
     wording: str
     """It completes "the null hypothesis of …"."""
-    holds: Callable[[Tested], bool | None]
+    holds: Callable[[TestedModel], bool | None]
     """The answer is None where the model does not settle it, or lies outside what the test assumes
     under both of its hypotheses. A rejection rate is then neither a size nor a power."""
 
@@ -118,12 +119,19 @@ class Null(NamedTuple):
 class Fits(NamedTuple):
     own: Estimated
     every: Callable[[], list[Estimated]]
-    """Those of all the study's estimators."""
+    """A function that returns the fits of all the study's estimators to the same series."""
 
 
 @dataclass(frozen=True)
 class Test:
-    """A test's statistic, its p-value, and the lags that it used."""
+    """A test's statistic, its p-value, and the lags that it used.
+
+    Examples
+    --------
+    >>> import mcsim
+    >>> mcsim.kpss(mcsim.ARMA().simulate(500, rng=1), lags=4).lags
+    4
+    """
 
     statistic: float
     pvalue: float

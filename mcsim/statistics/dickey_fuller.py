@@ -26,7 +26,7 @@ from mcsim.kernels.arma import preliminary
 from mcsim.kernels.layout import Array, empty_lanes
 from mcsim.kernels.math.linear_algebra import ROWS_AT_ONCE
 from mcsim.models.lowest_terms import roots_at_one
-from mcsim.statistics.base import Null, SimulatedSeries, Tested, Values
+from mcsim.statistics.base import Null, SimulatedSeries, TestedModel, Values
 
 MIN_LENGTH = 10
 LEVEL = 0.05  # The level of the tests that choose d.
@@ -41,7 +41,8 @@ LagCount = Annotated[int, Meta(ge=0, le=1000)]
 
 
 class _Surface(NamedTuple):
-    """The p-value is Φ of a polynomial in τ, one below `joint` and another above it."""
+    """MacKinnon's approximation. The p-value is the normal distribution function of a polynomial in
+    the statistic τ, with one polynomial below `joint` and another above it."""
 
     lowest: float
     joint: float
@@ -133,7 +134,7 @@ def dickey_fuller(
     return dickey_fuller_of(series.sample(mean_rule(terms)), lags, terms, criterion)
 
 
-def _has_a_unit_root(tested: Tested) -> bool | None:
+def _has_a_unit_root(tested: TestedModel) -> bool | None:
     parts, degree = tested.parts(), tested.trend_degree()
     if any(roots_at_one(part.common) for part in parts):  # The first shock remains as a level.
         degree = max(degree, 0)

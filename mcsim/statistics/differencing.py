@@ -25,12 +25,12 @@ from mcsim.statistics.kpss import CRITICAL_VALUES, kpss_statistics
 _SECOND_DIFFERENCE_LEVEL = 0.01
 
 
-class Verdict(NamedTuple):
+class DifferenceDecision(NamedTuple):
     """Whether each series needs another difference, and why. A test that was not made is None."""
 
     needs_difference: Any
     pvalue: Array | None
-    """That of the Dickey-Fuller test."""
+    """The p-value of the Dickey-Fuller test."""
     kpss: Array | None = None
     kpss_limit: float = math.inf
     has_trend: Any = False
@@ -50,7 +50,7 @@ def _has_trend(sample: Sample) -> Any:
     return np.abs(steps.mean(axis=1)) > stdtrit(count - 1, 1 - LEVEL / 2) * se
 
 
-def _first_difference(sample: Sample, *, with_kpss: bool) -> Verdict:
+def _first_difference(sample: Sample, *, with_kpss: bool) -> DifferenceDecision:
     """Decide on a first difference, which is taken if any one of the tests calls for it.
 
     The Dickey-Fuller test has no trend in its regression, so it mistakes growth that slows for a
@@ -65,10 +65,10 @@ def _first_difference(sample: Sample, *, with_kpss: bool) -> Verdict:
         is_needed = is_needed | ~(pvalue <= LEVEL)
     if kpss is not None:
         is_needed = is_needed | (kpss > limit)
-    return Verdict(is_needed, pvalue, kpss, limit, has_trend)
+    return DifferenceDecision(is_needed, pvalue, kpss, limit, has_trend)
 
 
-def _second_difference(steps: Sample) -> Verdict:
+def _second_difference(steps: Sample) -> DifferenceDecision:
     """Decide on a second difference, which is taken only if both tests call for it.
 
     The KPSS test has no lags, which gives it the most power. Autocorrelated steps then make it
@@ -76,12 +76,12 @@ def _second_difference(steps: Sample) -> Verdict:
     """
     pvalue, kpss = dickey_fuller_of(steps)["pvalue"], kpss_statistics(steps, 0, "constant")[0]
     limit = CRITICAL_VALUES["constant"][_SECOND_DIFFERENCE_LEVEL]
-    return Verdict((pvalue > LEVEL) & (kpss > limit), pvalue, kpss, limit)
+    return DifferenceDecision((pvalue > LEVEL) & (kpss > limit), pvalue, kpss, limit)
 
 
 def choose_d(
     sample_after: Callable[[int], Sample], *, is_seasonal: bool, is_residual: bool = False
-) -> tuple[Any, list[Verdict]]:
+) -> tuple[Any, list[DifferenceDecision]]:
     """Each series' d, and the verdicts on the first difference and perhaps on the second.
 
     `sample_after(d)` gives the centred series after d ordinary differences, and after a seasonal

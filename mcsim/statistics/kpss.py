@@ -20,7 +20,7 @@ import numpy as np
 from mcsim._checks import TooShort, Whole
 from mcsim.estimators.base import Sample
 from mcsim.kernels.layout import Array
-from mcsim.statistics.base import Null, SimulatedSeries, Tested, Values
+from mcsim.statistics.base import Null, SimulatedSeries, TestedModel, Values
 
 Terms = Literal["constant", "trend"]
 LagRule = Literal["auto", "legacy", "ndiffs"]
@@ -124,7 +124,7 @@ def kpss(
     return values
 
 
-def _is_stationary(tested: Tested) -> bool | None:
+def _is_stationary(tested: TestedModel) -> bool | None:
     allowed = 1 if tested.options["terms"] == "trend" else 0
     if tested.unit_roots() > 0 or tested.trend_degree() > allowed:
         return False

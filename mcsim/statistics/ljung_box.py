@@ -15,7 +15,7 @@ from mcsim.estimators.base import Estimated, Sample
 from mcsim.estimators.prediction import residuals
 from mcsim.kernels.layout import Array
 from mcsim.models.orders import Order
-from mcsim.statistics.base import Fits, Null, SimulatedSeries, Test, Tested, Values
+from mcsim.statistics.base import Fits, Null, SimulatedSeries, Test, TestedModel, Values
 
 
 def sample_acf(x: Array, lags: int) -> Array:
@@ -67,7 +67,10 @@ def ljung_box_of_one(residuals: Array, lags: int | None, removed: int, period: i
 
 
 def _around_gaps(fit: Estimated, lags: int | None, removed: int, period: int) -> Values:
-    """A series fails if its gaps leave too few residuals, or its fit gives none."""
+    """Test residuals that have missing values.
+
+    The result is NaN if too few are left, or the fit failed.
+    """
     rows, tests = fit.sample.read(residuals(fit)), np.full((2, fit.sample.count), np.nan)
     has_residuals = np.count_nonzero(np.isfinite(rows), axis=1) > removed + 1
     for row in np.flatnonzero(has_residuals & ~np.isnan(fit.found.mean)):
@@ -102,7 +105,7 @@ def ljung_box(
     return {"statistic": statistic, "pvalue": pvalue}
 
 
-def _shows_autocorrelation(tested: Tested, fitted: Order) -> bool:
+def _shows_autocorrelation(tested: TestedModel, fitted: Order) -> bool:
     """Whether too small an order must leave autocorrelation at the lags that are tested."""
     regular, seasonal = parts = tested.parts()
     period = tested.model.order.season.period or fitted.season.period
@@ -126,7 +129,7 @@ def _shows_autocorrelation(tested: Tested, fitted: Order) -> bool:
     return min(unfitted) <= (tested.options["lags"] or max(fitted.size + 3, period))
 
 
-def _leaves_white_noise(tested: Tested) -> bool | None:
+def _leaves_white_noise(tested: TestedModel) -> bool | None:
     """Whether the null hypothesis holds, or None if that cannot be decided.
 
     GARCH errors are uncorrelated, so they satisfy it, although the test's theory assumes more.

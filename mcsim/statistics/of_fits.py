@@ -2,7 +2,7 @@
 
 References
 ----------
-Brockwell and Davis (1991), "Time SimulatedSeries: Theory and Methods", for the plug-in forecasts.
+Brockwell and Davis (1991), "Time Series: Theory and Methods", for the plug-in forecasts.
 Monahan (1983), "Fully Bayesian analysis of ARMA time series models", for predictive intervals.
 Newbold (1974), "The exact likelihood function for a mixed autoregressive-moving average process".
 """
@@ -47,7 +47,8 @@ def errors_and_se(fit: Estimated, future: Array, ahead: Array | None) -> tuple[A
 
 
 def _error_in_levels(series: SimulatedSeries, fit: Estimated, row: int, horizon: int) -> float:
-    """That of one series whose differences to come are unknown, since they reach back to a gap."""
+    """The forecast error of one series whose future differences cannot be formed, because they
+    involve a missing value."""
     rows, values = (
         np.array([row]),
         np.append(series.rows()[row], series.future(horizon, NO_DIFFERENCES)[row]),

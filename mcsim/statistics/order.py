@@ -257,7 +257,8 @@ def _outputs(
     criterion: str,
     horizon: int | None,
 ) -> Values:
-    """The statistic's outputs for these rows, which all get `largest.d` differences."""
+    """Choose the orders of these series, which all get `largest.d` differences, and return the
+    results by name."""
 
     def searched() -> OrderSearch:
         whole = series.sample_to_fit(mean, largest)
@@ -322,7 +323,8 @@ def order(
         rows, largest = np.flatnonzero(chosen_d == taken), Order(max_p, taken, max_q, series.season)
         for name, output in _outputs(series, rows, largest, mean, criterion, horizon).items():
             values.setdefault(name, np.full(count, np.nan))[rows] = output
-    # When d is chosen, the true order is not fitted to every series, so there is no cost.
+    # When d is chosen, the true order is not fitted to every series, so no comparison with it is
+    # reported.
     unwanted = "cost" if d == "auto" else "d"
     return {name: value for name, value in values.items() if name != unwanted}
 

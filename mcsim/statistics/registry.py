@@ -20,9 +20,11 @@ class Definition(NamedTuple):
     cost: Callable[[dict[str, Any]], float] = lambda options: 1
     """Its rough time for a series, as a multiple of the quickest methods' for an MA(1)."""
     revision: Callable[[dict[str, Any]], int] = lambda options: 0
-    """How often releases have corrected its answers with these options."""
+    """How many times a release has corrected its values under these options. Results that were
+    stored under another number are not mixed with new ones."""
     unrevised_from: Callable[[dict[str, Any]], float] = lambda options: math.inf
-    """The n from which no correction has changed its answers."""
+    """The series length from which no correction has changed its values, so that stored results
+    stay valid."""
     later_options: tuple[str, ...] = ()
     """Options that its first release lacked. Unless a study sets them they are not stored, so that
     older folders still resume."""

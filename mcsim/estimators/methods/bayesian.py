@@ -19,7 +19,7 @@ from mcsim.estimators.base import (
 from mcsim.estimators.methods.ml import ml
 from mcsim.estimators.methods.robust import rank
 from mcsim.estimators.posterior import integration
-from mcsim.estimators.posterior.integration import Posterior, Request, Summary
+from mcsim.estimators.posterior.integration import Posterior, PosteriorSummary, WantedQuantiles
 from mcsim.estimators.posterior.quadrature import by_quadrature
 from mcsim.estimators.regression import residuals_of
 from mcsim.kernels.codes import MAX_ITER, OK
@@ -38,8 +38,8 @@ _DRAWS = 4000
 
 
 def _integrate(
-    posterior: Posterior, request: Request, draws: int = _DRAWS, seed: int = 0
-) -> Summary:
+    posterior: Posterior, request: WantedQuantiles, draws: int = _DRAWS, seed: int = 0
+) -> PosteriorSummary:
     sample, order = posterior.sample, posterior.order
     method = rank if len(posterior.windows) else ml
 
@@ -52,9 +52,10 @@ def _integrate(
 
 
 def posterior_median(posterior: Posterior, draws: int, seed: int) -> tuple[Estimates, Array]:
-    """The estimates, and the log integral of the evidence."""
+    """The posterior medians, and the log of the likelihood integrated over the coefficients'
+    prior."""
     sample, order = posterior.sample, posterior.order
-    summary = _integrate(posterior, Request(), draws, seed)
+    summary = _integrate(posterior, WantedQuantiles(), draws, seed)
     points = stepped_down(order, summary.quantiles[:, :, 0], 1 - 1e-9)
     gaussian = posterior.gaussian
     at_median = gaussian.evaluate(np.arange(sample.count), points[:, :, None].repeat(WIDTH, axis=2))
@@ -70,7 +71,8 @@ def posterior_median(posterior: Posterior, draws: int, seed: int) -> tuple[Estim
 
 
 def _log_constant(sample: Sample) -> Array:
-    """What the integral over log σ, and the data's units, add to the evidence."""
+    """The terms of the log marginal likelihood that come from integrating out σ and from the data's
+    scale."""
     free = sample.n - sample.fit_mean
     return math.lgamma(free / 2) - math.log(2) - free * np.log(math.sqrt(math.pi) * sample.scale)
 
@@ -109,7 +111,7 @@ _ROUNDING = 1e-12
 
 @functools.lru_cache(maxsize=64)
 def _windows(n: int) -> Array:
-    """The windows of 2, 4, 8, … ranks over which the densities of any shape are constant.
+    """The widths (2, 4, 8, … order statistics) of the spacings that estimate the errors' density.
 
     Each row holds a width, a constant and a log prior weight. The constant makes the entropy
     unbiased for uniform errors; see Wieczorkowski and Grzegorzewski (1999), "Entropy estimators:
@@ -181,7 +183,7 @@ def _posterior_interval(
             return np.empty((sample.count, 0)), np.empty((sample.count, 0))
         sample = residuals_of(sample, fit_level=False)
     posterior = posterior_of(sample, order)
-    request = Request(((1 - level) / 2, (1 + level) / 2), of_mean=sample.fit_mean)
+    request = WantedQuantiles(((1 - level) / 2, (1 + level) / 2), of_mean=sample.fit_mean)
     ends = np.empty((2, sample.count, order.size + 1))
     is_missing = np.isnan(sample.scale)
     if order.size:

@@ -13,10 +13,10 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from mcsim._checks import InputError, bind_options, choose, convert, real_array
 from mcsim.estimators.admissible import status_by_roots
@@ -65,15 +65,15 @@ class MomentFit:
 
     ar: Array
     ma: Array
-    sigma2: Any
-    iterations: Any
-    status: Any
-    error: Any
-    h: Any = None
+    sigma2: float | Array
+    iterations: int | NDArray[np.int64]
+    status: str | NDArray[np.str_]
+    error: float | Array
+    h: int | NDArray[np.int64] | None = None
 
     @property
     def model(self) -> ARMA:
-        return ARMA(self.ar, self.ma, self.sigma2)
+        return ARMA(self.ar, self.ma, cast(float, self.sigma2))
 
 
 def _rows(acov: ArrayLike) -> tuple[Array, bool]:
@@ -136,6 +136,11 @@ def ma_from_acov(
         Where no MA(q) has these autocovariances, a nearby model with the status "boundary". Where a
         contraction diverges, NaN with the status "failed".
 
+    See Also
+    --------
+    arma_from_acov : The same for a model with an AR part.
+    ARMA.acov : The autocovariances of a model.
+
     Examples
     --------
     >>> import mcsim
@@ -181,6 +186,10 @@ def arma_from_acov(
     -------
     MomentFit
         With the criterion as its `error`.
+
+    See Also
+    --------
+    ma_from_acov : The exact solution for a moving average.
 
     Examples
     --------

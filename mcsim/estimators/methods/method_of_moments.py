@@ -29,10 +29,10 @@ from mcsim.kernels.methods import moment_equations
 from mcsim.models.orders import Order
 from mcsim.models.polynomials import confine, flip_ar, unit_autocovariances
 
-# Columns after θ, counted from the end.
+# A solver's result has θ and then these columns, which are numbered from the end.
 ITERATIONS, STATUS, ERROR = -3, -2, -1
 MAX_CLOSED_FORM = 5
-# The draws of a series are split into this many streams, so that one series can fill the lanes.
+# A series' draws are split into this many streams, which the processor computes side by side.
 _STREAMS = 16
 _ROUNDING = 1e-14
 
@@ -250,7 +250,7 @@ def fit_autocovariances(
     fits = solve(acov[:, 1:] / variance[:, None], solver, keys, **options)
     theta = fits[:, :ITERATIONS]
     sigma2 = variance / (1 + (theta**2).sum(axis=1))
-    if solver is innovations:  # its variance is that of its last step
+    if solver is innovations:  # This solver's σ² is the prediction variance at its last step.
         sigma2 = np.where(fits[:, STATUS] == OK, _last_variance(acov), sigma2)
     return Estimates(theta, sigma2, fits[:, ITERATIONS], fits[:, STATUS]), fits[:, ERROR]
 
@@ -264,7 +264,7 @@ def _last_variance(acov: Array) -> Array:
 
 
 def by_solver(name: str) -> Callable[..., Estimates]:
-    """An estimator with the summary and the options of the named solver."""
+    """Make an estimator from the named solver, with that solver's options and description."""
     solver = SOLVERS[name]
 
     @functools.wraps(solver)

@@ -113,7 +113,7 @@ def _take_best_storable(
     """Replace an autoregression that is not stationary once it is rounded to doubles.
 
     Pulling a large cluster of roots off the unit circle can lose most of the likelihood. The first
-    few reflections are nearly the best model of a lower order, and may lose less.
+    few reflection coefficients are nearly the best model of a lower order, and may lose less.
     """
     copies = standardised_subset(sample, np.full(order.p, row))
     shortened = np.tril(np.tile(point, (order.p, 1)))

@@ -1,4 +1,4 @@
-"""The robust estimators `rank`, `ml-t` and `mm`, and the search that they share.
+"""The robust estimators `rank`, `ml-t` and `mm`, and the minimisation that they share.
 
 Their losses have many local minima. So each loss is first evaluated at points spread over all the
 models, which for one coefficient form a grid. It is then minimised roughly from the best of those
@@ -35,7 +35,7 @@ from mcsim.kernels.methods.robust_losses import (
 from mcsim.models.orders import Order
 from mcsim.models.polynomials import points_of, polynomials_of
 
-# These numbers of points and of starts are for each unit of effort.
+# These numbers of trial points and of starting values are multiplied by the option `effort`.
 _GRID_POINTS, _POINTS_PER_COEFFICIENT, _STARTS = 24, 16, 3
 _MARGIN = 3.0  # how far below the best log-likelihood a point may be and still serve as a start
 _ROUGH_TOL = 1e-3
@@ -97,7 +97,10 @@ class Loss:
         return outcomes
 
     def residuals(self, found: Estimates) -> Array:
-        """The residuals of each series. The setting of a bounded loss is its precision."""
+        """The residuals of each series.
+
+        For a bounded loss, the setting is one over the residuals' scale.
+        """
         sample, order = self.sample, self.order
         precision = np.broadcast_to(self.settings, sample.count)
         models = np.column_stack([polynomials_of(order, found.coefficients), found.mean, precision])
@@ -117,7 +120,8 @@ def terms_of(sample: Sample, order: Order) -> int:
 
 
 def pilot_points(sample: Sample, order: Order) -> Array:
-    """The reflections of the least-squares estimate, and a mean of 0 if there is one to fit."""
+    """The reflection coefficients of the least-squares estimate, and a mean of 0 if there is one to
+    fit."""
     points = np.zeros((sample.count, order.size + sample.fit_mean))
     sample.require_length(order.ar_lags + points.shape[1] + 2, f"a robust fit of {order}")
     if order.size:
@@ -127,7 +131,10 @@ def pilot_points(sample: Sample, order: Order) -> Array:
 
 
 def _promising(loss: Loss, pilots: Array, effort: int) -> tuple[Any, Array]:
-    """The series and starting point of each search. Other parameters start as in the pilots."""
+    """Choose the starting values of the local searches, and return them with the series of each.
+
+    Parameters other than the coefficients start at their preliminary estimates.
+    """
     count, size = loss.sample.count, loss.order.size
     if size == 1:
         spread = np.sin(np.linspace(-1.53, 1.53, effort * _GRID_POINTS))[:, None]
@@ -151,7 +158,7 @@ def _promising(loss: Loss, pilots: Array, effort: int) -> tuple[Any, Array]:
 
 
 def minimum(loss: Loss, pilots: Array, effort: int, tol: float, max_iter: int) -> Array:
-    """The best outcome for each series, with the iterations of all its local searches."""
+    """The best fit found for each series, with the total iterations of all its local searches."""
     all_series = np.arange(loss.sample.count)
     if not (effort and loss.order.size):
         return loss.minimise_locally(all_series, pilots, tol, max_iter)
@@ -323,7 +330,8 @@ def _influence(z: Array) -> tuple[Array, Array]:
 
 
 def _lower(plain: Array, bounded: Array) -> tuple[Array, Any]:
-    """The better outcome for each series, and whether it is the bounded one."""
+    """For each series, the fit with the lower loss, and whether it used the outlier-resistant
+    residuals."""
     is_bounded = bounded[:, VALUE] < plain[:, VALUE]
     outcomes = np.where(is_bounded[:, None], bounded, plain)
     outcomes[:, ITERATIONS] = plain[:, ITERATIONS] + bounded[:, ITERATIONS]

@@ -49,7 +49,10 @@ ENDINGS = {
 
 
 class _Arranged(NamedTuple):
-    """Series with their equations sorted by the threshold variable. Split i is after the i-th."""
+    """The observations of each series, sorted by the threshold variable.
+
+    Split number i puts the threshold just after the i-th of them.
+    """
 
     sample: Sample
     form: Form
@@ -120,7 +123,10 @@ def _between(data: _Arranged) -> Array:
 def _descend(
     data: _Arranged, thresholds: Array, log_speeds: Any, bounds: Array, tol: float, max_iter: int
 ) -> tuple[Array, Array]:
-    """The parameters of the best descent from each row of starts, and the columns of its report."""
+    """Minimise the sum of squares from each starting value.
+
+    Returns the best parameters for each series, and how that search ended.
+    """
     sample, form = data.sample, data.form
     starts = to_lanes(thresholds), to_lanes(np.broadcast_to(log_speeds, thresholds.shape))
     numbers = np.array([*form.low, *form.high, form.delay, form.is_smooth], float)
@@ -265,7 +271,8 @@ def regime_order(order: Order) -> tuple[int, int]:
 
 
 def plan(process: Process, order: Order | None, options: dict[str, Any]) -> Plan:
-    """Plan to fit the process's own form, but with any order or option that the study gives."""
+    """Decide which threshold model to fit: the true one, except for any order or option that the
+    study sets."""
     own = process.form if isinstance(process, ThresholdProcess) else None
     form = own or Form((0, 0), (0, 0), 1, "abrupt")
     if order is not None:

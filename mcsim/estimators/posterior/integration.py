@@ -31,7 +31,7 @@ from mcsim.models.polynomials import expected_information, stepped_down, stepped
 _MAX_VALUES = 1 << 19
 
 
-class Summary(NamedTuple):
+class PosteriorSummary(NamedTuple):
     """What is computed from the posterior, with one row for each series."""
 
     quantiles: Array
@@ -39,16 +39,16 @@ class Summary(NamedTuple):
     mean_quantiles: Array
     """(rows, probabilities), or NaN if they were not asked for."""
     log_integral: Array
-    """The log of the integral of the evidence over the prior."""
+    """The log of the likelihood, integrated over the prior of the coefficients."""
     effective_points: Array
 
     @classmethod
-    def empty(cls, count: int, order: Order, request: "Request") -> "Summary":
+    def empty(cls, count: int, order: Order, request: "WantedQuantiles") -> "PosteriorSummary":
         wanted = len(request.probabilities)
         quantiles, mean_quantiles = np.empty((count, order.size, wanted)), np.empty((count, wanted))
         return cls(quantiles, mean_quantiles, np.empty(count), np.empty(count))
 
-    def put(self, rows: Any, other: "Summary") -> None:
+    def put(self, rows: Any, other: "PosteriorSummary") -> None:
         for whole, part in zip(self, other, strict=True):
             whole[rows] = part
 
@@ -62,8 +62,8 @@ def presample_errors(order: Order) -> int:
     return order.ma_lags if order.ma_lags <= MAX_ORDER else 0
 
 
-class Request(NamedTuple):
-    """The quantiles that are wanted."""
+class WantedQuantiles(NamedTuple):
+    """Which posterior quantiles to compute, and whether those of the mean are needed too."""
 
     probabilities: tuple[float, ...] = (0.5,)
     of_mean: bool = False
@@ -75,7 +75,10 @@ class Request(NamedTuple):
 
 @dataclass(frozen=True)
 class Posterior:
-    """The posterior under a uniform prior on the reflections. See `kernels.evidence`."""
+    """The posterior under a uniform prior on the reflection coefficients.
+
+    See `kernels.evidence`.
+    """
 
     sample: Sample
     order: Order
@@ -92,8 +95,8 @@ class Posterior:
     def evaluate(self, rows: Any, points: Array) -> Array:
         """What `evaluate_evidence` finds for each model.
 
-        `points` has the shape (rows, reflections, models), and the result (rows, RESULTS, models).
-        The number of models must be a multiple of the number of lanes.
+        `points` has the shape (rows, reflection coefficients, models), and the result (rows,
+        RESULTS, models). The number of models must be a multiple of the number of lanes.
         """
         sample, (count, size, models) = self.sample, points.shape
         traits = [
@@ -114,13 +117,16 @@ class Posterior:
         return found.reshape(count, RESULTS, models)
 
     def log_density(self, rows: Any, points: Array) -> Array:
-        """The evidence times the prior. A model with no likelihood gets a negligible one."""
+        """The log of the likelihood times the prior.
+
+        It is very low where the likelihood cannot be computed.
+        """
         logs = np.maximum(self.evaluate(rows, points)[:, EVIDENCE], -1e200)
         if self.penalises_common_roots:
             logs += np.log(_mixed_prior(self.order, points))
         return logs - self.order.size * math.log(2)
 
-    def powers(self, rows: Any, points: Array, logs: Array, request: Request) -> Array:
+    def powers(self, rows: Any, points: Array, logs: Array, request: WantedQuantiles) -> Array:
         """The power, of shape (rows, 1), to which a posterior is raised for its intervals.
 
         The histograms and the discrete distributions are fitted to the same residuals whose
@@ -133,7 +139,9 @@ class Posterior:
         peaks = points[np.arange(len(rows)), :, logs.argmax(axis=1), None].repeat(WIDTH, axis=2)
         return 1 - np.nan_to_num(self.evaluate(rows, peaks)[:, NONPARAMETRIC_SHARE, :1]) / 2
 
-    def mean_quantiles(self, rows: Any, points: Array, masses: Array, request: Request) -> Array:
+    def mean_quantiles(
+        self, rows: Any, points: Array, masses: Array, request: WantedQuantiles
+    ) -> Array:
         """The quantiles of the mean, when the models at `points` have these posterior masses.
 
         Given the model, the mean has Student's distribution around its generalised least-squares
@@ -226,7 +234,7 @@ def in_groups(rows: Any, values_each: int) -> list[Any]:
     return [rows[first : first + size] for first in range(0, len(rows), size)]
 
 
-# Adaptive multiple importance sampling of a posterior over three or more reflections.
+# Adaptive multiple importance sampling of a posterior over three or more reflection coefficients.
 #
 # Draws are made in z = atanh r, in rounds. The first is from the prior, which bounds every weight.
 # The second is from a multivariate t around a given estimate, and each later one from a t with the
@@ -258,7 +266,7 @@ class _Proposal(NamedTuple):
 
 
 def _log_jacobian(z: Array) -> Array:
-    """The log Jacobian of the map from z to the reflections, which is Σ log sech² z."""
+    """The log Jacobian of the map from z to the reflection coefficients, which is Σ log sech² z."""
     size = np.abs(z)
     return 2 * (math.log(2) - size - np.log1p(np.exp(-2 * size))).sum(axis=1)
 
@@ -298,7 +306,9 @@ def _weighted_quantiles(values: Array, weights: Array, probability: float) -> Ar
     return low + (high - low) * share.clip(0, 1)
 
 
-def _quantiles_of_draws(order: Order, points: Array, weights: Array, request: Request) -> Array:
+def _quantiles_of_draws(
+    order: Order, points: Array, weights: Array, request: WantedQuantiles
+) -> Array:
     """The quantiles of the coefficients.
 
     If their medians do not form a stationary and invertible model, the medians of the reflection
@@ -326,8 +336,8 @@ def _standard_draws(size: int, each: int, seed: int) -> tuple[Array, Array]:
 
 
 def _sample(
-    posterior: Posterior, rows: Any, start: Array, each: int, seed: int, request: Request
-) -> Summary:
+    posterior: Posterior, rows: Any, start: Array, each: int, seed: int, request: WantedQuantiles
+) -> PosteriorSummary:
     order, count, total = posterior.order, len(rows), _ROUNDS * each
     prior, student = _standard_draws(order.size, each, seed)
     z = np.empty((count, order.size, total))
@@ -354,7 +364,7 @@ def _sample(
     points = np.tanh(z.clip(-_FARTHEST, _FARTHEST))
     powers = posterior.powers(rows, points, log_target, request)
     tempered = normalised(log_weights + (powers - 1) * log_target)
-    return Summary(
+    return PosteriorSummary(
         _quantiles_of_draws(order, points, tempered, request),
         posterior.mean_quantiles(rows, points, tempered, request),
         peak - np.log(total * weights.max(axis=1)),
@@ -363,12 +373,15 @@ def _sample(
 
 
 def by_sampling(
-    posterior: Posterior, start: Array, draws: int, seed: int, request: Request
-) -> Summary:
-    """Integrate by importance sampling. `start` has the reflections of each series' estimate."""
+    posterior: Posterior, start: Array, draws: int, seed: int, request: WantedQuantiles
+) -> PosteriorSummary:
+    """Integrate by importance sampling.
+
+    `start` has the reflection coefficients of each series' estimate.
+    """
     each = -(-draws // (_ROUNDS * WIDEST)) * WIDEST
     groups = in_groups(np.arange(len(start)), draws * posterior.order.size)
     parts = each_of(
         lambda rows: _sample(posterior, rows, start[rows], each, seed, request), [*groups], 1
     )
-    return Summary(*map(np.concatenate, zip(*parts, strict=True)))
+    return PosteriorSummary(*map(np.concatenate, zip(*parts, strict=True)))

@@ -1,4 +1,4 @@
-"""Quadrature of a posterior over one or two reflections.
+"""Quadrature of a posterior over one or two reflection coefficients.
 
 The midpoint rule converges faster than any power on a smooth peak that dies out within the range.
 It is applied to the angles arcsin r, in which a likelihood is about equally wide everywhere. The
@@ -15,8 +15,8 @@ import numpy as np
 from mcsim.estimators.posterior.integration import (
     INSIDE,
     Posterior,
-    Request,
-    Summary,
+    PosteriorSummary,
+    WantedQuantiles,
     cumulative_mass,
     in_groups,
     midpoints,
@@ -26,7 +26,8 @@ from mcsim.kernels.layout import Array
 from mcsim.models.orders import Order
 from mcsim.models.polynomials import stepped_down
 
-# Given the indices of some series, the reflections of a quick estimate for each.
+# A function that takes the numbers of some series, and returns preliminary estimates of their
+# reflection coefficients.
 Pilot = Callable[[Any], Array]
 
 _FIRST_SIDE = 32
@@ -55,7 +56,7 @@ def _whole_boxes(count: int, order: Order) -> Array:
 
 
 def _lattice(boxes: Array, side: int) -> Array:
-    """The reflections at the cells' midpoints, of shape (rows, axes, cells)."""
+    """The reflection coefficients at the cells' midpoints, of shape (rows, axes, cells)."""
     points = np.sin(midpoints(boxes, side))
     if boxes.shape[1] == 1:
         return points
@@ -63,7 +64,7 @@ def _lattice(boxes: Array, side: int) -> Array:
 
 
 def _log_jacobians(boxes: Array, side: int) -> Array:
-    """The log Jacobian from the reflections to the angles, of shape (rows, cells)."""
+    """The log Jacobian from the reflection coefficients to the angles, of shape (rows, cells)."""
     logs = np.log(np.cos(midpoints(boxes, side)))
     # Where it reaches ±1 the density falls linearly to zero, and the rule overstates an end cell.
     logs[:, :, [0, -1]] += math.log(11 / 12)
@@ -106,7 +107,8 @@ def _screened_log_densities(posterior: Posterior, rows: Any, box: Array, gaussia
 
 
 def _interpolated_log_densities(posterior: Posterior, rows: Any, boxes: Array, side: int) -> Array:
-    """As `_log_densities` for one reflection, with half the work where the density is smooth.
+    """As `_log_densities` for one reflection coefficient, with half the work where the density is
+    smooth.
 
     Every second cell is computed, and cubics fill in the others. Fourth differences measure the
     error of that. Where it could matter, the other cells are computed too.
@@ -166,7 +168,7 @@ def _are_spread(logs: Array, sharpest: float) -> Any:
 
 
 def _quantile(density: Array, box: Array, probability: float) -> Array:
-    """A quantile of a reflection, from its marginal density of shape (rows, side)."""
+    """A quantile of a reflection coefficient, from its marginal density of shape (rows, side)."""
     each, side, mass = np.arange(len(density)), density.shape[1], cumulative_mass(density)
     target = mass[:, -1] * probability
     cell = (mass[:, 1:] >= target[:, None]).argmax(axis=1)
@@ -208,22 +210,22 @@ def _quantiles(density: Array, boxes: Array, is_quadratic: bool, probability: fl
 
 
 def _summary(
-    posterior: Posterior, rows: Any, logs: Array, boxes: Array, request: Request
-) -> Summary:
+    posterior: Posterior, rows: Any, logs: Array, boxes: Array, wanted: WantedQuantiles
+) -> PosteriorSummary:
     count, side = logs.shape[:2]
     flat = logs.reshape(count, -1)
     peak = flat.max(axis=1)
     below_peak = flat - peak[:, None]
     tempered = masses = np.exp(below_peak)
     means = np.full((count, 1), np.nan)
-    if request != Request():
+    if wanted != WantedQuantiles():
         points = _lattice(boxes, side)
-        tempered = np.exp(below_peak * posterior.powers(rows, points, flat, request))
-        means = posterior.mean_quantiles(rows, points, tempered, request)
+        tempered = np.exp(below_peak * posterior.powers(rows, points, flat, wanted))
+        means = posterior.mean_quantiles(rows, points, tempered, wanted)
     density, is_quadratic = tempered.reshape(logs.shape), max(posterior.order.degrees) == 2
     cell = np.prod(np.diff(boxes)[:, :, 0] / side, axis=1)
-    return Summary(
-        np.stack([_quantiles(density, boxes, is_quadratic, p) for p in request.probabilities], 2),
+    return PosteriorSummary(
+        np.stack([_quantiles(density, boxes, is_quadratic, p) for p in wanted.probabilities], 2),
         means,
         peak + np.log(masses.sum(axis=1) * cell),
         np.full(count, np.nan),
@@ -231,13 +233,21 @@ def _summary(
 
 
 def _close_in(
-    posterior: Posterior, series: Any, boxes: Array, request: Request, first: Array | None = None
-) -> Summary:
-    """Integrate the posteriors over these boxes. `first` has the first lattice, if it is known."""
+    posterior: Posterior,
+    series: Any,
+    boxes: Array,
+    wanted: WantedQuantiles,
+    first: Array | None = None,
+) -> PosteriorSummary:
+    """Integrate each posterior over its box of parameter values, on grids that narrow around its
+    mass.
+
+    `first` has the log densities on the first grid, if they are known.
+    """
     (count, size, _), boxes = boxes.shape, boxes.copy()
-    sharpest = _SHARPEST if request.is_median else _SHARPEST_FOR_TAILS
+    sharpest = _SHARPEST if wanted.is_median else _SHARPEST_FOR_TAILS
     sides = np.full(count, _FIRST_SIDE)
-    result = Summary.empty(count, posterior.order, request)
+    result = PosteriorSummary.empty(count, posterior.order, wanted)
 
     def advance(rows: Any, side: int, rounds: int) -> None:
         if rounds == 1 and first is not None:
@@ -253,9 +263,7 @@ def _close_in(
         if len(posterior.windows) and not done.all():
             done |= _are_spread(logs, sharpest)
         if done.any():
-            summary = _summary(
-                posterior, series[rows[done]], logs[done], boxes[rows[done]], request
-            )
+            summary = _summary(posterior, series[rows[done]], logs[done], boxes[rows[done]], wanted)
             result.put(rows[done], summary)
         boxes[rows], sides[rows] = closer, np.where(done, 0, np.where(closes_in, side, 2 * side))
 
@@ -281,9 +289,9 @@ def _search_again(
     posterior: Posterior,
     rows: Any,
     gaussian: Array,
-    request: Request,
+    wanted: WantedQuantiles,
     pilot: Pilot,
-    result: Summary,
+    result: PosteriorSummary,
 ) -> None:
     """Search again wherever a result is unlikely under the Gaussian posterior.
 
@@ -300,26 +308,29 @@ def _search_again(
     near_normal = _closer_boxes(gaussian, boxes, drop[doubted, None] / 2)
     near_pilot = np.arcsin(pilot(rows))[:, :, None] + [-_PILOT_REACH, _PILOT_REACH]
     for near in (near_normal, near_pilot.clip(-math.pi / 2, math.pi / 2)):
-        other = _close_in(posterior, rows, near, request)
+        other = _close_in(posterior, rows, near, wanted)
         # The same peak, found again, holds about the same mass, and its tails may be cut off.
         is_new = other.log_integral > result.log_integral[rows] + math.log(2)
-        result.put(rows[is_new], Summary(*(part[is_new] for part in other)))
+        result.put(rows[is_new], PosteriorSummary(*(part[is_new] for part in other)))
     if posterior.order.season.q:
         # A season of errors before the series cannot always be recovered, and then a false peak
         # holds the most mass. Where the Gaussian posterior rules the result out, it takes over.
         ruled_out = _gaussian_drop(posterior.order, gaussian, result.quantiles[rows]) > _RULED_OUT
         rows, boxes = rows[ruled_out], boxes[ruled_out]
-        result.put(rows, _close_in(posterior.gaussian, rows, boxes, request))
+        result.put(rows, _close_in(posterior.gaussian, rows, boxes, wanted))
 
 
-def by_quadrature(posterior: Posterior, request: Request, pilot: Pilot) -> Summary:
+def by_quadrature(posterior: Posterior, wanted: WantedQuantiles, pilot: Pilot) -> PosteriorSummary:
     series, order = np.arange(posterior.sample.count), posterior.order
-    boxes, result = _whole_boxes(len(series), order), Summary.empty(len(series), order, request)
+    boxes, result = (
+        _whole_boxes(len(series), order),
+        PosteriorSummary.empty(len(series), order, wanted),
+    )
     for rows in in_groups(series, _FIRST_SIDE**order.size):
         first = gaussian = _log_densities(posterior.gaussian, rows, boxes[:1], _FIRST_SIDE)
         if len(posterior.windows):
             first = _screened_log_densities(posterior, rows, boxes[:1], gaussian)
-        result.put(rows, _close_in(posterior, rows, boxes[rows], request, first))
+        result.put(rows, _close_in(posterior, rows, boxes[rows], wanted, first))
         if len(posterior.windows):
-            _search_again(posterior, rows, gaussian, request, pilot, result)
+            _search_again(posterior, rows, gaussian, wanted, pilot, result)
     return result

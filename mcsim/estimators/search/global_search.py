@@ -56,8 +56,8 @@ _ROUGH_GAIN = 3e-4
 _MAX_GRID_LENGTH = 400  # a longer series gets the grid of a series of this length
 # With no AR factor to cancel it, an MA factor cuts no narrow notch, so the grid of a short series
 # will do. But where the spectrum has a deep trough, the likelihood has many maxima near the unit
-# circle. So the full grid is screened too if the best model has an MA reflection, other than the
-# first, beyond the second number.
+# circle. So the full grid is screened too if the best model has an MA reflection coefficient, other
+# than the first, beyond the second number.
 _GRID_LENGTH_WITHOUT_AR, _DEEP_TROUGH = 24, 0.8
 _SCATTERED_PER_DIMENSION, _NEIGHBOURS = 24, 3
 _NEARLY_ON_THE_CIRCLE = 1.55  # an arcsine; many maxima have an MA root on the circle itself
@@ -73,7 +73,10 @@ def scattered(size: int, count: int, reach: float = 1.3) -> Array:
 
 
 class FactorGrid(NamedTuple):
-    """Pairs of factors to screen, a row each, and rows that give each pair's neighbours."""
+    """A grid of nearly cancelling AR and MA factors, which are tried as starting values.
+
+    Each pair has a row, and so does the list of its neighbours on the grid.
+    """
 
     factors: Array
     neighbours: Array
@@ -139,11 +142,11 @@ _GROUP_SIZE, _GROUP_LENGTH = 12, 5000
 
 
 class Peaks(NamedTuple):
-    """Screened models that beat their neighbours, a row each."""
+    """The models on a grid that are more likely than their neighbours, with a row for each."""
 
     series: Any
     points: Array
-    """Their reflections, kept 0.1 / n from ±1 so that a local search can move away."""
+    """Their reflection coefficients, kept 0.1 / n from ±1 so that a local search can move away."""
     values: Array
     lower_bounds: Array
     """The least deviance that a local search from there may be expected to reach."""
@@ -166,7 +169,11 @@ def peaks(
     margin: float,
     most: int,
 ) -> Peaks:
-    """For each series, the `most` best peaks of base × factors within `margin` of its best."""
+    """Multiply each series' base model by every pair of factors, and return up to `most` local
+    maxima of the likelihood over that grid.
+
+    Any more than `margin` below the best are left out.
+    """
     pairs, responses = len(grid.factors), 1 + sample.fit_mean
     forms, terms = math.comb(order.q + responses + 1, 2), math.comb(order.p + 2, 2)
     rows = sample.n + pairs * order.size + forms * terms
@@ -194,7 +201,8 @@ def peaks(
 # The search for a likelihood that comes from a filter.
 
 
-# (series, points, the gain at which to stop or None for no step at all) → outcomes
+# A function that maximises the likelihood of some series from given starting points. It stops when
+# a step gains less than its third argument, and only evaluates the likelihood if that is None.
 LocalSearch = Callable[[Any, Array, float | None], Array]
 
 _FILTERED_MARGIN = 2.0  # in units of log-likelihood
@@ -244,14 +252,15 @@ def _other_peaks(
 def maximise_by_filter(
     search: LocalSearch, order: Order, starts: Array, n: int, effort: int
 ) -> Array:
-    """The best outcome for each series, with the iterations of all its local searches.
+    """The best fit found for each series, with the total iterations of all its local searches.
 
     1. Maximise from the start. Without seasons, that is the global maximum for the series with its
        gaps filled in, and with its regressors removed by least squares.
     2. If a factor is mixed or has two MA terms, also maximise from the best of some scattered
        points.
     3. An MA likelihood often has one maximum on the unit circle and another inside it. So move each
-       MA reflection of the best point in turn over a grid, and maximise from the other peaks.
+       MA reflection coefficient of the best point in turn over a grid, and maximise from the other
+       peaks.
 
     The later searches are rough, and only one that wins is run to full accuracy.
     """
@@ -285,7 +294,8 @@ def maximise_by_filter(
 # How far below the best a screened model may be and still serve as a start, in units of
 # log-likelihood for each unit of effort.
 _PROFILE_MARGIN, _MARGIN = 1.0, 4.0
-# The numbers of starts for each unit of effort. The first is also for each coefficient.
+# The numbers of starting values, which are multiplied by the option `effort`. The first is also
+# multiplied by the number of coefficients.
 _SCATTERED_STARTS, _REAL_STARTS, _COMPLEX_STARTS = 2, 3, 10
 # A local search is abandoned once a step would gain less than this share of what it needs to win.
 # The first share is for p and q up to 2. The second is for larger models, and is divided by
@@ -351,7 +361,7 @@ def maximise_locally(
 def maximise(
     sample: Sample, order: Order, start: Start, effort: int, tol: float, max_iter: int
 ) -> Array:
-    """The best outcome for each series, with the iterations of all its local searches."""
+    """The best fit found for each series, with the total iterations of all its local searches."""
     if needs_filter(sample, order):
         return _maximise_filtered(sample, order, start, effort, tol, max_iter)
     if not (effort and order.q):
@@ -434,7 +444,7 @@ def _is_small(order: Order) -> bool:
 
 
 class _Starts(NamedTuple):
-    """The local searches that are made first, and the rivals that must then beat them."""
+    """The starting values to try first, and others that are pursued only if they may do better."""
 
     series: Any
     points: Array
@@ -452,9 +462,9 @@ class _Search:
         self.all_series = np.arange(sample.count)
         self.bases = {_WHITE_NOISE: np.empty((sample.count, 0))}
         self.iterations: dict[Order, Array] = {}
-        """Those that each base took."""
+        """The iterations that the fit of each smaller order took."""
         self._starts: dict[Order, _Starts] = {}
-        """Those of the finished orders, which may yet be needed as bases."""
+        """The starting values of the orders already fitted, on which a larger order may build."""
 
     def find_base(self, order: Order) -> None:
         """Keep the polynomials of the best model of a smaller order."""
@@ -520,7 +530,8 @@ class _Search:
             keep_lowest(series.astype(float), found, best)
 
     def challenge(self, order: Order, best: Array, rivals: Peaks, gain: float) -> None:
-        """Search from the rivals that may beat the best."""
+        """Search from each remaining starting value that may lead to a higher maximum than the best
+        so far."""
         to_beat = np.where(self.is_noiseless(best), np.inf, best[:, VALUE])[rivals.series]
         may_win = rivals.lower_bounds < to_beat
         series, points, _, _ = rivals.some(may_win)
@@ -531,7 +542,8 @@ class _Search:
         return best[:, SQUARES] < _NOISELESS * self.sample.n
 
     def explore(self, order: Order, starts: _Starts, gain: float) -> Array:
-        """The best outcome of each series, from a search that stopped at this gain."""
+        """The best fit of each series, from searches that stop when a step gains less
+        log-likelihood than this."""
         n, best = self.sample.n, np.zeros((self.sample.count, POINT + order.size))
         best[:, VALUE], best[:, STATUS] = np.inf, FAILED
         rough = max(gain, _ROUGH_GAIN if order.q > 1 else 0.0)

@@ -67,7 +67,11 @@ def _raw_values(start: Start, sample: Sample, order: Order) -> Array:
 
 
 def _seasonal_start(start: str, sample: Sample, order: Order) -> Array:
-    """The regular part as if it were alone, and one seasonal coefficient from lag s."""
+    """Starting values for a seasonal model.
+
+    The regular part is fitted as if there were no seasonal part, and one seasonal coefficient comes
+    from the autocorrelation at lag s.
+    """
     values, regular = np.zeros((sample.count, order.size)), Order(order.p, 0, order.q)
     if regular.size:
         values[:, : regular.size] = _raw_values(start, sample, regular)
@@ -81,7 +85,10 @@ def _seasonal_start(start: str, sample: Sample, order: Order) -> Array:
 
 
 def start_limit(start: Start) -> float:
-    """The largest reflection to start from. A crude estimate on the boundary often sticks there."""
+    """The largest reflection coefficient to start from.
+
+    A crude estimate on the boundary often sticks there.
+    """
     return 0.95 if start in ("preliminary", "moments") else 0.9999
 
 
@@ -92,7 +99,8 @@ def starting_points(start: Start, sample: Sample, order: Order) -> Array:
 def make_searches(
     series: Any, points: Array, setting: Any = 0.0, known: Array | None = None
 ) -> tuple[Array, Array]:
-    """The table of searches, one from each point, and an empty table for their outcomes.
+    """The input of the compiled optimiser, with a row for each starting point, and room for its
+    results.
 
     A search ends early if it is heading for its row of `known`.
     """
@@ -106,7 +114,7 @@ def make_searches(
 
 
 def lowest_of_each(series: Any, outcomes: Array) -> Array:
-    """Each series' best outcome, with the iterations of all of its outcomes."""
+    """Keep the best of each series' local searches, with the total iterations of them all."""
     ranked = np.lexsort((outcomes[:, VALUE], series))
     best = outcomes[ranked[np.unique(series[ranked], return_index=True)[1]]]
     best[:, ITERATIONS] = np.bincount(series, outcomes[:, ITERATIONS])

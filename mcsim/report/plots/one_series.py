@@ -83,7 +83,7 @@ def fitted(
         _draw_acf(axes["acf"], fit)
 
     axes["residuals"].plot(time[fit.order.differences.lost :], fit.residuals, linewidth=0.8, **look)
-    _draw_noise_band(axes["residuals"], 1.96 * np.sqrt(fit.sigma2))
+    _draw_noise_band(axes["residuals"], 1.96 * np.sqrt(float(fit.sigma2)))
     _label_panel(axes["residuals"], "Residuals", "observation")
     _date_ticks(axes["series"], fit, 8)
     _date_ticks(axes["residuals"], fit, 4)

@@ -30,11 +30,11 @@ def _fit_row(fit: Fit, *, with_mean: bool) -> dict[str, str]:
     for name, value in zip(fit.regressor_names, fit.beta, strict=True):
         row[f"beta_{name}"] = format_number(value)
     if with_mean:
-        row["mean"] = format_number(fit.mean, 6)
+        row["mean"] = format_number(float(fit.mean), 6)
     return row | {
-        "sigma2": format_number(fit.sigma2),
+        "sigma2": format_number(float(fit.sigma2)),
         "loglik": f"{fit.loglik:.3f}",
-        "status": fit.status,
+        "status": str(fit.status),
     }
 
 

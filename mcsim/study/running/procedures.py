@@ -472,10 +472,10 @@ class Statistic(Procedure):
 
     def _users_values(self, batch: Batch, adapter: UserStatistic) -> tuple[Values, dict[int, str]]:
         from mcsim.series.batch_forecasts import FitWithSeries
-        from mcsim.series.regressors import Regressors
 
         # Imported here, because most runs do not need that package.
         from mcsim.series.result import Fit
+        from mcsim.series.values import Regressors
 
         of, user = self.of, self.user
         assert user is not None

@@ -7,7 +7,7 @@ from typing import NamedTuple
 MISSING_RULES = ("refuse", "allow")
 
 
-class Hints(NamedTuple):
+class ReadOptions(NamedTuple):
     column: str | None = None
     where: tuple[tuple[str, str], ...] = ()
     """Pairs of a column and the value that it must hold."""
