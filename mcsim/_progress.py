@@ -24,6 +24,29 @@ def _is_main_thread() -> bool:
     return threading.current_thread() is threading.main_thread()
 
 
+def _can_redraw() -> bool:
+    """Whether this is the main process, and writes to a terminal or a notebook."""
+    import multiprocessing
+
+    is_seen = sys.stderr and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+    return bool(is_seen) and not multiprocessing.parent_process()
+
+
+@contextlib.contextmanager
+def announced(line: str, log: logging.Logger) -> Iterator[None]:
+    """Show a line in a terminal or a notebook while the work lasts. Anywhere else, log it."""
+    if not _can_redraw():
+        log.info(line)
+        yield
+        return
+    width = max(len(line), Watch.current._drawn if Watch.current else 0)
+    print(f"\r{line:{width}}", end="", file=sys.stderr, flush=True)
+    try:
+        yield
+    finally:
+        print(f"\r{'':{width}}\r", end="", file=sys.stderr, flush=True)
+
+
 class Watch:
     """A context in which `steps` and `call_interruptibly` report progress.
 
@@ -51,12 +74,9 @@ class Watch:
     def tick(self) -> None:
         if (now := time.monotonic()) < self._due:
             return
-        import multiprocessing
-
         done = f"{self.span[0]:.0%} done, " if self.span[0] >= 0.01 else ""
         line = f"{' '.join(map(str, self._label))}: {done}{now - self._began:.0f} s so far"
-        is_seen = sys.stderr and (sys.stderr.isatty() or "ipykernel" in sys.modules)
-        if is_seen and not multiprocessing.parent_process():
+        if _can_redraw():
             print(f"\r{line:{self._drawn}}", end="", file=sys.stderr, flush=True)
             self._due, self._drawn = now + _SECONDS_A_REDRAW, max(len(line), self._drawn)
         else:

@@ -1,3 +1,4 @@
+import contextlib
 import math
 import os
 import signal
@@ -12,6 +13,7 @@ from hypothesis import settings
 
 from mcsim import _progress
 from mcsim.cli.main import main
+from mcsim.kernels.compiler import loader
 
 pytest_plugins = ["slow_runs"]
 
@@ -46,7 +48,8 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
 
 @pytest.fixture(autouse=True)
 def without_progress(monkeypatch):
-    """Whether a fit is long enough to speak depends on the machine."""
+    """Whether a fit is long enough to speak depends on the machine, and on what is compiled."""
+    monkeypatch.setattr(loader, "announced", lambda *_: contextlib.nullcontext())
     monkeypatch.setattr(_progress, "_QUIET_SECONDS", math.inf)
 
 

@@ -3,7 +3,6 @@
 Results go to standard output, and everything else to standard error. A user sees no tracebacks.
 """
 
-import atexit
 import gc
 import importlib
 import logging
@@ -25,24 +24,7 @@ def start() -> int:
     # BLAS threads would only compete with the workers, and they spin while they start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(100_000)  # Most objects here are modules, which are never freed.
-    codes: list[int] = []
-    atexit.register(_exit_at_once, codes)  # The first to be registered is the last to run.
-    codes.append(main())
-    gc.freeze()  # This saves the collector from visiting them all at exit.
-    return codes[0]
-
-
-def _exit_at_once(codes: list[int]) -> None:
-    """End a successful command without Python's final clean-up, which is slow for a short run.
-
-    `codes` holds the exit status once `main` has returned. The clean-up still runs if a study has
-    imported a user's module, because compiled code in it may write its buffered output only then.
-    """
-    user_code = sys.modules.get("mcsim.usercode.importing")
-    if codes == [0] and not (user_code and user_code.Importer.has_imported):
-        sys.stdout.flush()
-        sys.stderr.flush()
-        os._exit(0)
+    return main()
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -57,10 +39,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
-            if arguments.command == "fit" and arguments.order is None:
-                from mcsim.kernels.early_start import compile_for_order_search
-
-                compile_for_order_search()  # The other core need not wait for the imports below.
             module = importlib.import_module(
                 f"mcsim.cli.{_MODULES.get(arguments.command, 'study_commands')}"
             )

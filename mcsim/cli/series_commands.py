@@ -19,8 +19,6 @@ from mcsim.inference.intervals import interval_names
 from mcsim.inference.predictive import ForecastInterval
 from mcsim.io.options import ReadOptions
 from mcsim.io.series import Series, read_file
-from mcsim.kernels.arma.predictive import sample_forecasts
-from mcsim.kernels.compiler import compile_ahead
 from mcsim.models.orders import Order
 from mcsim.report.tables import fit_output
 from mcsim.series.fitting import fit_by_each
@@ -156,8 +154,6 @@ def fit_command(given: Namespace) -> None:
         _check_plot(Path(given.plot), given)
     if given.forecast is not None:
         parse_horizon(given.forecast)
-        # Plug-in intervals need this too, to check whether they are too narrow.
-        compile_ahead(sample_forecasts)
     estimator = Estimator.create("ml" if method == "all" else method, options)
     series, order, settings, selection = _read(given, estimator)
     is_selected = selection and estimator.name == "ml" and not options

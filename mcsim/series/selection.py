@@ -22,7 +22,6 @@ from mcsim.estimators.methods.bayesian import log_marginal_of_noise
 from mcsim.estimators.registry import Estimator
 from mcsim.estimators.regression import collinearity, residuals_of
 from mcsim.inference.predictive import ROUGH, THOROUGH, Chains, Mixture, is_quick
-from mcsim.kernels.early_start import compile_for_order_search
 from mcsim.kernels.layout import Array
 from mcsim.models.orders import NO_DIFFERENCES, Differences, Order, Season
 from mcsim.series.diagnostics import narrow_interval_warnings
@@ -341,7 +340,6 @@ def choose_order(
     if has_gaps and criterion == "bayes":
         raise InputError('the criterion "bayes" cannot weigh a series with missing values')
     mean = None if mean is None else choose(mean, MEANS, "mean")
-    compile_for_order_search()
     period = metadata.period if metadata.period > 1 else 0
     if period and len(series) < (needed := least_seasonal_length(period)):
         warning = (

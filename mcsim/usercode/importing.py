@@ -30,9 +30,6 @@ class Importer:
     cloudpickle sends the functions by value to workers that cannot see the files.
     """
 
-    has_imported = False
-    """Whether any study in this process has imported a user's module."""
-
     def __init__(self, folder: Path) -> None:
         self.folder = folder.resolve()
         self._modules: dict[str, ModuleType] = {}
@@ -70,7 +67,7 @@ class Importer:
         return top.with_suffix(".py").is_file() or (top / "__init__.py").is_file()
 
     def _import(self, name: str) -> ModuleType:
-        top, Importer.has_imported = name.partition(".")[0], True
+        top = name.partition(".")[0]
         hidden = {
             key: sys.modules.pop(key)
             for key in list(sys.modules)

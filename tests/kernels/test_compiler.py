@@ -1,10 +1,12 @@
 """Kernels under other settings, on other platforms and on small stacks."""
 
+import os
+from pathlib import Path
+
 import llvmlite.binding as llvm
-import numba
 import pytest
 
-from mcsim.kernels.compiler import cache, loader
+from mcsim.kernels.compiler import loader
 
 _FITS = """
 import logging, sys, mcsim
@@ -21,37 +23,16 @@ print(from_lanes(to_lanes(numpy.eye(2)), 2).tolist())
 _IDENTITY = "[[1.0, 0.0], [0.0, 1.0]]"
 
 
-@pytest.fixture
-def fetch(tmp_path, monkeypatch):
-    """Gives the stored code, or else stores the code that it is given."""
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    yield lambda code: cache.cached("mcsim.kernels.layout", "f", lambda: code)
-    monkeypatch.undo()
-    numba.config.reload_config()
+def stored_in(folder):
+    return {path.name: path.read_bytes() for path in Path(folder).rglob("*.kernel")}
 
 
-@pytest.mark.parametrize("name", ["NUMBA_OPT", "NUMBA_LOOP_VECTORIZE", "NUMBA_YET_TO_COME"])
-def test_code_built_under_a_setting_is_kept_apart(fetch, monkeypatch, name):
-    with monkeypatch.context() as patch:
-        patch.setenv(name, "0")
-        numba.config.reload_config()
-        assert (fetch(b"slow"), fetch(b"again")) == (b"slow", b"slow")
-    numba.config.reload_config()
-    assert fetch(b"usual") == b"usual"
-    monkeypatch.setenv("NUMBA_NUM_THREADS", str(numba.config.NUMBA_NUM_THREADS))
-    assert fetch(b"again") == b"usual"
-
-
-def test_settings_from_a_file_or_a_program_do_not_reach_later_runs(fetch, monkeypatch, tmp_path):
-    (file := tmp_path / ".numba_config.yaml").write_text("opt: '0'")
-    numba.config.reload_config()
-    fetch(b"from a file")
-    file.unlink()
-    numba.config.reload_config()
-    with monkeypatch.context() as patch:
-        patch.setattr(numba.config, "BOUNDSCHECK", 1)
-        assert fetch(b"from a program") == b"from a program"
-    assert (fetch(b"usual"), fetch(b"again")) == (b"usual", b"usual")
+def test_a_users_settings_of_numba_do_not_reach_the_stored_code(python):
+    python(_ONE_KERNEL, NUMBA_CACHE_DIR="usual")
+    Path(".numba_config.yaml").write_text("slp_vectorize: 1")
+    program = "import numba; numba.config.BOUNDSCHECK = 1"
+    python(program + _ONE_KERNEL, NUMBA_CACHE_DIR="other", NUMBA_OPT="0")
+    assert stored_in("other") == stored_in("usual") != {}
 
 
 def test_kernels_compile_where_the_jit_is_disabled(python, tmp_path):
@@ -67,66 +48,152 @@ def test_the_fallback_gives_the_same_estimates_and_says_so_once(python):
     assert [estimates] == python(_FITS).splitlines()
 
 
-def test_a_build_that_fails_falls_back(python, tmp_path):
-    # Late, when Numba has already translated the kernel.
-    unbuildable = "import mcsim.kernels.compiler.build as t; del t._link"
-    notice, rows = python(unbuildable + _ONE_KERNEL, NUMBA_CACHE_DIR=str(tmp_path)).splitlines()
-    assert "_link" in notice
+def in_the_child(code):
+    """Code that makes the compiling process run this first."""
+    child = "from mcsim.kernels.compiler import child"
+    return f"{child}; child._SERVE = {code!r} + '\\n' + child._SERVE"
+
+
+@pytest.mark.parametrize(
+    ("before", "reason"),
+    [
+        (in_the_child("import numba.core.codegen as c; del c.CPUCodeLibrary"), "CPUCodeLibrary"),
+        (in_the_child("raise SystemExit('out of luck')"), "out of luck"),
+        ("import sys; sys.executable = '/opt/an-application'", "no Python interpreter"),
+    ],
+    ids=["another Numba", "a child that ends", "an embedded Python"],
+)
+def test_a_build_that_fails_falls_back(python, before, reason):
+    notice, rows = python(before + _ONE_KERNEL, NUMBA_CACHE_DIR="cache").splitlines()
+    assert reason in notice
     assert rows == _IDENTITY
 
 
-def test_a_release_of_numba_with_other_internals_falls_back(python, tmp_path):
-    renamed = "import numba.core.codegen as c; del c.CPUCodeLibrary"
-    notice, rows = python(renamed + _ONE_KERNEL, NUMBA_CACHE_DIR=str(tmp_path)).splitlines()
-    assert "CPUCodeLibrary" in notice
-    assert rows == _IDENTITY
-
-
-@pytest.mark.parametrize("collects", [True, False])
-def test_compiling_leaves_a_users_numba_and_collector_as_they_were(python, tmp_path, collects):
-    before = f"import gc; gc.{'enable' if collects else 'disable'}()"
-    users = """
-import numba
-total = numba.njit(lambda x: (2.0 * x + min(len(x), 1)).sum())
-print(total(numpy.ones(3)), gc.isenabled())
-"""
-    output = python(before + _ONE_KERNEL + users, NUMBA_CACHE_DIR=str(tmp_path))
-    assert output.splitlines() == [_IDENTITY, f"9.0 {collects}"]
-
-
-@pytest.mark.parametrize("helper_works", [True, False])
-def test_another_process_compiles_ahead_or_else_this_one_does(python, tmp_path, helper_works):
-    before = f"""
-from mcsim.kernels import layout
-from mcsim.kernels.compiler import ahead, compile_ahead
-ahead._has_a_spare_core = lambda: True
-ahead._BUILD = ahead._BUILD if {helper_works} else "raise SystemExit(1)"
-compile_ahead(layout._transpose)
-"""
-    output = python(
-        before + _ONE_KERNEL + "print('numba' in sys.modules)", NUMBA_CACHE_DIR=str(tmp_path)
-    )
-    assert output.splitlines() == [_IDENTITY, str(not helper_works)]
-
-
-def test_two_processes_share_a_list_and_compile_nothing_twice(python, tmp_path):
-    # The other process finishes its first kernel only once this one has stored the last.
+def test_the_fallback_says_when_the_jit_is_disabled(python):
     script = """
-from mcsim.kernels import layout, optimiser
-from mcsim.kernels.compiler import ahead, compile_ahead, loader
-ahead._has_a_spare_core = lambda: True
-ahead._BUILD = '''
-import time
-from mcsim.kernels.compiler.cache import stored
-while not stored("mcsim.kernels.math.optimiser", "keep_lowest"):
-    time.sleep(0.05)
-''' + ahead._BUILD
-build = loader.Kernel._build
-loader.Kernel._build = lambda kernel: print(kernel.name[1]) or build(kernel)
-compile_ahead(layout._transpose, optimiser.keep_lowest)
-print(all([layout._transpose.code(), optimiser.keep_lowest.code()]))
+import sys, numpy, pytest
+from mcsim.kernels.layout import from_lanes, to_lanes
+sys.frozen = True
+print(pytest.raises(RuntimeError, lambda: from_lanes(to_lanes(numpy.eye(2)), 2)).value)
 """
-    assert python(script, NUMBA_CACHE_DIR=str(tmp_path)).split() == ["keep_lowest", "True"]
+    assert "Unset the variable" in python(script, NUMBA_CACHE_DIR="cache", NUMBA_DISABLE_JIT="1")
+
+
+# LLVM unrolls this loop unless it is given the option that the kernels are compiled with.
+_USERS_FUNCTION = """
+import gc, os, re, threading, numba, numpy
+
+def recursion(x):
+    total = 0.0
+    for t in range(len(x)):
+        total = 0.5 * total + x[t]
+    return total
+
+def users():
+    compiled = numba.njit(recursion)
+    compiled(numpy.ones(3))
+    assembly = compiled.inspect_asm(compiled.signatures[0]).split(".Lfunc_end0")[0]
+    print(re.findall(r"^\\t([a-z].*)", assembly, re.MULTILINE))
+
+def mcsims():
+    from mcsim.kernels.layout import from_lanes, to_lanes
+    from_lanes(to_lanes(numpy.eye(2)), 2)
+
+def settings():
+    of_numba = {name: value for name, value in vars(numba.config).items() if name.isupper()}
+    return of_numba, dict(os.environ), gc.isenabled(), gc.get_threshold(), gc.get_freeze_count()
+
+before = settings()
+{steps}
+assert settings() == before
+"""
+
+
+def test_a_users_function_has_the_same_machine_code_and_kernels_are_stored(python):
+    def run(steps, folder):
+        return python(_USERS_FUNCTION.replace("{steps}", steps), NUMBA_CACHE_DIR=folder)
+
+    alone = run("users()", "alone")
+    assert len(alone) > 100
+    orders = {
+        "before": "users(); mcsims()",
+        "after": "mcsims(); users()",
+        "beside": "(t := threading.Thread(target=mcsims)).start(); users(); t.join()",
+    }
+    for name, steps in orders.items():
+        assert run(steps, name) == alone
+        assert stored_in(name) == stored_in("before") != {}
+    assert run("import sys; sys.frozen = True; mcsims(); users()", "fallback") == alone
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="it needs fork")
+def test_threads_forks_and_interruptions_each_get_the_kernel_that_they_ask_for(python):
+    script = (
+        in_the_child("print('A line that is no answer.')")
+        + """
+import concurrent.futures, os, numpy as np, pytest
+from mcsim.kernels.layout import from_lanes, to_lanes
+from mcsim.kernels.math.lag_polynomials import to_coefficients, to_reflections
+
+def interrupted(process, request):
+    process.stdin.write(request.encode() + b"\\n")
+    process.stdin.flush()
+    raise KeyboardInterrupt
+
+def convert(kernel, row, *arguments):
+    kernel(blocks := to_lanes(np.array([row])), 2, *arguments)
+    return from_lanes(blocks, 1)[0].tolist()
+
+ask, child._ask = child._ask, interrupted
+pytest.raises(KeyboardInterrupt, convert, to_reflections, [0.75, 0.5], 1.0)
+child._ask = ask
+with concurrent.futures.ThreadPoolExecutor(2) as threads:
+    print(*threads.map(convert, [to_coefficients] * 2, [[0.5, 0.5]] * 2), flush=True)
+if fork := os.fork():
+    os.waitpid(fork, 0)
+    print([process.poll() for process in child._children.values()])
+else:
+    print(convert(to_reflections, [0.75, 0.5], 1.0))
+"""
+    )
+    lines = python(script, NUMBA_CACHE_DIR="cache").splitlines()
+    assert lines == ["[0.75, 0.5] [0.75, 0.5]", "[0.5, 0.5]", "[None]"]
+    assert len(stored_in("cache")) == 2
+
+
+def test_compiling_shows_its_progress(python):
+    logged = "import logging; logging.getLogger('mcsim').setLevel('INFO')"
+    first, later = (python(logged + _ONE_KERNEL, NUMBA_CACHE_DIR="cache") for _ in range(2))
+    assert first == "Compiling the kernel _transpose; later runs reuse it.\n" + later
+
+
+_IN_A_DAEMON_THREAD = """
+import threading, time, mcsim
+started = threading.Event()
+
+def endless(x):
+    started.set()
+    time.sleep(600)
+
+study = mcsim.Study(n=20, reps=20, models={"ma": [0.5]}, estimators=[endless])
+threading.Thread(target=mcsim.run, args=(study, "out"), daemon=True).start()
+print(started.wait(300))
+"""
+
+
+def test_a_program_ends_with_the_status_0_during_a_run_in_a_daemon_thread(python):
+    assert python(_IN_A_DAEMON_THREAD) == "True\n"
+
+
+def test_the_command_line_lets_other_exit_handlers_run(python):
+    script = """
+import atexit, sys
+atexit.register(print, "The handler ran.")
+from mcsim.cli.main import start
+sys.argv[1:] = ["list"]
+sys.exit(start())
+"""
+    assert python(script).endswith("The handler ran.\n")
 
 
 def test_a_missing_symbol_falls_back_and_does_not_abort(python):

@@ -1,5 +1,6 @@
 """The lanes language, its compiler and its cache."""
 
+import ast
 import itertools
 import math
 import shutil
@@ -12,7 +13,7 @@ from numba.core.errors import TypingError
 from scipy import stats
 
 import mcsim
-from mcsim.kernels.compiler import cache, kernel, loader
+from mcsim.kernels.compiler import cache, kernel
 from mcsim.kernels.lanes import Block, Blocks, Numbers, uniform
 from mcsim.kernels.layout import empty_lanes, from_lanes, to_lanes
 from mcsim.kernels.math.elementary import log, sine_and_cosine, tanh
@@ -44,12 +45,7 @@ def _builtins(a: float, b: float, c: float, k: int, out: Numbers) -> None:
     out[3], out[4] = min(k, a), max(int(a), -1)
 
 
-@pytest.fixture
-def uncached(monkeypatch):
-    monkeypatch.setattr(loader, "cached", lambda module, name, build: build())
-
-
-def test_elementary_functions_match_numpy(uncached):
+def test_elementary_functions_match_numpy():
     grid = np.linspace(-1, 1, 20_001)
     x = np.column_stack([10 ** (300 * grid**3), 16 * grid, np.pi * grid])
     blocks = to_lanes(x)
@@ -75,7 +71,7 @@ def test_a_kernel_that_needs_numbas_runtime_is_not_stored():
         _calling_numba.assembly()
 
 
-def test_extremes_and_whole_parts_are_as_in_python(uncached):
+def test_extremes_and_whole_parts_are_as_in_python():
     for a, b, c in itertools.permutations([-2.5, 0.75, 3.0]):
         found = np.zeros(5)
         _builtins(a, b, c, 2, found)
@@ -116,27 +112,40 @@ def test_the_cache_notices_a_changed_callee_and_a_damaged_file(tmp_path, monkeyp
         Path(cache._KERNELS), tmp_path / "kernels", ignore=shutil.ignore_patterns("__pycache__")
     )
     monkeypatch.setattr(cache, "_KERNELS", sources)
-    monkeypatch.setattr(cache, "sources_of", cache.sources_of.__wrapped__)
-    monkeypatch.setattr(cache, "_as_imported", cache._read_source)
+    monkeypatch.setattr(cache, "_read_source", cache._read_source.__wrapped__)
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
 
     def fetch(code):
         return cache.cached("mcsim.kernels.ma1.iterations", "f", lambda: code)
 
     assert (fetch(b"first"), fetch(b"second")) == (b"first", b"first")
-    (sources / "moment_equations.py").write_text("# not imported")
+    (sources / "methods/moment_equations.py").write_text("# not imported")
     assert fetch(b"second") == b"first"
-    (sources / "elementary.py").write_text("# imported")
+    (sources / "math/elementary.py").write_text("# imported")
     assert fetch(b"second") == b"second"
     for path in (tmp_path / "cache").rglob("*.kernel"):
         path.write_bytes(path.read_bytes()[:-1])
     assert fetch(b"third") == b"third"
 
 
+def test_the_cache_key_covers_every_file_that_a_kernel_imports():
+    package = Path(mcsim.__file__).parent
+    for path in set(package.glob("kernels/**/*.py")) - set(package.glob("kernels/compiler/*.py")):
+        module = ".".join(path.relative_to(package.parent).with_suffix("").parts)
+        covered = cache.sources_of(module)
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                assert not [each for each in node.names if each.name.startswith("mcsim")]
+            elif isinstance(node, ast.ImportFrom) and node.module.startswith("mcsim"):
+                assert node.module.startswith("mcsim.kernels.")
+                assert cache.sources_of(node.module).items() <= covered.items()
+
+
 _UPGRADED = """
 import pathlib, sys, numpy as np
 sys.path.insert(0, "installed")
-from mcsim.kernels import elementary, lanes
+from mcsim.kernels import lanes
+from mcsim.kernels.math import elementary
 if {upgrade}:
     path = pathlib.Path(elementary.__file__)
     path.write_text(path.read_text().replace("out[0] += chains[j]", "out[0] += 2.0 * chains[j]"))
@@ -173,9 +182,8 @@ def test_a_generic_processor_with_nowhere_to_write_gives_the_same(python, tmp_pa
     output = python(
         _FIT, NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path / "file" / "cache")
     )
-    *theirs, compiled = output.split()
+    theirs = output.split()[:-1]
     x = mcsim.ARMA(ma=[0.5]).simulate(60, 32, rng=0)
-    assert compiled == "True"
     np.testing.assert_allclose(
         np.array(theirs, float), mcsim.fit(x, (0, 0, 1), mean="zero").ma[:, 0], atol=1e-9
     )

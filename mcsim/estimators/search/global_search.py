@@ -35,14 +35,10 @@ from mcsim.estimators.search.local_search import (
     starting_points,
 )
 from mcsim.kernels.arma.filters import maximise_filtered
-from mcsim.kernels.arma.likelihood import deviances, maximise_likelihood
-from mcsim.kernels.arma.model_moments import invert_information
-from mcsim.kernels.arma.resampling import drive_models
+from mcsim.kernels.arma.likelihood import maximise_likelihood
 from mcsim.kernels.arma.screening import screen
 from mcsim.kernels.codes import FAILED, OK
-from mcsim.kernels.compiler import compile_ahead
 from mcsim.kernels.layout import Array, empty_lanes, to_lanes
-from mcsim.kernels.math.lag_polynomials import confine_all
 from mcsim.kernels.math.optimiser import ITERATIONS, POINT, SQUARES, STATUS, VALUE, keep_lowest
 from mcsim.models.orders import Order
 from mcsim.models.polynomials import to_coefficients
@@ -367,8 +363,6 @@ def maximise(
     if not (effort and order.q):
         points = starting_points(start, sample, order)
         return maximise_locally(sample, order, np.arange(sample.count), points, tol, 0.0, max_iter)
-    # The search needs the first of these, and the fit's summary will need the others.
-    compile_ahead(maximise_likelihood, deviances, invert_information, drive_models, confine_all)
     shared, settings = {} if sample.searches is None else sample.searches, (effort, tol, max_iter)
     if settings not in shared:
         shared[settings] = _Search(sample.but(searches=None), *settings)

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import operator
 from collections.abc import Callable
 from types import FunctionType
 from typing import Any
@@ -9,23 +10,78 @@ from typing import Any
 import llvmlite.binding as llvm
 import numba
 from numba import types
-from numba.core import codegen, compiler, compiler_lock, registry
+from numba.core import cgutils, codegen, compiler, compiler_lock, registry
+from numba.cpython import builtins
 from numba.extending import intrinsic
 
 from mcsim.kernels.compiler import interface, lowering
 from mcsim.kernels.compiler.interface import ENTRY_SYMBOL
-from mcsim.kernels.compiler.jit import SLOTS, entry_module, jit_enabled
-from mcsim.kernels.compiler.shortcuts import BUILTINS, ShortPipeline, shortcuts_taken
+from mcsim.kernels.compiler.jit import SLOTS, entry_module
 from mcsim.kernels.target import TARGET
 
-# Has Numba translate marked functions to LLVM code, and stops it there.
+# Translating a kernel, and the functions that it calls, to LLVM code.
 #
 # Left to itself, Numba optimises each function and makes machine code of it, and does both again
-# inside every caller. A kernel needs each done once, which `build` does.
+# inside every caller. Here Numba only translates, and the whole kernel is then optimised once.
+
+
+_NEEDLESS_PASSES = {
+    # These serve what kernels do not have: closures, NumPy's arrays, `with`, `raise`, and Numba's
+    # own inlining and literals.
+    "inline_closure_likes",
+    "make_function_op_code_to_jit_function",
+    "nopython_rewrites",
+    "rewrite_semantic_constants",
+    "with_lifting",
+    "Rewrite dynamic raises",
+    "inline_inlinables",
+    "find_literally",
+    "literal_unroll",
+    "LiteralPropagation",
+    # These find where each variable dies, in order to release it. A kernel's variables own nothing.
+    "ir_processing",
+    "ir_legalization",
+    # LLVM does this anyway.
+    "dead_branch_prune",
+}
+
+
+class _KernelPipeline(compiler.Compiler):
+    """Numba's usual compiler passes, without those that a kernel does not need."""
+
+    def define_pipelines(self) -> list[Any]:
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [
+            step for step in pipeline.passes if step[0].name() not in _NEEDLESS_PASSES
+        ]
+        pipeline.finalize()
+        return [pipeline]
+
+
+def _extreme(comparison: Any) -> Any:
+    """A Numba function like `min` or `max`, which takes a tuple or several numbers."""
+
+    def typer(context: Any, *given: Any) -> Any:
+        is_tuple = len(given) == 1
+        kinds = list(given[0] if is_tuple else given)
+
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            numbers = cgutils.unpack_tuple(builder, values[0])
+            if is_tuple:
+                numbers = cgutils.unpack_tuple(builder, numbers[0])
+            return builtins.do_minmax(context, builder, kinds, numbers, comparison)
+
+        return context.unify_types(*kinds)(types.StarArgTuple(given)), emit
+
+    return intrinsic(typer)
+
+
+# Numba writes these in Python, and would compile each to machine code for every new set of types.
+_BUILTINS = {"min": _extreme(operator.lt), "max": _extreme(operator.gt), "int": types.int64}
 
 
 class _Translation(codegen.CPUCodeLibrary):
-    """Takes the place of a function's library, and keeps its code apart from its callees'."""
+    """A Numba code library that only collects a function's LLVM code and lists its callees."""
 
     def __init__(self, name: str) -> None:
         super().__init__(registry.cpu_target.target_context.codegen(), name)
@@ -55,8 +111,8 @@ def _flags(inlined: bool) -> Any:
 
 
 def _calling_translations(function: Any) -> Any:
-    """A copy of a function, in which the name of each marked function stands for its `_call`."""
-    names = BUILTINS | function.__globals__
+    """A copy of a function that calls the translations of `@inline` and `@routine` functions."""
+    names = _BUILTINS | function.__globals__
     for name in function.__code__.co_names:
         if isinstance(callee := names.get(name), FunctionType) and callee in interface.IS_INLINED:
             names[name] = _call(callee)
@@ -74,13 +130,13 @@ def _translate(function: Callable[..., Any], kinds: tuple[Any, ...]) -> Any:
         flags=_flags(interface.IS_INLINED.get(function, False)),
         locals={},
         library=_Translation(function.__name__),
-        pipeline_class=ShortPipeline,
+        pipeline_class=_KernelPipeline,
     )
 
 
 @functools.cache
 def _call(function: Callable[..., Any]) -> Any:
-    """A Numba function that calls the translation which suits its arguments."""
+    """A Numba function that translates `function` for the types of its arguments, and calls it."""
     declared = inspect.signature(function)
     parameters = declared.parameters.values()
 
@@ -115,16 +171,16 @@ def _link(module: Any, library: Any, linked: set[Any]) -> None:
 
 
 def translated(function: Callable[..., None]) -> tuple[Any, str]:
-    """A kernel and all that it calls, not yet merged, and the name of the body that takes slots."""
+    """The unoptimised LLVM code of a kernel and all that it calls, and the kernel's name in it."""
     unpack, call = lowering.unpacker(interface.parameters_of(function)), _call(function)
-    with compiler_lock.global_compiler_lock, jit_enabled(), shortcuts_taken():
+    with compiler_lock.global_compiler_lock:
         body = _translate(lambda slots: call(*unpack(slots)), (SLOTS,))
         module = llvm.parse_assembly("")
         _link(module, body.library, set())
     return module, body.fndesc.llvm_func_name
 
 
-# Compiles one kernel with Numba into a module that needs nothing of Numba to run.
+# Optimising the LLVM code, and making machine code of it.
 
 
 _BODY_SYMBOL = "mcsim_body"
@@ -145,14 +201,15 @@ def _optimise(module: Any) -> None:
     machine = TARGET.machine()
     module.triple, module.data_layout = TARGET.triple, str(machine.target_data)
     builder = llvm.create_pass_builder(machine, tuning)
-    # Were routines internal already, LLVM would merge each that has one caller, however large.
+    # LLVM inlines an internal function that has one caller, however large it is. So the functions
+    # are made internal only afterwards.
     _set_linkage(module, "linkonce_odr")
     builder.getModulePassManager().run(module, builder)
     _set_linkage(module, "internal")
 
 
 def optimised_module(function: Callable[..., None]) -> Any:
-    """LLVM code with the kernel's body, and the `Entry` that calls it."""
+    """The optimised LLVM code of a kernel, with the entry point that Python calls."""
     module, body = translated(function)
     module.get_function(body).name = _BODY_SYMBOL
     _optimise(module)
@@ -166,3 +223,11 @@ def optimised_module(function: Callable[..., None]) -> Any:
     entry.triple, entry.data_layout = module.triple, module.data_layout
     module.link_in(entry)
     return module
+
+
+def compiled(function: Callable[..., None], form: str) -> bytes:
+    """The "object" code or the "assembly" of a kernel."""
+    machine, module = TARGET.machine(), optimised_module(function)
+    if form == "assembly":
+        return machine.emit_assembly(module).encode()
+    return machine.emit_object(module)

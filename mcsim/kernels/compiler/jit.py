@@ -1,11 +1,9 @@
 """Compiling and running kernels through Numba's public interface, which is the fallback."""
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
-import llvmlite.binding as llvm
 import numba
 from llvmlite import ir
 from numba import types
@@ -23,10 +21,11 @@ _KERNEL = ir.FunctionType(_STATUS, [_POINTER] * 3)
 
 
 def call_on_stack(builder: Any, kernel: Any, top: Any, spare_bytes: Any, slots: Any) -> Any:
-    """Call the address `kernel` with the stack pointer at `top`, and give its status.
+    """Emit instructions that call `kernel` on the stack that starts at `top`, and give its status.
 
-    Room for the result is taken from the new stack. As its size is unknown when compiling, LLVM
-    keeps a frame pointer, and so finds this function's own values while the stack is elsewhere.
+    `slots` points to the kernel's arguments. `spare_bytes` of the new stack are reserved for the
+    result. Since that size is unknown when compiling, LLVM keeps a frame pointer, with which the
+    caller finds its own variables while the stack pointer is elsewhere.
     """
     save, restore = (
         ir.Function(builder.module, ir.FunctionType(result, arguments), f"llvm.stack{name}.p0")
@@ -62,21 +61,6 @@ def entry_module(entry_name: str, kernel_name: str) -> str:
 
 SLOTS = types.CPointer(types.int64)
 
-# Most loops here run over a few lags. Unrolling them eightfold slows both them and the compiler.
-llvm.set_option("mcsim", "-unroll-runtime=false")
-
-
-@contextlib.contextmanager
-def jit_enabled() -> Iterator[None]:
-    """Compile even if NUMBA_DISABLE_JIT is set, since Python itself cannot run code on lanes."""
-    # Otherwise Numba would reload its settings while compiling, which would undo the change below.
-    numba.config.reload_config()
-    disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0
-    try:
-        yield
-    finally:
-        numba.config.DISABLE_JIT = disabled
-
 
 @functools.cache
 def _register(function: Callable[..., Any], inlined: bool) -> None:
@@ -85,10 +69,9 @@ def _register(function: Callable[..., Any], inlined: bool) -> None:
 
 
 def _compiled(signature: Any, function: Callable[..., Any]) -> Any:
-    with jit_enabled():
-        for marked, inlined in list(interface.IS_INLINED.items()):
-            _register(marked, inlined)
-        return numba.cfunc(signature)(function)
+    for marked, inlined in list(interface.IS_INLINED.items()):
+        _register(marked, inlined)
+    return numba.cfunc(signature)(function)
 
 
 @functools.cache
@@ -103,12 +86,17 @@ def _switch() -> Any:
 
 
 def jit_entry(function: Callable[..., None]) -> interface.Entry:
-    """The kernel as Numba itself runs it, compiled anew in each process."""
+    """Compile a kernel as an ordinary `numba.cfunc`, which lasts only as long as this process."""
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError(
+            f"the kernel {function.__name__} must be compiled in this process, because no stored "
+            "code can be used, but NUMBA_DISABLE_JIT forbids that. Unset the variable."
+        )
     unpack = lowering.unpacker(interface.parameters_of(function))
 
     def finishes(result: Any, exception: Any, slots: Any) -> int:
         function(*unpack(slots))
-        return 1  # a callback that raises gives 0
+        return 1  # Numba returns 0 instead if the kernel raises an exception.
 
     kernel = _compiled(types.int32(types.voidptr, types.voidptr, SLOTS), finishes)
     switch = _switch().ctypes

@@ -2,8 +2,8 @@
 
 import contextlib
 import ctypes
-import gc
 import logging
+import os
 import struct
 import sys
 import threading
@@ -13,7 +13,7 @@ from typing import Any
 import llvmlite.binding as llvm
 import numpy as np
 
-from mcsim.kernels.compiler.ahead import Name, start_building, wait_if_under_way
+from mcsim._progress import announced
 from mcsim.kernels.compiler.cache import cached
 from mcsim.kernels.compiler.interface import (
     ENTRY_SYMBOL,
@@ -27,7 +27,7 @@ from mcsim.kernels.compiler.interface import (
 from mcsim.kernels.lanes import WIDTH, Lanes
 from mcsim.kernels.target import TARGET
 
-# The functions that object code calls. LLVM aborts the process if it cannot find one.
+# Finding the system's functions that object code calls. LLVM aborts the process if one is missing.
 
 
 # Windows has __chkstk in ntdll, and macOS has bzero and __sincos_stret in libSystem.
@@ -66,7 +66,10 @@ def _undefined_in_mach(code: bytes) -> Iterator[str]:
 
 
 def undefined_symbols(code: bytes) -> set[str]:
-    """Read from the object, since the code generator adds calls that LLVM's own code lacks."""
+    """The names of the outside functions that object code calls.
+
+    They cannot be read from the LLVM code, since making machine code adds calls such as `memset`.
+    """
     if code.startswith(b"\x7fELF\x02\x01"):  # which llvmlite emits on Windows too
         return set(_undefined_in_elf(code)) - {"_GLOBAL_OFFSET_TABLE_"}
     if code.startswith(b"\xcf\xfa\xed\xfe"):
@@ -83,47 +86,36 @@ def _supply(name: str) -> bool:
 
 
 def resolve_symbols(code: bytes) -> None:
-    """Make sure that LLVM can find all that the code calls, or raise."""
+    """Tell LLVM the address of each function that the code calls, or raise if one is missing."""
     unknown = [name for name in sorted(undefined_symbols(code)) if not llvm.address_of_symbol(name)]
     if missing := [name for name in unknown if not _supply(name)]:
         raise LookupError(f"no library has {', '.join(missing)}")
 
 
-# The decorators that mark compiled code, and the call from Python into it.
+# Calling a kernel from Python.
 
 
 _NativeEntry = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_int64, ctypes.c_int64, ctypes.c_char_p)
-_SPARE_BYTES = 16  # for a result and an exception, which no kernel has
+_SPARE_BYTES = 16  # Numba expects room for a result and an exception, though kernels have neither.
 _DOUBLE, _INTEGER = np.dtype(np.float64), np.dtype(np.int64)
-_loading = threading.Lock()
+_locks: dict[int, threading.Lock] = {}
 _log = logging.getLogger("mcsim.compile")
 _fallback_announced = threading.Event()
 
 
+def _loading_lock() -> threading.Lock:
+    """This process's own lock. A fork may have copied its parent's while a thread held it."""
+    return _locks.setdefault(os.getpid(), threading.Lock())
+
+
 def _announce_fallback(error: Exception) -> None:
-    """Report that the fallback is in use. This is done once, and not again in each worker."""
+    """Warn that kernels are being compiled without storing them, once and not in each worker."""
     import multiprocessing
 
     if not _fallback_announced.is_set() and multiprocessing.current_process().name == "MainProcess":
         _fallback_announced.set()
         reason = f"{type(error).__name__}: {error}".splitlines()[0]
         _log.warning("Stored kernels cannot be used (%s), so Numba compiles them each run.", reason)
-
-
-@contextlib.contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Pause garbage collection, which is futile since most objects that Numba makes stay alive."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if not gc.get_freeze_count():  # A program may have frozen objects of its own.
-            # This moves the new objects to the oldest generation, which is seldom searched.
-            gc.freeze()
-            gc.unfreeze()
-        if was_enabled:
-            gc.enable()
 
 
 class Kernel:
@@ -133,6 +125,8 @@ class Kernel:
         self.function = routine(function)
         self.__doc__ = function.__doc__
         self._entry: Entry | None = None
+        self._name = function.__module__, function.__name__
+        self._is_built_in = function.__module__.startswith("mcsim.kernels.")
 
     def __call__(self, *arguments: Any) -> None:
         entry = self._entry or self._load()
@@ -152,12 +146,13 @@ class Kernel:
                 raise TypeError(f"{self.function.__name__} cannot take {argument.dtype}{shape}")
             slots.append(address_of(argument))
             slots += shape[:dimensions]
-        _held, top = own_stack()  # a daemon thread may still be on it while Python exits
+        # The reference keeps the stack alive if Python exits while a daemon thread is using it.
+        _held, top = own_stack()
         if entry(top, _SPARE_BYTES, self._slots.pack(*slots)):
             raise RuntimeError(f"kernel {self.function.__name__} failed")
 
     def _load(self) -> Entry:
-        with _loading:
+        with _loading_lock():
             if self._entry is None:
                 parameters = parameters_of(self.function)
                 layouts = [view_layout(kind) for kind in parameters]
@@ -180,16 +175,9 @@ class Kernel:
                     _announce_fallback(error)
             return self._entry
 
-    @property
-    def name(self) -> Name:
-        return self.function.__module__, self.function.__name__
-
-    def code(self) -> bytes:
-        wait_if_under_way(self.name)
-        return cached(*self.name, self._build)
-
     def _stored_entry(self) -> Entry:
-        code = self.code()
+        # The cache cannot tell when the source of a kernel outside mcsim has changed.
+        code = cached(*self._name, self._build) if self._is_built_in else self._build()
         # An engine must start with a module, and would take a millisecond to compile an empty one.
         self._engine = llvm.create_mcjit_compiler(
             empty := llvm.parse_assembly(""), TARGET.machine()
@@ -202,26 +190,26 @@ class Kernel:
             raise LookupError("the object code has no entry")
         return _NativeEntry(address)
 
-    @_collector_paused()
     def _build(self) -> bytes:
-        _log.info("Compiling kernels for this processor; later runs reuse them.")
-        from mcsim.kernels.compiler.build import optimised_module
+        with announced(f"Compiling the kernel {self._name[1]}; later runs reuse it.", _log):
+            return self._compiled("object")
 
-        return TARGET.machine().emit_object(optimised_module(self.function))
+    def _compiled(self, form: str) -> bytes:
+        if self._is_built_in:
+            from mcsim.kernels.compiler.child import compile_in_child
+
+            return compile_in_child(*self._name, form)
+        # A child process could not import a kernel that is defined in a script or a notebook.
+        from mcsim.kernels.compiler.build import compiled
+
+        return compiled(self.function, form)
 
     def assembly(self) -> str:
-        """The generated instructions, for tuning."""
-        from mcsim.kernels.compiler.build import optimised_module
-
-        return TARGET.machine().emit_assembly(optimised_module(self.function))
+        """The kernel's machine instructions as text, for someone who is tuning its speed."""
+        with _loading_lock():
+            return self._compiled("assembly").decode()
 
 
 def kernel(function: Callable[..., None]) -> Kernel:
     """Mark a function that Python calls. Its annotations are its signature."""
     return Kernel(function)
-
-
-def compile_ahead(*kernels: Kernel) -> None:
-    """Have another core compile these in this order, sharing the work with this one."""
-    if waiting := [each.name for each in kernels if each._entry is None]:
-        start_building(waiting)
