@@ -4,13 +4,15 @@
 OK, BOUNDARY, MAX_ITER, FAILED = range(4)
 STATUS_NAMES = ("ok", "boundary", "max_iter", "failed")
 
-# A record summarises some terms. It has their number, their mean, the sums of the second to fourth
-# powers of their deviations from it, and how many are below −margin and above +margin.
+# The fields of a record, which summarises a sample: its size, its mean, the sums of the second to
+# fourth powers of the deviations from the mean, and how many values are below −margin and above
+# +margin.
 COUNT, MEAN, M2, M3, M4, BELOW, ABOVE = range(7)
 RECORD_SIZE = 7
 
-# A recipe says how to compute a term. It names one of the formulas below, the two columns of
-# values, a and b, that the formula is applied to, and a constant.
+# The fields of a recipe, which defines a quantity to average over replications, such as a squared
+# error. They are one of the formulas below, the two columns a and b that it is applied to, and a
+# constant.
 FORMULA, FIRST, SECOND, CONSTANT = range(4)
 VALUE = 0  # a
 ABSOLUTE = 1  # |a|

@@ -25,7 +25,7 @@ from mcsim.kernels.math.elementary import INFINITY, maximum, minimum
 
 Array = NDArray[np.float64]
 
-# What standardising reports of each series.
+# The rows in which a kernel reports the centre and the scale by which it standardised each series.
 CENTRE, SCALE = range(2)
 _WHOLE_LANES = np.dtype((np.void, 8 * WIDTH))
 _LINE = 8  # doubles in a cache line
@@ -47,7 +47,10 @@ def blocks_for(count: int) -> int:
 
 
 def to_lanes(rows: Array) -> Array:
-    """(count, length) to (blocks, length, WIDTH). Spare lanes repeat the last row."""
+    """Rearrange series from rows, (count, length), to lanes, (blocks, length, WIDTH).
+
+    If the last block is not full, its spare lanes repeat the last series.
+    """
     blocks = empty_lanes(blocks_for(len(rows)), rows.shape[1])
     if len(rows) == 1:
         blocks[0] = rows.T
@@ -60,7 +63,10 @@ def to_lanes(rows: Array) -> Array:
 
 
 def swapped(blocks: Array) -> Array:
-    """(…, a, b, WIDTH) as (…, b, a, WIDTH). NumPy moves whole lanes far quicker than doubles."""
+    """Exchange two axes, from (…, a, b, WIDTH) to (…, b, a, WIDTH).
+
+    Each group of WIDTH numbers is moved as one item, which NumPy does far more quickly.
+    """
     if 1 in blocks.shape[-3:-1]:
         return np.ascontiguousarray(blocks.swapaxes(-3, -2))
     whole = blocks.view(_WHOLE_LANES).swapaxes(-3, -2)
@@ -75,14 +81,15 @@ def from_lanes(blocks: Array, count: int) -> Array:
 
 
 def by_kind(results: Array, count: int) -> Array:
-    """A view (kinds, count) of what a kernel wrote as `results[kind][block]`.
+    """View a kernel's results, (quantities, blocks, WIDTH), as an array (quantities, count).
 
-    Results in that order need not be moved, as they are by `from_lanes`.
+    Unlike `from_lanes`, this copies nothing.
     """
     return results.reshape(len(results), -1)[:, :count]
 
 
-# The least and the greatest of some values, and their share of the mean.
+# The minimum, the maximum and the contribution to the mean of the values that have been read so
+# far.
 _Summary = tuple[Lanes, Lanes, Lanes]
 
 
@@ -98,10 +105,10 @@ def _including(summary: _Summary, value: Lanes, weight: float) -> _Summary:
 
 @inline
 def _gather(rows: Table, first: int, out: Block, looks_ahead: bool) -> _Summary:
-    """Move WIDTH rows into lanes, and summarise them on the way.
+    """Copy WIDTH series from rows into lanes, and return their minima, maxima and means.
 
-    Processors do not foresee WIDTH streams at once, so `looks_ahead` asks for the next rows while
-    these are moved.
+    If `looks_ahead`, the next rows are loaded into the cache meanwhile, since the processor cannot
+    predict reads from so many places at once.
     """
     n, following, summary = len(out), rows[min(first + WIDTH, len(rows) - 1)], _no_values()
     if n == 1:

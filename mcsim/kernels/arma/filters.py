@@ -58,7 +58,7 @@ def autocovariances(ar: Block, ma: Block, acov: Block) -> Mask:
 
 @inline
 def continued(sequence: Block, ar: Block, last: int) -> Lanes:
-    """Entry `last` of a sequence that obeys the AR recursion."""
+    """Extrapolate entry `last` of a sequence from the earlier entries, by the AR recursion."""
     value = splat(SUBNORMAL_GUARD)
     for lag in range(len(ar), 0, -1):
         value -= ar[lag - 1] * sequence[last - lag]
@@ -67,7 +67,10 @@ def continued(sequence: Block, ar: Block, last: int) -> Lanes:
 
 @inline
 def _innovation(x: Block, t: int, ahead: Block, inverse: Lanes, scale: Lanes) -> Lanes:
-    """x[t] ← its scaled innovation. Returns the gain with which the predictions learn from it."""
+    """Replace x[t] by its scaled prediction error, and return that error divided by its variance.
+
+    `ahead[0]` is the prediction. `inverse` and `scale` are 1 / variance and its square root.
+    """
     error = x[t] - ahead[0]
     x[t] = error * scale
     return error * inverse
@@ -75,11 +78,12 @@ def _innovation(x: Block, t: int, ahead: Block, inverse: Lanes, scale: Lanes) ->
 
 @routine
 def whiten(model: Block, shape: Shape, columns: Blocks, states: Blocks, variances: Block) -> Lanes:
-    """Replace each column by its innovations, scaled to the errors' variance.
+    """Replace each column by its innovations (one-step prediction errors), scaled to variance σ².
 
-    Returns the log determinant of the covariance for σ² = 1, or infinity if there is none.
-    `variances` gets its factors. `states` has a row of zeros for each column, one longer than the
-    longest lag, and is left with the predictions of the next values.
+    Returns the log determinant of the series' covariance matrix for σ² = 1, or infinity if the
+    model is not stationary. `variances` gets the variance of each innovation. `states` has a row of
+    zeros for each column, one longer than the longest lag, and is left with the predictions of the
+    next values.
     """
     p, q = degrees(shape)
     reach = max(p, q)
@@ -100,7 +104,8 @@ def whiten(model: Block, shape: Shape, columns: Blocks, states: Blocks, variance
                 ahead[i] = ahead[i + 1] + gain * forward[i + 1]
             ahead[reach] = continued(ahead, ar, reach)
 
-        # The first column shares its pass with the recursion.
+        # The first column's predictions are updated in the same loop as Schur's recursion, to save
+        # time.
         ahead, reflection = states[0], backward[0] * inverse
         gain = _innovation(columns[0], t, ahead, inverse, scale)
         forward[0] = variance - reflection * backward[0]
@@ -118,19 +123,20 @@ def whiten(model: Block, shape: Shape, columns: Blocks, states: Blocks, variance
     return where(is_valid, sum_of_logs(variances), INFINITY)
 
 
-# The Kalman filter of an ARIMA in levels, for series with gaps.
+# The Kalman filter of an ARIMA in levels, for series with missing values.
 #
-# The state holds what the past and present errors say of the next values, so it moves by a shift,
-# and its last entry follows the AR recursion, differences included. The values that differencing
-# takes have a flat prior. This diffuse prior is handled exactly, by a second covariance matrix with
-# an infinite multiplier. See Koopman (1997), "Exact initial Kalman filtering and smoothing for
-# nonstationary time series models". NaN is a gap, and a forecast is the prediction of a gap at the
-# end.
+# The state holds the predictions of the next values from the errors so far. At each step it moves
+# up one place, and its last entry follows the AR recursion, which includes the differences. The
+# first values, which differencing would use up, have a flat (diffuse) prior. That is handled
+# exactly, by a second covariance matrix with an infinite multiplier. See Koopman (1997), "Exact
+# initial Kalman filtering and smoothing for nonstationary time series models". NaN marks a missing
+# value, and a forecast is the prediction of a missing value at the end.
 
 
 _DIFFUSE = 1e-6  # a smaller diffuse variance is only rounding error
 
-# The differences' polynomial, and room for two square matrices with a side of `state_size` + 1.
+# What the Kalman filter needs: the differencing polynomial, and workspace for two square matrices
+# with a side of `state_size` + 1.
 Filter = tuple[Block, Blocks]
 
 
@@ -155,7 +161,10 @@ def _integrate_covariance(covariance: Blocks, differences: Block) -> None:
 
 @routine
 def _start(ar: Block, ma: Block, differences: Block, finite: Blocks, diffuse: Blocks) -> Mask:
-    """The two covariances of the first state. Returns the stationary lanes."""
+    """Fill the finite and the diffuse part of the first state's covariance matrix.
+
+    Returns the lanes whose model is stationary.
+    """
     side = len(finite)
     acov, psi = vector(side), vector(side)
     stationary = autocovariances(ar, ma, acov)
@@ -176,7 +185,7 @@ def _start(ar: Block, ma: Block, differences: Block, finite: Blocks, diffuse: Bl
 
 @routine
 def _extend(covariance: Blocks, ar: Block, edge: Block) -> None:
-    """Fill the last row by the AR recursion, and copy the first column out."""
+    """Fill the covariance matrix's last row by the AR recursion, and copy column 0 to `edge`."""
     last = len(covariance) - 1
     row = covariance[last]
     fill(row, 0.0)
@@ -192,7 +201,7 @@ def _extend(covariance: Blocks, ar: Block, edge: Block) -> None:
 
 @routine
 def _shift(covariance: Blocks, a: Block, b: Block, psi: Block) -> None:
-    """The next covariance: this one less a bᵀ, moved up a place, plus ψ ψᵀ."""
+    """Advance the covariance: subtract a bᵀ, drop the first row and column, and add ψ ψᵀ."""
     for i in range(len(covariance) - 1):
         row, later, loss, weight = covariance[i], covariance[i + 1], a[i + 1], psi[i]
         for j in range(i + 1):
@@ -207,7 +216,11 @@ def _diffuse_update(
     gain: Block,
     zeros: Block,
 ) -> None:
-    """Update the diffuse covariance. In the given lanes, the finite one gets a further term."""
+    """Update the diffuse covariance by an observation, and correct the finite one to match.
+
+    Only the given `lanes` use the observation. In the others the diffuse covariance just moves on
+    in time.
+    """
     (finite, diffuse), (edge, diffuse_edge) = covariances, edges
     for i in range(len(finite)):
         excess = where(lanes, edge[i] - edge[0] * gain[i], 0.0)
@@ -221,10 +234,10 @@ def _diffuse_update(
 def run_filter(
     model: Block, shape: Shape, setup: Filter, x: Block, columns: Blocks, variances: Block
 ) -> Mask:
-    """Replace each column by its one-step predictions from the times at which x is observed.
+    """Replace each column by its one-step predictions, using only the times when x is observed.
 
-    `variances` gets those of their errors for σ² = 1, or NaN while a prediction has no finite one.
-    Returns the stationary lanes.
+    `variances` gets the variances of the prediction errors for σ² = 1, or NaN where that is still
+    infinite. Returns the lanes whose model is stationary.
     """
     (p, q), (differences, workspace) = degrees(shape), setup
     side = len(workspace) // 2
@@ -291,22 +304,24 @@ def predict_levels(
 # The likelihood and its local maxima.
 
 
-# The first rows of the workspace: the variances of the innovations, what a mean of 1 adds to the
-# series, and the series less its linear part. The innovations of each column follow them.
+# The first rows of the workspace: the variances of the innovations, the trend that a mean of 1 adds
+# to the series, and the series less its mean and regression. The innovations of each column follow
+# them.
 _VARIANCES, _TREND, _ERRORS, _COLUMNS = range(4)
 
 
 def work_rows(regressors: int) -> int:
-    """The rows of workspace, which ends with room for each column's predictions."""
+    """The number of rows of workspace that a likelihood with this many regressors needs."""
     return _COLUMNS + 2 * (regressors + 2)
 
 
-# The shape; the Kalman filter's setup, with no room if there are no gaps; the workspace; the
-# regressors that all the series share; whether there is a mean to fit; and whether the likelihood
-# is restricted.
+# What the likelihood needs besides the series: the model's orders and period; the Kalman filter's
+# workspace, which is empty if no value is missing; the general workspace; the regressors that all
+# the series share; whether to fit a mean; and whether the likelihood is restricted (REML).
 _Problem = tuple[Shape, Filter, Blocks, Blocks, bool, bool]
-# Also a coefficient, the weight that holds it and its target; room for the coefficients of the
-# linear part; and whether slopes are wanted.
+# What the optimiser's objective needs: the problem; for a profile likelihood, the index of the
+# coefficient to hold, the weight of the penalty that holds it and its target; workspace for the
+# regression coefficients; and whether to compute the gradient.
 _Context = tuple[_Problem, tuple[int, float, Block], Block, bool]
 
 
@@ -337,14 +352,18 @@ def _whiten_with_gaps(
 
 @inline
 def _linear_size(stack: Block, problem: _Problem) -> int:
-    """The number of coefficients that are concentrated out."""
+    """The number of regression coefficients, counting the mean if it is estimated."""
     _, _, work, shared, fit_mean, _ = problem
     return len(stack) // len(work[0]) + len(shared) - (0 if fit_mean else 1)
 
 
 @inline
 def _column(stack: Block, problem: _Problem, index: int) -> Block:
-    """The series, then its own regressors, then the shared ones, and last that of the mean."""
+    """One column of the regression of a series on its regressors.
+
+    Column 0 is the series. Its own regressors follow, then those that all series share, and last
+    the regressor for the mean.
+    """
     work, shared = problem[2:4]
     n = len(work[0])
     own = len(stack) // n
@@ -357,10 +376,11 @@ def _column(stack: Block, problem: _Problem, index: int) -> Block:
 def _deviance(
     stack: Block, model: Block, problem: _Problem, gram: Blocks, weights: Block
 ) -> tuple[Lanes, Lanes]:
-    """½ (log S + (log determinant) / n) and S, for a series less its linear part.
+    """The deviance ½ (log S + (log determinant) / n), and the sum of squares S.
 
-    `gram` and `weights` get what `regress` gives them. The restricted likelihood is that of the
-    n − k contrasts which do not depend on the k coefficients.
+    The mean and the regression coefficients are estimated by generalised least squares, and go into
+    `weights`. `gram` gets their factorised cross-product matrix. The restricted likelihood is that
+    of the n − k contrasts which do not depend on those k coefficients.
     """
     shape, (_, workspace), work, _, _, is_restricted = problem
     n, columns = len(work[0]), work[_COLUMNS : _COLUMNS + 1 + len(weights)]
@@ -452,10 +472,10 @@ def maximise_filtered(
     stack: Block,
     outcomes: Table,
 ) -> None:
-    """Find local maxima, as `maximise_likelihood` does.
+    """Find local maxima of the likelihood for seasonal models, missing values or regressors.
 
-    A block of `series` is a stack of the series and then their own regressors, and `stack` is room
-    for one.
+    The arguments are mostly those of `maximise_likelihood`. In a block of `series`, each series is
+    followed by its own regressors. `stack` is workspace for one such block.
     """
     shape = p, seasonal_p, q, seasonal_q, period
     problem = shape, (differences, workspace), work, shared, fit_mean, is_restricted
@@ -496,10 +516,10 @@ def filtered_deviances(
     work: Blocks,
     values: Blocks,
 ) -> None:
-    """The deviance and the sum of squares of each model, as in `likelihood.deviances`.
+    """Fill `values` with the deviance and the sum of squares of each series under its model.
 
-    They are followed by the coefficients that were concentrated out, and by the rows of their
-    covariance for σ² = 1.
+    They are followed by the estimated regression coefficients and mean, and by the rows of their
+    covariance matrix for σ² = 1.
     """
     shape = p, seasonal_p, q, seasonal_q, period
     problem = shape, (differences, workspace), work, shared, fit_mean, is_restricted
@@ -509,7 +529,8 @@ def filtered_deviances(
     gram = matrix(size, size)
     for block in range(len(series)):
         stack, model, found = series[block], models[block], values[block]
-        if len(stack) == len(work[0]):  # A regression has no mean to subtract.
+        # Subtract the model's mean. A series with regressors has none to subtract.
+        if len(stack) == len(work[0]):
             copy(work[_ERRORS], stack)
             stack = work[_ERRORS]
             subtract(stack, model[len(model) - 1], work[_TREND])

@@ -34,9 +34,12 @@ from mcsim.kernels.math.optimiser import CENTRAL_STEP, GAUSS_NEWTON, NEWTON, min
 # Conditional least squares and least absolute deviations.
 
 
-ABSOLUTE = 3  # the method for absolute values; those for squares are GAUSS_NEWTON and NEWTON
+# The code of the method that minimises absolute residuals. GAUSS_NEWTON and NEWTON minimise squared
+# ones.
+ABSOLUTE = 3
 
-# The shape, the leading observations conditioned on, the method, and room for size + 5 series.
+# What the objective needs: the model's orders and period, the number of first observations to
+# condition on, the method, and workspace for five more series than there are parameters.
 _Context = tuple[Shape, int, int, Blocks]
 
 
@@ -54,7 +57,10 @@ def _lag_of(i: int, regular: int, period: int) -> int:
 
 @routine
 def _delay(out: Block, x: Block, lag: int, sign: float) -> None:
-    """out ← sign · Bˡᵃᵍ x, aligned at their ends, with zeros before x."""
+    """Set `out` to x, delayed by `lag` and multiplied by `sign`.
+
+    The two are aligned at their last values, and x is taken as zero before its start.
+    """
     shift = len(x) - len(out) - lag
     for t in range(len(out)):
         out[t] = sign * x[t + shift] if t + shift >= 0 else splat(0.0)
@@ -69,9 +75,10 @@ def _divide_by_ma(x: Block, model: Block, shape: Shape) -> None:
 
 @routine
 def _by_ar(i: int, source: Block, model: Block, shape: Shape, spare: Block, out: Block) -> None:
-    """The derivative of the residuals of `source` by AR coefficient i."""
+    """Set `out` to the derivative of the residuals of `source` with respect to AR coefficient i."""
     ar, sar, _, _ = factors_of(model, shape)
-    if len(sar):  # each factor's derivative keeps the other factor
+    # The derivative with respect to a coefficient of φ is still multiplied by Φ, and vice versa.
+    if len(sar):
         copy(spare, source)
         if i < len(ar):
             multiply_seasonally(spare, sar, shape[4])
@@ -129,13 +136,17 @@ def _add_to_both(hessian: Blocks, i: int, j: int, term: Lanes) -> None:
 
 @routine
 def _add_ma_terms(model: Block, context: _Context, scores: Block, hessian: Blocks) -> None:
-    """Add Σ score·∂²e, from ∂²e / ∂β∂θ_j = −B^j (∂e/∂β) / θ(B), plus its mirror for β in θ."""
+    """Add to the Hessian the residuals' second derivatives that involve an MA coefficient.
+
+    Each is weighted by the score of its residual. For any parameter β, ∂²e / ∂β∂θ_j is −B^j (∂e/∂β)
+    / θ(B). If β is in θ too, the same term with the two exchanged is added.
+    """
     shape, _, _, work = context
     size, ar_count, q = len(model), shape[0] + shape[1], shape[2]
     twice = work[size + 2][: len(scores)]
     for i in range(size):
         is_in_theta = ar_count <= i < ar_count + q
-        # The term of θ with Θ is added from Θ's column alone.
+        # A term that crosses θ with the seasonal Θ is added only once, when Θ's turn comes.
         for j in range(q if is_in_theta else q + shape[3]):
             if j in (0, q):
                 copy(twice, work[i])
@@ -148,7 +159,10 @@ def _add_ma_terms(model: Block, context: _Context, scores: Block, hessian: Block
 def _add_ar_terms(
     x: Block, model: Block, context: _Context, scores: Block, hessian: Blocks
 ) -> None:
-    """The residuals are linear in each of φ, Φ and the mean, which leaves their cross terms."""
+    """Add to the Hessian the residuals' second derivatives across φ, Φ and the mean.
+
+    The residuals are linear in each of the three, so only the cross terms are not zero.
+    """
     shape, _, _, work = context
     size, p, mean = len(model), shape[0], _mean_of(model, shape)
     twice, source, spare = work[size + 2][: len(scores)], work[size + 3], work[size + 4]
@@ -176,7 +190,7 @@ def _objective(
     slopes: tuple[Block, Block],
     hessian: Blocks,
 ) -> tuple[Lanes, Lanes, Lanes]:
-    """½ log Σe², or for absolute values log Σ √(e² + setting²).
+    """The objective: ½ log Σe² for least squares, or log Σ √(e² + setting²) for absolute values.
 
     The gradient and the Hessian are those of the sum, divided by the sum.
     """
@@ -231,10 +245,10 @@ def minimise_residuals(
     work: Blocks,
     outcomes: Table,
 ) -> None:
-    """Minimise a sum over the conditional residuals. See `optimiser` for searches and outcomes.
+    """Minimise the sum of squared or absolute conditional residuals, from each starting point.
 
-    A search's setting is the smoothing of the absolute value. `work` has six more rows than a start
-    has values.
+    `optimiser` describes the rows of `searches` and `outcomes`. The SETTING column of a search says
+    how much the absolute value is smoothed. `work` has six more rows than there are parameters.
     """
     shape = p, seasonal_p, q, seasonal_q, period
     x, context = work[0][: len(series[0])], (shape, skipped, method, work[1:])
@@ -250,9 +264,11 @@ def minimise_residuals(
 # squares.
 
 
-MAX_BACKCASTS = 3000  # with a cutoff
+# The most backforecasts that are made when they run until they fall below a cutoff.
+MAX_BACKCASTS = 3000
 
-# p, q, whether there is a cutoff, and room for size + 3 series with their backforecasts.
+# What the objective needs: p, q, whether backforecasts stop at a cutoff, and workspace for three
+# more series than there are parameters, each with its backforecasts.
 _BackcastContext = tuple[int, int, bool, Blocks]
 
 
@@ -286,9 +302,10 @@ def _backforecast(
 
 @routine
 def _distant_residuals(ar: Block, ma: Block, filtered: Block, distant: Block) -> None:
-    """The residuals of the distant past, newest first.
+    """Fill `distant` with residuals from before the sample, going back in time.
 
-    They follow the AR recursion, and their moving average is `filtered`.
+    They are found from two facts: they follow the AR recursion, and their moving average is
+    `filtered`.
     """
     p = len(ar)
     solutions, triangle, equation = matrix(p, p + len(ma)), matrix(p, p + 1), vector(p + 1)
@@ -412,10 +429,11 @@ def minimise_backcast(
     work: Blocks,
     outcomes: Table,
 ) -> None:
-    """Minimise the unconditional sum of squares. See `optimiser` for searches and outcomes.
+    """Minimise the unconditional (backforecast) sum of squares, from each starting point.
 
-    A search's setting is the cutoff. `work` has five more rows than a start has values, each with
-    room for the backforecasts.
+    `optimiser` describes the rows of `searches` and `outcomes`. The SETTING column of a search is
+    the size below which backforecasts stop. `work` has five more rows than there are parameters,
+    each long enough for a series and its backforecasts.
     """
     x, context = work[0][: len(series[0])], (p, q, has_cutoff, work[1:])
     rule = (p, 0, q, 0, 0), tol, 0.0, max_iter

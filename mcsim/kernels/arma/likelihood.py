@@ -32,16 +32,17 @@ from mcsim.kernels.math.lag_polynomials import divide, step_down, step_up_once
 from mcsim.kernels.math.linear_algebra import factorise, solve_transposed
 from mcsim.kernels.math.optimiser import QUASI_NEWTON, minimise
 
-# The series, the AR and MA polynomials, and the reflections of the first.
+# The series, the AR and MA polynomials, and the AR polynomial's reflection coefficients.
 Problem = tuple[Block, Block, Block, Block]
 # The numbers of AR and MA lags that a loop runs over, and the greater of the two. They may exceed
 # the model's orders.
 _Sizes = tuple[int, int, int]
 
-# An impulse response is cut off once it is below this, since its square is then lost in rounding.
-# That is checked after every stretch of so many steps.
+# An impulse response is treated as zero once it is below _FADED, since its square is then lost in
+# rounding. That is checked every _STRETCH time steps.
 _FADED, _STRETCH = 1e-8, 20
-# The information is computed from a variance, and beyond this it has too few correct digits.
+# The information matrix is computed from the variance of an autoregression. If that variance is
+# larger than this, rounding leaves too few correct digits.
 _LARGEST_VARIANCE = 1e11
 
 
@@ -54,14 +55,18 @@ def load(target: Block, source: Block, size: int) -> None:
 
 @inline
 def push(past: Block, value: Lanes, size: int) -> None:
-    """Put the value first, and move the others one place on."""
-    for j in range(size):  # by exchanges, or LLVM would call memmove at every step
+    """Put a new value at the front of a list of lagged values, and drop the oldest."""
+    # If this were a plain shift, LLVM would call memmove at every time step, which is slow.
+    for j in range(size):
         past[j], value = value, past[j]
 
 
 @inline
 def _filter(value: Lanes, ar: Block, ma: Block, past: Block, sizes: _Sizes) -> tuple[Lanes, Lanes]:
-    """One step of w = value / θ(B) and of φ(B) w. The newest lag enters last, to cut latency."""
+    """One time step of w = value / θ(B). Returns w and the residual φ(B) w.
+
+    The latest lag is subtracted last, so that the processor can start before it is known.
+    """
     for j in range(sizes[1] - 1, -1, -1):
         value -= ma[j] * past[j]
     residual = value
@@ -72,9 +77,10 @@ def _filter(value: Lanes, ar: Block, ma: Block, past: Block, sizes: _Sizes) -> t
 
 @inline
 def _cut_off(past: Block, other: Block, size: int) -> bool:
-    """Clear both in the lanes where they have faded, and say whether any lane is left.
+    """Set two filters' lagged values to zero in the lanes where they have become negligible.
 
-    A lane that is cleared adds nothing more, so its sums do not depend on when the last one fades.
+    Returns whether any lane is still not zero. A lane that is zero adds nothing more to its sums,
+    so they do not depend on how long the other lanes go on.
     """
     total = splat(0.0)
     for j in range(size):
@@ -87,9 +93,10 @@ def _cut_off(past: Block, other: Block, size: int) -> bool:
 
 @inline
 def _stretch_end(first: int, last: int, p: int, q: int) -> int:
-    """Where a stretch of steps must end, so that a loop over it needs no branch.
+    """The time, at most `last`, up to which the filter can run from `first` with no special case.
 
-    Time runs from −q, when the impulse enters. The series starts at 0, and the sums at p − q.
+    The special cases are that the impulse enters at time −q, the series starts at 0, and the sums
+    start at p − q.
     """
     for change in (1 - q, 0, p - q):
         if first < change < last:
@@ -99,9 +106,11 @@ def _stretch_end(first: int, last: int, p: int, q: int) -> int:
 
 @inline
 def _gram_loop(problem: Problem, mean: Lanes, gram: Blocks, sizes: _Sizes, has_ones: bool) -> None:
-    """Products of the filtered columns: q delayed impulses, perhaps a constant, and the data.
+    """Fill `gram` with the cross-products of the regression's columns, after filtering each.
 
-    The data's own square is left out, since the last pivot is always taken from its column.
+    The columns are an impulse for each of the q values before the sample, perhaps a constant, and
+    the data. The data's own sum of squares is left out, because `_norm` computes it more
+    accurately.
     """
     x, p, q, size = problem[0], len(problem[1]), len(problem[2]), sizes[2]
     ar, ma, data, impulse = registers(), registers(), registers(), registers()
@@ -151,7 +160,8 @@ def _gram_loop(problem: Problem, mean: Lanes, gram: Blocks, sizes: _Sizes, has_o
         if j < q:
             gram[q][j] = with_ones[j]
             gram[j][0], gram[last][j] = with_impulse[j], with_data[j]
-    # Delaying two impulses by one more step moves one term in at the start and one out at the end.
+    # The other impulses are delayed copies of the first. So each product is the one before it on
+    # the diagonal, with one term added at the start and one dropped at the end.
     for i in range(q - 1):
         for j in range(i + 1):
             gram[i + 1][j + 1] = gram[i][j] + opening[i] * opening[j] - closing[i] * closing[j]
@@ -159,9 +169,10 @@ def _gram_loop(problem: Problem, mean: Lanes, gram: Blocks, sizes: _Sizes, has_o
 
 @inline
 def _column_loop(problem: Problem, rest: tuple[Block, float, Lanes, Block], sizes: _Sizes) -> Lanes:
-    """Σ (φ(B) w)² from time p on, for the input (presample, offset + gain·x).
+    """The sum of squares of φ(B) w from time p on, where w is an input divided by θ(B).
 
-    `slopes` ← half the gradient of that sum taken from time 0.
+    The input is the presample values followed by offset + gain·x. `slopes` gets half the gradient
+    of the same sum taken from time 0.
     """
     x, p, q, size = problem[0], len(problem[1]), len(problem[2]), sizes[2]
     presample, gain, offset, slopes = rest
@@ -201,7 +212,7 @@ def _column_loop(problem: Problem, rest: tuple[Block, float, Lanes, Block], size
 
 @routine
 def _opening(problem: Problem, presample: Block, gain: float, offset: Lanes, w: Block) -> None:
-    """The first p values of w for a column's input."""
+    """Fill `w` with the first p values of (the presample, then offset + gain·x) divided by θ(B)."""
     x, ar, ma, _ = problem
     for t in range(len(ar)):
         w[t] = presample[t] if t < len(ma) else offset + gain * x[t - len(ma)]
@@ -210,7 +221,10 @@ def _opening(problem: Problem, presample: Block, gain: float, offset: Lanes, w: 
 
 @routine
 def _whitened_product(reflections: Block, a: Block, b: Block) -> Lanes:
-    """aᵀΣ⁻¹b for p consecutive values, as a weighted sum of products of prediction errors."""
+    """aᵀΣ⁻¹b, where Σ is the covariance matrix of p consecutive values of the autoregression.
+
+    It is computed as a weighted sum of products of the prediction errors of a and b.
+    """
     c, total = vector(len(a)), splat(0.0)
     for t in range(len(a)):
         first, second = a[t], b[t]
@@ -223,9 +237,10 @@ def _whitened_product(reflections: Block, a: Block, b: Block) -> Lanes:
 
 @routine
 def _norm(problem: Problem, presample: Block, gain: float, offset: Lanes, slopes: Block) -> Lanes:
-    """wᵀΣ⁻¹w for one column, with half its gradient.
+    """The quadratic form wᵀΣ⁻¹w, where w is (the presample, then offset + gain·x) divided by θ(B).
 
-    For the gradient it is |φ(B) w|² − |head|², by Gohberg and Semencul's formula for Σ⁻¹.
+    `slopes` gets half its gradient. For that, Gohberg and Semencul's formula for Σ⁻¹ writes the
+    form as |φ(B) w|² − |head|², where `head` depends only on the first p values of w.
     """
     _, ar, ma, reflections = problem
     p = len(ar)
@@ -260,10 +275,11 @@ def _norm(problem: Problem, presample: Block, gain: float, offset: Lanes, slopes
 
 @routine
 def _regress(problem: Problem, mean: Lanes, gram: Blocks) -> None:
-    """Fill and factorise the Gram matrix."""
+    """Fill and factorise the cross-product matrix of the regression on presample and mean."""
     q, last = len(problem[2]), len(gram) - 1
     openings, presample = matrix(last + 1, len(problem[1])), vector(q)
-    # Unrolling more sizes would slow the compiler, and gain little beside the q + 1 norms.
+    # Only small orders get a loop of their own. More would slow the compiler and gain little, since
+    # most of the time goes on `_norm`.
     size, has_ones = max(len(problem[1]), q), last > q
     if size <= 1 and not has_ones:
         _gram_loop(problem, mean, gram, (1, 1, 1), False)
@@ -290,7 +306,10 @@ def _regress(problem: Problem, mean: Lanes, gram: Blocks) -> None:
 
 @inline
 def deviance_from(gram: Blocks, q: int, reflections: Block, n: int) -> Lanes:
-    """The deviance from the pivots of the Gram matrix. It is infinite unless they are positive."""
+    """The deviance, from the diagonal of the factorised cross-product matrix `gram`.
+
+    It is infinite unless all of that diagonal is positive.
+    """
     squares, determinant = gram[len(gram) - 1][len(gram) - 1], splat(1.0)
     is_valid = squares > 0.0
     for j in range(q):
@@ -308,9 +327,10 @@ def deviance_from(gram: Blocks, q: int, reflections: Block, n: int) -> Lanes:
 def deviance(
     problem: Problem, mean: Lanes, fit_mean: bool, gradient: Block
 ) -> tuple[Lanes, Lanes, Lanes]:
-    """½ (log S + (log determinant) / n), S, and the mean, which `fit_mean` concentrates out.
+    """The deviance ½ (log S + (log determinant) / n), the sum of squares S, and the mean.
 
-    `gradient` gets the slopes of all but the autoregression's own determinant.
+    The mean is estimated if `fit_mean`. `gradient` gets the deviance's derivatives, without the
+    term for the determinant of the pure autoregression.
     """
     x, ar, ma, reflections = problem
     n, p, q = len(x), len(ar), len(ma)
@@ -341,7 +361,11 @@ def deviance(
 
 @kernel
 def deviances(series: Blocks, models: Blocks, p: int, values: Blocks) -> None:
-    """The deviance and S of a model and, after it, a mean; infinite if it is not stationary."""
+    """Fill `values` with the deviance and the sum of squares of each series under its model.
+
+    A model is its coefficients followed by its mean. The deviance is infinite if it is not
+    stationary.
+    """
     reflections = vector(p)
     for block in range(len(series)):
         model, size = models[block], len(models[block]) - 1
@@ -353,7 +377,7 @@ def deviances(series: Blocks, models: Blocks, p: int, values: Blocks) -> None:
 
 @routine
 def _expected_hessian(model: Block, p: int, n: int, hessian: Blocks) -> None:
-    """The information in the two polynomials, with their roots moved outwards by 1 / n.
+    """Approximate the Hessian by the expected information, with the roots moved outwards by 1 / n.
 
     On the unit circle the asymptotic information is infinite, but that of n values is not.
     """
@@ -408,11 +432,12 @@ def maximise_likelihood(
     work: Block,
     outcomes: Table,
 ) -> None:
-    """Find local maxima of the likelihood. See `optimiser` for searches and outcomes.
+    """Find a local maximum of the likelihood from each starting point.
 
-    The mean is concentrated out, so it needs no start. A positive `weight` penalises the gap
-    between coefficient number `held` and the search's setting. A positive `abandon_ratio` makes the
-    setting a deviance to beat instead.
+    `optimiser` describes the rows of `searches` and `outcomes`. The mean is concentrated out, so it
+    needs no starting value. For a profile likelihood, a positive `weight` penalises the distance of
+    coefficient number `held` from the value in the search's SETTING column. If `abandon_ratio` is
+    positive, that column is instead a deviance to beat, and a search that cannot do so stops early.
     """
     rule = (p, 0, q, 0, 0), step_tol, decrease_tol, max_iter
     context = p, fit_mean, held, weight

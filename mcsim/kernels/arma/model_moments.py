@@ -59,7 +59,7 @@ def information_of(model: Block, p: int, largest_variance: float, information: B
 
 @kernel
 def expected_information(models: Blocks, p: int, information: Blocks) -> None:
-    """Apply `information_of` to a batch, and flatten each matrix by rows."""
+    """Compute each model's asymptotic information matrix, and store it row after row."""
     size = len(models[0])
     square = matrix(size, size)
     for block in range(len(models)):

@@ -11,7 +11,8 @@ from mcsim.kernels.lanes import Block, Blocks, Mask, matrix, splat, sqrt, vector
 from mcsim.kernels.math.elementary import dot, fill
 from mcsim.kernels.math.lag_polynomials import ar_autocovariances, divide, filtered_autocovariances
 
-# Rows of the covariances of z, by lag: both times among the first p, one of them, and neither.
+# The three rows that hold the covariances of z at each lag: for two times that are both among the
+# first p, for one that is and one that is not, and for two later times.
 _EARLY, _ACROSS, _LATE = range(3)
 
 
@@ -35,7 +36,10 @@ def _covariances(ar: Block, ma: Block, covariances: Blocks) -> Mask:
 
 @inline
 def _factor_row(t: int, p: int, covariances: Blocks, recent: Blocks, scaled: Block) -> Block:
-    """Row t of L by lag, with D in place of lag 0. `recent` is a ring of such rows."""
+    """Compute row t of the factorisation L D Lᵀ, indexed by lag, with D's element at lag 0.
+
+    `recent` is a circular buffer of the latest such rows.
+    """
     mask, reach = len(recent) - 1, min(len(scaled) - 1, t)
     row = recent[t & mask]
     variance = covariances[_EARLY if t < p else _LATE][0]
@@ -63,8 +67,8 @@ def predict(
     """Compute innovations and forecasts. A model is its two polynomials, and then its mean.
 
     `residuals`, unless it is empty, gets the innovations scaled to the variance σ². `forecasts`
-    gets those of the next values and then, for σ² = 1, the variance of the error in the last of
-    their d-fold cumulative sums. `work` is room for two rows as long as the horizon.
+    gets the forecast at each horizon. Its last row gets the error variance, for σ² = 1, of the
+    furthest forecast once the differencing is undone. `work` is two rows as long as the horizon.
     """
     n, q, horizon = len(series[0]), len(models[0]) - 1 - p, len(forecasts[0]) - 1
     band, ring = max(p - 1, q), 1
@@ -97,7 +101,8 @@ def predict(
             values[t & mask] = x[t] - mean if t < n else predicted
             errors[t & mask] = values[t & mask] - predicted
             if t >= n:
-                # How far each innovation to come, in units of its own sd, moves the last sum.
+                # Store the forecast. Then add up the effect of each future innovation, per standard
+                # deviation, on the furthest value of the undifferenced series.
                 ahead[t - n] = predicted + mean
                 for lag in range(min(len(row), t - n + 1)):
                     weight = sqrt(recent[(t - lag) & mask][0]) * (row[lag] if lag else splat(1.0))

@@ -31,8 +31,8 @@ from mcsim.kernels.math.lag_polynomials import Shape, degrees, step_up_factors
 from mcsim.kernels.math.linear_algebra import clear, solve
 from mcsim.kernels.methods.regression import log_determinant_of, regress
 
-# A series comes as a stack of columns: itself, and then its regressors. An unknown mean is one of
-# these, as the trend that a mean of 1 adds to the series.
+# Each series is stored with its regressors after it, end to end. An unknown mean counts as one of
+# the regressors, namely the trend that a mean of 1 adds to the series.
 
 # The shape of the model, the Kalman filter's setup, the workspace, and room for the Gram matrix and
 # the coefficients of the regression. The workspace has the variances, then the innovations of each
@@ -44,7 +44,11 @@ _Evidence = tuple[Lanes, Lanes]
 
 @routine
 def _integrate(problem: _Problem, n: int, log_determinant: Lanes, count: Lanes) -> _Evidence:
-    """Integrate out the regression and σ, given n innovations of which `count` are observed."""
+    """Integrate the regression coefficients and σ out of the likelihood.
+
+    Returns the log marginal likelihood and the estimate of σ². Of the n times, `count` are
+    observed.
+    """
     _, _, work, gram, weights = problem
     squares = regress(work[1 : 2 + len(weights)], n, gram, weights)
     count -= len(weights)
@@ -100,7 +104,10 @@ def _regress_levels(angles: Block, levels: Block, n: int, end: int, problem: _Pr
 def _forecast(
     angles: Block, levels: Block, n: int, problem: _Problem, locations: Block, scales: Block
 ) -> None:
-    """The t distributions of the last few levels. A scale is NaN if the filter breaks down."""
+    """Compute the location and scale of the t distribution of each future value.
+
+    A scale is NaN if the Kalman filter breaks down.
+    """
     _, _, work, gram, weights = problem
     length, predictions = len(work[0]), work[2 + len(weights) :]
     effects, solved = vector(len(weights)), vector(len(weights))
@@ -115,8 +122,8 @@ def _forecast(
         scales[step] = where(evidence > -INFINITY, sqrt(sigma2 * variance), math.nan)
 
 
-# The stack of the differences, or no rows if there are gaps; the stack of the levels; and the
-# number of levels before the future.
+# The differenced series with its regressors, which is empty if values are missing; the
+# undifferenced series with its regressors; and the number of past values.
 _Data = tuple[Block, Block, int]
 
 
@@ -198,12 +205,13 @@ def sample_forecasts(
     locations: Blocks,
     scales: Blocks,
 ) -> None:
-    """Run a chain in each lane, and forecast from its model at every `thinning`-th iteration.
+    """Run a Markov chain in each lane, and forecast from its model at every `thinning`-th step.
 
     In `levels` each series is followed by `horizon` NaNs, and each regressor by its future values.
-    `steps` has the differences of the past, or no rows if there are gaps. `starts` has the angles
-    of several models, one after another. For each draw in turn, `locations` and `scales` get the
-    last steps of the horizon, as many as fit.
+    `steps` has the differenced series, or no rows if values are missing. `starts` has several
+    starting models, one after another, as the arcsines of their reflection coefficients. For each
+    draw in turn, `locations` and `scales` get the t distributions of the furthest forecasts, as
+    many as they have rows for.
     """
     shape, regressors = (p, seasonal_p, q, seasonal_q, period), len(levels[0]) // len(work[0]) - 1
     gram, weights = matrix(regressors, regressors), vector(regressors)

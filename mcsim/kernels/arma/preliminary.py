@@ -29,7 +29,11 @@ def yule_walker(acov: Blocks, fits: Blocks) -> None:
 
 @kernel
 def burg(series: Blocks, work: Blocks, fits: Blocks) -> None:
-    """Each reflection minimises the forward and backward prediction errors together."""
+    """Burg's estimate of an autoregression.
+
+    Each partial autocorrelation in turn minimises the sum of the squared forward and backward
+    prediction errors.
+    """
     for block in range(len(series)):
         n, fit, p = len(series[block]), fits[block], len(fits[block]) - 1
         copy(work[0], series[block])
@@ -48,7 +52,7 @@ def burg(series: Blocks, work: Blocks, fits: Blocks) -> None:
 
 @kernel
 def durbin(acov: Blocks, fits: Blocks) -> None:
-    """Yule-Walker twice: a long autoregression, and then one on its coefficients."""
+    """Durbin's MA estimate: Yule-Walker for a long autoregression, then on its coefficients."""
     q = len(fits[0]) - 1
     long, products = vector(len(acov[0])), vector(q + 1)
     long[0] = 1.0
@@ -120,10 +124,10 @@ def innovations(acov: Blocks, p: int, work: Blocks, fits: Blocks) -> None:
 
 @kernel
 def least_squares(series: Blocks, p: int, triangle: Blocks, columns: Blocks, fits: Blocks) -> None:
-    """Regress x_t on p lags, and on a constant if the triangle has room for one.
+    """Regress x_t on p lags, and on a constant if `triangle`, the QR factor, has a row for one.
 
-    `fits` gets the coefficients, the diagonal of (XᵀX)⁻¹, and the sum of squares: NaN if the
-    regressors are collinear.
+    `fits` gets the coefficients, the diagonal of (XᵀX)⁻¹, and the sum of squares. They are NaN if
+    the regressors are collinear.
     """
     size, at_once = len(triangle) - 1, len(columns[0])
     inverse = vector(size)
@@ -205,8 +209,9 @@ def dickey_fuller(
 ) -> None:
     """The augmented Dickey-Fuller statistic, which is the t ratio of x_{t−1}, and the lags used.
 
-    `terms` counts the constant and the trend. The size of the triangle sets the number of lags. If
-    there is a `penalty` for each lag, it sets the most that may be chosen.
+    `terms` counts the constant and the trend. The number of lags follows from the size of
+    `triangle`, the workspace for the QR factor. If there is a `penalty` for each lag, that is the
+    greatest number, and an information criterion chooses among them.
     """
     size = len(triangle) - 1
     most = size - terms - 1

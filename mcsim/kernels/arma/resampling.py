@@ -8,15 +8,18 @@ from mcsim.kernels.lanes import WIDTH, Block, Blocks, Table, by_lane, uniform, v
 from mcsim.kernels.math.elementary import copy
 from mcsim.kernels.math.lag_polynomials import degrees, multiply, multiply_out
 
-# The rows of a lane's settings: the key of its random stream, the row of its pool of residuals,
-# the number of residuals in that pool, and the standard deviation of the noise to add to them.
+# The rows of a lane's settings: the seed of its random numbers, the row of `pools` that holds the
+# residuals to draw from, their number, and the standard deviation of the noise to add.
 KEY, POOL, POOL_SIZE, BANDWIDTH = range(4)
 _ROOT_SIX = math.sqrt(6.0)
 
 
 @kernel
 def resample(pools: Table, settings: Blocks, is_smoothed: bool, shocks: Blocks) -> None:
-    """Draw shocks with replacement from each lane's pool, and perhaps add triangular noise."""
+    """Draw shocks with replacement from each lane's residuals, adding noise if `is_smoothed`.
+
+    The noise has a triangular distribution.
+    """
     for block in range(len(shocks)):
         setting, out = settings[block], shocks[block]
         key, length = setting[KEY], len(out)
@@ -44,9 +47,11 @@ def drive_models(
     work: Block,
     series: Blocks,
 ) -> None:
-    """Make stationary series. A lane's model is its polynomials, and then its mean.
+    """Simulate a stationary series in each lane, from that lane's own model and shocks.
 
-    There must be more shocks than values by the longest lag. They take the place of a burn-in.
+    A model is its polynomials followed by its mean. There must be more shocks than values by the
+    longest lag. The extra ones draw the start from the stationary distribution, so no burn-in is
+    needed.
     """
     shape = p, seasonal_p, q, seasonal_q, period
     ar_lags, ma_lags = degrees(shape)

@@ -41,37 +41,43 @@ from mcsim.kernels.math.linear_algebra import clear, factorise, solve_transposed
 # 0 ≤ t < N − i − j (Box and Jenkins, 1970, chapter 7). So once the D are known, the cost of a φ
 # does not grow with n. Forming them squares the condition number, so this serves only to screen.
 #
-# Symmetric matrices are packed: the lower triangle, by rows. `forms` has a row for each pair of
-# columns, which holds the multiplier of each φᵢ φⱼ.
+# A symmetric matrix is stored as its lower triangle, row after row. `forms` has a row for each pair
+# of the regression's columns, which holds the multiplier of each φᵢ φⱼ.
 
 
-# Added to each sum of squares, as a share, so that rounding makes a model look worse, not better.
+# Each sum of squares is raised by this fraction, so that rounding can only make a model look worse.
 _ROUNDING = 1e-14
-# The filtered series: the impulse response h, the response k to a constant, and the data w.
+# The three series that are divided by θ(B): an impulse gives h, a constant gives k, and the data
+# give w.
 _IMPULSE, _CONSTANT, _DATA = range(3)
 
-# What is kept of the filtered series: their products, their heads and their tails. With m = p + q,
-# products[a·m + i][b·m + j] is Σ a[t − i] b[t − j]. Row a of the heads holds q zeros and then the
-# first values of series a, and row a of the tails holds its last values, backwards.
+# All that the likelihood needs of the filtered series: their lagged products, their first values
+# (`heads`) and their last values (`tails`). With m = p + q, products[a·m + i][b·m + j] is Σ a[t −
+# i] b[t − j]. Row a of `heads` starts with q zeros, and row a of `tails` runs backwards in time.
 _Summary = tuple[Blocks, Blocks, Blocks]
-# The AR order and the number of EM steps. Then room for h and perhaps k, for a summary, for the
-# forms, and for the pivots of a Gram matrix.
+# The AR order and the number of EM steps, followed by workspace: for the filtered impulse and
+# constant, for their `_Summary`, for the quadratic forms, and for the diagonal of a factorised
+# matrix.
 _Setting = tuple[int, int, Blocks, _Summary, Blocks, Blocks]
 
 
 @inline
 def packed(i: int, j: int) -> int:
-    """The place of an element with j ≤ i. A matrix of this size ends at packed(size, 0)."""
+    """The index of element (i, j), with j ≤ i, in a lower triangle that is stored row after row.
+
+    So a matrix of a given size takes packed(size, 0) places.
+    """
     return i * (i + 1) // 2 + j
 
 
 @routine
 def _complete(ma: Block, a: int, has_mean: bool, summary: _Summary) -> None:
-    """Find all the products of series a with itself and with the earlier series, from a few.
+    """Derive all the lagged products of filtered series a from the few that were summed directly.
 
-    The few are those of its undelayed values: with h at the q lags from p on, with k at lag 0, and
-    with w. The others follow because θ(B) h is an impulse, k[t] − k[t − 1] is h[t], and delaying
-    two series by one more step drops their last product.
+    Those few are its products with the filtered impulse h at the q lags from p on, with the
+    filtered constant k at lag 0, and with the filtered data w. The others follow because θ(B) h is
+    an impulse, k[t] − k[t − 1] is h[t], and delaying two series by one more step drops their last
+    product.
     """
     (products, heads, tails), q = summary, len(ma)
     lags = len(tails[0])
@@ -97,7 +103,10 @@ def _complete(ma: Block, a: int, has_mean: bool, summary: _Summary) -> None:
 
 @routine
 def _summarise_responses(ma: Block, responses: Blocks, summary: _Summary) -> None:
-    """Compute h, and k if it has room, each after p + q zeros. They do not depend on the data."""
+    """Divide an impulse, and a constant if there is a mean, by θ(B), and record their products.
+
+    Each row of `responses` starts with p + q zeros. None of this depends on the data.
+    """
     (products, heads, tails), h = summary, responses[_IMPULSE]
     q, lags = len(ma), len(tails[0])
     fill(h[:lags], 0.0)
@@ -120,7 +129,7 @@ def _summarise_responses(ma: Block, responses: Blocks, summary: _Summary) -> Non
 
 @inline
 def _filter(x: Block, model: Block, responses: Blocks, summary: _Summary, p: int, q: int) -> None:
-    """Divide the series by θ(B), and take the products that `_complete` needs.
+    """Divide the series by θ(B), and sum its lagged products with itself and with `responses`.
 
     Here p and q are the lengths of loops, which may exceed the model's orders.
     """
@@ -131,7 +140,8 @@ def _filter(x: Block, model: Block, responses: Blocks, summary: _Summary, p: int
     load(ma, model, q)
     for t in range(len(x)):
         w = x[t]
-        for j in range(q - 1, -1, -1):  # the newest lag enters last, to cut latency
+        # The latest lag is subtracted last, so that the processor can start before it is known.
+        for j in range(q - 1, -1, -1):
             w -= ma[j] * past[j]
         with_w[0] += w * w
         for j in range(p):
@@ -153,7 +163,7 @@ def _filter(x: Block, model: Block, responses: Blocks, summary: _Summary, p: int
 
 @routine
 def _summarise_data(x: Block, ma: Block, responses: Blocks, summary: _Summary) -> None:
-    """Make the one pass over the series that an MA part needs."""
+    """Divide the series by θ(B), and record in `summary` all that the likelihood needs of it."""
     head, q = summary[1][_DATA], len(ma)
     p = len(head) - q
     # With constant orders, LLVM unrolls the lags into registers.
@@ -175,7 +185,7 @@ def _summarise_data(x: Block, ma: Block, responses: Blocks, summary: _Summary) -
 
 @inline
 def _source(column: int, q: int, columns: int) -> tuple[int, int]:
-    """The filtered series that a column is, and its delay."""
+    """Which filtered series (impulse, constant or data) a regression column is, and its delay."""
     if column < q:
         return _IMPULSE, column
     return _DATA if column == columns - 1 else _CONSTANT, 0
@@ -183,7 +193,7 @@ def _source(column: int, q: int, columns: int) -> tuple[int, int]:
 
 @routine
 def _tabulate(summary: _Summary, q: int, columns: int, forms: Blocks) -> None:
-    """Fill `forms` with the quadratic forms of one MA part."""
+    """Fill `forms` with the cross-products of the regression's columns, as quadratic forms in φ."""
     (products, heads, tails), lags = summary, len(summary[2][0])
     p = lags - q
     for row in range(columns):
@@ -195,7 +205,8 @@ def _tabulate(summary: _Summary, q: int, columns: int, forms: Blocks) -> None:
             for lag in range(p + 1):
                 total = products[at_u + lag][at_v] + products[at_u][at_v + lag]
                 form[packed(lag, 0)] = total if lag else 0.5 * total
-                # Each step down a diagonal of D drops a term from both ends.
+                # Each next element along a diagonal is the same sum without its first and last
+                # terms.
                 for j in range(p - lag):
                     i = j + lag
                     total -= u_head[i] * v_head[j] + u_tail[i] * v_tail[j]
@@ -211,7 +222,7 @@ def _tabulate(summary: _Summary, q: int, columns: int, forms: Blocks) -> None:
 
 @inline
 def _polynomial(reflections: Block, ar: Block) -> None:
-    """The AR polynomial that has these reflections, with its leading 1."""
+    """Fill `ar` with the polynomial that has these reflection coefficients, with its leading 1."""
     ar[0] = 1.0
     for degree in range(len(reflections)):
         step_up_once(ar[1:], degree, reflections[degree])
@@ -219,7 +230,7 @@ def _polynomial(reflections: Block, ar: Block) -> None:
 
 @inline
 def _regress(forms: Blocks, ar: Block, monomials: Block, gram: Blocks) -> None:
-    """Fill and factorise the Gram matrix."""
+    """Evaluate the quadratic forms at this AR polynomial, and factorise the resulting matrix."""
     for i in range(len(ar)):
         for j in range(i + 1):
             monomials[packed(i, j)] = ar[i] * ar[j]
@@ -231,8 +242,12 @@ def _regress(forms: Blocks, ar: Block, monomials: Block, gram: Blocks) -> None:
 
 @inline
 def _e_step(forms: Blocks, gram: Blocks, q: int, n: int, expected: Block) -> None:
-    """The form of wᵀΣ⁻¹w / σ², averaged over the missing values. It uses up the Gram matrix."""
-    # The rows of L⁻¹ make the orthogonal columns, each of which counts by its pivot's reciprocal.
+    """The E step: the expectation of wᵀΣ⁻¹w / σ² over the presample, as a quadratic form in φ.
+
+    It goes into `expected`, and `gram` is overwritten.
+    """
+    # With gram = L D Lᵀ, the rows of L⁻¹ make the columns orthogonal, and each is weighted by 1 /
+    # D.
     last = len(gram) - 1
     for i in range(last, -1, -1):
         weights = gram[i]
@@ -253,10 +268,10 @@ def _e_step(forms: Blocks, gram: Blocks, q: int, n: int, expected: Block) -> Non
 
 @inline
 def _m_step(form: Block, reflections: Block, ar: Block, rate: Block) -> None:
-    """Lower form(φ) + log |Σ| along each reflection r in turn, never leaving (−1, 1).
+    """The M step: lower form(φ) + log |Σ| in each reflection coefficient r in turn.
 
-    φ is linear in r, so that is c r² + 2 b r − k log(1 − r²) for the k-th. Holding 1 + |r| at its
-    old value makes the equation for the minimum a quadratic.
+    φ is linear in r, so for the k-th that is c r² + 2 b r − k log(1 − r²). Holding 1 + |r| at its
+    old value makes the equation for the minimum a quadratic, whose root lies in (−1, 1).
     """
     for k in range(len(reflections)):
         barrier = (k + 1.0) / (1.0 + abs(reflections[k]))
@@ -281,7 +296,7 @@ def _m_step(form: Block, reflections: Block, ar: Block, rate: Block) -> None:
 
 @inline
 def _refit(setting: _Setting, n: int, q: int, models: Blocks, p: int, columns: int) -> None:
-    """Improve the p AR reflections of each model in place, and keep its Gram matrix's pivots.
+    """Improve the AR part of each model by EM steps, in place, and keep what its deviance needs.
 
     A step is one long chain of divisions. So the models take each step in turn, and the processor
     works on several at once.
@@ -299,8 +314,8 @@ def _refit(setting: _Setting, n: int, q: int, models: Blocks, p: int, columns: i
                     pivots[each * columns + j][j] = gram[j][j]
                 continue
             _e_step(forms, gram, q, n, form)
-            # Far from the minimum, it is best to build up from zero reflections. A branch here
-            # would make LLVM compile the first step apart from the others.
+            # The first step starts from an AR part of zero, which works best far from the minimum.
+            # An `if` here would make LLVM compile that step separately.
             for j in range(p):
                 reflections[j] = where(splat(step) > 0.0, reflections[j], 0.0)
             _m_step(form, reflections, ar, rate)
@@ -313,13 +328,17 @@ def _refit(setting: _Setting, n: int, q: int, models: Blocks, p: int, columns: i
 
 @inline
 def _limit(n: int) -> float:
-    """The largest reflection of a peak. A local search could not move away from ±1 itself."""
+    """The limit on a starting reflection coefficient, since a search could never leave ±1."""
     return 1.0 - 0.1 / n
 
 
 @inline
 def _choose(tried: Blocks, neighbours: Table, margin: float, peaks: Block, best: Blocks) -> None:
-    """Choose the best models that beat their neighbours and are within `margin` of the top."""
+    """Copy to `best` the models of least deviance among the local minima on the grid.
+
+    A local minimum is no worse than its `neighbours`. It must also be within `margin` of the least
+    deviance of all. `peaks` is workspace.
+    """
     last, least = len(tried[0]) - 1, splat(INFINITY)
     for pair in range(len(tried)):
         least = minimum(tried[pair][last], least)
@@ -344,9 +363,10 @@ def _choose(tried: Blocks, neighbours: Table, margin: float, peaks: Block, best:
 def _profile(
     series: Blocks, bases: Blocks, base_p: int, pair: Block, setting: _Setting, models: Blocks
 ) -> None:
-    """For each block of a group, multiply its base by the pair of factors and refit the AR part.
+    """Multiply each base model by an AR and an MA factor, and then re-estimate its AR part.
 
-    Its row of `models` gets the AR reflections, the MA polynomial, and their deviance.
+    `pair` holds the two factors. Each row of `models` gets the AR part's reflection coefficients,
+    the MA polynomial, and the deviance.
     """
     p, _, responses, summary, forms, pivots = setting
     n, size = len(series[0]), len(models[0]) - 1
@@ -384,7 +404,10 @@ def _broadcast(target: Block, source: Block, lane: int) -> None:
 
 @routine
 def _append_peaks(chosen: Blocks, series: tuple[int, int], peaks: Table, listed: int) -> int:
-    """Add a row for each peak of a block, which holds this range of series."""
+    """Append to `peaks` a row for each chosen model of one block, and return the new row count.
+
+    `series` is the range of the series that the block holds.
+    """
     last = len(chosen[0]) - 1
     for rank in range(len(chosen)):
         found = by_lane(chosen[rank])
@@ -417,17 +440,19 @@ def screen(
     alone: Blocks,
     peaks: Table,
 ) -> None:
-    """Multiply each series' base model by each pair of factors, refit the AR part, and evaluate it.
+    """Find starting points for maximum likelihood, by trying a grid of models on each series.
 
-    A row of `factors` holds an AR polynomial of degree p − base_p and then an MA polynomial.
-    `peaks` gets the `most` best peaks of the `count` series, each as its series, its deviance and
-    its reflections. Its last row gets their number. `steps` is the number of EM steps.
+    Each series' base model is multiplied by each row of `factors`, which holds an AR polynomial of
+    degree p − base_p and then an MA polynomial. The AR part is then re-estimated by `steps` EM
+    steps. `peaks` gets up to `most` local maxima of the likelihood for each of the `count` series.
+    A row has the index of the series, the deviance and the reflection coefficients, and the last
+    row has the number of rows filled.
 
-    The other arrays are room. `responses` has a row of length p + 2q + n, or two to fit a mean, and
-    `products` is a square of side 3(p + q). Blocks are screened in groups. For each block of a
-    group, `forms` holds a form for each pair of columns, and `models` holds a model and its
-    deviance for each pair of factors, after `most` for the peaks. `heights` holds a number for each
-    pair of factors, and `alone` one block of series.
+    The other arrays are workspace. `responses` has a row of length p + 2q + n, or two to fit a
+    mean, and `products` is a square of side 3(p + q). Blocks of series are handled in groups. For
+    each block of a group, `forms` holds a quadratic form for each pair of regression columns, and
+    `models` holds a model and its deviance for each row of `factors`, after `most` rows for the
+    best ones. `heights` holds a number for each row of `factors`, and `alone` one block of series.
     """
     n, pairs, size = len(series[0]), len(factors), len(peaks[0]) - 2
     group, columns = (len(models) - most) // pairs, size - p + len(responses)
@@ -440,7 +465,9 @@ def screen(
     for block in range(len(series)):
         held, place = min(count - block * WIDTH, WIDTH), block % group
         own = tried[place * pairs : (place + 1) * pairs]
-        if block >= filled:  # then each lane has a pair of factors instead
+        # For a block of few series, it is quicker to take one at a time, with a different model in
+        # each lane.
+        if block >= filled:
             clear(own)
             for lane in range(held):
                 _broadcast(alone[0], series[block], lane)
@@ -452,7 +479,8 @@ def screen(
                     for index in range(first, min(first + WIDTH, pairs)):
                         for i in range(size + 1):
                             by_lane(own[index])[i][lane] = by_lane(out[0])[i][index - first]
-        elif not place:  # the first block of a group screens for them all
+        elif not place:
+            # The models of a whole group of blocks are evaluated when its first block is reached.
             members = out[: filled - block]
             for index in range(pairs):
                 for j in range(len(pair)):

@@ -25,7 +25,11 @@ def stationary_autoregression(ar: Block, w: Block) -> None:
 
 @kernel
 def start_stationary(shocks: Blocks, ar: Blocks, work: Block, states: Blocks) -> None:
-    """Give each model and block the last values of a stationary w that the shocks drive."""
+    """Draw the starting state of each model's autoregression from its stationary distribution.
+
+    Every model uses the same `shocks`. `states` gets the latest values for each model and block of
+    series.
+    """
     for model in range(len(ar)):
         for block in range(len(shocks)):
             state, w = states[model * len(shocks) + block], work[: len(shocks[block])]
@@ -68,11 +72,13 @@ def run_models(
     places: Integers,
     series: Blocks,
 ) -> None:
-    """Move `states`, the latest values of w for each model and block, on through the shocks.
+    """Simulate every model from the same shocks, continuing from `states` and updating them.
 
-    Unless `series` is empty, each model's series go into it from that model's place on.
+    `states` holds the latest values of the autoregression for each model and block. Unless `series`
+    is empty, each model's series are written to it, starting at the block `places[model]`.
     """
-    for block in range(len(shocks)):  # outermost, so that the shocks stay in the cache
+    # This loop is the outer one, so that a block of shocks stays in the cache for all the models.
+    for block in range(len(shocks)):
         for model in range(len(ar)):
             state = states[model * len(shocks) + block]
             memory, w = len(state), shocks[block]
@@ -89,7 +95,10 @@ def run_models(
 
 @kernel
 def run_garch(shocks: Blocks, alpha: float, beta: float, variances: Block, errors: Blocks) -> None:
-    """a_t = √h_t z_t, where h_{t+1} = 1 − α − β + α a_t² + β h_t. `variances` holds each h."""
+    """Make GARCH(1, 1) errors a_t = √h_t z_t, where h_{t+1} = 1 − α − β + α a_t² + β h_t.
+
+    `variances` holds the current h of each series, and is updated.
+    """
     for block in range(len(shocks)):
         z, variance = shocks[block], variances[block]
         for t in range(len(z)):

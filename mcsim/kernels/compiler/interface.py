@@ -19,13 +19,14 @@ from mcsim.kernels.target import TARGET
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-# status = entry(top of the stack, spare bytes to take from it, arguments as 8-byte slots)
+# A kernel's machine code, as Python calls it. It takes the top of the stack to run on, the bytes to
+# reserve there, and the arguments packed in eight bytes each. It returns 0 for success.
 Entry = Callable[[int, int, bytes], int]
 ENTRY_SYMBOL = "mcsim_kernel"
-# Scalar arithmetic stays strict, so NaN, infinity and the order of sums mean what they say.
-# The one liberty, fusing a multiply with an add, is taken for lanes in `lowering`.
+# Division by zero gives infinity or NaN, as in NumPy. Arithmetic is never reordered, and only
+# arithmetic on lanes may fuse a multiplication with an addition.
 ERROR_MODEL = "numpy"
-# Every marked function, and whether it is merged into its callers.
+# Every function that is compiled, and whether it is inlined into its callers.
 IS_INLINED: dict[Callable[..., Any], bool] = {}
 
 
@@ -38,12 +39,12 @@ def _mark(function: _Function, *, is_inlined: bool) -> _Function:
 
 
 def inline(function: _Function) -> _Function:
-    """Mark a function that only compiled code calls, and that is merged into its callers."""
+    """Mark a function that only compiled code calls, and that is inlined into its callers."""
     return _mark(function, is_inlined=True)
 
 
 def routine(function: _Function) -> _Function:
-    """Mark a function that only compiled code calls, and that is too large to merge."""
+    """Mark a function that only compiled code calls, and that is too large to inline."""
     return _mark(function, is_inlined=False)
 
 
@@ -68,7 +69,7 @@ _HEADER = object.__basicsize__
 
 
 def _from_object(array: Any) -> int:
-    """NumPy's binary interface has the pointer right after the object's header."""
+    """Read the address of an array's data, which NumPy keeps right after the object's header."""
     return _word_at(id(array) + _HEADER).value
 
 
@@ -81,10 +82,10 @@ _probe = np.empty(2)[1:]
 address_of = _from_object if _from_object(_probe) == _from_interface(_probe) else _from_interface
 
 
-# A stack of the kernels' own for each thread, since the thread's may be too small for them.
+# Each thread gets a large stack to run kernels on, since its usual one may be too small for them.
 
 
-# Windows checks a stack against the bounds that it has on record, and gives threads 1 MB or more.
+# Windows does not allow a thread to change its stack, but it gives each one 1 MB or more.
 SWITCHES_STACK = sys.platform != "win32" and TARGET.triple.startswith(
     ("x86_64", "aarch64", "arm64")
 )

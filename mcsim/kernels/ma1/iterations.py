@@ -6,10 +6,12 @@ from mcsim.kernels.lanes import Block, Blocks, Lanes, Mask, any_lane, splat, sqr
 from mcsim.kernels.math.elementary import INFINITY, advance, clip, every_lane, maximum, sign
 from mcsim.kernels.math.optimiser import POOR_CURVATURE
 
-# θ, half the slope of Σe² there, and the method's own measure of half its curvature.
+# A point of the iteration: θ, half the slope of Σe² there, and half its curvature as the method
+# estimates it.
 _Point = tuple[Lanes, Lanes, Lanes]
 _Points = tuple[_Point, _Point, _Point]  # the last three that lowered the sum, the latest first
-# Interpolating the slope may move a step by this share of the tolerance, up to a tolerance of 1e-8.
+# The last steps use an interpolated slope. Its error may move θ by this share of the tolerance, or
+# of 1e-8 if that is smaller.
 _INTERPOLATION_ERROR = 0.1
 
 
@@ -42,11 +44,12 @@ def _either(mask: Mask, yes: _Point, no: _Point) -> _Point:
 def _can_interpolate(
     points: _Points, size: Lanes, sums: Lanes, curvature: Lanes, exact: bool, tol: float
 ) -> Mask:
-    """Whether the steps are shrinking, and `_finish` is accurate for a next step of this size.
+    """Whether the search is so near its end that the slope can be interpolated by a parabola.
 
-    A parabola's error is about the product of the distances to its three points. The slope changes
-    on the scale of the distance to ±1, in proportion to `sums`, the greater of Σe² and Σe′². The
-    floor under the product keeps out a minimum that is so flat that it needs the safeguards.
+    The steps must be shrinking, and the parabola accurate for a next step of this `size`. Its error
+    is about the product of the distances to its three points. The slope changes on the scale of the
+    distance to ±1, in proportion to `sums`, the greater of Σe² and Σe′². The product has a lower
+    limit, so that a very flat minimum is left to the ordinary, safeguarded steps.
     """
     theta = points[0][0]
     to_before = abs(theta - points[1][0])
@@ -100,18 +103,24 @@ def _finish(
 def _descend(
     x: Block, start: Lanes, exact: bool, tol: float, max_iter: int
 ) -> tuple[Lanes, Lanes, Lanes, Mask]:
-    """Returns θ, Σe², the count of steps, and the lanes that have not converged."""
+    """Minimise Σe² over θ from `start`, by Newton or Gauss-Newton steps inside a bracket.
+
+    Returns θ, Σe², the number of steps, and the lanes that have not converged.
+    """
     trial, total, zero = start, splat(INFINITY), splat(0.0)
     here = (start, zero, zero)
     before = earlier = (splat(INFINITY), zero, zero)
-    low, high = splat(-2.0), splat(2.0)  # a bracket; beyond ±1 until a trial has closed that side
+    # The minimum lies between these. Each stays beyond ±1 until a trial has found a bound on its
+    # side.
+    low, high = splat(-2.0), splat(2.0)
     steps = next_step = zero
     active, finishing = every_lane(), ~every_lane()
     for iteration in range(max_iter + 1):
         stride = trial - here[0]
         per_stride = 1.0 / stride
         its_total, its_slope, outer, curvature = _sums(x, trial, exact)
-        # With data of a few values, a start or an end can be exactly a maximum. Look beside it.
+        # If the data take only a few distinct values, the start or ±1 can be exactly a maximum,
+        # with no slope to follow. A point beside it is then tried.
         level = active & (abs(its_slope) < 1e-13 * its_total)
         restart, level_end, is_level = level, level, any_lane(level)
         if is_level:
@@ -131,7 +140,7 @@ def _descend(
         here, total = _either(better, its_point, here), where(better, its_total, total)
         theta, slope, _ = here
 
-        # Where the sum is concave, take Gauss-Newton's step, but at least double the last.
+        # Where the sum is concave, take Gauss-Newton's step, but at least twice the previous step.
         size = abs(slope) / where(convex, curvature, outer)
         size = where(slope == 0.0, 0.0, where(convex, size, maximum(size, 2.0 * abs(stride))))
         step = where(slope < 0.0, size, -size)
@@ -180,9 +189,9 @@ def minimise_ma1(
     `starts` has a θ for each series, or else the autocovariances at lags 0 and 1 to start from the
     moment estimate. Either is kept within ±`limit`.
 
-    The method is Newton-Raphson if `exact`, and otherwise Gauss-Newton. A step is kept only if it
-    lowers the sum; otherwise the bracket that it closed is bisected. `fits[kind][block]` gets θ,
-    σ², the iterations and the status.
+    The method is Newton-Raphson if `exact`, and otherwise Gauss-Newton. A step that does not lower
+    the sum is replaced by bisection. The four rows of `fits` get θ, σ², the iterations and the
+    status.
     """
     for block in range(len(series)):
         x, given = series[block], starts[block]
@@ -205,7 +214,8 @@ def iterate_ma1(
 ) -> None:
     """Abed's iterative process, which alternates σ² = C₀ / (1 + θ²) and θ = C₁ / σ².
 
-    `fits` is as for `minimise_ma1`. `printed` puts 1 − θ² in place of 1 + θ².
+    The four rows of `fits` get θ, σ², the iterations and the status. `printed` follows the formula
+    as the paper prints it, with 1 − θ² in place of 1 + θ².
 
     The process converges at the rate 2ρθ, which tends to 1 as |ρ| tends to ½. So it stops when
     Aitken's estimate of the remaining distance is small, and not when the step is. Lanes that
@@ -225,7 +235,9 @@ def iterate_ma1(
             done = abs(step) < tol * slack
             if iteration >= _UNACCELERATED_ITERATIONS and not printed:
                 step = where(theta * theta < 1.0, step / slack, step)
-            theta += step  # in every lane, so that the next step need not wait for `active`
+            # Even the lanes that have converged take the step, so that it need not wait for the
+            # test of convergence.
+            theta += step
             found, steps = where(active, theta, found), steps + where(active, 1.0, 0.0)
             active &= ~done
         fits[0][block], fits[1][block] = found, variance / (1.0 + square_sign * found * found)

@@ -41,7 +41,7 @@ def _mean_correction(ends: Jet, total: Lanes, r: Lanes, nth: Lanes, n: int) -> t
 
 @routine
 def mean_on_circle(x: Block) -> tuple[Pair, Pair]:
-    """The limits of `_mean_correction`: what is explained at θ = −1 and 1, and then the means."""
+    """The sum of squares that the mean explains at θ = −1 and at θ = 1, and then the two means."""
     n, below, above, weights_below, weights_above = len(x), splat(0.0), splat(0.0), 0.0, 0.0
     drift = 0.0 if n & 1 else 2.0 / (n + 1)
     for t in range(1, n + 1):
@@ -57,12 +57,17 @@ def mean_on_circle(x: Block) -> tuple[Pair, Pair]:
 
 
 _SEGMENT, _NEGLIGIBLE_WEIGHT = 16, 1e-13
-_SHORT = 80  # Up to this length few weights are negligible, so one loop does both directions.
+# Up to this length of series, few of the weights r^t are negligible, so one loop makes both the
+# forward and the backward pass.
+_SHORT = 80
 
 
 @inline
 def long_power(r: Lanes, n: int) -> Lanes:
-    """rⁿ by squaring its distance from 1. Squaring r itself would lose n ulps near the ends."""
+    """rⁿ for |r| near 1, by repeated squaring of a number that is held as its distance from 1.
+
+    Squaring r itself would multiply its rounding error by n.
+    """
     gap, result, its_sign = 1.0 - abs(r), splat(0.0), sign(r) if n & 1 else splat(1.0)
     while n:
         if n & 1:
@@ -74,7 +79,7 @@ def long_power(r: Lanes, n: int) -> Lanes:
 
 @inline
 def _forward(x: Block, r: Lanes, with_backward: bool) -> tuple[Jet, Jet, Jet]:
-    """The last residual and Σe², and if asked, what `_backward` gives."""
+    """The last residual, Σe² and, if `with_backward`, Σ r^{t−1} x_t, each with its derivatives."""
     zero = splat(0.0)
     e = backward = (zero, zero, zero)
     level = slope = outer = inner = zero
@@ -114,7 +119,11 @@ def _backward(x: Block, r: Lanes) -> Jet:
 def terms_at(
     x: Block, r: Lanes, printed: bool, fit_mean: bool, total: Lanes
 ) -> tuple[Jet, Jet, Jet]:
-    """S, D and the mean for |r| < 1, or if `printed`, Σe² and 1 / (1 − r²). `total` is Σx."""
+    """The sum of squares S, the determinant D and the mean at r = −θ, each with its derivatives.
+
+    It needs |r| < 1, and `total` is Σx. If `printed`, S and D are Σe² and 1 / (1 − r²), as in
+    Abed's paper.
+    """
     n, zero = len(x), splat(0.0)
     if n <= _SHORT:
         e, conditional, backward = _forward(x, r, True)
@@ -151,7 +160,10 @@ def derivatives(squares: Jet, determinant: Jet, n: int) -> tuple[Lanes, Lanes]:
 
 @routine
 def _terms_near_circle(x: Block, r: Lanes) -> tuple[Jet, Jet]:
-    """S and D by their sums, since the closed forms lose their digits as |r| nears 1."""
+    """The sum of squares and the determinant, summed term by term.
+
+    Their closed forms lose their accuracy as |r| nears 1.
+    """
     zero = splat(0.0)
     e = squares = overlap = (zero, zero, zero)
     weight = determinant = (splat(1.0), zero, zero)

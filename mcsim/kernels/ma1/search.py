@@ -1,13 +1,12 @@
-"""The global maximum of the MA(1) likelihood, in the notation of `ma1_likelihood`.
+"""The global maximum of the MA(1) likelihood, in the notation of `ma1.likelihood`.
 
-The likelihood depends on θ only through τ = 2θ / (1 + θ²), and in s = atanh(τ cos(π / (n + 1)))
-it is analytic in a strip of half-width π/2, whatever the data. So a grid that is even in s
-resolves it equally well everywhere, and needs only O(log n) points. A bound rules out most of the
-outer ones.
+The likelihood depends on θ only through τ = 2θ / (1 + θ²), and in s = atanh(τ cos(π / (n + 1))) it
+is analytic in a strip of half-width π/2, whatever the data. So a grid that is even in s resolves it
+equally well everywhere, and needs only O(log n) points. A bound rules out most of the outer ones.
 
 Every peak that could be the highest is then refined by Newton's method in τ, where ±1 are not
-stationary points. A polynomial through seven points of the grid gives so good a start that one
-step is usually enough.
+stationary points. A polynomial through seven points of the grid gives so good a start that one step
+is usually enough.
 """
 
 import functools
@@ -47,16 +46,19 @@ from mcsim.kernels.math.elementary import (
     sign,
 )
 
-# What the search gives for each series, after the centre and the scale of one that it has loaded.
+# The rows of the results. Rows 0 and 1 hold the centre and the scale by which the series was
+# standardised.
 THETA, SIGMA2, ITERATIONS, STATUS, MEAN, IS_PLATEAU = range(2, 8)
 FIT_SIZE = 8
 
 _GRID_SPACING = 0.4
-_NEGLIGIBLE_WEIGHT = 1e-6  # a scan leaves out the presample once its weight is this small
-# In units of log-likelihood: the depth of a plateau, and how far below the best value a part of the
-# grid must lie for the scan to skip it.
+# On the grid, the error before the sample is ignored from the time when its weight is this small.
+_NEGLIGIBLE_WEIGHT = 1e-6
+# Both are in units of log-likelihood. Grid points within the first of the best one count as a flat
+# top. A part of the grid is skipped if it is sure to be worse than the best by the second.
 _PLATEAU_HEIGHT, _SKIP_MARGIN = 0.06, 0.5
-_REACH = 3  # the points on each side of a peak that the polynomial passes through
+# The interpolating polynomial passes through this many grid points on each side of a peak.
+_REACH = 3
 # Whether to use Abed's printed likelihood, whether there is a mean, Σx, the tolerance and the
 # iteration limit.
 _Rule = tuple[bool, bool, Lanes, float, int]
@@ -65,15 +67,19 @@ _Rule = tuple[bool, bool, Lanes, float, int]
 _THETA, _TAU = 0, 1
 _PENALTY = 2  # D^{1/n}
 _PER_DETERMINANT, _PER_SQUARE = 3, 4  # 1 / D and 1 / θ²
-_MEMORY, _LAST_WEIGHT = 5, 6  # the observations that the presample reaches, and r^t at the last
-_OUTER_SHARE, _INNER_SHARE = 7, 8  # for `_can_skip_beyond`
-_RISE, _EXPLAINED = 9, 10  # 1 + R, and the factor on E² in what the mean explains
+# The number of observations that the error before the sample affects, and its weight r^t at the
+# last.
+_MEMORY, _LAST_WEIGHT = 5, 6
+# The weights with which `_can_skip_beyond` extrapolates from two grid points to θ = ±1.
+_OUTER_SHARE, _INNER_SHARE = 7, 8
+# 1 + rⁿ⁺¹, and the factor that gives the sum of squares which the mean explains.
+_RISE, _EXPLAINED = 9, 10
 _SPACING, _COSINE = 11, 12  # the step in s and cos(π / (n + 1)), which are the same in every row
 
 
 @functools.lru_cache(maxsize=256)
 def search_grid(n: int, density: int, printed: bool) -> Array:
-    """Values of θ from −1 to 1, symmetric about 0, with what a scan needs to know of each."""
+    """A grid of θ from −1 to 1, with the parts of the likelihood that need no data at each."""
     cosine = math.cos(math.pi / (n + 1))
     reach = math.atanh(cosine)
     half = density * max(math.ceil(reach / _GRID_SPACING + 0.5), _REACH + 1)
@@ -87,7 +93,8 @@ def search_grid(n: int, density: int, printed: bool) -> Array:
     concave = penalty / (1 + theta**2) / (penalty[-1] / 2)
     beyond = (1 - tau) / np.diff(tau, prepend=-tau[0])
     if printed:
-        determinant[:] = math.inf  # no presample
+        # An infinite determinant removes the term for the error before the sample.
+        determinant[:] = math.inf
         penalty = np.append((1 - inside**2) ** (-1 / n), math.inf)
 
     grid = np.zeros((2 * half, _COSINE + 1))
@@ -107,11 +114,11 @@ def search_grid(n: int, density: int, printed: bool) -> Array:
     return grid
 
 
-# The scan.
+# Evaluating the likelihood on the grid.
 
 
-# The memory that the next block comes from and goes to. The processor would not foresee the need
-# for it, so the scan asks for so many numbers of each in every turn of its loops.
+# The memory that the next block of series will be read from and written to. The loops over the
+# present block load it into the processor's cache a little at a time.
 _Upcoming = tuple[Numbers, Numbers]
 _FETCHED_IN_A_TURN = 3 * WIDTH // 8
 
@@ -130,16 +137,19 @@ def _sums_at(x: Block, place: Numbers, upcoming: _Upcoming, turns: int) -> tuple
     """
     n, r, memory = len(x), place[_THETA], int(place[_MEMORY])
     square, per_square, odd = r * r, place[_PER_SQUARE], n & 1
-    # Two steps a turn, with the sums of each apart: they differ in sign at −r.
+    # Each turn takes two time steps. Odd and even times are summed separately, because their terms
+    # differ in sign at −r.
     u = v = uu = vv = uv = hu = hv = splat(0.0)
     if odd:
         v = hv = x[0]
         uu = v * v
-    # The presample's sums grow by Horner's rule in 1 / r², and are scaled back afterwards.
+    # The sums for the error before the sample use Horner's rule in 1 / r², and are rescaled
+    # afterwards.
     for turn in range(memory // 2):
         _fetch(upcoming, turns + turn)
         u, earlier, v = x[odd + 2 * turn] + square * u, v, x[odd + 2 * turn + 1] + square * v
-        uu, uv = uu + u * u + v * v, uv + u * (earlier + v)  # AVX2 has no register left for vv
+        # With AVX2 no register is left for vv, so its terms go into uu.
+        uu, uv = uu + u * u + v * v, uv + u * (earlier + v)
         hu, hv = u + hu * per_square, v + hv * per_square
     for turn in range(memory // 2, n // 2):
         _fetch(upcoming, turns + turn)
@@ -163,16 +173,18 @@ def _explained_by_mean(place: Numbers, overlap: Lanes, last: Lanes, total: Lanes
 
 @inline
 def _can_skip_beyond(place: Numbers, values: Block, outer: int, inward: int, cutoff: Lanes) -> Mask:
-    """Whether every θ from the point `outer` to the nearer end has a value above `cutoff`.
+    """Whether the rest of the grid, from the point `outer` to ±1, is sure to be above `cutoff`.
 
-    A value is P / L, where P = D^{1/n} / (1 + θ²) and L = 1 / (1 + θ²) S are both concave in τ. So
-    beyond two points L lies under their line, and if P − cutoff × line is positive at the outer
-    point and at the end, it is so between them.
+    The objective is P / L, where P = D^{1/n} / (1 + θ²) and L = 1 / (1 + θ²) S are both concave in
+    τ. So beyond two points L lies under the line through them. If P − cutoff × line is positive at
+    the outer point and at ±1, it is positive between them.
 
-    The values must also have risen for long enough to give any peak its polynomial.
+    The objective must also have risen over the last few points, so that any minimum has enough
+    neighbours for interpolation.
     """
     far, near = values[outer], values[outer + inward]
-    line_at_end = place[_OUTER_SHARE] * near - place[_INNER_SHARE] * far  # times near × far / P(1)
+    # This is the line's value at ±1, multiplied by near × far / P(1).
+    line_at_end = place[_OUTER_SHARE] * near - place[_INNER_SHARE] * far
     can_skip = (far > cutoff) & (cutoff * line_at_end < near * far)
     for step in range(_REACH):
         can_skip &= values[outer + step * inward] > values[outer + (step + 1) * inward]
@@ -183,7 +195,7 @@ def _can_skip_beyond(place: Numbers, values: Block, outer: int, inward: int, cut
 def _values_at(
     x: Block, grid: Table, step: int, fit_mean: bool, total: Lanes, upcoming: _Upcoming
 ) -> Pair:
-    """S D^{1/n} at the two points that are so many steps from the middle of the grid."""
+    """The objective S D^{1/n} at the two grid points, −θ and θ, that are `step` from the middle."""
     half = len(grid) // 2
     mirror, place = grid[half - 1 - step], grid[half + step]
     squares, overlaps, lasts = _sums_at(x, place, upcoming, step * (len(x) // 2))
@@ -202,10 +214,10 @@ def _values_at(
 def _scan(
     x: Block, grid: Table, rule: _Rule, upcoming: _Upcoming, values: Block
 ) -> tuple[Lanes, int]:
-    """Evaluate S D^{1/n} on the grid, outwards from 0.
+    """Evaluate the objective S D^{1/n} on the grid, outwards from θ = 0, until it cannot improve.
 
-    Returns the least value, and how many points at each end it left out for every lane. A point
-    that it left out for only some lanes is given infinity in them.
+    Returns the least value, and how many points at each end were skipped in every lane. A point
+    that is skipped in only some lanes gets infinity in those.
     """
     printed, fit_mean, total, _, _ = rule
     half, margin = len(grid) // 2, 1.0 + 2.0 * _SKIP_MARGIN / len(x)
@@ -224,20 +236,22 @@ def _scan(
     return lowest, 0
 
 
-# From the values on the grid to a start.
+# Finding starting points from the values on the grid.
 
 
 @inline
 def _find_peaks(values: Block, plateau: Lanes, peaks: Block) -> Mask:
-    """Give each peak an optimistic bound on its least value, and the other points infinity.
+    """Find the local minima of the objective on the grid, which are the likelihood's peaks.
 
-    Returns whether three or more of the values are under `plateau`.
+    At each, `peaks` gets an optimistic estimate of the least value nearby, and elsewhere it gets
+    infinity. Returns whether the likelihood has a flat top, with three or more values under
+    `plateau`.
     """
     last, level_points = len(values) - 1, splat(0.0)
     before, here = values[1], values[0]  # An end is compared with its one neighbour, twice.
     for point in range(last + 1):
         after = values[last - abs(last - point - 1)]
-        # Four times what a parabola through the three points could gain.
+        # Allow four times the improvement that a parabola through the three points could give.
         bound = maximum(2.0 * here - 0.5 * (before + after), 0.5 * here)
         peaks[point] = where(here <= minimum(before, after), bound, INFINITY)
         level_points = where(here < plateau, level_points + 1.0, level_points)
@@ -247,7 +261,7 @@ def _find_peaks(values: Block, plateau: Lanes, peaks: Block) -> Mask:
 
 @inline
 def _best_peak(peaks: Block) -> Pair:
-    """The least of the peaks' optimistic bounds, and its grid point."""
+    """The least value in `peaks`, which marks the most promising peak, and its grid index."""
     bound, chosen = splat(INFINITY), splat(0.0)
     for point in range(len(peaks)):
         chosen = where(peaks[point] < bound, point, chosen)
@@ -257,7 +271,10 @@ def _best_peak(peaks: Block) -> Pair:
 
 @inline
 def _moved(theta: Lanes, step: Lanes) -> Lanes:
-    """θ after τ moves by `step`, by way of 1 ± τ, which keep their digits near the ends."""
+    """The new θ after τ = 2θ / (1 + θ²) changes by `step`.
+
+    It is computed from 1 + τ and 1 − τ, which stay accurate near θ = ±1.
+    """
     step = step * (1.0 + theta * theta)
     above = sqrt(maximum((1.0 + theta) * (1.0 + theta) + step, 0.0))
     below = sqrt(maximum((1.0 - theta) * (1.0 - theta) - step, 0.0))
@@ -302,16 +319,18 @@ def _polynomial_minimum(values: Block, chosen: Lanes) -> Pair:
         rate = 1.0 / slope[1]
         step, bend = slope[0] * rate, slope[2] * rate
         z -= step * (1.0 + clip(bend * step, -0.5, 0.5))
-    distance = z - (chosen - middle)  # so rounded, it does not depend on where `values` begins
+    # With these brackets, the rounding does not depend on how many grid points were skipped.
+    distance = z - (chosen - middle)
     is_found = (abs(distance) < 1.0) & (rate > 0.0)
     return where(is_found, distance, 0.0), where(is_found, bend, 0.0)
 
 
 @inline
 def _take_peak(grid: Table, values: Block, peaks: Block, chosen: Lanes) -> tuple[Jet, Lanes]:
-    """Strike out each lane's chosen peak.
+    """Remove each lane's chosen peak from `peaks`, and prepare Newton's method there.
 
-    Returns its two neighbours with a start between them, and f‴ / 2f″ for the deviance f in τ.
+    Returns the θ of the grid point below, a starting θ and the θ of the point above. It also
+    returns f‴ / 2f″, where f is the deviance as a function of τ.
     """
     last = len(grid) - 1
     low = theta = high = tau = splat(0.0)
@@ -332,17 +351,17 @@ def _take_peak(grid: Table, values: Block, peaks: Block, chosen: Lanes) -> tuple
     return (low, _moved(theta, change * (1.0 / cosine)), high), bend
 
 
-# The refinement.
+# Refining a peak by Newton's method.
 
 
-# A first step is corrected by the polynomial's third derivative. The length of the step shows how
-# good the polynomial is, and the error that is left is under this multiple of its cube.
+# The first Newton step is corrected by the third derivative of the interpolating polynomial. The
+# error that remains is less than this multiple of the cube of the step.
 _CUBIC_ERROR = 100.0
 
 
 @inline
 def _after(jet: Jet, step: Lanes) -> Lanes:
-    """The value of a function of r after θ moves by `step`."""
+    """Extrapolate a function of r = −θ by its Taylor series, when θ changes by `step`."""
     return jet[0] - step * (jet[1] - step * jet[2])
 
 
@@ -356,7 +375,8 @@ def _refine(
     """
     printed, fit_mean, total, tol, max_iter = rule
     n = len(x)
-    # Nearer the ends the derivatives are rounding noise, and the likelihood is that of ±1.
+    # Closer to ±1 than this, the derivatives are rounding noise and the likelihood equals that at
+    # ±1.
     edge = 1.0 - (1e-14 if printed else (0.02 if fit_mean else 0.005) / n)
     low, theta, high = bracket
     theta = clip(theta, -edge, edge)
@@ -404,9 +424,9 @@ def _deviance(terms: Pair, n: int) -> Lanes:
 def _refine_peaks(
     x: Block, grid: Table, values: Block, peaks: Block, lowest: Lanes, rule: _Rule
 ) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes]:
-    """Refine each peak that could be the highest, and give the best one's θ, S and mean.
+    """Refine each peak of the likelihood that could be the highest, and keep the best.
 
-    Then follow the steps that were taken in all, and the status.
+    Returns its θ, sum of squares and mean, the total number of Newton steps, and the status.
     """
     theta = mean = steps = best = splat(0.0)
     terms, status = (splat(1.0), splat(1.0)), splat(OK)
@@ -440,11 +460,12 @@ def maximise_ma1(
     max_iter: int,
     fits: Blocks,
 ) -> None:
-    """Fill `fits[kind][block]` with the kinds of result that are named above.
+    """Find the maximum likelihood estimate of an MA(1) for each series.
 
-    If there are `rows`, each block of `series` is first loaded from them, as by `load_series`.
-    A plateau can hide a peak between two grid points, so it deserves a denser grid.
-    `printed` maximises Abed's eq. 4 instead: conditional residuals and the large-n determinant.
+    The rows of `fits` are THETA, SIGMA2 and so on. IS_PLATEAU marks a flat likelihood, which can
+    hide a peak between two grid points and so needs a denser grid. If `rows` is not empty, the
+    series are first copied from it into `series` and standardised. `printed` maximises Abed's eq. 4
+    instead, which has conditional residuals and the large-n determinant.
     """
     all_values, all_peaks = vector(len(grid)), vector(len(grid))
     for block in range(len(series)):

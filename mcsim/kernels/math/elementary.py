@@ -166,7 +166,10 @@ Jet = tuple[Lanes, Lanes, Lanes]
 
 @inline
 def advance(e: Jet, r: Lanes, value: Lanes) -> Jet:
-    """value + r·e, as a function of r: a step of the MA(1) residual recursion, or of Horner's."""
+    """value + r·e, with its derivatives in r.
+
+    This is one step of the MA(1) residual recursion, or of Horner's rule for a polynomial.
+    """
     return value + r * e[0], e[0] + r * e[1], e[1] + r * e[2]
 
 
@@ -200,13 +203,14 @@ def reciprocal(a: Jet) -> Jet:
 # rows that stay in registers. Rows past the end count as infinite.
 
 
-# The kinds of pass over the rows. The first three make that many of the steps at halving distances.
+# The kinds of pass that the sort makes over the rows. The first three make one, two or three rounds
+# of comparisons, each at half the distance of the last.
 _ONE_STEP, _TWO_STEPS, _THREE_STEPS, _START_OF_MERGE, _WHOLE_SORT = range(5)
 
 
 @inline
 def _compare_partners(held: Block, bits: int) -> None:
-    """Put in order each two of eight rows whose places differ in exactly these bits."""
+    """Among eight rows, put in order each pair whose indices differ in exactly these bits."""
     for i in range(8):
         if i < i ^ bits:
             low, high = held[i], held[i ^ bits]
@@ -217,7 +221,10 @@ def _compare_partners(held: Block, bits: int) -> None:
 def _compare_eight(
     x: Block, lower: int, upper: int, stride: int, kind: int, are_inside: bool
 ) -> None:
-    """Make one pass over four rows from `lower` on, and the four that would follow from `upper`."""
+    """Load eight rows, make the comparisons of one pass of the sort among them, and store them.
+
+    Four rows start at `lower`, and the other four are placed by `upper`.
+    """
     held = registers()
     for i in range(8):
         row = (lower if i < 4 else upper) + i * stride
@@ -256,7 +263,7 @@ def _compare_all(x: Block, stride: int, kind: int) -> None:
 
 @routine
 def _finish_merge(x: Block, span: int) -> None:
-    """Make the steps at the distances from half of `span` down to 1."""
+    """Finish a bitonic merge, by comparing rows at distances span / 2, span / 4, …, 1."""
     while span >= 8:
         span //= 8
         _compare_all(x, span, _THREE_STEPS)
@@ -286,7 +293,8 @@ def sort_bitonic(x: Block) -> None:
     _finish_merge(x, span)
 
 
-CHAINS = 10 if WIDTH == 16 else 6  # as many as the registers hold
+# The number of independent sums in the benchmark below, which is as many as the registers hold.
+CHAINS = 10 if WIDTH == 16 else 6
 
 
 @kernel

@@ -163,7 +163,10 @@ def divide(x: Block, polynomial: Block, start: int) -> None:
 
 @routine
 def multiply(out: Block, x: Block, polynomial: Block) -> None:
-    """out ← polynomial(B) x, aligned at their ends, with zeros before x. They may be the same."""
+    """Set `out` to polynomial(B) x. The two may be the same array.
+
+    They are aligned at their last values, and x is taken as zero before its start.
+    """
     skipped = len(x) - len(out)
     for t in range(len(x) - 1, skipped - 1, -1):
         value = x[t]
@@ -240,7 +243,9 @@ def find_roots(c: Block, real: Block, imaginary: Block) -> None:
     """The roots of z^m + c₁z^{m−1} + … + c_m: the reciprocals of those of 1 + c₁B + … ."""
     degree = len(c)
     for i in range(degree):
-        angle = 0.7 + 2.0 * math.pi * i / degree  # asymmetric, or real roots could not separate
+        # The starting points are not symmetric about the real axis, or they could never separate
+        # into real roots.
+        angle = 0.7 + 2.0 * math.pi * i / degree
         real[i], imaginary[i] = 0.9 * math.cos(angle), 0.9 * math.sin(angle)
     active = every_lane()
     for _ in range(300):
@@ -287,7 +292,7 @@ def from_roots(real: Block, imaginary: Block, c: Block) -> None:
 
 @routine
 def within(c: Block, radius: float) -> Mask:
-    """The lanes where every root that `find_roots` would give is smaller than `radius`."""
+    """The lanes in which every inverse root of the lag polynomial is smaller than `radius`."""
     scaled = vector(len(c))
     for j in range(len(c)):
         scaled[j] = c[j] / power(splat(radius), j + 1)
@@ -296,9 +301,10 @@ def within(c: Block, radius: float) -> Mask:
 
 @routine
 def confine(c: Block, radius: float, flip: bool) -> tuple[Mask, Lanes]:
-    """Move each root beyond `radius` back to it or, with `flip`, to its mirror in the unit circle.
+    """Move each inverse root that is larger than `radius` back to that modulus.
 
-    Returns the lanes that changed, and the factor on σ² by which a flip keeps the spectrum.
+    With `flip`, the root is replaced by its reciprocal instead. Returns the lanes that changed, and
+    the factor by which σ² must be multiplied for a flip to leave the spectrum unchanged.
     """
     size, gain = splat(0.0), splat(1.0)
     for j in range(len(c)):
@@ -320,7 +326,10 @@ def confine(c: Block, radius: float, flip: bool) -> tuple[Mask, Lanes]:
 
 @kernel
 def confine_all(polynomials: Blocks, radius: float, flip: bool, reports: Blocks) -> None:
-    """Apply `confine` to a batch. A report holds 1 if a root moved, and then the factor on σ²."""
+    """Move the inverse roots of a batch of polynomials to within `radius`, as `confine` does.
+
+    For each, `reports` gets 1 if a root moved and 0 if not, and then the factor for σ².
+    """
     for block in range(len(polynomials)):
         changed, gain = confine(polynomials[block], radius, flip)
         reports[block][0], reports[block][1] = where(changed, 1.0, 0.0), gain
@@ -358,7 +367,11 @@ def _verdict(c: Block, errors: Block, old: Block, old_errors: Block, limit: floa
 
 @kernel
 def judge_roots(polynomials: Blocks, radius: float, limit: float, verdicts: Blocks) -> None:
-    """Whether, with the inverse roots divided by `radius`, every reflection is within ±limit."""
+    """Test whether each polynomial's inverse roots lie within `radius`, allowing for rounding.
+
+    The roots are divided by `radius`, and every reflection coefficient must then be within ±limit.
+    The verdict is WITHIN, BEYOND, or UNSURE if rounding could change the answer.
+    """
     size = len(polynomials[0])
     c, errors, old, old_errors = vector(size), vector(size), vector(size), vector(size)
     for block in range(len(polynomials)):
@@ -418,7 +431,7 @@ def multiply_out(model: Block, shape: Shape, ar: Block, ma: Block) -> None:
 
 @routine
 def step_up_factors(model: Block, shape: Shape) -> None:
-    """Apply `step_up` to each of the model's four factors."""
+    """Convert each of the model's four factors from reflection coefficients to a polynomial."""
     first = 0
     for degree in shape[:4]:
         step_up(model[first : first + degree])

@@ -17,9 +17,10 @@ def clear(a: Blocks) -> None:
 
 @routine
 def factorise(a: Blocks, slack: float) -> Mask:
-    """The lower triangle of a symmetric `a` ← L D Lᵀ, with D on L's unit diagonal.
+    """Factorise a symmetric matrix as L D Lᵀ, in its lower triangle, with D on the diagonal.
 
-    Returns the lanes where each pivot exceeds `slack` times the element it came from.
+    Returns the lanes in which each element of D exceeds `slack` times the diagonal element that it
+    replaced.
     """
     definite = every_lane()
     for i in range(len(a)):
@@ -57,7 +58,10 @@ def solve(factors: Blocks, b: Block) -> None:
 
 @routine
 def add_equation(triangle: Blocks, equation: Block) -> None:
-    """Rotate one equation (its right side last) into an upper triangle: least squares by Givens."""
+    """Add one observation to a least-squares problem, by Givens rotations of its QR factor.
+
+    `equation` holds the regressors and then the response.
+    """
     for i in range(len(triangle)):
         row = triangle[i]
         norm = sqrt(row[i] * row[i] + equation[i] * equation[i])

@@ -137,16 +137,18 @@ AR_MARGIN = 1e-4  # an AR reflection stays at least this, divided by n, away fro
 # move the mean without bound.
 MEAN_LIMIT = 100.0
 _FIRST_STEP, _LONGEST_STEP = 0.4, 1.0
-# A search is heading for a known minimum if its step ends within this distance of it, and if the
-# quadratic model puts less than this share of the step's decrease between the two.
+# A search is heading for a known minimum if its step ends within the distance _SAME_PLACE of it,
+# and if by the quadratic model the two differ in value by less than the share _SAME_LEVEL of the
+# step's decrease.
 _SAME_PLACE, _SAME_LEVEL = 0.3, 0.25
-# The share of the default Hessian that is added to an objective's guess, which is singular where
-# roots cancel.
+# An objective's guess at the Hessian is singular where AR and MA roots cancel, so this share of the
+# default Hessian is added to it.
 _RIDGE = 0.02
 
 _DONE, _RUNNING, _FRESH = range(3)
 
-# For each lane: its search's number and phase, its outcome so far, the search, and its series.
+# What each lane holds: the number and phase of its search, its result so far, the search's starting
+# row, and its series.
 _LaneState = tuple[Block, Block, Block, Block]
 _Context = TypeVar("_Context")
 # (x, reflections, coefficients, setting, context, slopes by coefficient and by reflection, hessian)
@@ -228,9 +230,10 @@ def _pull_back_hessian(jacobian: Blocks, rates: Block, hessian: Blocks) -> None:
 def _start_bfgs(
     fresh: Mask, guess: Blocks, jacobian: Blocks, rates: Block, n: int, hessian: Blocks
 ) -> None:
-    """Give the fresh lanes their first Hessian, from the objective's guess where there is one.
+    """Give the lanes that are starting a search their first Hessian.
 
-    The default is the information that each reflection would have if it were alone.
+    It is the objective's guess, if there is one. The default is diagonal, with the information that
+    each reflection coefficient would have if it were the only parameter.
     """
     has_guess = dot(guess[0], guess[0]) > 0.0
     if any_lane(has_guess):
@@ -385,7 +388,8 @@ def minimise(
 # Numerical derivatives, for an objective that gives only its value.
 
 
-# A forward difference is the slope half a step on, so it moves a minimum by that much.
+# The steps of numerical derivatives. The forward one is shorter, because it gives the slope half a
+# step ahead, and so shifts the minimum by that much.
 CENTRAL_STEP, _FORWARD_STEP = 1e-6, 1e-7
 _Value = Callable[[Block, Block, _Context], Lanes]
 
@@ -441,7 +445,7 @@ def forward_slopes(
 
 @kernel
 def keep_lowest(series: Numbers, outcomes: Table, best: Table) -> None:
-    """Keep the lowest outcome of each series in `best`, and add up the iterations of them all."""
+    """Keep in `best` the lowest minimum found for each series, with the total iterations."""
     for row in range(len(outcomes)):
         outcome, kept = outcomes[row], best[int(series[row])]
         iterations = kept[ITERATIONS] + outcome[ITERATIONS]

@@ -107,7 +107,8 @@ def _student_means(squared: Block, factor: Lanes) -> tuple[Lanes, Lanes, Lanes]:
 
 
 _MAX_ITERATIONS = 30
-# The last Newton step in log precision is this short, so a quadratic gives the entropy at its end.
+# Newton's method stops at a step in log precision this short, and a quadratic then extrapolates the
+# entropy to the minimum.
 _SCALE_TOL = 0.2
 
 
@@ -115,9 +116,10 @@ _SCALE_TOL = 0.2
 def least_student_entropy(
     squared: Block, df: float, start: Lanes, most: Lanes
 ) -> tuple[Lanes, Lanes]:
-    """The entropy under Student's t, less its constant, and the precision that minimises it.
+    """The least mean negative log density of the errors under Student's t, over its scale.
 
-    `squared` has the squares of the errors. The precision starts at `start`, and is at most `most`.
+    The density's constant is left out. Also returns the best precision (1 / scale²), which is
+    sought from `start` and is at most `most`. `squared` has the squares of the errors.
     """
     precision, running = minimum(start, most), every_lane()
     entropy, longest, previous = splat(0.0), splat(4.0), splat(0.0)
@@ -144,11 +146,12 @@ def _neighbours_across_gap(neighbours: Lanes, gap: Lanes) -> Lanes:
 
 @routine
 def atom_entropy(ordered: Block, width: Lanes, workspace: Block) -> Lanes:
-    """The leave-one-out entropy of sorted values, under a discrete law with atoms of this width.
+    """The leave-one-out entropy of sorted values, under a discrete distribution.
 
-    A neighbour counts as the product of (1 − gap / width)² over the gaps between: in full if it is
-    tied, and not at all if it is a width away. That takes one pass each way. As in a Dirichlet
-    process, one more neighbour is spread over the range, so that a new value is possible.
+    Values within `width` of each other count partly as tied. A neighbour's weight is the product of
+    (1 − gap / width)² over the gaps between the two, so it is 1 for an exact tie and 0 at a
+    distance of `width`. That takes one pass each way. As in a Dirichlet process, one more neighbour
+    is spread over the range, so that a new value is possible.
     """
     n, inverse = len(ordered), 1.0 / width
     spread_out = maximum(width / (ordered[n - 1] - ordered[0] + width), 1e-19)
@@ -172,7 +175,8 @@ RESULTS = 5
 # The columns of `selected`: the index of a series, the resolution of its recorded values, and
 # whether any of them are tied.
 SERIES, RESOLUTION, HAS_TIES = range(3)
-# Columns of a window: its width in ranks, the constant of its entropy, and its log prior weight.
+# The columns of `windows`, which has a row for each spacing estimate of entropy: how many ranks the
+# spacings span, the estimate's constant, and its log prior weight.
 _WIDTH, _CONSTANT, _WEIGHT = range(3)
 # The normal distribution has half of the prior probability. The rest is shared by Student's t, the
 # histograms, and the discrete distributions, whose points of mass are called atoms.
@@ -212,7 +216,10 @@ _Gaussian = tuple[Lanes, Lanes, Lanes, Lanes, Lanes]
 def _gaussian(
     x: Table, lane: int, model: Block, shape: Shape, columns: Blocks, workspace: Block
 ) -> _Gaussian:
-    """Fit the mean if `columns` has a second row. The innovations are left in columns[0]."""
+    """The terms of the Gaussian likelihood of one series, under a different model in each lane.
+
+    The mean is estimated if `columns` has a second row. The innovations are left in columns[0].
+    """
     errors, mean, information = columns[0], splat(0.0), splat(0.0)
     _load(x, lane, mean, errors)
     if len(columns) > 1:
@@ -264,21 +271,28 @@ def _gaussian_of_ma1(
 
 
 _REWEIGHTINGS = 4
-# The weights are Cauchy's, and their squared scale is this share of its maximum likelihood update.
-# The scale then shrinks to zero if more than a fifth of the pairs can be tied.
+# Pairs of errors are weighted as under a Cauchy distribution, whose squared scale is this share of
+# its maximum likelihood update. The scale then shrinks to zero if more than a fifth of the pairs
+# can be made equal.
 _SHRINKAGE = 0.25
 _LEAST_SQUARE = 1e-30
 _MOST_PAIRS = 64
-# A cluster of ratios spans this many ranks. Its width counts as at least a share of the errors'
-# standard deviation, and grows by a share for each squared standard error from least squares.
+# For discrete errors, the error before the series is started at the tightest cluster of _CLUSTER
+# candidate values. A cluster's width counts as at least _LEAST_WIDTH standard deviations of the
+# errors. It is inflated by _TILT for each squared standard error between it and the least-squares
+# estimate.
 _CLUSTER, _LEAST_WIDTH, _TILT = 6, 0.01, 0.15
-# The squared scale of the first weights after such a start, as a share of the errors' variance.
+# After starting from such a cluster, the first weights have this squared scale, as a share of the
+# errors' variance.
 _NEAR_TIE = 0.003
 
 
 @routine
 def _fit_by_least_squares(errors: Block, ma: Block, transients: Blocks) -> None:
-    """Make an orthonormal basis of the transients, and project it out of the errors."""
+    """Remove from the residuals the effect of the errors before the series, by least squares.
+
+    `transients` gets an orthonormal basis of the effects that those errors can have.
+    """
     for k in range(len(ma)):
         transient = transients[k][: len(errors)]
         fill(transient, SUBNORMAL_GUARD)
@@ -294,9 +308,12 @@ def _fit_by_least_squares(errors: Block, ma: Block, transients: Blocks) -> None:
 
 @routine
 def _differences_of_pairs(values: Block, differences: Block) -> None:
-    """Pair the earliest values, where a transient is largest, each with two much later ones."""
+    """Fill `differences` with each of the earliest values less each of two much later ones.
+
+    The errors before the series affect the earliest values most, so these differences reveal them.
+    """
     n, half = len(values), len(differences) // 2
-    # An odd distance gives leverage on a transient that alternates in sign.
+    # The distance is odd, so that an effect which alternates in sign does not cancel.
     for turn, back in enumerate((min(n // 3, half) | 1, (min(n // 2, 2 * half) - 2) | 1)):
         for t in range(half):
             differences[turn * half + t] = (
@@ -306,7 +323,10 @@ def _differences_of_pairs(values: Block, differences: Block) -> None:
 
 @routine
 def _commonest_ratio(gaps: Block, slopes: Block, variance: Lanes, ratios: Block) -> Lanes:
-    """The multiple of a transient that ties the most pairs: the densest cluster of gap / slope."""
+    """The size of an error before the series that makes the most pairs of residuals equal.
+
+    Each pair is made equal by its gap / slope, so this is the tightest cluster of those ratios.
+    """
     for i in range(len(gaps)):
         ratios[i] = gaps[i] / where(slopes[i] == 0.0, SUBNORMAL_GUARD, slopes[i])
     sort(ratios)
@@ -321,11 +341,11 @@ def _commonest_ratio(gaps: Block, slopes: Block, variance: Lanes, ratios: Block)
 
 @routine
 def _fit_by_pairs(errors: Block, squares: Lanes, transients: Blocks, has_ties: bool) -> None:
-    """Refit the transients so that errors far apart in time agree, by reweighted least squares.
+    """Re-estimate the errors before the series, so that residuals far apart in time agree.
 
-    The difference of two independent errors has its mode at zero, whatever their distribution and
-    their mean. So one loss serves for outliers, skewness and atoms. `squares` is the errors' sum of
-    squares.
+    The method is reweighted least squares on differences of pairs. The difference of two
+    independent errors has its mode at zero, whatever their distribution and mean. So one loss
+    serves for outliers, skewness and discrete errors. `squares` is the errors' sum of squares.
     """
     q, pairs = len(transients), 2 * min(len(errors), _MOST_PAIRS // 2)
     gaps, slopes, multiples = vector(pairs), matrix(q, pairs), vector(q)
@@ -367,7 +387,11 @@ def _fit_by_pairs(errors: Block, squares: Lanes, transients: Blocks, has_ties: b
 def _recover_errors(
     x: Block, model: Block, shape: Shape, errors: Block, transients: Blocks
 ) -> None:
-    """Find the errors after the first p values of `x`, and by least squares the q before those."""
+    """Estimate a model's errors from the series `x`, after its first p values.
+
+    They are the conditional residuals, corrected for q earlier errors that are fitted by least
+    squares.
+    """
     p, q = degrees(shape)
     ar, ma = vector(p), vector(q)
     multiply_out(model, shape, ar, ma)
@@ -414,10 +438,11 @@ def _log_bayes_factor(
     resolution: float,
     workspace: Block,
 ) -> tuple[Lanes, Lanes]:
-    """The log Bayes factor against the normal, and the share that atoms and histograms have in it.
+    """The log Bayes factor of the non-normal error distributions against the normal.
 
-    The normal is judged on the innovations, given by their number, sum and sum of squares. The
-    first `unsettled` errors still hold some of what came before the series.
+    Also returns the share of it that comes from the discrete distributions and the histograms. The
+    normal is judged on the innovations, given by their number, sum and sum of squares. The first
+    `unsettled` errors are still affected by the unknown values before the series.
     """
     n, free = len(errors), innovations[0] - fit_mean
     mean, mean_square = innovations[1] * (1.0 / n), innovations[2] * (1.0 / n)
@@ -442,8 +467,9 @@ def _log_bayes_factor(
     # they are compared with has its mean removed too.
     normal = normal_entropy(mean_square - mean * mean)
     nonparametric = free * (normal - atom_entropy(errors, floor, workspace)) + LOG_FAMILY_WEIGHT
-    # If the errors are bounded, one unsettled error beyond the bounds would stretch the histograms,
-    # and the estimate would be badly distorted in order to bring it back within them.
+    # The earliest errors are poorly estimated. If the true errors are bounded, one estimate beyond
+    # the bounds would stretch the histograms, and the coefficients would be badly distorted to
+    # bring it back.
     for t in range(unsettled):
         errors[t], errors[n - 1 - t] = maximum(errors[t], low), minimum(errors[n - 1 - t], high)
     for k in range(len(windows)):
@@ -469,12 +495,13 @@ def evaluate_evidence(
     work: Blocks,
     found: Blocks,
 ) -> None:
-    """Compute the log evidence, the sum of squares and the mean for each model of each series.
+    """Compute the log marginal likelihood, sum of squares and mean of many models of each series.
 
     For each row of `selected` in turn, `points` has one row for each reflection coefficient, and
-    `found` has RESULTS rows. The models run along those rows. `columns` has a row as long as the
-    series, and a second if there is a mean. `work` has two rows, and one more for each error before
-    the series that is to be fitted. They are longer than the series by the number of those errors.
+    `found` has RESULTS rows. The models run along those rows. `columns` is workspace with a row as
+    long as the series, and a second if there is a mean. `work` has two rows, and one more for each
+    error before the series that is to be fitted. They are longer than the series by the number of
+    those errors.
     """
     shape, size = (p, seasonal_p, q, seasonal_q, period), len(points) // len(selected)
     model, recovered, transients = vector(size), work[0], work[2:]

@@ -37,7 +37,7 @@ def _ar_products(x: Block, phi: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
 
 @inline
 def _ma_products(x: Block, theta: Lanes, fit_mean: bool) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-    """The same products for an MA(1).
+    """xᵀΣ⁻¹x, xᵀΣ⁻¹1, 1ᵀΣ⁻¹1 and the determinant of Σ, for an MA(1) with σ² = 1.
 
     The conditional residuals e of the series, and u of a column of ones, are regressed on w, which
     is the effect of the error before the sample.
@@ -86,10 +86,10 @@ def _interpolated(grid: Table, column: int, coefficient: Lanes) -> Lanes:
 def _crossing(
     problem: _Problem, best: _Terms, grid: Table, bracket: tuple[Lanes, Lanes, Lanes, Lanes]
 ) -> Lanes:
-    """Where the statistic meets its critical value, by the Illinois form of regula falsi.
+    """Find where the test statistic equals its critical value, by the Illinois method.
 
-    The bracket is a value that is kept and one that is rejected, and the statistic's excess over
-    its critical value at each.
+    The search is between a coefficient that the test accepts and one that it rejects, given with
+    the statistic's excess over its critical value at each.
     """
     inner, outer, below, above = bracket
     active, end, last_side = inner != outer, inner, splat(0.0)
@@ -114,7 +114,7 @@ def _crossing(
 def _coefficient_end(
     problem: _Problem, best: _Terms, grid: Table, estimate: Lanes, ratios: Block, side: float
 ) -> Lanes:
-    """The furthest value on one side of the estimate that the test keeps."""
+    """One end of the interval: the furthest coefficient on this side that the test accepts."""
     inner = outer = estimate
     below, above = -_interpolated(grid, CRITICAL, estimate), splat(1.0)
     for step in range(len(grid)):
@@ -132,7 +132,7 @@ def _coefficient_end(
 def _mean_reach(terms: _Terms, ratio: Lanes, critical: Lanes, n: int) -> tuple[Lanes, Mask]:
     """How far the mean can move from its best value, at one coefficient, without being rejected.
 
-    Also returns whether that coefficient is kept when the mean is at its best value.
+    Also returns whether the test accepts that coefficient when the mean is at its best value.
     """
     room = critical * critical - ratio
     return sqrt(maximum(terms[0] * (exp(room * (1.0 / n)) - 1.0) / terms[3], 0.0)), room >= 0.0
@@ -142,7 +142,7 @@ def _mean_reach(terms: _Terms, ratio: Lanes, critical: Lanes, n: int) -> tuple[L
 def _furthest_mean(
     problem: _Problem, best: _Terms, grid: Table, coefficient: Lanes, side: float
 ) -> Lanes:
-    """`side` times the furthest mean on that side that the test keeps with this coefficient."""
+    """The furthest mean that the test accepts with this coefficient, times its `side` (±1)."""
     terms, n = _terms_at(problem, coefficient), len(problem[0])
     critical = _interpolated(grid, MEAN_CRITICAL, coefficient)
     reach, is_kept = _mean_reach(terms, _log_ratio(terms, best, n), critical, n)
@@ -153,9 +153,10 @@ def _furthest_mean(
 def _mean_end(
     problem: _Problem, best: _Terms, grid: Table, estimate: Lanes, furthest: Block, side: float
 ) -> Lanes:
-    """The furthest mean that the test keeps with any coefficient.
+    """One end of the mean's interval: the furthest mean that the test accepts with any coefficient.
 
-    `furthest` has it at each grid point. The best of those is improved by golden sections.
+    `furthest` has that mean for each coefficient on the grid. The best of those is improved by a
+    golden-section search.
     """
     middle, end = estimate, _furthest_mean(problem, best, grid, estimate, side)
     for point in range(len(grid)):
@@ -187,9 +188,10 @@ def first_order_ends(
     work: Blocks,
     ends: Blocks,
 ) -> None:
-    """Fill `ends` with the lower and upper ends for the coefficient.
+    """Fill `ends` with the lower and upper confidence limits for the AR(1) or MA(1) coefficient.
 
-    If it has four rows, those for the mean follow. `work` is three vectors of the grid's length.
+    If it has four rows, the limits for the mean follow. `work` is three vectors of the grid's
+    length.
     """
     ratios, lowest_means, highest_means = work[0], work[1], work[2]
     for block in range(len(series)):

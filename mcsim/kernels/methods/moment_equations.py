@@ -131,10 +131,10 @@ def _newton_step(theta: Block, rho: Block, triangle: Blocks, equation: Block, st
 
 @kernel
 def iterate_equations(rho: Blocks, method: int, tol: float, max_iter: int, fits: Blocks) -> None:
-    """Newton-Raphson or a contraction, from the θ in `fits`.
+    """Solve the moment equations by Newton-Raphson or fixed-point iteration, starting at `fits`.
 
     As in Ciuiu's paper, the error is the norm of the equations' residuals for Newton-Raphson, and
-    the norm of the last step for a contraction.
+    the norm of the last step for a fixed-point iteration.
     """
     q = len(rho[0])
     step, equation, triangle = vector(q), vector(q + 1), matrix(q, q + 1)
@@ -207,9 +207,10 @@ def wilson(rho: Blocks, tol: float, max_iter: int, fits: Blocks) -> None:
 
 @kernel
 def factor_by_roots(rho: Blocks, theta: Blocks) -> None:
-    """Eqs. 9–10: keep the smaller of each pair of roots z, 1/z of the covariance polynomial.
+    """Find θ from the roots of the autocovariance polynomial (Tovstik's eqs. 9–10).
 
-    In y = z + 1/z that polynomial has half the degree, and each root stands for one pair.
+    The roots come in pairs z and 1/z, of which the smaller is kept. In y = z + 1/z the polynomial
+    has half the degree, and each root stands for one pair.
     """
     q = len(rho[0])
     powers, c, real, imaginary = matrix(q + 1, q + 1), vector(q), vector(q), vector(q)
@@ -297,7 +298,10 @@ def _fifth_order(r: Block, even: Lanes, odd: Lanes, p: Block) -> None:
 
 @kernel
 def factor_in_closed_form(rho: Blocks, theta: Blocks) -> None:
-    """Section 3, for q ≤ 5: p₀ = σ is the largest root of one polynomial, and θ_k = p_k / p₀."""
+    """Find θ in closed form for q ≤ 5 (Tovstik's section 3).
+
+    p₀ = σ is the largest root of one polynomial, and θ_k = p_k / p₀.
+    """
     q = len(rho[0])
     p, c = vector(6), vector(8)
     for block in range(len(rho)):
@@ -306,7 +310,8 @@ def factor_in_closed_form(rho: Blocks, theta: Blocks) -> None:
         for k in range(q):
             plus, minus = plus + 2.0 * r[k], minus + (2.0 if k & 1 else -2.0) * r[k]
         plus, minus = sqrt(maximum(plus, 0.0)), sqrt(maximum(minus, 0.0))
-        even, odd = 0.5 * (plus + minus), 0.5 * (plus - minus)  # the sums of p's two halves
+        # These are the sums of the coefficients p_k with even k and with odd k.
+        even, odd = 0.5 * (plus + minus), 0.5 * (plus - minus)
         if q == 1:
             p[0] = maximum(even, abs(r[0]))
         elif q == 2:
@@ -335,9 +340,9 @@ def factor_in_closed_form(rho: Blocks, theta: Blocks) -> None:
 
 @kernel
 def regress_correlations(rho: Blocks, q: int, first: int, polynomials: Blocks) -> None:
-    """Eq. 37: the AR polynomial by least squares on the Yule-Walker equations q + 1 … h.
+    """Fit the AR part by least squares on the Yule-Walker equations q + 1 … h (Tovstik's eq. 37).
 
-    `rho` starts at lag 0. Each block has one polynomial for each h from `first` on.
+    `rho` starts at lag 0. Each block gets one polynomial for each h from `first` on.
     """
     p, count = len(polynomials[0]), len(polynomials) // len(rho)
     equation, triangle = vector(p + 1), matrix(p, p + 1)
@@ -355,7 +360,7 @@ def regress_correlations(rho: Blocks, q: int, first: int, polynomials: Blocks) -
 
 @kernel
 def filter_correlations(rho: Blocks, polynomials: Blocks, filtered: Blocks) -> None:
-    """Eq. 39: the autocovariances left after the AR polynomial has filtered the series."""
+    """The autocovariances of the series after filtering by the AR polynomial (Tovstik's eq. 39)."""
     for block in range(len(rho)):
         filtered_autocovariances(rho[block], polynomials[block], filtered[block])
 
@@ -395,15 +400,16 @@ def _search_angles(rho: Block, seed: Lanes, draws: Lanes, best: Block, q: int) -
 
 @kernel
 def sample_sphere(rho: Blocks, streams: Blocks, best: Blocks) -> None:
-    """Search the sphere by drawing uniform angles, as the paper does.
+    """Search at random on the sphere where the last moment equation holds, as Ciuiu does.
 
-    A stream is a seed and its number of draws. `best` gets the point with the least sum of squared
-    residuals, and then that sum.
+    The angles are drawn uniformly. `streams` gives each lane a seed and a number of draws. `best`
+    gets the θ with the least sum of squared residuals, and then that sum.
     """
     q = len(rho[0])
     for block in range(len(rho)):
         seed, draws = streams[block][0], streams[block][1]
-        # Given a constant order, LLVM unrolls the angles and overlaps their series.
+        # With a constant order, LLVM unrolls the loop over the angles and computes their sines
+        # together.
         if q == 2:
             _search_angles(rho[block], seed, draws, best[block], 2)
         elif q == 3:
@@ -418,7 +424,10 @@ def sample_sphere(rho: Blocks, streams: Blocks, best: Blocks) -> None:
 
 @inline
 def _score(point: Block, rho: Block, scratch: Block) -> None:
-    """Put θ_q on the near side of the sphere, where every invertible point is, and score it."""
+    """Solve the last moment equation for θ_q, and record the point's sum of squared residuals.
+
+    Of the two solutions it takes the one nearer to zero, since only that one can be invertible.
+    """
     q = len(rho)
     norm, last = 1.0 + dot(point[: q - 1], point), rho[q - 1]
     point[q - 1] = 2.0 * last * norm / (1.0 + sqrt(1.0 - 4.0 * last * last * norm))

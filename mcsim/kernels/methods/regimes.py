@@ -69,10 +69,10 @@ def run_regimes(
     shocks: Blocks,
     largest: Block,
 ) -> None:
-    """Replace the errors by the series that they drive, which is NaN once it has exploded.
+    """Simulate threshold models, replacing the errors by the series. An exploded series is NaN.
 
-    `values` and `shocks` hold the past, latest first, and `largest` the size of what has driven
-    each series. All three are moved on. A speed of 0 stands for an abrupt transition.
+    `values` and `shocks` hold the past, latest first, and `largest` the size of the largest input
+    to each series so far. All three are updated. A speed of 0 stands for an abrupt transition.
     """
     for block in range(len(errors)):
         series, x, a, size = errors[block], values[block], shocks[block], largest[block]
@@ -98,7 +98,8 @@ def run_regimes(
 # same recursion as the residuals, with the MA coefficients that the weight mixes at that time.
 
 
-# The places in `form`, which holds whole numbers.
+# The entries of `form`, which describes a model: the orders of each regime, the delay, and whether
+# the transition is smooth.
 LOW_P, LOW_Q, HIGH_P, HIGH_Q, DELAY, IS_SMOOTH = range(6)
 _NEGLIGIBLE = 1e-100  # smaller numbers become zero, since subnormal ones are slow
 
@@ -134,10 +135,10 @@ def _filtered(value: Lanes, ma: Block, latest: Block) -> Lanes:
 def linearise(
     x: Block, form: Numbers, parameters: Block, normal: Blocks, gradient: Block
 ) -> tuple[Lanes, Lanes]:
-    """Fill JᵀJ's lower triangle and Jᵀe, where J has the slopes of the predictions.
+    """Fill Jᵀe and the lower triangle of JᵀJ, where J is the Jacobian of the predictions.
 
-    Returns the sum of squares, and the share of an error in the first residuals that is left in
-    the last. Where that exceeds 1 the model is not invertible, and the sum is infinite.
+    Returns the sum of squares, and the factor by which a change in the first residuals carries
+    through to the last. Where that exceeds 1 the model is not invertible, and the sum is infinite.
     """
     low_p, high_p, delay = int(form[LOW_P]), int(form[HIGH_P]), int(form[DELAY])
     low_size = 1 + low_p + int(form[LOW_Q])
@@ -196,7 +197,10 @@ _COLLINEAR = 1e-11
 
 @inline
 def _load_equation(x: Block, times: Block, rank: int, equation: Block) -> None:
-    """Load the constant, the lags and the response at the time that has this rank in each lane."""
+    """Load one row of the regression: the constant, the lags and the response.
+
+    It is the row of the time at which each lane's threshold variable has this rank.
+    """
     values, out, p = by_lane(x), by_lane(equation), len(equation) - 2
     for lane in range(WIDTH):
         t = int(by_lane(times)[rank][lane])
@@ -229,7 +233,7 @@ def _add_sums(x: Block, times: Block, p: int, is_high: bool, sums: Block) -> Non
 def _regress_regime(
     x: Block, times: Block, is_high: bool, split: Block, coefficients: Block
 ) -> None:
-    """One regime's coefficients, at the split of each lane."""
+    """Estimate one regime's coefficients by least squares, given each lane's split."""
     size = len(coefficients)
     triangle, equation = matrix(size, size + 1), vector(size + 1)
     for rank in range(len(times)):
@@ -272,7 +276,8 @@ def best_split(
 # the threshold and the speed too, within their bounds.
 
 
-# The rows that follow the parameters in a fit. PERSISTENCE is the second result of `linearise`.
+# The rows that follow the parameters in a fit. PERSISTENCE is the factor by which a change in the
+# first residuals carries through to the last.
 RSS, START, ITERATIONS, UNFINISHED, PERSISTENCE = range(5)
 REPORTS = 5
 _FIRST_DAMPING, _LEAST_DAMPING = 1e-3, 1e-12
@@ -366,9 +371,10 @@ def best_descent(
     max_iter: int,
     fits: Blocks,
 ) -> None:
-    """The lowest of the descents from each threshold that is not NaN, with its log speed.
+    """Minimise the sum of squares from each starting threshold, and keep the best fit.
 
-    `bounds` has the least and the greatest threshold, and then the same of the log speed.
+    Each start is a threshold and a log speed, and is skipped if the threshold is NaN. `bounds` has
+    the least and the greatest threshold, and then the same of the log speed.
     """
     fit = vector(len(fits[0]))
     end = len(fit) - REPORTS

@@ -69,11 +69,12 @@ def _make_harmless(x: Block, is_usable: Mask, place: int) -> None:
 
 @kernel
 def ordinary_least_squares(stacks: Blocks, shared: Block, size: int, reports: Blocks) -> None:
-    """Regress each series on `size` columns: those that are `shared`, or else those in its stack.
+    """Regress each series on `size` regressors, which are `shared` or else follow it in `stacks`.
 
-    The columns become orthonormal, and the series becomes its residuals, scaled into [−1, 1]. A
-    report has that scale, the coefficients of the new columns, and the rows of their transform.
-    Where the columns are collinear or leave no residual, the scale is 0 and the stack is harmless.
+    The regressors become orthonormal, and the series becomes its residuals, scaled into [−1, 1].
+    `reports` gets that scale, the coefficients of the new regressors, and the matrix that makes
+    them from the old ones. If the regressors are collinear or fit exactly, the scale is 0, and the
+    data are replaced by values that are safe to compute with.
     """
     transform, is_full_rank = matrix(size, size), every_lane()
     n = len(shared) // size if len(shared) else len(stacks[0]) // (size + 1)
@@ -98,7 +99,7 @@ def ordinary_least_squares(stacks: Blocks, shared: Block, size: int, reports: Bl
 
 @inline
 def _products(x: Block, columns: Blocks, n: int, products: Block) -> None:
-    """The products of x with the first len(products) columns, four at a time to hide latency."""
+    """The inner products of x with the first len(products) columns, four at a time for speed."""
     last = len(products) - 1
     for first in range(0, len(products), 4):
         second, third, fourth = min(first + 1, last), min(first + 2, last), min(first + 3, last)

@@ -91,7 +91,10 @@ def _student_term(square: Lanes, per_df: Lanes) -> tuple[Lanes, Lanes]:
 
 @inline
 def _solve(term: _Term, parameter: Lanes, residuals: Block, precision: Lanes, tol: float) -> Lanes:
-    """The precision at which the mean term is 1, by Newton's method on the logarithms of both."""
+    """Solve for the precision (1 / scale²) at which `term` averages 1 over the residuals.
+
+    It uses Newton's method for the log of that average as a function of the log precision.
+    """
     n, running = len(residuals), every_lane()
     longest, previous = splat(4.0), splat(0.0)
     for _ in range(_MAX_ITERATIONS):
@@ -187,7 +190,7 @@ def plain_residuals(x: Block, model: Block, mean: Lanes, shape: Shape, workspace
 
 @routine
 def _innovation_precision(ar: Block, ma: Block, workspace: Block) -> Lanes:
-    """1 / σ² of the BIP-ARMA with variance 1, from its weights on earlier innovations."""
+    """The innovations' precision 1 / σ² at which a bounded-propagation ARMA has variance 1."""
     weights = workspace[: _WEIGHTS_PER_LAG * max(len(ar), len(ma), 1)]
     fill(weights, SUBNORMAL_GUARD)
     weights[0] = 1.0
@@ -200,10 +203,10 @@ def _innovation_precision(ar: Block, ma: Block, workspace: Block) -> Lanes:
 def bounded_residuals(
     x: Block, model: Block, mean: Lanes, shape: Shape, precision: Lanes, workspace: Blocks
 ) -> Block:
-    """The residuals of the BIP-ARMA, stored as in `plain_residuals`.
+    """The residuals of an ARMA in which each residual's effect on later ones is bounded (BIP-ARMA).
 
-    The second row of `workspace` gets their bounded versions. A negative `precision` is replaced by
-    the one that the model implies.
+    They go into the first row of `workspace`, and their bounded versions into the second. A
+    negative `precision` is replaced by the one that the model implies.
     """
     p, q = degrees(shape)
     ar, ma = vector(p), vector(q)
@@ -239,7 +242,10 @@ def conditional_residuals(
     workspace: Blocks,
     out: Blocks,
 ) -> None:
-    """The plain or bounded residuals. A model is its factors, its mean and a precision."""
+    """Compute each series' conditional residuals, either plain or with bounded propagation.
+
+    A model is its polynomials, then its mean, and then the precision 1 / σ².
+    """
     shape, size = (p, seasonal_p, q, seasonal_q, period), len(models[0]) - 2
     for block in range(len(series)):
         x, model = series[block], models[block]
@@ -263,10 +269,12 @@ DISPERSION, STUDENT, S_SCALE, M_LOSS = range(4)
 MAX_DF = 1000.0
 _SCALE_TOL = 1e-5
 
-# Rows of the state: the search's setting, and the precision found at the latest point, or 0.
+# The rows of a search's state: its SETTING (1 / df or a fixed precision), and the precision that
+# was estimated at the latest point, or 0 before the first.
 _SETTING, _PRECISION = range(2)
-# The shape, the loss, whether propagation is bounded, whether there is a mean, the scores, room
-# for the residuals, the state, and whether slopes are wanted.
+# What the objective needs: the model's orders and period, the loss, whether the effect of a
+# residual on later ones is bounded, whether there is a mean, the rank scores, workspace for the
+# residuals, the state, and whether to compute the gradient.
 _Context = tuple[Shape, int, bool, bool, Numbers, Blocks, Block, bool]
 
 
@@ -315,7 +323,9 @@ def _loss(x: Block, point: Block, context: _Context) -> Lanes:
         return -0.5 * log(state[_PRECISION])
     has_df = len(point) > coefficient_count(shape) + fit_mean
     per_df = per_df_at(point[len(point) - 1]) if has_df else state[_SETTING]
-    if not is_nearby:  # at the best scale, a small change of scale changes nothing
+    # For a numerical derivative the scale need not be estimated again, since the loss is flat in
+    # the scale at its best value.
+    if not is_nearby:
         precision = state[_PRECISION] = student_precision(residuals, per_df, precision, _SCALE_TOL)
     return student_entropy(residuals, per_df, precision, residuals)
 
@@ -357,10 +367,11 @@ def minimise_loss(
     work: Blocks,
     outcomes: Table,
 ) -> None:
-    """Minimise a loss locally. See `optimiser` for searches and outcomes.
+    """Find a local minimum of a robust loss from each starting point.
 
-    An outcome has the precision in place of the sum of squares. A search's setting is 1 / df, or
-    the precision for M_LOSS. `work` has 1 + RESIDUAL_ROWS rows.
+    `optimiser` describes the rows of `searches` and `outcomes`. Here an outcome has the precision
+    in place of the sum of squares. The SETTING column of a search is 1 / df, or the precision for
+    M_LOSS. `work` has 1 + RESIDUAL_ROWS rows.
     """
     shape = p, seasonal_p, q, seasonal_q, period
     context = shape, loss, is_bounded, fit_mean, scores, work[1:], vector(2), max_iter > 0

@@ -21,12 +21,14 @@ from mcsim.kernels.lanes import (
 )
 from mcsim.kernels.math.elementary import INFINITY, sort, sort_bitonic
 
-# Trailing bits are dropped until this few buckets are in use, but seven bits of the fraction stay.
+# A bucket holds the values that agree in their leading bits. Trailing bits are dropped until at
+# most FEW_BUCKETS are in use, but seven of the 52 bits of the fraction always stay.
 FEW_BUCKETS, MOST_DROPPED = 256, 52 - 7
 SCRATCH_SIZE = 65
 
 
-_TILE = 64  # rows of lanes, which stay in the nearest cache while each lane is copied out
+# Rows are copied out this many at a time, so that they stay in the fastest cache for all the lanes.
+_TILE = 64
 
 
 @inline
@@ -57,10 +59,11 @@ def _store(work: Block, targets: Integers, rows: Table) -> None:
 
 @kernel
 def sort_rows(rows: Table, plain: Integers, absolute: Integers, work: Block, out: Table) -> None:
-    """Sort the start of each row, and also its absolute values, into the rows of `out` named.
+    """Sort the first values of each row, and also their absolute values.
 
-    `work` has one more row than there are values to sort, of which there are at least two. The
-    absolute values of a sorted row fall and then rise, so they need only one more merge.
+    Row i goes to `out[plain[i]]`, and its absolute values go to `out[absolute[i]]`. `work` has one
+    more row than there are values to sort, of which there are at least two. The absolute values of
+    a sorted row fall and then rise, so they need only one more merge.
     """
     values = work[: len(work) - 1]
     for first in range(0, len(rows), WIDTH):
@@ -83,7 +86,7 @@ def in_order(bits: int) -> int:
 
 @routine
 def _bits_to_drop(buckets: Integers, most: int, scratch: Integers) -> int:
-    """The fewest trailing bits, up to `most`, whose loss leaves few enough buckets."""
+    """How many trailing bits, up to `most`, to drop so as to leave at most FEW_BUCKETS buckets."""
     distinct = 1
     for i in range(1, len(buckets)):
         distinct += (buckets[i] >> most) != (buckets[i - 1] >> most)
@@ -125,7 +128,10 @@ def build(
     buckets: Integers,
     counts: Integers,
 ) -> None:
-    """Sketch rows of sorted doubles, given as their bits. A row has values up to its size."""
+    """Build a small histogram (a sketch) of each row of sorted doubles, given as their bits.
+
+    Only the start of a row holds values, and its size says how many.
+    """
     width, end = len(bits) // len(sizes), 0
     for row in range(len(sizes)):
         ours, weights = buckets[end : end + sizes[row]], counts[end : end + sizes[row]]
@@ -178,7 +184,7 @@ def merge(
     buckets: Integers,
     counts: Integers,
 ) -> None:
-    """Merge each sketch of `a` with the sketch of `b` that `sources` names, or none for −1."""
+    """Merge each histogram i of `a` with histogram `sources[i]` of `b`, unless that is −1."""
     end = 0
     for row in range(len(sources)):
         first, last, source = a_offsets[row], a_offsets[row + 1], sources[row]

@@ -1,4 +1,4 @@
-"""Central moments of the terms that a study's measures are made of."""
+"""Means and central moments over replications, from which bias, RMSE and the like are computed."""
 
 import math
 
@@ -67,7 +67,10 @@ def _add_lanes(partial: Block, field: int, record: Numbers) -> None:
 
 @routine
 def _describe(terms: Block, margin: float, record: Numbers) -> None:
-    """Fill a record with the moments of these terms, in two passes and ignoring NaN."""
+    """Fill `record` with the count, mean and central moments of these values, ignoring NaN.
+
+    It also counts the values that are below −margin and above +margin.
+    """
     partial = vector(RECORD_SIZE)
     count = total = below = above = m2 = m3 = m4 = splat(0.0)
     for t in range(len(terms)):
@@ -90,7 +93,7 @@ def _describe(terms: Block, margin: float, record: Numbers) -> None:
 
 @routine
 def _merge(a: Numbers, b: Numbers) -> None:
-    """Merge the record b into the record a.
+    """Update the count, mean and central moments in `a` to include the sample that `b` describes.
 
     The updates are from Pébay (2008), "Formulas for robust, one-pass parallel computation of
     covariances and arbitrary-order statistical moments".
@@ -117,7 +120,7 @@ def _merge(a: Numbers, b: Numbers) -> None:
 
 @kernel
 def merge(earlier: Table, later: Table) -> None:
-    """Merge each record of `later` into the matching record of `earlier`."""
+    """Pool each row of moments in `later` into the matching row of `earlier`."""
     for index in range(len(earlier)):
         _merge(earlier[index], later[index])
 
@@ -126,11 +129,13 @@ def merge(earlier: Table, later: Table) -> None:
 def describe(
     runs: Blocks, recipes: Table, margins: Table, terms: Block, leaves: Table, records: Table
 ) -> None:
-    """Write a record for each cell and recipe. `margins` has a row for each cell.
+    """Compute the count, mean and central moments of several quantities in each cell of a study.
 
-    A run holds one column of one cell, spread over all the lanes, and the runs are ordered by
-    column and then by cell. A run is described a leaf at a time, and the leaves are merged in
-    pairs, as in a binary tree. `terms` is room for one leaf, and `leaves` for their records.
+    Each row of `recipes` defines a quantity, such as a squared error, by a formula and two columns.
+    Each item of `runs` holds one column's replications for one cell, and they are ordered by column
+    and then by cell. `margins` has a row for each cell. The replications are summarised in chunks,
+    which are then pooled in pairs, as in a binary tree. `terms` is workspace for one chunk, and
+    `leaves` for the moments of all the chunks.
     """
     cells = len(margins)
     for cell in range(cells):
