@@ -88,7 +88,7 @@ def test_imports_point_one_way(layer):
 
 def test_the_manual_shows_every_folder_and_the_tests_mirror_them():
     page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
-    shown = set(re.findall(r"(\w+)/", page.split("```")[1]))
+    shown = set(re.findall(r"(\w+)/", page.partition("## The folders")[2].split("```")[1]))
     packages = [path.parent for path in MODULES.values() if path.name == "__init__.py"]
     assert shown == {package.name for package in packages}
     tested = {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}

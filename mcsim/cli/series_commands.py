@@ -92,7 +92,7 @@ def _read_options(given: Namespace) -> ReadOptions:
     return read_options._replace(where=where, **lists)
 
 
-class _Task(NamedTuple):
+class _SeriesToFit(NamedTuple):
     series: Series
     order: Order
     settings: dict[str, Any]
@@ -100,7 +100,7 @@ class _Task(NamedTuple):
     selection: Selection | None
 
 
-def _read(given: Namespace, estimator: Estimator) -> _Task:
+def _read(given: Namespace, estimator: Estimator) -> _SeriesToFit:
     order, criterion = _order(given), choose(given.criterion, CRITERIA, "criterion")
     series = read_file(given.file, _read_options(given))
     for note in series.notes:
@@ -109,10 +109,10 @@ def _read(given: Namespace, estimator: Estimator) -> _Task:
     if beside := series._regressors:
         settings["regressors"] = Regressors(beside.names, beside.values)
     if order is not None:
-        return _Task(series, order, settings, None)
+        return _SeriesToFit(series, order, settings, None)
     selection = mcsim.select_order(series, criterion=criterion, missing=given.missing, **settings)
     best = selection._best_for(estimator)
-    return _Task(series, best.order, settings | {"mean": best._mean_rule}, selection)
+    return _SeriesToFit(series, best.order, settings | {"mean": best._mean_rule}, selection)
 
 
 def _warn_of(fit: mcsim.Fit, *others: str) -> None:

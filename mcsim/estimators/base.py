@@ -9,7 +9,7 @@ An estimator for a model other than ARIMA, such as a threshold model, is `(rows,
 """
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from msgspec import Meta, Struct, field, structs
@@ -31,9 +31,6 @@ from mcsim.kernels.layout import (
 from mcsim.kernels.math import lag_polynomials
 from mcsim.models.orders import Differences, Order
 from mcsim.models.polynomials import confine, flip_ar
-
-if TYPE_CHECKING:
-    from mcsim.estimators.registry import Estimator
 
 MEANS = ("zero", "sample", "estimate")
 # Where a non-stationary autoregressive root is moved to, as an inverse root.
@@ -400,8 +397,8 @@ class IntervalSettings(NamedTuple):
     """What the function of an `Interval` is told, besides the fit."""
 
     level: float
-    estimator: "Estimator"
-    """The estimator that made the fit. It has `options`, and can be called on another sample."""
+    estimator: Any
+    """The `Estimator` that made the fit. It has `options`, and can be called on another sample."""
     draws: int
     """How many series to simulate, or 0 for an interval that simulates none."""
     seed: int

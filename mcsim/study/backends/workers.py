@@ -1,6 +1,5 @@
 """Handing tasks to joblib's workers, and stopping them without losing what is finished."""
 
-import atexit
 import contextlib
 import functools
 import gc
@@ -87,9 +86,8 @@ def _serve_only(parent: int, generation: int) -> None:
             time.sleep(0.5)
         os._exit(1)
 
-    # As in the command, little time goes on searching modules for garbage.
+    # A worker is a process of ours, and most of its objects are modules, which are never freed.
     gc.set_threshold(100_000)
-    atexit.register(gc.freeze)
     for number in _STOPS:
         signal.signal(number, lambda *_: None)
     if os.name == "posix":
