@@ -91,7 +91,7 @@ def test_the_manual_shows_every_folder_and_the_tests_mirror_them():
     shown = set(re.findall(r"(\w+)/", page.partition("## The folders")[2].split("```")[1]))
     packages = [path.parent for path in MODULES.values() if path.name == "__init__.py"]
     assert shown == {package.name for package in packages}
-    tested = {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
+    tested = {path.relative_to(ROOT).parts[1] for path in ROOT.glob("tests/*/**/test_*.py")}
     assert tested == {package.name for package in packages if package.parent == ROOT / "mcsim"}
 
 
