@@ -9,9 +9,11 @@ from scipy import linalg, optimize, special, stats
 from statsmodels.tsa.arima_process import arma_acovf
 
 import mcsim
-from mcsim.estimators.base import Sample
-from mcsim.estimators.methods.bayesian import _adaptive_posterior, posterior_interval
+from mcsim.estimators.base import Estimated, Sample
+from mcsim.estimators.methods.bayesian import _adaptive_posterior
 from mcsim.estimators.posterior import quadrature
+from mcsim.estimators.registry import Estimator
+from mcsim.inference.intervals import confidence_interval
 from mcsim.models.orders import Order, Season
 
 
@@ -117,7 +119,9 @@ def test_importance_sampling_agrees_with_brute_force():
 
 def intervals(name, rows, order, mean="estimate", level=0.9, **options):
     sample = Sample.of_rows(np.atleast_2d(rows), mean)
-    return np.array(posterior_interval(name, sample, Order(*order), options, level))
+    estimator, order = Estimator.create(name, options), Order(*order)
+    fit = Estimated(sample, order, estimator(sample, order))
+    return np.array(confidence_interval(estimator, fit, "posterior", level, seed=0))
 
 
 @pytest.mark.parametrize(

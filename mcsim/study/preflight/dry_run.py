@@ -42,6 +42,12 @@ class DryRun:
         The time that the run should take with `jobs` workers.
     disk_bytes : int
     jobs : int
+
+    Examples
+    --------
+    >>> import mcsim
+    >>> mcsim.dry_run("ma1-comparison").cells
+    64
     """
 
     cells: int
