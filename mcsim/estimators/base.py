@@ -33,7 +33,7 @@ from mcsim.models.orders import Differences, Order
 from mcsim.models.polynomials import confine, flip_ar
 
 MEANS = ("zero", "sample", "estimate")
-# Where a non-stationary autoregressive root is moved to, as an inverse root.
+# The inverse roots of a non-stationary AR estimate are shrunk to at most this modulus.
 STATIONARY_RADIUS = 1 - 1e-4
 
 Tolerance = Annotated[float, Meta(gt=0, lt=1)]
@@ -49,7 +49,8 @@ def _gone() -> Array:
 
 
 class Gapped(NamedTuple):
-    """Series with missing values, before differencing and in a sample's units."""
+    """Series that have missing values, before differencing, and standardised as in their
+    `Sample`."""
 
     levels: Array
     """The undifferenced values, arranged as in `Sample.blocks`, with NaN for each missing value."""
@@ -67,7 +68,8 @@ class Regression(NamedTuple):
     """
 
     regressors: Array
-    """As they were given, before differencing: (count, n, k), or (1, n, k) if all share them."""
+    """The regressors before differencing, of shape (series, n, k), or (1, n, k) if all the series
+    share them."""
     columns: Array
     """For each series, its least-squares residuals and then any orthonormalised regressors of its
     own, arranged as in `Sample.blocks`. They are not differenced if values are missing."""
@@ -78,7 +80,8 @@ class Regression(NamedTuple):
 
     @property
     def size(self) -> int:
-        """The number of orthonormal columns."""
+        """The number of columns of the regression: one for each regressor, and one for any
+        constant."""
         return len(self.shared) or self.columns.shape[1] - 1
 
     @property
@@ -91,7 +94,8 @@ class Regression(NamedTuple):
         return self.regressors if len(self.regressors) == 1 else self.regressors[rows]
 
     def through(self, ahead: Array | None) -> Array:
-        """The regressors followed by their future values, which all the series may share."""
+        """The regressors followed by their future values `ahead`, which all the series may
+        share."""
         assert ahead is not None
         count = max(len(self.regressors), len(ahead))
         parts = [
@@ -106,7 +110,8 @@ class Regression(NamedTuple):
 
 
 def _some(blocks: Array, rows: Any) -> Array:
-    """Select the series with these numbers from an array that is arranged like `Sample.blocks`."""
+    """Select the series whose indices are `rows` from an array that is arranged like
+    `Sample.blocks`."""
     chosen = to_lanes(blocks[rows // WIDTH, ..., rows % WIDTH].reshape(len(rows), -1))
     return chosen.reshape(len(chosen), *blocks.shape[1:])
 
@@ -119,23 +124,26 @@ class _Record(Struct, frozen=True, eq=False):
 class Sample(_Record, frozen=True):
     """A batch of standardised series, each less its `centre` and divided by its `scale`.
 
-    `blocks` has the shape (blocks, n, WIDTH). The series of a block lie side by side, in "lanes",
-    so that the processor works on them together. `read` turns such an array into a row per series.
+    `blocks` holds the series in the shape (blocks, n, WIDTH). They are stored in blocks of WIDTH
+    series, side by side, so that the processor works on a block at once.
+    `sample.read(sample.blocks)` gives them with a row for each series.
     """
 
     blocks: Array
     count: int
     centre: Array
     scale: Array
-    """NaN for a series that cannot be fitted."""
+    """The number that each series was divided by, or NaN for a series that cannot be fitted."""
     fit_mean: bool
     """Whether to estimate the mean jointly with the coefficients, if the method can."""
     rows: Callable[[], Array] = _gone
-    """The series as they came, (count, n)."""
+    """A function that returns the series before they were standardised, with a row for each."""
     seeds: Callable[[], Array] = _gone
-    """A random number for each series, with which a method that simulates seeds its generator."""
+    """A function that returns a random number for each series. A method that simulates uses it as
+    that series' seed."""
     starts: Mapping[str, Callable[[Order], Array]] = field(default_factory=dict)
-    """Starting values that only the caller can give: the truth, or another method's estimate."""
+    """Functions that give starting values, by name. They are for the starts that a method cannot
+    compute itself: the true coefficients, or another method's estimate."""
     gapped: Gapped | None = None
     """The series with their missing values, if they have any. `blocks` then holds interpolated
     values, which are used only to find starting values."""
@@ -154,9 +162,10 @@ class Sample(_Record, frozen=True):
     def of_rows(
         cls, rows: Array, mean: str, seeds: Callable[[], Array] = _gone, room: Array | None = None
     ) -> "Sample":
-        """Make a sample from rows of series.
+        """Make a sample from an array with a row for each series.
 
-        If `room` is given, the blocks are stored in it. It may be larger than they need.
+        `mean` is "zero", "sample" or "estimate". If the array `room` is given, the standardised
+        series are stored at the start of it, and no new array is allocated.
         """
         needed = blocks_for(len(rows))
         blocks = empty_lanes(needed, rows.shape[1]) if room is None else room[:needed]
@@ -166,7 +175,8 @@ class Sample(_Record, frozen=True):
 
     @classmethod
     def of_lanes(cls, blocks: Array, mean: str, **sources: Any) -> "Sample":
-        """Make a sample by standardising these blocks in place. Every lane counts as a series."""
+        """Make a sample from series that are arranged like `Sample.blocks`, by standardising them
+        in place. Any series that only pad the last block are included."""
         reports, acov = empty_lanes(2, len(blocks)), empty_lanes(len(blocks), 2)
         layout.standardise(blocks, mean != "zero", reports, acov)
         summary = by_kind(reports, len(blocks) * WIDTH)
@@ -176,7 +186,8 @@ class Sample(_Record, frozen=True):
     def of_loaded(cls, blocks: Array, reports: Array, mean: str, **sources: Any) -> "Sample":
         """Make a sample from series that are already standardised.
 
-        `reports` has the centre and the scale of each.
+        `reports` has a row of the centres that were subtracted from them, and a row of the scales
+        that they were divided by.
         """
         centre, scale, fit_mean = reports[CENTRE], reports[SCALE], mean == "estimate"
         is_centred = mean != "zero"
@@ -208,7 +219,8 @@ class Sample(_Record, frozen=True):
         )
 
     def shifted(self, means: Array) -> "Sample":
-        """Each series less its entry of `means`, in the sample's units, with no mean to fit."""
+        """Subtract from each standardised series its entry of `means`, and treat the mean as
+        known."""
         shifts, gapped = to_lanes(means[:, None]), self.gapped
         if gapped:
             drift = gapped.differences.summed(np.ones(gapped.levels.shape[1]))
@@ -243,11 +255,12 @@ class Sample(_Record, frozen=True):
 
     @property
     def terms(self) -> Any:
-        """The divisor of σ², which for a restricted likelihood is the degrees of freedom."""
+        """The divisor of the sum of squares in the estimate of σ²: the number of observations, or
+        the residual degrees of freedom for REML."""
         return self.observed - self.is_restricted * self.linear_size
 
     def cost(self, order: Order, searches: int) -> int:
-        """A rough count of the operations in this many local searches.
+        """A rough count of the operations needed to run the optimiser `searches` times.
 
         It decides whether a call is long enough that Ctrl-C must be able to interrupt it.
         """
@@ -255,14 +268,20 @@ class Sample(_Record, frozen=True):
         return max(searches, WIDTH) * self.n * (size + 1 + self.regressor_count) ** 2
 
     def output(self, rows: int) -> Array:
-        """Allocate an array in which a kernel can write this many numbers for each series."""
+        """Allocate an array, arranged like `blocks`, in which compiled code can write `rows`
+        numbers for each series."""
         return empty_lanes(len(self.blocks), rows)
 
     def read(self, output: Array) -> Array:
+        """Rearrange an array of shape (blocks, k, WIDTH) into a row of k values for each series."""
         return from_lanes(output, self.count)
 
     def acov(self, lags: int) -> Array:
-        """Sample autocovariances at lags 0…`lags`, in lanes, with the divisor n."""
+        """The sample autocovariances at lags 0…`lags`, with the divisor n.
+
+        The shape is (blocks, lags + 1, WIDTH). Pass the result to `read` to get a row for each
+        series.
+        """
         if lags not in self._acov:
             acov = self.output(lags + 1)
             lag_polynomials.sample_autocovariances(self.blocks, acov)
@@ -277,7 +296,11 @@ class Sample(_Record, frozen=True):
 
 
 class Estimates(_Record, frozen=True):
-    """One row for each series of a sample. Methods work in the sample's standardised units."""
+    """What a method estimated, with a row for each series of a sample.
+
+    A method returns σ² and the mean of the standardised series. They are converted to the data's
+    units afterwards.
+    """
 
     coefficients: Array
     """A row of φ, θ, Φ and Θ for each series, with the MA polynomial written 1 + θ₁B + …."""
@@ -286,27 +309,28 @@ class Estimates(_Record, frozen=True):
     status: Any = OK
     mean: Any = 0.0
     messages: dict[int, str] = field(default_factory=dict)
-    """Why some series failed."""
+    """The reason that a fit failed, by the index of its series."""
     standardised_sigma2: Any = None
     """σ² in the sample's units. It is kept because σ² can overflow in the data's units."""
     se: Array | None = None
     """The method's own standard errors, if any, of the coefficients, any β and the mean."""
     given: frozenset[str] | None = None
-    """The names that a user's function returned, if it fitted any series."""
+    """Which results, such as "sigma2" or "se", a user's own estimator returned. It is None if that
+    function fitted no series."""
     details: Any = None
-    """What else the method found, in the data's units, as an array with named fields."""
+    """Any other results of the method, in the data's units, as an array with named fields."""
     beta: Array | None = None
     """The coefficients of the sample's regressors, if it has any."""
     weights: Array | None = None
-    """The coefficients of the orthonormal columns of the sample's `Regression`."""
+    """The regression coefficients after the regressors are orthonormalised; see `Regression`."""
     is_restricted: bool = False
-    """Whether they maximise the restricted likelihood."""
+    """Whether the estimates maximise the restricted (REML) likelihood."""
 
     @property
     def parameters(self) -> Array:
         """The coefficients, any β and the mean, in a row for each series.
 
-        The mean must be an array.
+        It needs `mean` to be an array with a value for each series.
         """
         beta = [] if self.beta is None else [self.beta]
         return np.column_stack([self.coefficients, *beta, self.mean])
@@ -315,11 +339,12 @@ class Estimates(_Record, frozen=True):
         return {name: v for name, v in structs.asdict(self).items() if isinstance(v, np.ndarray)}
 
     def subset(self, rows: Any) -> "Estimates":
-        """The estimates of these rows. Every field must already have a value for each series."""
+        """The estimates of the series whose indices are `rows`. Every field must already have a
+        value for each series."""
         return self.but(messages={}, **{name: v[rows] for name, v in self._arrays().items()})
 
     def overlaid(self, rows: Any, other: "Estimates") -> "Estimates":
-        """A copy in which these rows are replaced by the other estimates."""
+        """A copy in which the series whose indices are `rows` have the estimates in `other`."""
         arrays = {name: values.copy() for name, values in self._arrays().items()}
         for name, values in arrays.items():
             values[rows] = getattr(other, name)
@@ -333,7 +358,8 @@ class Estimates(_Record, frozen=True):
 
     @classmethod
     def of_preliminary(cls, fits: Array, p: int) -> "Estimates":
-        """Make estimates from rows of lag polynomials and σ².
+        """Make estimates from `fits`, whose rows hold the p coefficients of the AR polynomial,
+        those of the MA polynomial, and σ².
 
         Any root inside the unit circle is moved out to it.
         """
@@ -349,17 +375,20 @@ def details_of(**columns: Array) -> Any:
 
 
 class Plan(NamedTuple):
-    """What will be fitted to a process by a method for models other than ARIMA."""
+    """The model that a method will fit, and the names of its parameters, when that is not an ARIMA
+    model."""
 
     form: Any
     names: list[str]
     moving_average: list[str]
-    """The MA coefficients among the names. Their sign is reversed if a study writes 1 − θB."""
+    """Those of `names` that are MA coefficients. Their sign is reversed if a study writes 1 −
+    θB."""
     has_truth: bool
 
 
 class FamilyEstimates(NamedTuple):
-    """One row for each series, in the data's units, and NaN where the fit failed."""
+    """The estimates of a model other than ARIMA, such as a threshold model. They have a row for
+    each series, in the data's units, and are NaN where the fit failed."""
 
     values: Array
     """The estimates, in the order of `Plan.names`, with MA polynomials written 1 + θ₁B + …."""
@@ -367,7 +396,7 @@ class FamilyEstimates(NamedTuple):
     iterations: Any
     status: Any
     reasons: Any
-    """Why a status is not "ok"."""
+    """For each series whose status is not "ok", the reason."""
 
 
 class Estimated(NamedTuple):
@@ -394,7 +423,7 @@ class Estimated(NamedTuple):
 
 
 class IntervalSettings(NamedTuple):
-    """What the function of an `Interval` is told, besides the fit."""
+    """The settings that are passed, with the fit, to the function that computes an `Interval`."""
 
     level: float
     estimator: Any
@@ -402,9 +431,10 @@ class IntervalSettings(NamedTuple):
     draws: int
     """How many series to simulate, or 0 for an interval that simulates none."""
     seed: int
-    """The seed of what all the series share. Each has its own in `fit.sample.seeds()`."""
+    """The seed for simulations that all the series share. Each series also has a seed of its own,
+    in `fit.sample.seeds()`."""
     jobs: int
-    """How many threads it may use."""
+    """How many threads the computation may use."""
 
 
 class Interval(NamedTuple):
@@ -413,12 +443,14 @@ class Interval(NamedTuple):
     name: str
     """What a user writes, as in `fit.interval(method=name)` or a study's `interval` key."""
     function: Callable[[Estimated, IntervalSettings], tuple[Array, Array]]
-    """It returns the lower and the upper ends, each with a row for each series and a column for
-    each coefficient. Columns for any β and the mean may follow, in the data's units. Without them,
-    those parameters get Wald intervals if the method has standard errors, and otherwise none."""
+    """The function that computes the interval. It returns the lower and the upper ends, each with a
+    row for each series and a column for each coefficient. Columns for any β and the mean may
+    follow, in the data's units. Without them, those parameters get Wald intervals if the method has
+    standard errors, and otherwise none."""
     source: str = "the estimator's own formula"
     """What the interval comes from, in words that follow "from" in a printed fit."""
     default_draws: Callable[[Estimated], int] | None = None
     """For an interval that simulates, the number of series to use if the user gives none."""
     tails: int = 2
-    """How many tails of the simulated values it cuts off. Each must hold at least one draw."""
+    """For an interval that simulates, how many tails of the simulated distribution it cuts off.
+    There must be enough draws for each tail to hold at least one."""
