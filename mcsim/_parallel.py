@@ -4,9 +4,12 @@ joblib is imported only when it is needed, since a fit of one series should not 
 """
 
 import contextlib
+import contextvars
+import functools
 import os
 import sys
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 from mcsim._checks import InputError, convert
@@ -16,6 +19,8 @@ _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 _MAX_JOBS = 4096
+_numba_lock = threading.RLock()
+_has_numba_turn = contextvars.ContextVar("has_numba_turn", default=False)
 
 
 def joblib_settings() -> dict[str, Any]:
@@ -70,12 +75,15 @@ def each_of(work: Callable[[_Item], _Result], items: Sequence[_Item], jobs: int)
     """
     if len(items) == 1:
         return [work(items[0])]
-    if jobs == 1 or not items:
+    # Other threads would wait for ever for a turn that this one holds.
+    if jobs == 1 or not items or _has_numba_turn.get():
         return [work(item) for item in steps(items, [1] * len(items))]
     from joblib import Parallel, delayed
 
     threads = Parallel(jobs, backend="threading", prefer="threads", return_as="generator")
-    return list(steps(threads(map(delayed(work), items)), [1] * len(items)))
+    # Each step gets the caller's context, which holds NumPy's error state.
+    calls = [delayed(contextvars.copy_context().run)(work, item) for item in items]
+    return list(steps(threads(calls), [1] * len(items)))
 
 
 def one_blas_thread(is_wanted: bool) -> contextlib.AbstractContextManager[object]:
@@ -87,6 +95,23 @@ def one_blas_thread(is_wanted: bool) -> contextlib.AbstractContextManager[object
     """
     if not is_wanted:
         return contextlib.nullcontext()
-    from threadpoolctl import threadpool_limits
+    return _thread_pools(len(sys.modules)).limit(limits=1)
 
-    return threadpool_limits(1)
+
+@functools.lru_cache(maxsize=1)
+def _thread_pools(modules: int) -> Any:
+    """The search for the libraries takes milliseconds, so it is repeated only after an import."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextlib.contextmanager
+def numba_turn() -> Iterator[None]:
+    """Wait until no other thread is running a function that uses Numba's threads."""
+    with _numba_lock:
+        token = _has_numba_turn.set(True)
+        try:
+            yield
+        finally:
+            _has_numba_turn.reset(token)

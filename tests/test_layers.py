@@ -10,12 +10,15 @@ from support import ROOT
 
 LAYERS = [
     "kernels",
+    "usercode.caller",
     "models",
     "estimators",
     "inference",
     "statistics",
+    "usercode",
     "io",
     "series",
+    "usercode.statistics",
     "study.measures",
     "study.storage",
     "study.results",
@@ -52,8 +55,8 @@ IMPORTS = {
 
 
 def layer_of(module):
-    within = (i for i, layer in enumerate(LAYERS) if f"{module}.".startswith(f"mcsim.{layer}."))
-    return next(within, None)
+    within = (layer for layer in LAYERS if f"{module}.".startswith(f"mcsim.{layer}."))
+    return LAYERS.index(layer) if (layer := max(within, key=len, default="")) else None
 
 
 def packages_run(importer, imported):
@@ -81,7 +84,7 @@ def test_imports_point_one_way(layer):
     rank = LAYERS.index(layer)
     names = {name for module in MODULES if layer_of(module) == rank for name in IMPORTS[module]}
     assert max(layer_of(name) or 0 for name in names) <= rank
-    assert any(name.startswith("numba") for name in names) == (layer == "kernels")
+    assert any(name.startswith("numba") for name in names) == (layer in ("kernels", "usercode"))
     if rank < LAYERS.index("study.measures"):
         assert not any(name.startswith("mcsim.study") for name in names)
 

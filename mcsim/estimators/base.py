@@ -8,13 +8,14 @@ An estimator for a model other than ARIMA, such as a threshold model, is `(rows,
 -> FamilyEstimates`, and has a second function that makes its `Plan` for a process.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from msgspec import Meta, Struct, field, structs
 
-from mcsim._checks import TooShort
+from mcsim._checks import InputError, TooShort
 from mcsim.kernels import layout
 from mcsim.kernels.codes import BOUNDARY, OK
 from mcsim.kernels.lanes import WIDTH
@@ -157,6 +158,8 @@ class Sample(_Record, frozen=True):
     searches: dict[Any, Any] | None = None
     """A cache of fits of smaller orders, which saves work when many orders are fitted to a
     sample."""
+    boundaries: tuple[int, ...] = ()
+    """In a study, the positions of the series at which another cell or another stream begins."""
 
     @classmethod
     def of_rows(
@@ -195,7 +198,7 @@ class Sample(_Record, frozen=True):
 
     def detached(self) -> "Sample":
         """A copy with no references to the caller's data, so that it can be kept and pickled."""
-        return self.but(rows=_gone, seeds=_gone, starts={}, _acov={}, searches=None)
+        return self.but(rows=_gone, seeds=_gone, starts={}, _acov={}, searches=None, boundaries=())
 
     def subset(self, rows: Any) -> "Sample":
         gapped, regression = self.gapped, self.regression
@@ -420,6 +423,37 @@ class Estimated(NamedTuple):
         else:
             plain = plain.but(blocks=errors)
         return Estimated(plain, order, found.but(beta=None, weights=None, se=None))
+
+
+class OrderToFit(NamedTuple):
+    """What a study tells an estimator of parameters by name about the ARIMA order."""
+
+    order: Order
+    is_stated: bool
+    """Whether the study states an order, so that this is not just the model's own."""
+    is_of_arma: bool
+    """Whether the estimator's parameters are those of an ARMA model."""
+
+
+class Answers(NamedTuple):
+    """What an estimator or a statistic gives for a batch of a study's series."""
+
+    values: dict[str, Any]
+    """For each output, a number for every series of the batch."""
+    messages: dict[int, str]
+    """Why some series failed, by their position in the batch."""
+    returned: tuple[str, ...] = ()
+    """The names that the function returned, where the study cannot know them in advance."""
+    seconds: float = math.nan
+    """The time that counts as its cost, if that is not all the time that it took."""
+
+
+def require_same_names(first: frozenset[str], later: frozenset[str]) -> None:
+    if differing := sorted(first ^ later):
+        raise InputError(
+            f'it returned "{differing[0]}" for some series and not for others; return the same '
+            "names every time, with NaN for what a series lacks"
+        )
 
 
 class IntervalSettings(NamedTuple):

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from mcsim._checks import InputError, TooShort, bind_options, choose, plain
 from mcsim.estimators import regression
 from mcsim.estimators.admissible import made_admissible
-from mcsim.estimators.base import Estimates, Interval, Plan, Sample
+from mcsim.estimators.base import Answers, Estimates, Interval, Plan, Sample
 from mcsim.estimators.methods import abed, threshold
 from mcsim.estimators.methods.abed import iterative
 from mcsim.estimators.methods.bayesian import ADAPTIVE_INTERVAL, BAYES_INTERVAL, adaptive, bayes
@@ -30,8 +30,6 @@ from mcsim.kernels.codes import FAILED
 from mcsim.kernels.layout import Array
 from mcsim.models.orders import Order
 from mcsim.models.processes import Process
-from mcsim.usercode import estimators as user_estimators
-from mcsim.usercode.calling import UserFunction
 
 ANY_ORDER = "seasonal ARMA"
 _SUITS: dict[str, Callable[[Order], bool]] = {
@@ -88,6 +86,23 @@ class Method(NamedTuple):
     """Its confidence intervals, with the preferred one first. Each is an `Interval`, or the name of
     one in `mcsim.inference.intervals.SHARED`. It need not list "bootstrap", which every method has,
     or "wald", which comes with standard errors."""
+    is_finished: bool = False
+    """Whether its function, which is then given the `Estimator` in place of options, returns
+    estimates that need no checking and are in the data's units, and says which it has `given`."""
+    takes_gaps: bool = False
+    """Whether a study gives it series that have gaps, as it does any `exact` method."""
+    has_known_cost: bool = True
+    """Whether `cost` is a guide to its time. Otherwise that can only be measured."""
+    starts_threads: bool = False
+    """Whether it may use threads of its own, as BLAS does."""
+    draws_by_call: bool = False
+    """Whether one generator may serve all the series of a call, and not one for each series."""
+    by_name: Callable[..., Answers] | None = None
+    """If it may estimate other parameters than ARIMA's, the function by which a study gets them.
+    It takes the `Estimator`, the `SimulatedSeries` and an `OrderToFit`."""
+    check: Callable[["Estimator", Array, Order, bool], None] | None = None
+    """A test that `fit` makes on the rows of a batch, which raises an error if the method mixes
+    the series up. Its last argument says whether the method has fitted all the rows at once."""
 
     def suits(self, order: Order) -> bool:
         return not self.plan and _SUITS[self.orders](order)
@@ -172,25 +187,27 @@ def _default_options(function: Callable[..., Any], name: str) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Estimator:
-    """A method with its options checked, or a user's function with the options it was given."""
+    """A method with its options checked, and the settings of any study that it is in."""
 
     name: str
     options: dict[str, Any]
-    call: UserFunction | None = None
     information: str | None = None
     """Either "observed" or "expected", if a study says which information gives the standard
     errors."""
     label: str = ""
     """The estimator's label in a study."""
     added: Method | None = None
-    """A method that a program has put in `METHODS`. It travels with the estimator, since the
-    registry of another process lacks it."""
+    """A method that is not built in: a user's function, or one that a program has put in `METHODS`.
+    It travels with the estimator, since the registry of another process lacks it."""
+    level: float = 0.95
+    """The nominal level of any interval that the method gives with its estimates."""
+    mean: str = ""
+    """The setting for the mean, for a method that asks for it by name."""
+    fits_white_noise: bool | None = None
+    """Whether an `is_finished` method gives anything at the order (0, 0, 0), if that is known."""
 
     @classmethod
-    def create(cls, method: Any, options: Mapping[str, Any] | None = None) -> "Estimator":
-        if callable(method):
-            user = UserFunction.estimator(method, options or {})
-            return cls(getattr(method, "__name__", "custom"), user.options, user)
+    def create(cls, method: str, options: Mapping[str, Any] | None = None) -> "Estimator":
         name = choose(method, METHODS, "estimator")
         added = None if METHODS[name] is _BUILT_IN.get(name) else METHODS[name]
         if not options:
@@ -201,6 +218,9 @@ class Estimator:
             bound["start"] = choose(start, [*START_NAMES, *METHODS], f"{name} start")
         return cls(name, plain(bound), added=added)
 
+    def but(self, **changes: Any) -> "Estimator":
+        return replace(self, **changes)
+
     @property
     def method(self) -> "Method":
         return self.added or METHODS[self.name]
@@ -208,7 +228,7 @@ class Estimator:
     @property
     def is_linear(self) -> bool:
         """Whether it fits ARIMA coefficients, and not another family's own parameters."""
-        return bool(self.call) or self.method.plan is None
+        return self.method.plan is None
 
     def plan(self, process: Process, order: Order | None) -> Plan:
         make = self.method.plan
@@ -217,43 +237,39 @@ class Estimator:
 
     @property
     def efficient(self) -> bool:
-        return self.call is None and self.method.efficient
+        return self.method.efficient
 
     @property
     def exact(self) -> bool:
-        return self.call is None and self.method.exact
+        return self.method.exact
 
     @property
     def exploits_ties(self) -> bool:
-        """Whether its bootstrap must be smoothed. That of a user's function never is."""
-        return self.call is None and self.method.exploits_ties
+        """Whether its bootstrap must be smoothed."""
+        return self.method.exploits_ties
 
     @property
     def robust_scale(self) -> bool:
-        return self.call is None and self.method.robust_scale
+        return self.method.robust_scale
 
     @property
     def own_se(self) -> str:
-        """The source of a built-in method's standard errors, unless another is asked for: the
+        """The source of the method's standard errors, unless another is asked for: the
         "observed" or "expected" information, one of its own, or nothing."""
-        return "" if self.call else self.method.own_se or ("expected" if self.efficient else "")
+        return self.method.own_se or ("expected" if self.efficient else "")
 
     @property
     def _start(self) -> str | None:
         """The method that this one starts from."""
-        start = None if self.call else self.options.get("start")
+        start = self.options.get("start")
         return start if isinstance(start, str) and start in METHODS else None
 
     @property
     def revision(self) -> int:
         """The revision of its method, plus that of any method that it starts from."""
-        if self.call:
-            return 0
         return self.method.revision + (METHODS[self._start].revision if self._start else 0)
 
     def _unsuited(self, order: Order) -> list[str]:
-        if self.call:
-            return []
         methods = {self.name: self.method} | (
             {self._start: METHODS[self._start]} if self._start else {}
         )
@@ -299,11 +315,12 @@ class Estimator:
         """The method's estimates for the standardised series, before they are checked or
         rescaled."""
         self.check(order.of_differences, sample.n, "zero")
-        is_restricted = self.call is None and self.method.restricted
-        robust_mean = self.call is None and self.method.robust and sample.fit_mean
-        if not (order.size or robust_mean or is_restricted or sample.gapped):
+        robust_mean = self.method.robust and sample.fit_mean
+        if not (order.size or robust_mean or self.method.restricted or sample.gapped):
             return Estimates(np.empty((sample.count, 0)), sample.read(sample.acov(0))[:, 0])
-        return self.method.function(self._with_start(sample), order, **self.options)
+        # An `is_finished` method comes here only for white noise that it gave nothing for.
+        function = ml if self.method.is_finished else self.method.function
+        return function(self._with_start(sample), order, **self.options)
 
     def __call__(self, sample: Sample, order: Order) -> Estimates:
         """Fit the sample. The estimates are in the data's units, and are NaN for a series that
@@ -311,28 +328,26 @@ class Estimator:
         if not sample.regression:
             return self._estimates(sample, order)
         self.check(order.of_differences, sample.n, sample.mean_rule, sample.regressor_count)
-        fit_level = self.call is None and self.method.robust
-        seen = sample if self.exact else regression.residuals_of(sample, fit_level=fit_level)
+        is_robust = self.method.robust
+        seen = sample if self.exact else regression.residuals_of(sample, fit_level=is_robust)
         found = self._estimates(seen, order)
         return regression.with_linear_part(
             sample, order, found, is_joint=self.exact, keeps_sigma2=self.robust_scale
         )
 
     def _estimates(self, sample: Sample, order: Order) -> Estimates:
-        if self.call and (order.size or self.call.fits_white_noise is not False):
-            found = user_estimators.estimate(
-                self.call, self.label or self.name, sample, order.of_differences, self.information
-            )
+        if self.method.is_finished and (order.size or self.fits_white_noise is not False):
+            found = self.method.function(sample, order.of_differences, self)
             # If the function estimates only coefficients, white noise gets the sample mean and
             # variance.
-            if order.size or found.given or self.call.fits_white_noise:
+            if order.size or found.given or self.fits_white_noise:
                 return found
         return self.completed(sample, order, self.standardised(sample, order))
 
     def completed(self, sample: Sample, order: Order, found: Estimates) -> Estimates:
         """Make the estimates stationary and invertible if the method requires it, and convert them
         to the data's units."""
-        if self.call or self.method.is_constrained:
+        if self.method.is_constrained:
             found = made_admissible(sample, order, found)
         status, iterations = np.empty(sample.count, np.int8), np.empty(sample.count, np.int32)
         status[:], iterations[:] = found.status, found.iterations

@@ -171,9 +171,8 @@ def bootstrap_interval(fit: Estimated, settings: IntervalSettings) -> tuple[Arra
     lower, upper = np.full((2, *estimates.shape), np.nan)
     fitted = np.flatnonzero(np.isfinite(estimates).all(axis=1) & ~np.isnan(sample.scale))
     seeds = np.ascontiguousarray(sample.seeds(), np.float64)
-    # A user's function may draw from one generator for all of its rows, so each call gets the
-    # refits of only one series.
-    size = 1 if estimator.call else max(16 * batch_size(sample.n) // draws, 1)
+    # Refits that share a generator must be of one series, or its interval would depend on others.
+    size = 1 if estimator.method.draws_by_call else max(16 * batch_size(sample.n) // draws, 1)
     groups = [fitted[first : first + size] for first in range(0, len(fitted), size)]
     for rows in steps(groups, [len(rows) for rows in groups]):
         some = Estimated(sample.subset(rows), order, found.subset(rows))

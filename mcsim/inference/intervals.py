@@ -103,14 +103,11 @@ def declared_intervals(method: Method) -> dict[str, Interval]:
 
 
 def intervals_of(estimator: Estimator) -> dict[str, Interval]:
-    """All the intervals that an estimator has, by name.
-
-    A user's function is offered `wald`, although it may turn out to give no standard errors.
-    """
+    """All the intervals that an estimator has, by name."""
     if not estimator.is_linear:
         return {}
-    general = (WALD, BOOTSTRAP) if estimator.call or estimator.own_se else (BOOTSTRAP,)
-    declared = {} if estimator.call else declared_intervals(estimator.method)
+    declared = declared_intervals(estimator.method)
+    general = (WALD, BOOTSTRAP) if estimator.own_se or WALD.name in declared else (BOOTSTRAP,)
     return {interval.name: interval for interval in general} | declared
 
 

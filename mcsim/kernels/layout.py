@@ -130,6 +130,17 @@ def _transpose(rows: Table, blocks: Blocks) -> None:
         _gather(rows, block * WIDTH, blocks[block], True)
 
 
+@kernel
+def copy_to_rows(blocks: Blocks, rows: Table) -> None:
+    """Copy the series of each lane to a row of its own, so that each series is contiguous."""
+    for block in range(len(blocks)):
+        values = by_lane(blocks[block])
+        for lane in range(WIDTH):
+            row = rows[block * WIDTH + lane]
+            for t in range(len(row)):
+                row[t] = values[t][lane]
+
+
 @inline
 def _standardise(x: Block, summary: _Summary, centred: bool) -> tuple[Lanes, Lanes]:
     """Take off each series' mean if asked, and scale it into [−1, 1], so no sum can overflow.

@@ -23,6 +23,7 @@ from mcsim._spelling import nearest
 from mcsim.kernels.layout import Array
 from mcsim.models.distributions import ALIASES, DISTRIBUTIONS, Law, Shape
 from mcsim.models.scipy_laws import scipy_law, scipy_table
+from mcsim.usercode.caller import as_the_caller
 
 Weight = Annotated[float, Meta(ge=0)]
 _MAX_PERSISTENCE = 0.99999
@@ -174,7 +175,8 @@ def _own_law(
 
     def draw(rng: Generator, shape: Shape) -> Array:
         try:
-            draws = np.array(call(rng, shape, **options), dtype=np.float64, order="C")
+            with as_the_caller():
+                draws = np.array(call(rng, shape, **options), dtype=np.float64, order="C")
         except (Exception, SystemExit) as error:
             raise InputError(f"the distribution's function(rng, shape) raised {error!r}") from error
         if draws.shape != shape:

@@ -17,6 +17,7 @@ from mcsim.models.description import parameter_name
 from mcsim.models.errors import Errors
 from mcsim.models.orders import Differences
 from mcsim.models.simulation import OWN_PROCESS, Shocks, burn_in
+from mcsim.usercode.caller import as_the_caller
 
 # Processes: what makes a study's series from a stream of shocks.
 
@@ -241,7 +242,8 @@ class OwnProcess(Process):
 
         extras = {"errors": draw} if self.takes_errors else {}
         try:
-            with np.errstate(over="ignore", invalid="ignore"):  # such a series counts as failed
+            # A series that overflows counts as failed.
+            with as_the_caller(), np.errstate(over="ignore", invalid="ignore"):
                 answer = self.function(rng, shape, **self.options, **extras)
         except (Exception, SystemExit) as error:
             raise InputError(f"its function raised {error!r}") from error

@@ -11,6 +11,7 @@ from mcsim._checks import InputError, blaming, real_array
 from mcsim.kernels.layout import Array, blocks_for, empty_lanes, from_lanes, to_lanes
 from mcsim.models.processes import Process, WrappingProcess
 from mcsim.models.simulation import TRANSFORM, Shocks
+from mcsim.usercode.caller import as_the_caller
 
 _SHAPES = "It gets a batch (reps, n), or with batch = false one series"
 
@@ -30,7 +31,8 @@ class TransformedProcess(WrappingProcess):
 
     def _call(self, rng: Generator, x: Array) -> Array:
         try:
-            with np.errstate(over="ignore", invalid="ignore"):  # such a series counts as failed
+            # A series that overflows counts as failed.
+            with as_the_caller(), np.errstate(over="ignore", invalid="ignore"):
                 answer = self.function(rng, x.copy(), **self.options)
         except (Exception, SystemExit) as error:
             raise InputError(f"its transform raised {error!r}. {_SHAPES}") from error

@@ -28,7 +28,6 @@ from mcsim.series.values import (
     require_usable,
     sample_with_gaps,
 )
-from mcsim.usercode.estimators import check_rows
 
 # These limits keep a batch in the processor's cache, and bound the memory of a global search.
 _BATCH_VALUES, _BATCH_SERIES = 1 << 18, 1 << 13
@@ -113,22 +112,20 @@ def _require_identified(regressors: Regressors, values: Array, order: Order, mea
             raise InputError(cause)
 
 
-def _check_users_function(
+def _check_method(
     estimator: Estimator,
     rows: Array,
     order: Order,
     batches: Sequence[tuple[Sample, Estimates]] = (),
 ) -> None:
-    """Check that a user's function treats each row on its own.
+    """Check that the method treats each row on its own, if it asks for that check.
 
     The check follows the fitting, so that it cannot disturb a function that remembers its calls.
     """
-    if estimator.call and len(rows) > 1:
+    if (check := estimator.method.check) and len(rows) > 1:
         at_once = len(batches) == 1 and bool((batches[0][1].status != FAILED).all())
         steps = difference(rows[:1000], order.differences)
-        check_rows(
-            estimator.call, estimator.name, steps, order.of_differences, fitted_at_once=at_once
-        )
+        check(estimator, steps, order.of_differences, at_once)
 
 
 def estimate(
@@ -150,6 +147,8 @@ def estimate(
     )
     with _advising_on_length():
         estimator.check(order, values.shape[-1], mean, len(regressors.names) if regressors else 0)
+    if estimator.method.is_finished:
+        estimator = estimator.but(mean=mean)
     is_single, has_gaps = values.ndim == 1, allows_gaps and bool(np.isnan(values).any())
     if has_gaps and not estimator.exact:
         raise InputError(
@@ -175,7 +174,7 @@ def estimate(
     # The result keeps a copy of the data, and one large allocation is quicker than many small ones.
     room = empty_lanes(blocks_for(len(rows)), rows.shape[1] - differences.lost)
 
-    shares_cores = bool(estimator.call) and jobs > 1
+    shares_cores = estimator.method.starts_threads and jobs > 1
 
     def fit_batch(first: int) -> tuple[Sample, Estimates]:
         batch = slice(first, first + size)
@@ -208,9 +207,9 @@ def estimate(
             batches = each_of(fit_batch, range(0, len(rows), size), jobs)
     except InputError:
         # This check may find the cause of the failure, and give a better message.
-        _check_users_function(estimator, rows, order)
+        _check_method(estimator, rows, order)
         raise
-    _check_users_function(estimator, rows, order, batches)
+    _check_method(estimator, rows, order, batches)
     if is_single and (found := batches[0][1]).status[0] == FAILED:
         cause = found.messages.get(0, "it diverged, or the values are too extreme")
         if regressors and np.isnan(batches[0][0].scale[0]):

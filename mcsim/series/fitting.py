@@ -16,7 +16,6 @@ from mcsim.series.estimation import estimate
 from mcsim.series.result import Fit
 from mcsim.series.selection import choose_order
 from mcsim.series.values import RegressorsLike, prepare
-from mcsim.usercode.calling import parameters_of
 
 
 def fit(
@@ -98,7 +97,11 @@ def fit(
     >>> mcsim.fit(batch, (0, 0, 1), "nls", mean="zero").ma.shape
     (500, 1)
     """
-    if callable(method):  # If a user's function has an option of one of these names, it gets it.
+    if callable(method):
+        from mcsim.usercode.estimators import estimator_of
+        from mcsim.usercode.signatures import parameters_of
+
+        # If a user's function has an option of one of these names, it gets it.
         ours: dict[str, Any] = {
             "seasonal_order": seasonal_order,
             "period": period,
@@ -111,7 +114,9 @@ def fit(
         seasonal_order, regressors, period, missing, log = (
             ours.get(name) for name in ("seasonal_order", "regressors", "period", "missing", "log")
         )
-    estimator = Estimator.create(method, options)
+        estimator = estimator_of(method, options)
+    else:
+        estimator = Estimator.create(method, options)
     missing = missing or "refuse"
     values, metadata = prepare(x, period, missing, log or False)
     checked = None

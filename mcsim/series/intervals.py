@@ -94,7 +94,7 @@ def default_method(
     estimator: Estimator, order: Order, batches: Batches, level: float, *, has_se: bool
 ) -> str:
     """The best method that takes no more than about a second, or else the quickest."""
-    if estimator.call:  # Nothing is known of the time that a user's function takes.
+    if not estimator.method.has_known_cost:
         return "wald" if any(found.se is not None for _, found in batches) else "bootstrap"
     for interval in declared_intervals(estimator.method).values() or [BOOTSTRAP]:
         # A level beyond 99% needs more draws.
@@ -126,7 +126,8 @@ def ends_of_batches(
     generator, counts = _generator(rng), [sample.count for sample, _ in batches]
     seed = int(generator.integers(2**63))
     seeds = np.split(generator.random(sum(counts)), np.cumsum(counts)[:-1])
-    shares_cores, inner_jobs = bool(estimator.call) and jobs > 1, jobs if len(batches) == 1 else 1
+    shares_cores = estimator.method.starts_threads and jobs > 1
+    inner_jobs = jobs if len(batches) == 1 else 1
 
     def of_batch(index: int) -> tuple[Array, Array]:
         sample, found = batches[index]

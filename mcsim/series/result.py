@@ -234,7 +234,7 @@ class Fit:
         They are those that the study would have if it named the same method itself.
         """
         answer = {"coefficients": self.coefficients}
-        if self._estimator.call:
+        if self._estimator.method.is_finished:
             given = {name for _, found in self._batches for name in found.given or ()}
         else:
             given = {"sigma2", "status", "iterations"}
@@ -321,7 +321,7 @@ class Fit:
         """
         order, estimator, has_mean = self.order, self._estimator, self._mean_rule != "zero"
         if not information and (given := self._collect_optional(lambda e: e.se)) is not None:
-            has_mean = has_mean or bool(estimator.call)
+            has_mean = has_mean or estimator.method.is_finished
             return StandardErrors._of(order, given, estimator.own_se or "given", has_mean=has_mean)
         kind = kind_of_errors(estimator, information)
         single = None if self._series is None or self._is_exact else self
@@ -561,7 +561,7 @@ class Fit:
         """The posterior predictive distributions, before any logarithms are undone."""
         start, has_mean = self._estimated, self._mean_rule != "zero" or self.mean != 0
         series, ahead = self._require_one(), self._ahead(regressors, horizon)
-        if self._estimator.call or self.method not in ("ml", "bayes"):
+        if self._estimator.added or self.method not in ("ml", "bayes"):
             start = predictive.at_maximum(start.sample, self.order)
         return predictive.of_series(series, start, horizon, chains, ahead, has_mean=has_mean)
 

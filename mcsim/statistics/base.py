@@ -1,7 +1,8 @@
 """What every statistic takes and returns.
 
 A statistic is a function `(series, *, options…) -> Values`, or `(series, fits, *, options…)` if it
-is of an estimator's fit. Its keyword-only parameters are its options. NaN is a failure.
+is of an estimator's fit. Its keyword-only parameters are its options. NaN is a failure. One that
+can say why a series failed returns `Answers` in place of `Values`.
 """
 
 from collections.abc import Callable, Hashable
@@ -9,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 from mcsim.estimators.base import Estimated, Sample
+from mcsim.estimators.registry import Estimator
 from mcsim.kernels.layout import Array
 from mcsim.models.description import ErrorsEntry, ModelEntry, is_almost_zero
 from mcsim.models.lowest_terms import Ratio, lowest_terms, roots_at_one
@@ -27,6 +29,30 @@ class SimulatedSeries(Protocol):
     d: int
     season: Season
     """The seasonal order of the model that generated the series."""
+    model: ModelEntry
+    """The first of the batch's models, which all have the same parameters."""
+    count: int
+    level: float
+    """The study's nominal level for intervals."""
+    boundaries: tuple[int, ...]
+    """The positions of the series at which another cell or another stream begins."""
+
+    @property
+    def wanted(self) -> Any:
+        """For each series, whether an answer is wanted for it."""
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether the wanted series have gaps. Either all of them have, or none."""
+
+    def seeds(self) -> Array:
+        """A random double for each series."""
+
+    def regressors(self, horizon: int = 0) -> Array:
+        """The regressors, with the shape (count or 1, n + horizon, k)."""
+
+    def truths(self, name: str) -> Array:
+        """A parameter's true value for each series."""
 
     def sample(self, mean: str, differences: Differences = NO_DIFFERENCES) -> Sample:
         """The differenced and standardised series, with the mean treated as `mean` says."""
@@ -120,6 +146,8 @@ class Fits(NamedTuple):
     own: Estimated
     every: Callable[[], list[Estimated]]
     """A function that returns the fits of all the study's estimators to the same series."""
+    estimator: Estimator
+    """The estimator whose fit is `own`."""
 
 
 @dataclass(frozen=True)

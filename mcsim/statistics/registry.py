@@ -4,13 +4,14 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from mcsim.estimators.base import Answers
 from mcsim.statistics import dickey_fuller, kpss, ljung_box, order
 from mcsim.statistics.base import Null, Values
 from mcsim.statistics.of_fits import forecast, forecast_cost, loglik
 
 
 class Definition(NamedTuple):
-    function: Callable[..., Values]
+    function: Callable[..., Values | Answers]
     per_estimator: bool = False
     joint: bool = False
     """Whether its value for one estimator depends on which others the study has."""
@@ -28,6 +29,14 @@ class Definition(NamedTuple):
     later_options: tuple[str, ...] = ()
     """Options that its first release lacked. Unless a study sets them they are not stored, so that
     older folders still resume."""
+    gives_rejections: bool = False
+    """Whether it gives the indicators of rejection itself, since its p-value is only bounded."""
+    takes_gaps: bool = False
+    """Whether a statistic of the series itself is given series that have gaps."""
+    has_known_cost: bool = True
+    """Whether `cost` is a guide to its time. Otherwise that can only be measured."""
+    starts_threads: bool = False
+    """Whether it may use threads of its own, as BLAS does."""
 
 
 STATISTICS = {
@@ -37,7 +46,7 @@ STATISTICS = {
         revision=lambda options: int(options["lags"] is None),
         unrevised_from=lambda options: dickey_fuller.least_n_for_all_lags(options["terms"]),
     ),
-    "kpss": Definition(kpss.kpss, null=kpss.NULL),
+    "kpss": Definition(kpss.kpss, null=kpss.NULL, gives_rejections=True),
     "order": Definition(
         order.order, cost=order.search_cost, revision=lambda options: int(options["d"] == "auto")
     ),

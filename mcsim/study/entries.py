@@ -125,6 +125,9 @@ class EstimatorEntry(msgspec.Struct, frozen=True):
     uses_stated_moments: bool = False
     """Whether its mean and σ² are compared with the true values that a study states for a user's
     process that is not an ARMA."""
+    takes_mean_as_known: bool = False
+    """Whether the pilot run found that its coefficients move with the mean of a series, although
+    the study's setting is that the mean is estimated."""
 
     @property
     def is_linear(self) -> bool:
@@ -198,6 +201,11 @@ class StatisticEntry(msgspec.Struct, frozen=True):
     revision: int = 0
     horizon: int | None = None
     """How many future values a user's function is given."""
+
+    @property
+    def steps_ahead(self) -> int:
+        """How many values it needs past the end of a series."""
+        return (self.horizon if self.call else self.options.get("horizon")) or 0
 
     @property
     def is_forecast(self) -> bool:

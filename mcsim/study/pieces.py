@@ -18,6 +18,7 @@ Source = tuple[str, str]
 # Arrays of shape (models, replications).
 Columns = dict[Source, NDArray[Any]]
 NO_FIT = -1  # the status of a replication that is not there
+SAMPLE_LENGTH = 16  # the answers that a summary-only run keeps of each model in a piece
 # A message starts with this if it does not come from a user's function.
 OWN_MESSAGE = "fails where "
 
@@ -39,9 +40,9 @@ class Piece(msgspec.Struct, frozen=True, omit_defaults=True):
     definition: str = ""
     """A hash of the study's entries that define its numbers. Format 1 stored none."""
     sample: dict[str, dict[str, bytes]] = {}
-    """Where no rows are kept: the first answers for the first model, as doubles by procedure and
-    output. A later run checks the series and the user's code against them. In a study with no
-    such code, only a piece that starts at replication 0 has them."""
+    """Where no rows are kept: the first few answers for the first model, or for each model in turn,
+    as doubles by procedure and output. A later run checks the series and the user's code against
+    them. In a study with no such code, only a piece that starts at replication 0 has them."""
 
     def but(self, **changes: Any) -> "Piece":
         return msgspec.structs.replace(self, **changes)
@@ -60,12 +61,24 @@ class Piece(msgspec.Struct, frozen=True, omit_defaults=True):
             procedures=procedures,
             seconds=tuple(seconds[label] for label in procedures if label in seconds),
             messages=tuple(m for m in self.messages if m[0] in models and m[1] in procedures),
-            sample={
-                k: v
-                for k, v in self.sample.items()
-                if k in procedures and models[:1] == self.models[:1]
-            },
+            sample=self._sample_for(models, procedures),
         )
+
+    def _sample_for(
+        self, models: tuple[str, ...], procedures: tuple[str, ...]
+    ) -> dict[str, dict[str, bytes]]:
+        sample = {label: each for label, each in self.sample.items() if label in procedures}
+        if not sample or models == self.models:
+            return sample
+        size = 8 * min(self.stop - self.start, SAMPLE_LENGTH)
+        starts = [size * self.models.index(model) for model in models]
+        chosen = {
+            label: {
+                name: b"".join(data[i : i + size] for i in starts) for name, data in own.items()
+            }
+            for label, own in sample.items()
+        }
+        return {label: own for label, own in chosen.items() if any(own.values())}
 
     @property
     def fits(self) -> int:

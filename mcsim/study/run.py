@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from mcsim._checks import InputError
-from mcsim._parallel import count_jobs, one_blas_thread
+from mcsim._parallel import count_jobs
 from mcsim.study.backends.choosing import workers_for
 from mcsim.study.backends.stopping import stopping_cleanly
 from mcsim.study.measures.summary import summary_tables
@@ -47,20 +47,16 @@ def run_study(
     progress: Progress | None,
 ) -> Store:
     """Try the study, check it against the folder, and compute what the folder lacks."""
-    draft, components, store = study._draft, study._components, Store(out)
-    again = _what_to_redo(study, redo, shard, overwrite=overwrite)
-    with (
-        stopping_cleanly(),
-        workers_for(draft, components, shard, jobs, backend, scheduler) as workers,
-    ):
-        design, pace = run_pilot(draft, components, workers)
+    store, again = Store(out), _what_to_redo(study, redo, shard, overwrite=overwrite)
+    with stopping_cleanly(), workers_for(study, shard, jobs, backend, scheduler) as workers:
+        design, components, pace = run_pilot(study._draft, study._components, workers)
         require_room(design, store)
         keep_information = study._keys["information"] is None
         request = RunRequest(
             design, study._source_for(out), shard, again, overwrite, keep_information
         )
         check = functools.partial(changed_answers, components, workers)
-        with one_blas_thread(design.has_user_code), store.opened_for(request, check):
+        with store.opened_for(request, check):
             _say_what_is_kept(store, again)
             planner = Planner(store.design, components, shard)
             check_worker = check_for_workers(planner, workers)

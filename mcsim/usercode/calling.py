@@ -1,9 +1,8 @@
-"""The adapter for users' functions: calling one on many series, and trying it first."""
+"""Calling a user's function on many series, so that an error on one does not fail the others."""
 
 import contextlib
-import inspect
-import pickle
-import random
+import copy
+import functools
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,18 +13,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mcsim._checks import InputError, convert, require_signature
+from mcsim.estimators.base import require_same_names
 from mcsim.kernels.lanes import WIDEST
 from mcsim.kernels.layout import Array
-
-# Calling a user's function on many series, so that an error on one series does not fail the others.
-
+from mcsim.usercode.caller import as_the_caller
+from mcsim.usercode.compiled import positional_form, uses_numba_threads
+from mcsim.usercode.signatures import parameters_of, required_names
 
 Indices = NDArray[np.intp]
+# Turns an answer for so many series into named arrays, or into nothing if it is of no use.
+Reader = Callable[[Any, int], dict[str, Array]]
+
 _MESSAGE_LENGTH = 300
-
-
 # The seconds to wait before each retry, after an error that may be temporary.
 _WAITS = (0.1, 0.5, 1.5)
+_IMMUTABLE = {float, np.float64, int, bool, str, type(None)}
+# The answers of a function of one series are read together, at most this many at a time.
+_READ_TOGETHER = 4096
 
 
 class LastingFault(InputError, OSError):
@@ -35,6 +39,42 @@ class LastingFault(InputError, OSError):
 def _is_fault_of_machine(error: BaseException) -> bool:
     """`TimeoutError` is an `OSError`, but a function raises it to give up on a slow fit."""
     return isinstance(error, MemoryError | OSError) and not isinstance(error, TimeoutError)
+
+
+def _text_of(error: BaseException) -> str:
+    """The exception as text that Parquet and JSON can store, which excludes lone surrogates."""
+    try:
+        text = f"{type(error).__name__}: {error}"
+    except Exception:
+        text = type(error).__name__
+    return text[:_MESSAGE_LENGTH].encode(errors="backslashreplace").decode().replace("\0", r"\0")
+
+
+class Input(NamedTuple):
+    """The series for a user's function."""
+
+    rows: Array
+    wanted: NDArray[np.bool_]
+    seeds: Callable[[], Array]
+    """A random double for each row."""
+    given: Mapping[str, Any] = MappingProxyType({})
+    """What else the function may ask for, by name. A value that differs from series to series is an
+    array with a row for each, or a mapping of such arrays."""
+    has_gaps: bool = False
+    """Whether NaN in a row is a gap, and not the sign of a series that has overflowed."""
+    boundaries: Sequence[int] = ()
+    """The rows at which another cell or another stream of a study begins."""
+
+
+class Arguments(NamedTuple):
+    """How a function is called, besides its options and what it asks for by name."""
+
+    after: tuple[Any, ...] = ()
+    """The arguments that follow the series."""
+    width: int = 1
+    """How many numbers a plain answer for one series has."""
+    for_rows: Callable[[Indices], Callable[..., Any]] | None = None
+    """If other arguments differ by row, this gives the function with those of some rows."""
 
 
 class Reply(NamedTuple):
@@ -49,89 +89,43 @@ def _is_rich(answer: Any) -> bool:
     return isinstance(answer, Mapping) or hasattr(answer, "_as_answer") or hasattr(answer, "pvalue")
 
 
-def _one_by_one(replies: Iterator[Reply]) -> Iterator[Reply]:
-    """Split any reply that is a list, of a `Fit` or a mapping for each series, into its parts."""
-    for reply in replies:
-        rows, answer, _ = reply
-        if (
-            isinstance(answer, list | tuple)
-            and len(answer) == len(rows)
-            and any(map(_is_rich, answer))
-        ):
-            for row, each in zip(rows[:, None], answer, strict=True):
-                yield Reply(row, np.nan if each is None else each)
-        else:
-            yield reply
+def _one_by_one(reply: Reply) -> list[Reply]:
+    """Split a reply that is a list, of a `Fit` or a mapping for each series, into its parts."""
+    rows, answer, _ = reply
+    if isinstance(answer, list | tuple) and len(answer) == len(rows) and any(map(_is_rich, answer)):
+        pairs = zip(rows[:, None], answer, strict=True)
+        return [Reply(row, np.nan if each is None else each) for row, each in pairs]
+    return [reply]
 
 
-def require_same_names(first: frozenset[str], later: frozenset[str]) -> None:
-    if differing := sorted(first ^ later):
-        raise InputError(
-            f'it returned "{differing[0]}" for some series and not for others; return the same '
-            "names every time, with NaN for what a series lacks"
-        )
+def _copied(answer: Any) -> Any:
+    """An answer that is safe to read later, even if the function goes on to reuse its memory."""
+    kind = type(answer)
+    if kind in _IMMUTABLE or hasattr(answer, "_as_answer"):
+        return answer
+    if kind is np.ndarray:
+        return answer.copy()
+    if kind is list or kind is tuple:
+        return [*map(_copied, answer)]
+    if isinstance(answer, Mapping):
+        return {key: _copied(value) for key, value in answer.items()}
+    with contextlib.suppress(Exception):
+        return copy.deepcopy(answer)
+    return answer
 
 
-class Input(NamedTuple):
-    """Series for a user's function."""
-
-    rows: Array
-    wanted: NDArray[np.bool_]
-    seeds: Callable[[], Array]
-    """A random double for each row."""
-    given: Mapping[str, Any] = MappingProxyType({})
-    """What else the function asks for. An array, or a mapping of them, has a row for each row."""
-    has_gaps: bool = False
-    """Whether NaN in a row is a gap, and not the sign of a series that has overflowed."""
-
-
-def parameters_of(function: Callable[..., Any]) -> list[str]:
-    try:
-        return list(inspect.signature(function).parameters)
-    except (TypeError, ValueError):
-        return []
-
-
-def takes_any_keyword(function: Callable[..., Any]) -> bool:
-    with contextlib.suppress(TypeError, ValueError):
-        return any(p.kind is p.VAR_KEYWORD for p in inspect.signature(function).parameters.values())
-    return False
-
-
-def _required(function: Callable[..., Any]) -> list[str]:
-    """The parameters that have no default, and that can be given by name."""
-    with contextlib.suppress(TypeError, ValueError):
-        return [
-            p.name
-            for p in inspect.signature(function).parameters.values()
-            if p.default is p.empty and p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)
-        ]
-    return []
-
-
-def _second_is_order(function: Callable[..., Any], others: Sequence[str]) -> bool | None:
-    """Whether an estimator's second parameter is for the order, which may go by any name there.
-
-    The answer is None where it may as well be an option, as in `f(x, lags=None)`.
-    """
-    for follows in (False, True):
-        try:
-            first_two = [*inspect.signature(function, follow_wrapped=follows).parameters.values()][
-                :2
-            ]
-        except (TypeError, ValueError):
-            return True
-        if not any(p.kind is p.VAR_POSITIONAL for p in first_two):
-            break
-    else:
-        return True
-    if len(first_two) < 2 or (second := first_two[1]).name in others:
-        return False
-    if second.kind not in (second.POSITIONAL_ONLY, second.POSITIONAL_OR_KEYWORD):
-        return False
-    if second.name == "order" or second.default is second.empty:
-        return True
-    return False if isinstance(second.default, int | float | str) else None
+def _stacked(answers: list[Any]) -> Any:
+    """The answers for single series as one for a batch. It raises `ValueError` if they differ."""
+    if type(first := answers[0]) is dict:
+        if not all(type(each) is dict and each.keys() == first.keys() for each in answers):
+            raise ValueError("their keys differ")
+        return {key: _stacked([each[key] for each in answers]) for key in first}
+    kinds = set(map(type, answers))
+    # Any other type, such as a masked array or a named tuple, would lose its meaning in an array.
+    is_plain = all(issubclass(kind, np.generic) for kind in kinds - _IMMUTABLE - {np.ndarray, list})
+    if is_plain and ((values := np.array(answers)).dtype.kind in "fiub" or kinds == {str}):
+        return values
+    raise ValueError("they are not plain numbers")
 
 
 def _for_rows(value: Any, rows: Any) -> Any:
@@ -146,19 +140,24 @@ def generator(seed: float) -> np.random.Generator:
 
 @dataclass(frozen=True)
 class UserFunction:
+    """A user's estimator or statistic, with its options and what its signature asks for."""
+
     function: Callable[..., Any]
     options: dict[str, Any]
     batch: bool
     """Whether it takes (reps, n) series, or one of (n,)."""
     draws: bool
     """Whether it is given a generator."""
-    is_stored: bool = False
-    """Whether its answers are stored. A fault of the machine must then not count as a failure."""
     needs: tuple[str, ...] = ()
     """What it is given by name, from `Input.given`."""
+    is_parallel: bool | None = None
+    """Whether it uses Numba's threads, if that is known."""
     second_is_order: bool | None = False
-    fits_white_noise: bool | None = None
-    """Whether an estimator has anything to give at the order (0, 0, 0), if that is known."""
+    """Whether an estimator takes the order as its second argument; None if that is in doubt."""
+    is_stored: bool = False
+    """Whether its answers are stored. A fault of the machine must then not count as a failure."""
+    values_a_call: int = 0
+    """How many observations a call may have, if it joins the series of several cells or streams."""
 
     @classmethod
     def create(
@@ -180,113 +179,45 @@ class UserFunction:
             if key.lower() == "batch" and key not in parameters:
                 batch = convert(options.pop(key), bool, "batch")
         draws = "rng" in parameters[len(arguments) :] and "rng" not in options
-        unfilled = set(_required(function)) - {*parameters[: len(arguments)], *options}
+        unfilled = set(required_names(function)) - {*parameters[: len(arguments)], *options}
         needs = tuple(name for name in offered if name in unfilled)
         extras = dict.fromkeys([*needs, *(["rng"] if draws else [])])
         require_signature(function, *arguments, **keywords, **options, **extras)
-        return cls(function, options, batch, draws, needs=needs)
+        return cls(function, options, batch, draws, needs, uses_numba_threads(function, options))
 
-    @classmethod
-    def estimator(cls, function: Callable[..., Any], given: Mapping[str, Any]) -> "UserFunction":
-        offered = "order", "level", "regressors"
-        second = _second_is_order(function, ["rng", *offered[1:], *given])
-        if second is not False:
-            user = cls.create(function, given, "x", "order", offered=offered)
-            return replace(user, second_is_order=second)
-        user = cls.create(function, given, "x", offered=offered)
-        is_optional = "order" in set(parameters_of(function)[1:]) - {*user.needs, *given}
-        return replace(user, needs=(*user.needs, "order")) if is_optional else user
+    def but(self, **changes: Any) -> "UserFunction":
+        return replace(self, **changes)
 
-    @property
-    def asks_for_order(self) -> bool:
-        return bool(self.second_is_order) or "order" in self.needs
+    def collect(
+        self, series: Input, arguments: Arguments, read: Reader
+    ) -> tuple[dict[str, Array], dict[int, str]]:
+        """The named numbers for every row, with NaN where there are none, and what was raised."""
+        values, messages, count = dict[str, Array](), dict[int, str](), len(series.rows)
+        for rows, answer, error in self._replies(series, arguments, read):
+            if error and series.wanted[rows[0]]:
+                messages[int(rows[0])] = error
+            if not error and (found := self._read(read, answer, len(rows))):
+                values = values or {name: np.full(count, np.nan) for name in found}
+                require_same_names(frozenset(values), frozenset(found))
+                for name, numbers in found.items():
+                    values[name][rows] = numbers
+        for numbers in values.values() if self.draws else ():
+            numbers[~series.wanted] = np.nan
+        return values, messages
 
-    def given_order(self, order: Any, *, if_sure: bool = False) -> Callable[..., Any]:
-        """An estimator as a function of the series and of keywords."""
-        if self.second_is_order or (self.second_is_order is None and not if_sure):
-            return lambda x, /, **options: self.function(x, order, **options)
-        return self.function
-
-    def knowing(self, name: str, value: Any) -> "UserFunction":
-        """A copy in which one of the arguments that the function needs is fixed at this value."""
-        if name not in self.needs:
-            return self
-        needs = tuple(each for each in self.needs if each != name)
-        return replace(self, options=self.options | {name: value}, needs=needs)
-
-    def _calls(self, series: Input) -> list[Indices]:
-        """The rows to pass in each call.
-
-        A batch function that draws random numbers always gets the same rows together, even those
-        that are not wanted, since its draws for one row may depend on how many rows there are.
-        """
-        wanted = np.flatnonzero(series.wanted)
-        if not self.batch:
-            return list(wanted[:, None])
-        if not self.draws:
-            return [wanted] if len(wanted) else []
-        with np.errstate(invalid="ignore", over="ignore"):
-            spread = np.ptp(series.rows, axis=1)
-            if series.has_gaps:
-                spread = np.fmax.reduce(series.rows, axis=1) - np.fmin.reduce(series.rows, axis=1)
-        usable = np.flatnonzero(series.wanted | ((spread > 0) & (spread < np.inf)))
-        together = np.split(usable, np.flatnonzero(np.diff(usable // WIDEST)) + 1)
-        return [rows for rows in together if series.wanted[rows].any()]
-
-    def _replies(
-        self, series: Input, bind: Callable[[Indices], Callable[..., Any]]
-    ) -> Iterator[Reply]:
-        """Call the function on the series, and yield each answer or error.
-
-        `bind` takes the indices of some rows, and returns the function with its other arguments
-        filled in. That is called with a copy of the rows. If it raises an exception, the rows are
-        split in half, and so on until each series that causes the exception is alone.
-        """
-        seeds = series.seeds() if self.draws else np.empty(0)
-        pending = self._calls(series)[::-1]
-        while pending:
-            rows = pending.pop()
-            call, waits = bind(rows), iter(_WAITS)
-            while True:
-                x = series.rows[rows] if self.batch else series.rows[rows[0]].copy()
-                extras = {"rng": generator(seeds[rows[0]])} if self.draws else {}
-                for name in self.needs:
-                    extras[name] = _for_rows(series.given[name], rows if self.batch else rows[0])
-                try:
-                    answer = call(x, **self.options, **extras)
-                except (Exception, SystemExit) as error:
-                    text = f"{type(error).__name__}: {error}"[:_MESSAGE_LENGTH]
-                    may_pass = self.is_stored and _is_fault_of_machine(error)
-                    # Halving the rows of a function that draws would change its answers.
-                    if len(rows) > 1 and not (may_pass and self.draws):
-                        pending += np.array_split(rows, 2)[::-1]
-                    elif not may_pass:
-                        yield Reply(rows, None, text)
-                    elif seconds := next(waits, 0):
-                        time.sleep(seconds)
-                        continue
-                    else:
-                        raise LastingFault(
-                            f"it raised {text.rstrip('.: ')}, and again when it was retried. That "
-                            "says nothing of the series, so the run stops and keeps what is "
-                            "finished. If it does mean a failed fit, catch it and return NaN."
-                        ) from error
-                else:
-                    yield Reply(rows, answer)
-                break
-
-    def first_answer(self, series: Input, call: Callable[..., Any]) -> Any:
+    def first_answer(self, series: Input, arguments: Arguments) -> Any:
         """What it returns for the first rows for which it returns anything, or else None."""
-        replies = _one_by_one(self._replies(series, lambda _: call))
-        answers = (each.answer for each in replies if each.answer is not None)
-        return next((each for each in answers if each is not np.nan), None)
+        for rows in self._calls(series) if self.batch else np.flatnonzero(series.wanted)[:, None]:
+            for _, answer, _ in self._call(series, arguments, rows):
+                if answer is not None and answer is not np.nan:
+                    return answer
+        return None
 
-    @contextlib.contextmanager
-    def _suspecting_lists(self) -> Iterator[None]:
-        """A list sweeps a built-in option, so a user may expect it to sweep their own."""
+    def _read(self, read: Reader, answer: Any, count: int) -> dict[str, Array]:
         try:
-            yield
+            return answer if isinstance(answer, _AlreadyRead) else read(answer, count)
         except InputError as error:
+            # A list sweeps a built-in option, so a user may expect it to sweep their own.
             if not (lists := [k for k, v in self.options.items() if isinstance(v, list)]):
                 raise
             raise InputError(
@@ -294,155 +225,139 @@ class UserFunction:
                 f"turn, write sweep = {{ {lists[0]} = [...] }}"
             ) from None
 
-    def collect(
-        self,
-        series: Input,
-        bind: Callable[[Indices], Callable[..., Any]],
-        read: Callable[[Any, int], dict[str, Array]],
-    ) -> tuple[dict[str, Array], dict[int, str]]:
-        """The named numbers for every row, with NaN where there are none, and what was raised.
+    def _replies(self, series: Input, arguments: Arguments, read: Reader) -> Iterator[Reply]:
+        if self.batch:
+            for rows in self._calls(series):
+                yield from self._call(series, arguments, rows)
+            return
+        rows, keywords = np.flatnonzero(series.wanted), self._shared_keywords(series, arguments)
+        if keywords is not None and (
+            compiled := positional_form(self.function, arguments.after, keywords)
+        ):
+            from mcsim.usercode.compiled_loop import compiled_answers  # It imports Numba.
 
-        `read` turns an answer for so many rows into named arrays, or nothing if it is of no use.
+            with as_the_caller(is_parallel=self.is_parallel):
+                answers, is_done = compiled_answers(*compiled, series.rows, rows, arguments.width)
+            if is_done.any():
+                yield Reply(rows[is_done], answers[is_done])
+            rows = rows[~is_done]
+        for first in range(0, len(rows), _READ_TOGETHER):
+            some = rows[first : first + _READ_TOGETHER]
+            yield from self._one_at_a_time(series, arguments, some, read)
+
+    def _calls(self, series: Input) -> list[Indices]:
+        """The rows to pass in each call of a batch function.
+
+        Its answers may depend on which rows come together, so those are fixed by the study. A
+        function that draws random numbers gets the same 16 rows each time, even if some are not
+        wanted. Any other gets those of one cell and stream, or of several if the pilot run has
+        shown that this changes no answer.
         """
-        values, messages = dict[str, Array](), dict[int, str]()
-        for rows, answer, error in _one_by_one(self._replies(series, bind)):
-            if error and series.wanted[rows[0]]:
-                messages[int(rows[0])] = error
-            with self._suspecting_lists():
-                found = {} if error else read(answer, len(rows))
-            if found:
-                count = len(series.rows)
-                values = values or {
-                    k: np.full((count, *v.shape[1:]), np.nan) for k, v in found.items()
-                }
-                require_same_names(frozenset(values), frozenset(found))
-                for name, numbers in found.items():
-                    values[name][rows] = numbers
-        for numbers in values.values():
-            numbers[~series.wanted] = np.nan
-        return values, messages
+        if self.draws:
+            with np.errstate(invalid="ignore", over="ignore"):
+                spread = np.ptp(series.rows, axis=1)
+                if series.has_gaps:
+                    spread = np.fmax.reduce(series.rows, 1) - np.fmin.reduce(series.rows, 1)
+            usable = np.flatnonzero(series.wanted | ((spread > 0) & (spread < np.inf)))
+            together = np.split(usable, np.flatnonzero(np.diff(usable // WIDEST)) + 1)
+            return [rows for rows in together if series.wanted[rows].any()]
+        wanted, least = np.flatnonzero(series.wanted), self.values_a_call // series.rows.shape[1]
+        cuts = [0]
+        for cut in wanted.searchsorted(series.boundaries).tolist():
+            cuts += [cut] if cut - cuts[-1] >= least else []
+        return [rows for rows in np.split(wanted, cuts) if len(rows)]
+
+    def _shared_keywords(self, series: Input, arguments: Arguments) -> dict[str, Any] | None:
+        """The keywords of every call, or None if the calls differ in more than their series."""
+        given = {name: series.given[name] for name in self.needs}
+        differ = any(isinstance(value, np.ndarray | Mapping) for value in given.values())
+        return None if differ or self.draws or arguments.for_rows else self.options | given
+
+    def _bound(
+        self, series: Input, arguments: Arguments, rows: Indices, seeds: Array | None
+    ) -> Callable[..., Any]:
+        """The function with the keywords for these rows filled in."""
+        extras = {} if seeds is None else {"rng": generator(seeds[rows[0]])}
+        for name in self.needs:
+            extras[name] = _for_rows(series.given[name], rows if self.batch else rows[0])
+        function = arguments.for_rows(rows) if arguments.for_rows else self.function
+        return functools.partial(function, **self.options, **extras)
+
+    def _call(self, series: Input, arguments: Arguments, rows: Indices) -> Iterator[Reply]:
+        """Call the function on a copy of these rows, and yield each answer or error.
+
+        If it raises an exception, the rows are split in half, and so on until each series that
+        causes the exception is alone.
+        """
+        seeds, pending = series.seeds() if self.draws else None, [rows]
+        while pending:
+            rows, waits = pending.pop(), iter(_WAITS)
+            while True:
+                call = self._bound(series, arguments, rows, seeds)
+                x = series.rows.take(rows if self.batch else rows[0], axis=0)
+                try:
+                    with as_the_caller(is_parallel=self.is_parallel):
+                        answer = call(x, *arguments.after)
+                except (Exception, SystemExit) as error:
+                    may_pass = self.is_stored and _is_fault_of_machine(error)
+                    # Halving the rows of a function that draws would change its answers.
+                    if len(rows) > 1 and not (may_pass and self.draws):
+                        pending += np.array_split(rows, 2)[::-1]
+                    elif not may_pass:
+                        yield Reply(rows, None, _text_of(error))
+                    elif seconds := next(waits, 0):
+                        time.sleep(seconds)
+                        continue
+                    else:
+                        raise LastingFault(
+                            f"it raised {_text_of(error).rstrip('.: ')}, and again when it was "
+                            "retried. That says nothing of the series, so the run stops and keeps "
+                            "what is finished. If it does mean a failed fit, catch it and return "
+                            "NaN."
+                        ) from error
+                else:
+                    yield from _one_by_one(Reply(rows, answer))
+                break
+
+    def _one_at_a_time(
+        self, series: Input, arguments: Arguments, rows: Indices, read: Reader
+    ) -> Iterator[Reply]:
+        """Call a function of one series on each of these rows.
+
+        Reading an answer takes far longer than a quick function does, so the answers of each type
+        are stacked and read as one. Only if that fails are they read singly.
+        """
+        keywords, after = self._shared_keywords(series, arguments), arguments.after
+        shared = None if keywords is None else functools.partial(self.function, **keywords)
+        seeds = series.seeds() if self.draws else None
+        by_type: dict[type, tuple[list[int], list[Any]]] = {}
+        errors: dict[int, str | None] = {}
+        with as_the_caller(is_parallel=self.is_parallel):
+            for row, x in zip(rows.tolist(), series.rows.take(rows, axis=0), strict=True):
+                call = shared or self._bound(series, arguments, np.array([row]), seeds)
+                try:
+                    answer = call(x, *after)
+                except (Exception, SystemExit) as error:
+                    may_pass = self.is_stored and _is_fault_of_machine(error)
+                    errors[row] = None if may_pass else _text_of(error)
+                    continue
+                if (kind := type(answer)) not in by_type:
+                    by_type[kind] = [], []
+                its_rows, its_answers = by_type[kind]
+                its_rows.append(row)
+                its_answers.append(answer if kind in _IMMUTABLE else _copied(answer))
+        for row, text in errors.items():
+            one = np.array([row])
+            yield from [Reply(one, None, text)] if text else self._call(series, arguments, one)
+        for its_rows, its_answers in by_type.values():
+            try:
+                found = _AlreadyRead(read(_stacked(its_answers), len(its_rows)))
+            except ValueError:  # This includes InputError.
+                for row, answer in zip(its_rows, its_answers, strict=True):
+                    yield from _one_by_one(Reply(np.array([row]), answer))
+            else:
+                yield Reply(np.array(its_rows), found)
 
 
-# Trying a user's function on a few series, before any work rests on it.
-
-
-SERIES_NEEDED = 6
-# A function may iterate until all of its rows have converged, so that the answer for one row
-# depends slightly on the others. Differences below this share of the answers' spread are allowed.
-_CONVERGED = 0.01
-
-# Gives a row of numbers for each series, with NaN where it fails.
-Evaluate = Callable[[UserFunction, Input], Array]
-
-
-def _global_state() -> tuple[Any, ...]:
-    """The state of the global random generators.
-
-    It is read but never restored, because restoring it would repeat the draws of other threads.
-    """
-    state: Any = np.random.get_state(legacy=False)  # noqa: NPY002
-    return random.getstate(), pickle.dumps(state)
-
-
-def whole(rows: Array) -> Input:
-    return Input(rows, np.ones(len(rows), bool), lambda: np.linspace(0.1, 0.9, len(rows)))
-
-
-def _watching_draws(user: UserFunction, states: list[Any]) -> UserFunction:
-    """The same function, noting where each call leaves its generator."""
-
-    def watched(*arguments: Any, **options: Any) -> Any:
-        try:
-            return user.function(*arguments, **options)
-        finally:
-            states.append(options["rng"].bit_generator.state)
-
-    return replace(user, function=watched) if user.draws else user
-
-
-def _differ(first: Array, second: Array, spread: Array) -> bool:
-    with np.errstate(invalid="ignore", over="ignore"):
-        return bool(np.any(np.abs(first - second) > _CONVERGED * spread + 1e-6 * (1 + abs(first))))
-
-
-def unrepeatable(label: str) -> str:
-    return (
-        f'"{label}" draws random numbers of its own, or remembers its calls, so this run will not '
-        "repeat. Give it a parameter rng, and draw from that."
-    )
-
-
-def takes_one_series(user: UserFunction, evaluate: Evaluate, rows: Array) -> bool:
-    """Whether a function that is said to take a batch works when given one series."""
-    with contextlib.suppress(InputError):
-        return user.batch and bool(
-            np.isfinite(evaluate(replace(user, batch=False), whole(rows[:2]))).any()
-        )
-    return False
-
-
-def advice(user: UserFunction, evaluate: Evaluate, rows: Array) -> str:
-    if takes_one_series(user, evaluate, rows):
-        return " It does work on one series at a time, so set batch = false."
-    return " It gets a batch (reps, n), or with batch = false one series." if user.batch else ""
-
-
-def check(user: UserFunction, evaluate: Evaluate, rows: Array, lengths: set[int]) -> bool:
-    """Whether the function's answers will repeat.
-
-    Given `SERIES_NEEDED` rows, it also refuses a function whose answer for a row is not that row's
-    own. The function sees series of one of the `lengths`.
-    """
-    # The batch must not be square, or a function that works along the wrong axis would go
-    # unnoticed.
-    count = 2 if not user.batch else 5 if 4 in lengths else 4
-    some, states, before = rows[:count], list[Any](), _global_state()
-    watched = _watching_draws(user, states)
-    try:
-        first = evaluate(watched, whole(some))
-    except InputError as error:
-        raise InputError(f"{error}.{advice(user, evaluate, rows)}") from error.__cause__
-    states.clear()
-    between = _global_state()
-    again = evaluate(watched, whole(some))
-    repeats = first.shape == again.shape and np.allclose(
-        first, again, rtol=1e-9, atol=1e-12, equal_nan=True
-    )
-    # Another thread may draw during one call, but will hardly do so during both.
-    if not repeats or before != between != _global_state():
-        return False
-    if user.batch and len(rows) >= SERIES_NEEDED:
-        _require_own_answers(
-            user, lambda others: evaluate(watched, whole(others)), rows, first, states
-        )
-    return True
-
-
-def _require_own_answers(
-    user: UserFunction,
-    evaluate: Callable[[Array], Array],
-    rows: Array,
-    first: Array,
-    states: list[Any],
-) -> None:
-    """`first` is what the first rows gave, and `states` where each call left its generator."""
-    some = rows[: len(first)]
-    # Each row keeps its place in the batch, and so its random draws, while its neighbours change.
-    if user.draws:
-        ours, theirs = [1], [1]
-        others = np.vstack([rows[-1:], some[1:2], some[2:][::-1] / 2])
-    else:
-        ours, theirs = [len(some) - 1, 0], [0, 2]
-        others = rows[[len(some) - 1, -1, 0]]
-    drawn = states.copy()
-    states.clear()
-    moved = evaluate(others)
-    with np.errstate(invalid="ignore", over="ignore"):
-        spread = np.fmax.reduce(first) - np.fmin.reduce(first)
-    is_comparable = states == drawn and moved.shape[1] == first.shape[1]
-    if is_comparable and _differ(first[ours], moved[theirs], spread):
-        raise InputError(
-            "its answer for a series changes with the other series in the batch, or with its place "
-            "among them. Each row of x is a series: work along axis 1, draw only from a parameter "
-            "rng, or set batch = false to be given one series at a time."
-        )
+class _AlreadyRead(dict[str, Array]):
+    """An answer that a `Reader` has turned into named arrays."""

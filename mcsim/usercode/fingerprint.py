@@ -34,6 +34,13 @@ def fingerprint(thing: Any) -> str:
     return code + _digest(_attributes([*seen.values()]), seen)
 
 
+def objects_used_by(thing: Any) -> list[Any]:
+    """The functions and data of the user's that a fingerprint covers."""
+    seen: dict[int, Any] = {}
+    collections.deque(_tokens(thing, frozenset(), seen), maxlen=0)
+    return [*seen.values()]
+
+
 def _digest(thing: Any, seen: dict[int, Any]) -> str:
     digest = hashlib.sha256()
     for token in _tokens(thing, frozenset(), seen):

@@ -28,11 +28,36 @@ class Importer:
 
     So an edit takes effect in a running notebook, two studies may each have a `methods.py`, and
     cloudpickle sends the functions by value to workers that cannot see the files.
+
+    As a context manager, it lends the modules to `sys.modules` under any names that are free. Numba
+    looks there for a function's module, both to write its cache and to read it.
     """
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder.resolve()
         self._modules: dict[str, ModuleType] = {}
+        self._lent: list[list[str]] = []
+        """For each context that is open, the names that it has put in `sys.modules`."""
+
+    def __enter__(self) -> "Importer":
+        self._lent.append([])
+        self._lend()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        for name in self._lent.pop():
+            if sys.modules.get(name) is self._modules[name]:
+                del sys.modules[name]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A study that is sent to another process imports its modules there."""
+        return Importer, (self.folder,)
+
+    def _lend(self) -> None:
+        for name, module in self._modules.items() if self._lent else ():
+            if name not in sys.modules and name.partition(".")[0] not in sys.stdlib_module_names:
+                sys.modules[name] = module
+                self._lent[-1].append(name)
 
     def function(self, reference: Any) -> Callable[..., Any]:
         if callable(reference):
@@ -92,3 +117,4 @@ class Importer:
                 if self._is_beside(key):
                     self._modules[key] = sys.modules.pop(key)
             sys.modules.update(hidden)
+            self._lend()

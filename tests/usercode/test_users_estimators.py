@@ -215,7 +215,7 @@ def test_a_slow_function_is_saved_often_and_gives_the_same_bits(monkeypatch, sum
 
     design, shares = small(estimators=["ml", slow], reps=300, summary_only=summary_only), []
     whole = mcsim.run(design, "whole")
-    for name in ("_SHORTEST_CUT", "_SHORTEST_PART", "_LONGEST_PART"):
+    for name in ("_LONG_STREAM", "_SHORTEST_PART", "_LONGEST_PART"):
         monkeypatch.setattr(planning, name, 0.03)  # for the real minute
     cut = mcsim.run(design, "cut", progress=shares.append)
     assert len(shares) == len(list(Path("cut").glob("*/part-*"))) >= 10

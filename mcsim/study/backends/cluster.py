@@ -200,6 +200,9 @@ class Cluster:
             if pending:
                 self.check()
 
+    def call_here(self, work: Work) -> Any:
+        return work()
+
     def abort(self) -> None:
         """Do nothing. The client is closed next, and that cancels its tasks."""
 

@@ -26,12 +26,17 @@ _GRACE_SECONDS = 3.0  # for the pieces that are under way when a run is stopped
 
 
 class Workers(Protocol):
-    size: int
-    """How many tasks can run at once."""
     shares_memory: bool
     may_share_disk: bool
     is_local: bool
     """Whether they are all on this machine, and so find the same files."""
+
+    @property
+    def size(self) -> int:
+        """How many tasks can run at once."""
+
+    def call_here(self, work: Work) -> Any:
+        """Do some work in this thread, as a worker would."""
 
     def map(self, tasks: Iterator[Work]) -> Iterator[Any]:
         """The results in the order in which they end. Tasks are taken only as they are needed."""
@@ -181,6 +186,9 @@ class JoblibWorkers:
         except BrokenExecutor as error:
             raise ChildProcessError(f"a worker died: {str(error).strip()}") from None
 
+    def call_here(self, work: Work) -> Any:
+        return work()
+
     def abort(self) -> None:
         with contextlib.suppress(Exception):  # the backend may have ended them meanwhile
             self._backend.abort_everything(ensure_ready=False)
@@ -247,10 +255,10 @@ class Dispatch:
                     keep(result)
 
 
-def call_on(workers: Workers | None, work: Work) -> Any:
+def call_on(workers: Workers, work: Work) -> Any:
     """Call a function on one of the workers, since a user's code may need what only they have."""
-    if workers is None or workers.shares_memory:
-        return work()
+    if workers.shares_memory:
+        return workers.call_here(work)
     with Dispatch(workers, [work]) as results:
         (result,) = results
     return result

@@ -15,7 +15,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mcsim._checks import InputError
-from mcsim._parallel import one_blas_thread
 from mcsim._version import __version__
 from mcsim.kernels.codes import COUNT, M2, MEAN
 from mcsim.kernels.lanes import WIDEST
@@ -168,21 +167,20 @@ def _failures(probes: list[_Probe]) -> set[str]:
     It is called on a worker, since that is where the user's code will run.
     """
     deadline = time.monotonic() + _SECONDS
-    with one_blas_thread(is_wanted=True):
-        for probe in probes:
-            changed = _changed(probe, probe.stored, new := _answers(probe))
-            if changed and probe.as_batched:
-                # An iteration that stops when all its series have converged depends on the batch.
-                again = _answers_as_batched(probe, *probe.as_batched)
-                changed &= _changed(probe, probe.stored, again)
-            if changed:
-                # A function with randomness of its own differs from itself, and has had its
-                # warning. If its answers are discrete, one repeat may agree by chance.
-                for _ in range(3):
-                    changed -= _changed(probe, new, _answers(probe))
-                return changed
-            if time.monotonic() > deadline:
-                break
+    for probe in probes:
+        changed = _changed(probe, probe.stored, new := _answers(probe))
+        if changed and probe.as_batched:
+            # An iteration that stops when all its series have converged depends on the batch.
+            again = _answers_as_batched(probe, *probe.as_batched)
+            changed &= _changed(probe, probe.stored, again)
+        if changed:
+            # A function with randomness of its own differs from itself, and has had its
+            # warning. If its answers are discrete, one repeat may agree by chance.
+            for _ in range(3):
+                changed -= _changed(probe, new, _answers(probe))
+            return changed
+        if time.monotonic() > deadline:
+            break
     return set()
 
 
@@ -378,11 +376,10 @@ def _first_answers(assignments: list[Assignment]) -> list[Answers]:
 
     Only numbers are returned, since a worker cannot pickle code that it was sent by value.
     """
-    with one_blas_thread(is_wanted=True):
-        return [
-            {key: v for key, v in _rows(each).items() if key[1] in _judged(each.outputs[key[0]])}
-            for each in assignments
-        ]
+    return [
+        {key: v for key, v in _rows(each).items() if key[1] in _judged(each.outputs[key[0]])}
+        for each in assignments
+    ]
 
 
 def _examples(planner: Planner) -> Iterator[Piece]:

@@ -14,6 +14,7 @@ from mcsim._checks import InputError
 from mcsim._parallel import count_jobs
 from mcsim._spelling import option
 from mcsim.models.description import ModelEntry
+from mcsim.study.backends.choosing import workers_for
 from mcsim.study.design import Design, stream_length
 from mcsim.study.measures.accumulator import Terms
 from mcsim.study.pieces import Piece, Shard
@@ -96,7 +97,7 @@ def _bytes_of_sums(planner: Planner) -> int:
 def _seconds_a_series(planner: Planner, n: int, model: ModelEntry) -> float:
     """The time that all the procedures take for a series, from a trial long enough to be timed."""
     design, labels = planner.design, tuple(planner.design.procedures(model, n))
-    reps = 4 if design.has_user_code else 16
+    reps = 4
     while labels:
         piece = Piece(design.errors[-1].label, n, (model.label,), labels, 0, reps)
         began = time.perf_counter()
@@ -107,6 +108,16 @@ def _seconds_a_series(planner: Planner, n: int, model: ModelEntry) -> float:
             return seconds / reps
         reps *= 4
     return 0.0
+
+
+def _seconds_of_fitting(planner: Planner) -> float:
+    design, seconds = planner.design, 0.0
+    ends = sorted({min(design.n), max(design.n)})
+    for family in design.families:
+        trials = [_seconds_a_series(planner, n, family[len(family) // 2]) for n in ends]
+        series_at_each_n = len(family) * len(design.errors) * design.reps
+        seconds += float(np.interp(design.n, ends, trials).sum()) * series_at_each_n
+    return seconds
 
 
 def dry_run(study: Study | str | Path, *, jobs: int | None = None, **changes: Any) -> DryRun:
@@ -137,13 +148,10 @@ def dry_run(study: Study | str | Path, *, jobs: int | None = None, **changes: An
     128000
     """
     resolved, jobs = as_study(study, **changes), count_jobs(jobs)
-    design, _ = run_pilot(resolved._draft, resolved._components)
-    planner = Planner(design, resolved._components, Shard())
-    ends, seconds = sorted({min(design.n), max(design.n)}), 0.0
-    for family in design.families:
-        trials = [_seconds_a_series(planner, n, family[len(family) // 2]) for n in ends]
-        series_at_each_n = len(family) * len(design.errors) * design.reps
-        seconds += float(np.interp(design.n, ends, trials).sum()) * series_at_each_n
+    with workers_for(resolved, Shard(), 1, "threads", None) as workers:
+        design, components, _ = run_pilot(resolved._draft, resolved._components, workers)
+        planner = Planner(design, components, Shard())
+        seconds = workers.call_here(lambda: _seconds_of_fitting(planner))
     cells, fits = design.cell_count, design.fits
     size = _BYTES_A_SUMMARY_ROW * cells * len(design.procedures()) * len(design.parameters)
     if design.summary_only:

@@ -15,7 +15,7 @@ from mcsim._checks import InputError
 from mcsim.estimators.base import Sample
 from mcsim.estimators.regression import with_regressors
 from mcsim.kernels.lanes import WIDEST, WIDTH
-from mcsim.kernels.layout import Array, empty_lanes, from_lanes, to_lanes
+from mcsim.kernels.layout import Array, copy_to_rows, empty_lanes, from_lanes, to_lanes
 from mcsim.models.description import is_moving_average
 from mcsim.models.errors import Errors
 from mcsim.models.orders import NO_DIFFERENCES, Differences, Order
@@ -23,7 +23,6 @@ from mcsim.models.processes import Process, simulate_each
 from mcsim.models.simulation import Shocks
 from mcsim.study.design import Draft, stream_length
 from mcsim.study.spec.grid import Components
-from mcsim.usercode.calling import Input
 
 # A batch holds up to this many observations. Long calls of the kernels keep the threads from
 # waiting for each other's GIL.
@@ -61,7 +60,11 @@ class Batch:
     its series at the end, which would otherwise wait for the garbage collector.
     """
 
-    def __init__(self, draft: Draft, components: Components, replications: range) -> None:
+    def __init__(
+        self, draft: Draft, components: Components, replications: range, *, keeps_rows: bool = False
+    ) -> None:
+        """`keeps_rows` says that the series will be wanted in their own units, as `rows`."""
+        self._keeps_rows, self.level = keeps_rows, draft.level
         self.draft, self.components, self.model = draft, components, draft.models[0]
         self.n, self.d, self.season = draft.n[0], self.model.d, self.model.order.season
         start, stop, length = replications.start, replications.stop, stream_length(self.n)
@@ -74,8 +77,13 @@ class Batch:
             stream: _shocks_of(draft.seed, errors, self.n, stream)
             for stream in range(start // length, (stop - 1) // length + 1)
         }
+        first = self._blocks.start * WIDTH
+        within = [max(stream * length - first, 0) for stream in self._shocks]
+        models = range(0, self.count, self._lanes_a_model)
+        self.boundaries = tuple(model + place for model in models for place in within)
         self._kept: dict[Hashable, Any] = {}
         self._memory: Any = None
+        self._used = 0
         self._with_gaps: Any = None
 
     def __enter__(self) -> "Batch":
@@ -89,15 +97,27 @@ class Batch:
             _spare.memory = self._memory
 
     def _room(self, *shape: int) -> Array:
-        """An array in lanes. The first that a batch asks for reuses the memory of the last batch
-        in this thread, since the system takes longer to supply new pages than to fill them."""
-        if self._memory is not None:
+        """An array in lanes, which lasts as long as the batch.
+
+        The first ones that a batch asks for reuse the memory of the last batch in this thread,
+        since the system takes longer to supply new pages than to fill them.
+        """
+        if self._memory is None:
+            # Pages that are never touched cost nothing, so there is room for the largest batch.
+            spare = vars(_spare).pop("memory", None)
+            self._memory = empty_lanes(2 * BATCH_VALUES // WIDTH) if spare is None else spare
+        first, end = self._used, self._used + math.prod(shape)
+        if end > len(self._memory):
             return empty_lanes(*shape)
-        size, spare = math.prod(shape), vars(_spare).pop("memory", ())
-        # Pages that are never touched cost nothing, so there is room for later batches too.
-        room = max(size, BATCH_VALUES // WIDTH)
-        self._memory = spare if len(spare) >= size else empty_lanes(room)
-        return self._memory[:size].reshape(*shape, WIDTH)
+        self._used = end
+        return self._memory[first:end].reshape(*shape, WIDTH)
+
+    def _as_rows(self, blocks: Array) -> Array:
+        """The series with one in each row. Several procedures may share it, so it is read-only."""
+        rows = self._room(*blocks.shape[:2]).reshape(-1, blocks.shape[1])
+        copy_to_rows(blocks, rows)
+        rows.flags.writeable = False
+        return rows
 
     def kept(self, key: Hashable, compute: Callable[[], _Kept]) -> _Kept:
         if key not in self._kept:
@@ -157,12 +177,18 @@ class Batch:
         return series.reshape(-1, length, WIDTH)
 
     def _simulate(self, differences: Differences, horizon: int = 0) -> Array:
+        if not horizon and "rows" in self._kept:
+            levels = to_lanes(self.rows())
+        else:
+            levels = self._levels(self.n + horizon)
+            if not horizon and self._keeps_rows:  # A sample is scaled in place.
+                self._kept["rows"] = self._as_rows(levels)
         with np.errstate(invalid="ignore", over="ignore"):
-            return np.ascontiguousarray(differences.of(self._levels(self.n + horizon), axis=1))
+            return np.ascontiguousarray(differences.of(levels, axis=1))
 
     def _rows(self, differences: Differences) -> Array:
-        blocks = self._simulate(differences)
-        return np.ascontiguousarray(from_lanes(blocks, len(blocks) * WIDTH))
+        with np.errstate(invalid="ignore", over="ignore"):
+            return differences.of(self.rows())
 
     def future(self, horizon: int, differences: Differences) -> Array:
         def simulated() -> Array:
@@ -171,7 +197,10 @@ class Batch:
 
         return self.kept(("future", horizon, differences), simulated)
 
-    def _seeds(self) -> Array:
+    def seeds(self) -> Array:
+        return self.kept("seeds", self._drawn_seeds)
+
+    def _drawn_seeds(self) -> Array:
         seeds = np.concatenate([shocks.seeds() for shocks in self._shocks.values()])
         skipped = self._blocks.start * WIDTH % stream_length(self.n)
         return np.tile(seeds[skipped : skipped + self._lanes_a_model], len(self.draft.models))
@@ -256,7 +285,8 @@ class Batch:
         def simulated() -> Sample:
             sources = {
                 "rows": lambda: self._rows(differences),
-                "seeds": self._seeds,
+                "seeds": self.seeds,
+                "boundaries": self.boundaries,
                 "starts": {"truth": self._truth},
             }
             return Sample.of_lanes(self._simulate(differences), mean, **sources)
@@ -275,8 +305,9 @@ class Batch:
         sample = sample_with_gaps(self.rows(), order, mean)
         sample.scale[~self._with_gaps] = np.nan
         return sample.but(
-            rows=lambda: order.differences.of(self.rows()).copy(),
-            seeds=self._seeds,
+            rows=lambda: self._rows(order.differences),
+            boundaries=self.boundaries,
+            seeds=self.seeds,
             starts={"truth": self._truth},
         )
 
@@ -306,12 +337,7 @@ class Batch:
 
     def rows(self) -> Array:
         """The series as they are observed."""
-        return self.kept("rows", lambda: self._rows(NO_DIFFERENCES))
-
-    def input(self) -> Input:
-        """The series in their own units, as a user's function is given them."""
-        is_usable = self.has_gaps or np.isfinite(self.rows()).all(axis=1)
-        return Input(self.rows(), self.wanted & is_usable, self._seeds, has_gaps=self.has_gaps)
+        return self.kept("rows", lambda: self._as_rows(self._levels(self.n)))
 
 
 class GivenBatch(Batch):
@@ -320,15 +346,19 @@ class GivenBatch(Batch):
     They all get the regressors, the true values and the future of the first replication.
     """
 
-    def __init__(self, draft: Draft, components: Components, series: Input) -> None:
-        super().__init__(draft, components, range(len(series.rows)))
-        self._series, self._padding = series, (0, self.count - len(series.rows))
+    def __init__(self, draft: Draft, components: Components, rows: Array, seeds: Array) -> None:
+        super().__init__(draft, components, range(len(rows)))
+        padding = 0, self.count - len(rows)
+        self._given_rows, self._given_seeds = (
+            np.pad(rows, (padding, (0, 0))),
+            np.pad(seeds, padding),
+        )
 
     def _levels(self, length: int) -> Array:
-        return to_lanes(np.pad(self._series.rows, (self._padding, (0, 0))))
+        return to_lanes(self._given_rows)
 
-    def _seeds(self) -> Array:
-        return np.pad(self._series.seeds(), self._padding)
+    def seeds(self) -> Array:
+        return self._given_seeds
 
     def _by_lane(self, of_stream: Callable[[Process, Shocks], Array]) -> Array:
         return super()._by_lane(of_stream)[:1].repeat(self.count, axis=0)

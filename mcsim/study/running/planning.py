@@ -6,6 +6,7 @@ shard may cut a slow piece shorter, which changes no result.
 
 import functools
 import itertools
+import math
 import time
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -23,7 +24,9 @@ from mcsim.study.storage.resuming import Definitions
 _BATCH_SERIES = 1 << 15
 # Parts grow as a run goes on, so that a crash loses little and a long run leaves few files.
 _SHARE_OF_THE_RUN, _SHORTEST_PART, _LONGEST_PART = 1 / 8, 0.3, 50.0
-_SHORTEST_CUT = 15.0  # a piece that takes fewer seconds is never cut shorter
+# A piece that would take longer than the first of these times is cut, into fewer streams and then
+# into fewer models. A single stream of one model is cut only if it would take the second.
+_LONG_PIECE, _LONG_STREAM = 0.5, 3.0
 _SECONDS_A_VALUE = 3e-9  # to simulate it
 
 
@@ -64,11 +67,10 @@ class Pace:
         share = _SHARE_OF_THE_RUN * (time.monotonic() - self._began)
         return min(max(share, _SHORTEST_PART), _LONGEST_PART)
 
-    def most_reps(self, piece: Piece) -> int:
-        """The most replications that this piece can have and still be saved soon, as a power of
-        two."""
+    def most_reps(self, piece: Piece, seconds: float) -> int:
+        """The most replications of this piece that take so many seconds, as a power of two."""
         each = self.seconds(piece) / (piece.stop - piece.start)
-        return 1 << max(int(max(self.seconds_a_part(), _SHORTEST_CUT) / each).bit_length() - 1, 0)
+        return 1 << max(int(seconds / each).bit_length() - 1, 0)
 
 
 class Cuts(NamedTuple):
@@ -91,7 +93,9 @@ def _cut(design: Design, group: Group, procedures: list[Procedure], shards: int)
     cost = max(procedure.cost(model) for procedure in procedures)
     series = int(min(BATCH_VALUES // length, _BATCH_SERIES) / cost)
     if shards > 1:
-        series = min(series, len(design.models) * design.reps // shards)
+        # Shards cannot share out work by its measured time, so what may be slow is cut finely.
+        is_known = all(procedure.has_known_cost for procedure in procedures)
+        series = min(series, len(design.models) * design.reps // shards) if is_known else 0
     together = min(max(series // min(stream, design.reps + WIDEST - 1), 1), len(group.cells))
     batch_reps = piece_reps = stream
     if not design.precision:
@@ -108,7 +112,8 @@ def _cut(design: Design, group: Group, procedures: list[Procedure], shards: int)
 class Planner:
     def __init__(self, design: Design, components: Components, shard: Shard) -> None:
         self.design, self._components, self.shard = design, components, shard
-        self.definitions, procedures = Definitions(design), procedures_of(design, components)
+        self.definitions = Definitions(design)
+        self._procedures = procedures = procedures_of(design, components)
         # Pieces of the same cells follow one another, and can share what their design works out.
         self._narrowed = functools.lru_cache(maxsize=1)(design.narrowed)
         errors = {entry.label: place for place, entry in enumerate(design.errors)}
@@ -139,12 +144,33 @@ class Planner:
         return sum(piece.observations for piece in itertools.chain(*missing)) / self.shard.total
 
     def _in_time(self, piece: Piece, pace: Pace) -> Iterator[Piece]:
-        leaf, start = leaf_length(self.design, piece.n), piece.start
+        """Cut a piece by the times measured so far, so that slow work is saved and shown often."""
+        leaf, stream = leaf_length(self.design, piece.n), stream_length(piece.n)
+        start = piece.start
         while start < piece.stop:
-            # A summary-only run cannot store less than its smallest sum, and the kernels fit a
-            # whole block of series at a time.
-            least = leaf if self.design.summary_only else 1 if self.design.has_user_code else WIDEST
-            start, stop = next(aligned(start, piece.stop, leaf, max(pace.most_reps(piece), least)))
+            most = max(pace.most_reps(piece, _LONG_PIECE), stream)
+            start, stop = next(aligned(start, piece.stop, leaf, most))
+            models = piece.models
+            while models:
+                one = piece.but(models=models[:1], start=start, stop=stop)
+                count = max(int(_LONG_PIECE / pace.seconds(one)), 1)
+                if count > 1:
+                    count = math.ceil(len(models) / math.ceil(len(models) / count))
+                    yield one.but(models=models[:count])
+                else:
+                    yield from self._within_a_stream(one, pace)
+                models = models[count:]
+            start = stop
+
+    def _within_a_stream(self, piece: Piece, pace: Pace) -> Iterator[Piece]:
+        leaf, start = leaf_length(self.design, piece.n), piece.start
+        # A summary-only run cannot store less than its smallest sum, and the kernels fit a whole
+        # block of series in the time of one.
+        is_in_blocks = all(self._procedures[label].has_known_cost for label in piece.procedures)
+        least = leaf if self.design.summary_only else WIDEST if is_in_blocks else 1
+        while start < piece.stop:
+            most = pace.most_reps(piece, max(pace.seconds_a_part(), _LONG_STREAM))
+            start, stop = next(aligned(start, piece.stop, leaf, max(most, least)))
             yield piece.but(start=start, stop=stop)
             start = stop
 

@@ -1,6 +1,6 @@
 """Procedures: whatever turns a batch of series into named numbers.
 
-Estimators of any family, statistics and users' functions all reach the engine as a `Procedure`.
+Estimators and statistics reach the engine as a `Procedure`, whether they are built in or a user's.
 The design declares what each one outputs, and the procedure itself declares what it costs.
 """
 
@@ -9,25 +9,25 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from mcsim._checks import InputError, TooShort, blaming
-from mcsim.estimators.base import Estimated
+from mcsim.estimators.base import Answers, Estimated, OrderToFit, require_same_names
 from mcsim.estimators.methods import method_of_moments
 from mcsim.estimators.registry import Estimator
 from mcsim.estimators.regression import collinearity
 from mcsim.inference.intervals import confidence_interval
 from mcsim.inference.standard_errors import standard_errors
-from mcsim.kernels.codes import FAILED, OK
+from mcsim.kernels.codes import OK
 from mcsim.kernels.layout import Array
 from mcsim.models.description import ModelEntry, is_moving_average
-from mcsim.models.orders import NO_DIFFERENCES, Differences, Order
+from mcsim.models.orders import Order
 from mcsim.models.polynomials import flip_ar
 from mcsim.models.regression import FIXED_REGRESSORS, fixed_regressor
 from mcsim.statistics.base import Fits, Values
-from mcsim.statistics.registry import STATISTICS
+from mcsim.statistics.registry import Definition
 from mcsim.study.design import Draft
 from mcsim.study.entries import (
     WALD,
@@ -42,23 +42,9 @@ from mcsim.study.measures.registry import REJECTIONS
 from mcsim.study.pieces import OWN_MESSAGE
 from mcsim.study.running.batch import Batch
 from mcsim.study.spec.grid import Components
-from mcsim.usercode import parameters as user_parameters
-from mcsim.usercode.calling import Indices, Input, UserFunction, require_same_names
-from mcsim.usercode.statistics import UserStatistic
 
 _GAPS = f"{OWN_MESSAGE}a series has gaps that the method cannot allow for."
 _SINGULAR = f"{OWN_MESSAGE}the regressors are collinear, or leave a series no noise."
-
-
-class Answers(NamedTuple):
-    values: dict[str, Any]
-    """For each output, a number for every series of the batch."""
-    messages: dict[int, str]
-    """Why some series failed, by their position in the batch."""
-    returned: tuple[str, ...] = ()
-    """The names that the function returned, where the study cannot know them in advance."""
-    seconds: float = math.nan
-    """The time that counts as its cost, if that is not all the time that it took."""
 
 
 @dataclass(frozen=True)
@@ -66,16 +52,30 @@ class Procedure(abc.ABC):
     label: str
     title: str
     """How an error message names it, such as `estimator "ml"`."""
-    user: UserFunction | None
 
     @abc.abstractmethod
     def _apply(self, batch: Batch) -> Answers:
         """The answers for a batch in which all the wanted series have gaps, or none has."""
 
     @property
+    @abc.abstractmethod
     def takes_gaps(self) -> bool:
         """Whether it is given series that have gaps. Otherwise they count as failures."""
-        return bool(self.user)
+
+    @property
+    @abc.abstractmethod
+    def has_known_cost(self) -> bool:
+        """Whether `cost` is a guide to its time."""
+
+    @property
+    @abc.abstractmethod
+    def starts_threads(self) -> bool:
+        """Whether it may use threads of its own."""
+
+    @property
+    def reads_rows(self) -> bool:
+        """Whether it is known to need the series in their own units."""
+        return False
 
     def _by_kind(self, batch: Batch, compute: Callable[[Batch], Answers]) -> Answers:
         """The answers for the whole series, joined with those for the series that have gaps."""
@@ -111,7 +111,8 @@ class Procedure(abc.ABC):
 
     def cost(self, model: ModelEntry) -> float:
         """Its rough time for each series, relative to that of the quickest methods for an MA(1)."""
-        return math.inf if self.user else self._cost(model) * self.refits
+        # One whose cost is unknown is planned as a quick one, and cut shorter if it proves slow.
+        return (self._cost(model) if self.has_known_cost else 1) * self.refits
 
     @property
     def refits(self) -> float:
@@ -135,17 +136,10 @@ class Procedure(abc.ABC):
         """The outputs by which a trial judges a user's function; None for all of them."""
         return None
 
-    def on_trial(self, user: UserFunction) -> "Procedure":
-        """This procedure, with a version of the user's function that a trial has altered."""
-        return replace(self, user=user)
-
     @property
     def clock(self) -> Callable[[], float]:
-        """The clock to time it by.
-
-        A user's function may use other threads, so it gets the wall clock.
-        """
-        return time.perf_counter if self.user else time.thread_time
+        """The clock to time it by. The time of one thread would miss the work of any others."""
+        return time.perf_counter if self.starts_threads else time.thread_time
 
     def _require_expected(self, model: ModelEntry, returned: frozenset[str]) -> None:
         require_same_names(self.expected(model), returned)
@@ -184,15 +178,26 @@ def _with_sign(values: dict[str, Any], draft: Draft) -> dict[str, Any]:
     return turned
 
 
-def _for_each(batch: Batch, rows: Array) -> Array:
-    """The values with a row for each series, even if all the series share one."""
-    return np.broadcast_to(rows, (batch.count, *rows.shape[1:]))
-
-
 @dataclass(frozen=True)
 class _Estimation(Procedure):
     entry: EstimatorEntry
     estimator: Estimator
+
+    @property
+    def takes_gaps(self) -> bool:
+        return self.estimator.method.takes_gaps or self.estimator.exact
+
+    @property
+    def has_known_cost(self) -> bool:
+        return self.estimator.method.has_known_cost
+
+    @property
+    def starts_threads(self) -> bool:
+        return self.estimator.method.starts_threads
+
+    @property
+    def reads_rows(self) -> bool:
+        return self.estimator.method.is_finished
 
     def expected(self, model: ModelEntry) -> frozenset[str]:
         return frozenset(
@@ -207,11 +212,7 @@ class _Estimation(Procedure):
 
 
 class ArimaEstimation(_Estimation):
-    """An estimator of ARIMA coefficients, which may be a user's."""
-
-    @property
-    def takes_gaps(self) -> bool:
-        return bool(self.user) or self.estimator.exact
+    """An estimator of ARIMA coefficients."""
 
     def check(self, model: ModelEntry, n: int) -> None:
         order, mean = self.entry.order_for(model), self.entry.mean
@@ -235,11 +236,8 @@ class ArimaEstimation(_Estimation):
         return not self.entry.order_for(model).size
 
     def _configured(self, draft: Draft, order: Order) -> Estimator:
-        information = None if draft.information == "own" else draft.information
-        user = self.user and self.user.knowing("level", draft.level)
-        estimator = replace(self.estimator, call=user, information=information, label=self.label)
-        start = estimator.options.get("start", "")
-        if self.user or isinstance(start, str) or draft.ma_sign > 0 or np.size(start) != order.size:
+        estimator, start = self.estimator, self.estimator.options.get("start", "")
+        if isinstance(start, str) or draft.ma_sign > 0 or np.size(start) != order.size:
             return estimator
         # A numeric start is written with the study's sign.
         values = np.atleast_1d(start) * order.signs(1.0, draft.ma_sign)
@@ -286,7 +284,8 @@ class ArimaEstimation(_Estimation):
         """A message for each series that its regression has left nothing to fit."""
         if not (fit.sample.regression and (is_lost := np.isnan(fit.sample.scale)).any()):
             return {}
-        return dict.fromkeys(np.flatnonzero(is_lost & batch.input().wanted).tolist(), _SINGULAR)
+        is_usable = batch.has_gaps or np.isfinite(batch.rows()).all(axis=1)
+        return dict.fromkeys(np.flatnonzero(is_lost & batch.wanted & is_usable).tolist(), _SINGULAR)
 
     def _apply(self, batch: Batch) -> Answers:
         draft, (fit, seconds) = batch.draft, self.fit(batch)
@@ -316,7 +315,7 @@ class ArimaEstimation(_Estimation):
 
 
 class NamedEstimation(_Estimation):
-    """A user's estimator that names its parameters, or that fits the regressors itself."""
+    """An estimator that names its parameters, or that fits the regressors itself."""
 
     def expected(self, model: ModelEntry) -> frozenset[str]:
         return frozenset(self.entry.plans[model.family].returns)
@@ -324,65 +323,16 @@ class NamedEstimation(_Estimation):
     def judged(self, model: ModelEntry) -> list[str] | None:
         return None
 
-    def _is_of_arma(self, model: ModelEntry) -> bool:
-        plan = self.entry.plans.get(model.family)
-        return bool(plan and plan.is_of_arma)
-
-    def _differences(self, model: ModelEntry) -> Differences:
-        """The differences to take.
-
-        There are none for an estimator of other parameters with no order.
-        """
-        assert self.user is not None
-        is_told = self.user.asks_for_order or self.entry.order or self.entry.season
-        is_differenced = is_told or self._is_of_arma(model)
-        return self.entry.order_for(model).differences if is_differenced else NO_DIFFERENCES
-
-    def gets_levels_of(self, model: ModelEntry) -> bool:
-        """Whether the model has differences that are not taken for this function."""
-        return self._differences(model) != self.entry.order_for(model).differences
-
-    def has_truth_in(self, model: ModelEntry) -> bool:
-        """Whether the model's own parameters are those of the series that it is given."""
-        if model.has_order and self._differences(model) == self.entry.order_for(model).differences:
-            return self.entry.order_has_truth_in(model)
-        return model.has_order or bool(model.description)
-
-    def _input(self, batch: Batch) -> tuple[Input, Order, Any]:
-        """The function's series, the order that it is given, and the means that were subtracted."""
-        assert self.user is not None
-        model, series, differences = batch.model, batch.input(), self._differences(batch.model)
-        order, centre = self.entry.order_for(model), np.zeros(batch.count)
-        with np.errstate(invalid="ignore", over="ignore"):
-            rows = np.ascontiguousarray(differences.of(series.rows))
-            if self.entry.mean == "sample" and not model.regressors:
-                centre = np.nansum(rows, axis=1) / np.count_nonzero(~np.isnan(rows), axis=1)
-                rows = rows - centre[:, None]
-        if model.regressors and self._is_of_arma(model) and "regressors" not in self.user.needs:
-            residuals = batch.sample_to_fit(self.entry.mean, order)
-            rows, centre = residuals.rows(), residuals.centre
-            series = series._replace(wanted=series.wanted & ~np.isnan(residuals.scale))
-        given = {"order": order.of_differences, "level": batch.draft.level}
-        if "regressors" in self.user.needs:
-            given["regressors"] = _for_each(batch, differences.of(batch.regressors(), axis=1))
-        return series._replace(rows=rows, given=given), order.of_differences, centre
-
-    def first_answer(self, batch: Batch) -> Any:
-        assert self.user is not None
-        batch = (batch.with_gaps() or batch) if not batch.input().wanted.any() else batch
-        series, order, _ = self._input(batch)
-        return self.user.first_answer(series, self.user.given_order(order, if_sure=True))
-
     def _apply(self, batch: Batch) -> Answers:
-        assert self.user is not None
-        draft, (series, order, centre), began = batch.draft, self._input(batch), self.clock()
-        information = None if draft.information == "own" else draft.information
-        values, messages, returned = user_parameters.estimate_parameters(
-            self.user, series, order, batch.model.betas, information
-        )
-        seconds = self.clock() - began
-        values |= {name: values[name] + centre for name in {"mean", *ends_of("mean")} & {*values}}
-        return Answers(_with_sign(values, draft), messages, returned, seconds)
+        by_name = self.estimator.method.by_name
+        assert by_name is not None
+        answers = by_name(self.estimator, batch, order_to_fit(self.entry, batch.model))
+        return answers._replace(values=_with_sign(answers.values, batch.draft))
+
+
+def order_to_fit(entry: EstimatorEntry, model: ModelEntry) -> OrderToFit:
+    plan, is_stated = entry.plans.get(model.family), bool(entry.order or entry.season)
+    return OrderToFit(entry.order_for(model), is_stated, bool(plan and plan.is_of_arma))
 
 
 class FamilyEstimation(_Estimation):
@@ -416,145 +366,86 @@ def _with_rejections(values: Values) -> Values:
 
 @dataclass(frozen=True)
 class Statistic(Procedure):
-    """A statistic of the series, or of one estimator's fit. It may be a user's."""
+    """A statistic of the series, or of one estimator's fit."""
 
     entry: StatisticEntry
-    adapter: UserStatistic | None
+    definition: Definition
     of: ArimaEstimation | None
+    """The estimator whose fit it is a statistic of, if any."""
     rivals: list[ArimaEstimation]
 
     def expected(self, model: ModelEntry) -> frozenset[str]:
         return frozenset(self.entry.outputs[model.family])
 
     def _cost(self, model: ModelEntry) -> float:
-        return STATISTICS[self.entry.name].cost(self.entry.options)
+        return self.definition.cost(self.entry.options)
+
+    @property
+    def has_known_cost(self) -> bool:
+        return self.definition.has_known_cost
+
+    @property
+    def starts_threads(self) -> bool:
+        return self.definition.starts_threads or bool(self.of and self.of.starts_threads)
+
+    @property
+    def reads_rows(self) -> bool:
+        return self.definition.takes_gaps
 
     @property
     def horizon(self) -> int:
-        return (self.entry.horizon if self.user else self.entry.options.get("horizon")) or 0
+        return self.entry.steps_ahead
 
     @property
     def takes_gaps(self) -> bool:
         if not self.of:
-            return bool(self.user)
-        is_predictive = not self.user and self.entry.options.get("interval") == "predictive"
-        return self.of.takes_gaps and not is_predictive
-
-    @property
-    def clock(self) -> Callable[[], float]:
-        return self.of.clock if self.of and self.of.user else super().clock
+            return self.definition.takes_gaps
+        is_predictive = self.entry.options.get("interval") == "predictive"
+        return self.of.takes_gaps and (self.definition.takes_gaps or not is_predictive)
 
     def check(self, model: ModelEntry, n: int) -> None:
         if self.of:
             self.of.check(model, n)
 
-    def on_trial(self, user: UserFunction) -> Procedure:
-        """Any fit serves to check that a function keeps to its rows, and a user's may be slow."""
-        of = self.of and replace(self.of, user=None, estimator=Estimator.create("ml"))
-        return replace(self, user=user, of=of)
-
-    def _given(self, batch: Batch, name: str) -> Any:
-        """One of the things that a user's function may ask for."""
-        model = batch.model
-        match name:
-            case "order":
-                return self.of.entry.order_for(model) if self.of else model.order
-            case "level":
-                return batch.draft.level
-            case "regressors":
-                return _for_each(batch, batch.regressors())
-            case "future":
-                return batch.future(self.horizon, NO_DIFFERENCES)
-            case "future_regressors":
-                return _for_each(batch, batch.regressors(self.horizon)[:, batch.n :])
-        names = [*model.names, *model.other_names, "mean", "sigma2"]
-        return {each: batch.truths(each) for each in names}
-
-    def _users_values(self, batch: Batch, adapter: UserStatistic) -> tuple[Values, dict[int, str]]:
-        from mcsim.series.batch_forecasts import FitWithSeries
-
-        # Imported here, because most runs do not need that package.
-        from mcsim.series.result import Fit
-        from mcsim.series.values import Regressors
-
-        of, user = self.of, self.user
-        assert user is not None
-        series = batch.input()._replace(given={k: self._given(batch, k) for k in user.needs})
-        labels = tuple(regressor.label for regressor in batch.model.regressors)
-
-        def fit_of(rows: Indices) -> Fit:
-            assert of is not None
-            sample, order, found = of.fit(batch)[0]
-            fit = Estimated(sample.subset(rows), order, found.subset(rows))
-            regressors = None
-            if labels:
-                regressors = Regressors(labels, _for_each(batch, batch.regressors())[rows])
-            whole = FitWithSeries(fit, of.estimator, of.entry.mean, series.rows[rows], regressors)
-            return whole if user.batch else whole.of_row(0)
-
-        if of:
-            series = series._replace(
-                wanted=series.wanted & (of.fit(batch)[0].found.status != FAILED)
-            )
-        return adapter.answers(user, series, fit_of)
-
-    def _built_in_values(self, batch: Batch) -> Values:
+    def _apply(self, batch: Batch) -> Answers:
         def every() -> list[Estimated]:
             possible = batch.draft.procedures(batch.model, batch.n)
             rivals = (each for each in self.rivals if each.takes_gaps or not batch.has_gaps)
             return [each.fit(batch)[0] for each in rivals if each.label in possible]
 
-        fits = [Fits(self.of.fit(batch)[0], every)] if self.of else []
-        return STATISTICS[self.entry.name].function(batch, *fits, **self.entry.options)
-
-    def _apply(self, batch: Batch) -> Answers:
-        values, messages = (
-            self._users_values(batch, self.adapter)
-            if self.adapter
-            else (self._built_in_values(batch), {})
-        )
-        values = {name: np.where(np.isfinite(each), each, np.nan) for name, each in values.items()}
-        if "status" in values:
-            raise InputError('an output may not be called "status"')
-        if self.user and self.horizon and np.any(values.get("squared_error", 0) < 0):
-            raise InputError("its squared_error is negative")
-        # A built-in test whose p-value is only bounded gives its own indicators.
-        if self.user or not REJECTIONS.keys() <= values.keys():
+        fits = [Fits(self.of.fit(batch)[0], every, self.of.estimator)] if self.of else []
+        found = self.definition.function(batch, *fits, **self.entry.options)
+        given, messages = found[:2] if isinstance(found, Answers) else (found, {})
+        values = {name: np.where(np.isfinite(each), each, np.nan) for name, each in given.items()}
+        if not self.definition.gives_rejections:
             values |= _with_rejections(values)
         return Answers(values, messages, tuple(values))
 
 
+def estimation_of(entry: EstimatorEntry, estimator: Estimator, draft: Draft) -> _Estimation:
+    """The procedure of an estimator, which is given the study's settings."""
+    other = FamilyEstimation if estimator.method.plan else NamedEstimation
+    estimator = estimator.but(
+        label=entry.label,
+        information=None if draft.information == "own" else draft.information,
+        level=draft.level,
+        mean=entry.mean,
+        fits_white_noise=entry.fits_white_noise,
+    )
+    kind = ArimaEstimation if entry.is_linear else other
+    return kind(entry.label, f'estimator "{entry.label}"', entry, estimator)
+
+
 def procedures_of(draft: Draft, components: Components) -> dict[str, Procedure]:
     """The procedures by label, as in `Draft.procedures`."""
-
-    def stored(user: UserFunction | None) -> UserFunction | None:
-        return replace(user, is_stored=True) if user else None
-
-    found: dict[str, Procedure] = {}
-    for entry in draft.estimators:
-        other = NamedEstimation if entry.call else FamilyEstimation
-        kind, estimator = (
-            ArimaEstimation if entry.is_linear else other,
-            components.estimators[entry.label],
-        )
-        if user := stored(estimator.call):
-            user = replace(user, fits_white_noise=entry.fits_white_noise)
-        found[entry.label] = kind(entry.label, f'estimator "{entry.label}"', user, entry, estimator)
+    found: dict[str, Procedure] = {
+        entry.label: estimation_of(entry, components.estimators[entry.label], draft)
+        for entry in draft.estimators
+    }
     fits = {label: each for label, each in found.items() if isinstance(each, ArimaEstimation)}
-    for label, (statistic, of) in draft.procedures().items():
-        if statistic:
-            adapter = components.statistics.get(statistic.label)
-            title, user = (
-                f'statistic "{statistic.label}"',
-                stored(adapter.user if adapter else None),
-            )
-            found[label] = Statistic(
-                label,
-                title,
-                user,
-                statistic,
-                adapter,
-                fits[of.label] if of else None,
-                [*fits.values()],
-            )
+    for label, (entry, of) in draft.procedures().items():
+        if entry:
+            title, definition = f'statistic "{entry.label}"', components.definition_of(entry)
+            fit = fits[of.label] if of else None
+            found[label] = Statistic(label, title, entry, definition, fit, [*fits.values()])
     return found

@@ -61,7 +61,7 @@ def series_of(
             missing = [f'it has no {kind} "{entry.label}"']
             for fault in changes(kind, entry, now) if now else missing:
                 raise InputError(f"the study is not the one that made these results: {fault}")
-        components = given._components
+        components, importer = given._components, given._importer
     with warnings.catch_warnings(action="ignore"):  # the run has given them already
         if "model" not in own:
             ((_, process),) = resolve_models(model_keys(design.models[0]), stored.ma_sign, importer)
@@ -71,5 +71,5 @@ def series_of(
             components = components._replace(errors={errors: law})
     for change in changed_libraries(msgspec.structs.replace(manifest, study=design)):
         warnings.warn(f"The series may differ from the run's: {change}.", stacklevel=3)
-    with Batch(design, components, range(replication, replication + 1)) as batch:
+    with importer, Batch(design, components, range(replication, replication + 1)) as batch:
         return batch.rows()[batch.wanted][0]

@@ -9,14 +9,12 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from mcsim._parallel import one_blas_thread
-from mcsim.kernels.lanes import WIDEST
 from mcsim.study.design import Design
 from mcsim.study.entries import Outputs
 from mcsim.study.measures.accumulator import Accumulator, Sums, Terms, sum_up
-from mcsim.study.pieces import Columns, Piece, Rows, aligned
+from mcsim.study.pieces import SAMPLE_LENGTH, Columns, Piece, Rows, aligned
 from mcsim.study.running.batch import Batch
-from mcsim.study.running.procedures import procedures_of
+from mcsim.study.running.procedures import Procedure, procedures_of
 from mcsim.study.spec.grid import Components
 from mcsim.study.storage.datasets import table_of
 from mcsim.study.storage.parts import Part, PartWriter
@@ -42,6 +40,11 @@ class Assignment(NamedTuple):
     def outputs(self) -> dict[str, Outputs]:
         """Those of each of the piece's procedures."""
         every = self.design.outputs_for(self.design.models[0])
+        return {label: every[label] for label in self.piece.procedures}
+
+    @property
+    def procedures(self) -> dict[str, Procedure]:
+        every = procedures_of(self.design, self.components)
         return {label: every[label] for label in self.piece.procedures}
 
     @property
@@ -97,7 +100,7 @@ class Tally:
             self._messages.setdefault((piece.models[model], label), text)
         is_first = replications.start == piece.start
         if design.summary_only and is_first and (design.has_user_code or not piece.start):
-            self._sample = _sample_of(rows)
+            self._sample = _sample_of(rows, None if design.has_user_code else 1)
 
     @functools.cached_property
     def sums(self) -> Sums:
@@ -134,12 +137,13 @@ def plan_batches(assignment: Assignment) -> list[range]:
 
 def simulate(assignment: Assignment, replications: range) -> Batch:
     """The series of these replications, which are made when a procedure first asks for them."""
-    return Batch(assignment.design, assignment.components, replications)
+    keeps_rows = any(each.reads_rows for each in assignment.procedures.values())
+    return Batch(assignment.design, assignment.components, replications, keeps_rows=keeps_rows)
 
 
 def estimate(assignment: Assignment, batch: Batch) -> Rows:
     """Apply each of the piece's estimators and statistics."""
-    procedures = procedures_of(assignment.design, assignment.components)
+    procedures = assignment.procedures
     columns, messages, seconds = Columns(), {}, {}
     for label, outputs in assignment.outputs.items():
         answers = procedures[label].answers(batch, outputs)
@@ -155,11 +159,14 @@ def summarise(assignment: Assignment, rows: Rows) -> Sums:
     return sum_up(rows.columns, assignment.terms, assignment.design, assignment.leaf)
 
 
-def _sample_of(rows: Rows) -> dict[str, dict[str, bytes]]:
+def _sample_of(rows: Rows, models: int | None) -> dict[str, dict[str, bytes]]:
+    """The first answers for so many of the models, or for all, which a later run will check."""
     sample: dict[str, dict[str, bytes]] = {}
     for (label, name), values in rows.columns.items():
         if name not in ("status", "iterations"):
-            sample.setdefault(label, {})[name] = values[0, :WIDEST].astype("<f8").tobytes()
+            sample.setdefault(label, {})[name] = (
+                values[:models, :SAMPLE_LENGTH].astype("<f8").tobytes()
+            )
     return sample
 
 
@@ -179,7 +186,6 @@ def _perform_in(task: Task, folder: Path) -> Finished:
             )
 
     with contextlib.ExitStack() as stack:
-        stack.enter_context(one_blas_thread(any(a.design.has_user_code for a in task.assignments)))
         if task.check:
             task.check()
         for assignment in task.assignments:

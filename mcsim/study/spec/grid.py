@@ -12,8 +12,9 @@ from mcsim._text import joined
 from mcsim.estimators.registry import Estimator
 from mcsim.models.errors import Errors
 from mcsim.models.processes import OwnProcess, Process
+from mcsim.statistics.registry import STATISTICS, Definition
 from mcsim.study.design import Draft
-from mcsim.usercode.statistics import UserStatistic
+from mcsim.study.entries import StatisticEntry
 
 _log = logging.getLogger("mcsim")
 
@@ -27,7 +28,11 @@ class Components(NamedTuple):
     models: dict[str, Process]
     errors: dict[str, Errors]
     estimators: dict[str, Estimator]
-    statistics: dict[str, UserStatistic]
+    statistics: dict[str, Definition]
+    """Only those that the registry lacks, which are the user's."""
+
+    def definition_of(self, entry: StatisticEntry) -> Definition:
+        return self.statistics.get(entry.label) or STATISTICS[entry.name]
 
     def narrowed(self, draft: Draft) -> "Components":
         """A copy with only the models and errors of a narrowed draft, to keep a task small."""

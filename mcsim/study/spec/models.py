@@ -19,9 +19,9 @@ from mcsim.models.processes import ArimaProcess, OwnProcess, Process
 from mcsim.study.spec import sweeps
 from mcsim.study.spec.additions import Resolved, truth_of, with_additions
 from mcsim.study.spec.sweeps import product
-from mcsim.usercode.calling import parameters_of, takes_any_keyword
 from mcsim.usercode.fingerprint import fingerprint
 from mcsim.usercode.importing import Importer
+from mcsim.usercode.signatures import parameters_of, takes_any_keyword
 
 # Each setting's type and default.
 _SETTINGS: dict[str, tuple[Any, Any]] = {

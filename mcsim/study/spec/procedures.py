@@ -14,12 +14,13 @@ from mcsim.models.description import ModelEntry
 from mcsim.models.orders import Order, Season
 from mcsim.models.processes import Process
 from mcsim.statistics.of_fits import Horizon
-from mcsim.statistics.registry import STATISTICS
+from mcsim.statistics.registry import STATISTICS, Definition
 from mcsim.study.entries import WALD, EstimatorEntry, PlanEntry, StatisticEntry
 from mcsim.study.spec import sweeps
-from mcsim.usercode.calling import parameters_of, takes_any_keyword
+from mcsim.usercode.estimators import estimator_of, function_of
 from mcsim.usercode.fingerprint import fingerprint
 from mcsim.usercode.importing import Importer
+from mcsim.usercode.signatures import parameters_of, takes_any_keyword
 from mcsim.usercode.statistics import OF_THE_FUTURE, UserStatistic
 
 # A study's estimators.
@@ -40,12 +41,12 @@ def _built_in_gives(estimator: Estimator, mean: str) -> tuple[str, ...]:
 
 def _entry(estimator: Estimator, label: str, settings: sweeps.Table, call: Any) -> EstimatorEntry:
     """An estimator's entry. The outputs of a user's function are found later, by a trial."""
-    mean, user = choose(settings["mean"], MEANS, "mean"), estimator.call
+    mean, user = choose(settings["mean"], MEANS, "mean"), function_of(estimator)
     order = _fitted_order(settings["order"])
     return EstimatorEntry(
         label=label,
         name=estimator.name,
-        options=storable(estimator.options),
+        options=storable(user.options if user else estimator.options),
         mean=mean,
         order=order and (order.p, order.q),
         d=order.d if order else 0,
@@ -58,7 +59,7 @@ def _entry(estimator: Estimator, label: str, settings: sweeps.Table, call: Any) 
         code=fingerprint([user.function, user.options]) if user else None,
         batch=user.batch if user else True,
         gives=() if user else _built_in_gives(estimator, mean),
-        consistent=bool(user) or estimator.method.consistent,
+        consistent=estimator.method.consistent,
         revision=estimator.revision,
     )
 
@@ -117,7 +118,7 @@ def _expand(
     for point, swept in _users_points(call, options) if call else sweeps.sweep(options):
         own, rest = sweeps.split(point, *defaults)
         of_intervals, rest = sweeps.split(rest, *_interval_keys(call, rest))
-        estimator = Estimator.create(call or fixed["name"], rest)
+        estimator = estimator_of(call or fixed["name"], rest)
         if not estimator.is_linear:
             own = _with_own_level(estimator, own)
         if call and "name" in fixed:
@@ -162,14 +163,16 @@ def _unsuited(
         name for name in examples if name not in orders or not estimator.suits(orders[name])
     )
     if not orders:
-        other = ' For other parameters, return {"estimates": {name: values}}.' * bool(entry.call)
+        other = ' For other parameters, return {"estimates": {name: values}}.' * bool(
+            estimator.method.by_name
+        )
         raise InputError(
             f"it has no order to fit: give the study an order, or the model a truth.{other}"
         )
     if len(unsuited) == len(examples):
         estimator.require_suited(next(iter(orders.values())))
     has_truths = all(entry.has_truth_in(m) for name, m in examples.items() if name not in unsuited)
-    if not entry.call and entry.options.get("start") == "truth" and not has_truths:
+    if estimator.options.get("start") == "truth" and not has_truths:
         raise InputError("it starts at the true coefficients, but for some model there are none")
     return unsuited
 
@@ -232,7 +235,7 @@ def resolve_estimators(
 
 
 # An entry describes a built-in statistic completely, so only a user's needs an object beside it.
-_Expanded = tuple[StatisticEntry, UserStatistic | None, str]
+_Expanded = tuple[StatisticEntry, Definition | None, str]
 
 
 def _built_in(
@@ -279,11 +282,16 @@ def _own_statistic(function: Any, options: sweeps.Table) -> tuple[UserStatistic,
     return UserStatistic.create(function, options), None
 
 
-def _own(fixed: sweeps.Table, written: sweeps.Table, importer: Importer) -> Iterator[_Expanded]:
+def _own(
+    fixed: sweeps.Table, written: sweeps.Table, importer: Importer, mean: str
+) -> Iterator[_Expanded]:
     function = importer.function(fixed["call"])
     name = sweeps.label_of(fixed.get("name", getattr(function, "__name__", "custom")), {})
     for options, swept in _users_points(function, written):
         statistic, horizon = _own_statistic(function, options)
+        if "mean" in statistic.user.needs and not statistic.takes_fit:
+            # As an option, the study's setting is stored, and so a resume notices a change.
+            statistic, _ = _own_statistic(function, options | {"mean": choose(mean, MEANS, "mean")})
         label = sweeps.label_of(fixed["label"], swept) if "label" in fixed else None
         stored = statistic.user.options | ({"horizon": horizon} if horizon else {})
         entry = StatisticEntry(
@@ -296,12 +304,13 @@ def _own(fixed: sweeps.Table, written: sweeps.Table, importer: Importer) -> Iter
             batch=statistic.user.batch,
             horizon=horizon,
         )
-        yield entry, statistic, label or sweeps.label_of(name, options)
+        definition = replace(statistic, horizon=horizon or 0).definition()
+        yield entry, definition, label or sweeps.label_of(name, options)
 
 
 def resolve_statistics(
     keys: Mapping[str, Any], importer: Importer, *, has_estimators: bool
-) -> list[tuple[StatisticEntry, UserStatistic | None]]:
+) -> list[tuple[StatisticEntry, Definition | None]]:
     """Resolve the statistics. `keys` are the study's."""
     defaults = {
         "mean": keys["mean"],
@@ -312,7 +321,7 @@ def resolve_statistics(
     def expand(item: Any) -> Iterator[_Expanded]:
         fixed, options = sweeps.as_table(item, "a statistic")
         for each in (
-            _own(fixed, options, importer)
+            _own(fixed, options, importer, keys["mean"])
             if "call" in fixed
             else _built_in(fixed, options, defaults)
         ):

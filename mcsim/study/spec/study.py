@@ -304,7 +304,11 @@ class Study:
 
     def _check(self) -> None:
         """Resolve the keys to a draft, and to the objects that its entries stand for."""
-        keys, importer = self._keys, Importer(self._folder)
+        with Importer(self._folder) as importer:
+            self._check_with(importer)
+
+    def _check_with(self, importer: Importer) -> None:
+        keys, self._importer = self._keys, importer
         for required in ("n", "models"):
             if keys[required] is None:
                 raise InputError(f"a study needs the key {required}")

@@ -26,7 +26,16 @@ _LISTS = {
 }
 # These fields of an entry change no result. So a user's function may move to another module, if its
 # code is the same.
-_INCIDENTAL = ("call", "left_out", "consistent", "own_se", "outputs", "plans", "fits_white_noise")
+_INCIDENTAL = (
+    "call",
+    "left_out",
+    "consistent",
+    "own_se",
+    "outputs",
+    "plans",
+    "fits_white_noise",
+    "takes_mean_as_known",
+)
 # Fields that follow from the rest, though not alike on every machine or in every release.
 _DERIVED: dict[type, tuple[str, ...]] = {
     ErrorsEntry: ("mean", "variance"),

@@ -290,7 +290,7 @@ def test_another_numpy_is_refused_only_if_its_series_differ(estimator, kept, mon
     design = study(estimators=[estimator], errors="normal", summary_only=kept != "rows")
     with monkeypatch.context() as patch:
         if kept.endswith("1.2") and estimator == "ml":
-            patch.setattr("mcsim.study.running.worker._sample_of", lambda rows: {})
+            patch.setattr("mcsim.study.running.worker._sample_of", lambda *_: {})
             patch.setattr("mcsim.study.preflight.answer_check.__version__", "9.9")
         mcsim.run(design, "out", reps=4096)
         manifest = json.loads(Path("out/_manifest.json").read_text())

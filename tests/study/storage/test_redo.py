@@ -149,7 +149,7 @@ def test_a_released_folder_of_sums_is_checked_by_its_moments(monkeypatch):
     Path("data.txt").write_text("1")
     design = study(estimators=[weighted], reps=300, summary_only=True)
     with monkeypatch.context() as patch:
-        patch.setattr("mcsim.study.running.worker._sample_of", lambda rows: {})
+        patch.setattr("mcsim.study.running.worker._sample_of", lambda *_: {})
         mcsim.run(design, "out")
     assert mcsim.run(design, "out").finished
     Path("data.txt").write_text("1.05")
