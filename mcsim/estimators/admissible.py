@@ -42,7 +42,8 @@ def status_by_roots(coefficients: Array, order: Order, status: Any) -> Any:
 
 
 def _unclear_rows(order: Order, found: Estimates) -> Any:
-    """The few fits with no positive σ², or with a root that may not be clear of the unit circle.
+    """The indices of the fits whose σ² is not positive, or that may have a root on or near the unit
+    circle.
 
     Polynomials need no test if the absolute values of their coefficients surely sum to below 1.
     """
@@ -59,7 +60,8 @@ def made_admissible(sample: Sample, order: Order, found: Estimates) -> Estimates
 
     The estimates are in the sample's units.
     """
-    # Rounding cannot move a single θ across ±1, and `newton-printed` is allowed to go beyond ±1.
+    # An MA(1) estimate is left as it is, and only its status is set. Rounding cannot move a single
+    # θ across ±1, and the method `newton-printed` is meant to go beyond ±1.
     if order.is_ma1:
         status = status_by_roots(found.coefficients, order, found.status)
         return found if status is found.status else found.but(status=status)
@@ -102,7 +104,7 @@ def _are_invertible(ma: Array) -> Any:
 
 
 def _sides(order: Order, coefficients: Array) -> list[tuple[Array, Array]]:
-    """Views of φ and θ, and of any Φ and Θ."""
+    """Split the coefficients into the pair (φ, θ) and, for a seasonal model, the pair (Φ, Θ)."""
     ar, ma, sar, sma = order.split(coefficients)
     return [(ar, ma), (sar, sma)] if order.is_seasonal else [(ar, ma)]
 
@@ -124,7 +126,8 @@ def standardised_subset(sample: Sample, rows: Any) -> Sample:
 
 
 def _shrink_roots(sample: Sample, order: Order, found: Estimates, rows: Any) -> Estimates:
-    """Shrink the inverse roots of these rows by the least that makes each model admissible."""
+    """Shrink the inverse roots of the fits in `rows` just enough to make each model stationary and
+    invertible."""
     count = sample.count
     coefficients, status = found.coefficients.copy(), np.full(count, found.status)
     sigma2 = np.full(count, np.nan if found.sigma2 is None else found.sigma2)

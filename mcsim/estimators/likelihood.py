@@ -47,7 +47,8 @@ def concentrated(sample: Sample, order: Order, models: Array) -> Concentrated:
 
 
 def stationary_polynomials(order: Order, coefficients: Array) -> Array:
-    """The polynomials of these coefficients, with any AR root pulled outside the unit circle."""
+    """The lag polynomials that have these coefficients, with any AR root moved outside the unit
+    circle."""
     polynomials = np.array(polynomials_of(order, coefficients))
     for factor in (polynomials[:, : order.p], polynomials[:, order.p : order.ar_count]):
         if factor.size:
@@ -56,7 +57,8 @@ def stationary_polynomials(order: Order, coefficients: Array) -> Array:
 
 
 def deviances_at(sample: Sample, order: Order, models: Array) -> tuple[Array, Array]:
-    """The deviances and the sums of squares, for a row of polynomials and mean for each series.
+    """The deviance and the residual sum of squares of each series, under its row of `models`, which
+    has the lag polynomials and then the mean.
 
     Any regression coefficients are concentrated out, and so is the mean of a restricted likelihood.
     """
@@ -89,7 +91,8 @@ def standardised_models(
 
 
 def profile(sample: Sample, order: Order, coefficients: Array, mean: Array) -> tuple[Array, Array]:
-    """The log-likelihood at the best σ² for these coefficients, and that σ², standardised."""
+    """The log-likelihood of these coefficients, maximised over σ², and the σ² that maximises it.
+    That σ² is for the standardised series."""
     models, gain = standardised_models(sample, order, coefficients, mean)
     deviance, squares = deviances_at(sample, order, models)
     n = sample.terms
@@ -114,10 +117,11 @@ def loglik(sample: Sample, order: Order, found: Estimates) -> Array:
 
 
 def linear_errors(sample: Sample, covariance: Array) -> Array:
-    """The standard errors of any β and of the mean, from the covariance of their weights."""
+    """The standard errors of any β and of the mean. `covariance` is that of the regression's
+    coefficients after its columns are orthonormalised."""
     if regression := sample.regression:
         transform = regression.transform
-        # Dividing by these prevents overflow.
+        # Each row of the matrix is divided by its largest element, to prevent overflow.
         lengths = np.abs(transform).max(axis=2, keepdims=True)
         with np.errstate(invalid="ignore"):
             units = transform / lengths

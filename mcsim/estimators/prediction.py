@@ -57,7 +57,8 @@ def kalman_setup(order: Order, differences: Differences) -> tuple[Array, Array]:
 
 
 def filter_inputs(sample: Sample, order: Order) -> tuple[Array, tuple[Any, ...]]:
-    """The series, and the arguments that describe them, for the likelihoods of `arma.filters`."""
+    """Prepare the arguments of the likelihoods in `kernels.arma.filters`: the series, and a tuple
+    that describes any gaps, regressors and mean."""
     series, setup = sample.blocks, (empty_lanes(0), empty_lanes(0, 0))
     if sample.gapped:
         series, setup = sample.gapped.levels, kalman_setup(order, sample.gapped.differences)

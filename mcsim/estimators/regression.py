@@ -66,9 +66,11 @@ def _without_noise(regressors: Array) -> Array:
 
 
 def _design(regressors: Array, differences: Differences, *, has_mean: bool) -> Array:
-    """The columns before differencing, (count, columns, n), with any constant first.
+    """The design matrix before differencing, of shape (series, columns, n), with any constant
+    first.
 
-    Differences do not see the level, and a filter is more precise without it.
+    If the model is differenced, each regressor's level is removed. That leaves its differences
+    unchanged, and reduces rounding error in the Kalman filter.
     """
     columns = regressors.swapaxes(1, 2)
     if differences.lost:
@@ -81,9 +83,10 @@ def _design(regressors: Array, differences: Differences, *, has_mean: bool) -> A
 def _differenced(
     design: Array, regressors: Array, differences: Differences, gaps: Array | None
 ) -> Array:
-    """Difference the columns, allowing for any gaps. A column that vanishes is set to exactly 0.
+    """Difference the columns of the design matrix, allowing for any gaps. A column that vanishes is
+    set to exactly 0.
 
-    The regressors give the levels that the design has lost, whose rounding errors are still in it.
+    The original `regressors` are needed to judge how large a rounding error may be.
     """
     if gaps is not None:
         levels = np.where(gaps[:, None], np.nan, design)
@@ -111,10 +114,11 @@ def _stacked(series: Array, columns: Array) -> tuple[Array, Array]:
 
 
 def with_regressors(sample: Sample, regressors: Array, differences: Differences) -> Sample:
-    """The sample of the residuals from least squares on regressors, which are differenced here.
+    """Regress each series on its differenced regressors by least squares, and return the sample of
+    residuals.
 
-    They have the shape (count, n, k), or (1, n, k) if all the series share them. A series gets the
-    scale NaN, and fails, if its regressors are collinear or leave it no residual.
+    `regressors` has the shape (series, n, k), or (1, n, k) if all the series share them. A series
+    gets the scale NaN, and fails, if its regressors are collinear or fit it exactly.
     """
     gapped, has_mean, series = sample.gapped, sample.is_centred, sample.blocks
     levels = sample.read(gapped.levels) if gapped else None
@@ -172,9 +176,11 @@ def with_regressors(sample: Sample, regressors: Array, differences: Differences)
 def basis_through(
     sample: Sample, differences: Differences, horizon: int, ahead: Array | None, *, has_mean: bool
 ) -> Array:
-    """The columns of the linear part in levels, through the horizon: (count, columns, length).
+    """The undifferenced columns of the regression, over the series and `horizon` steps beyond it.
+    The shape is (series, columns, length).
 
-    Without regressors, the only one is the trend that a mean of 1 adds to the series.
+    `ahead` has the regressors' future values. Without regressors, the only column is the trend that
+    a mean of 1 adds to the series.
     """
     if not (regression := sample.regression):
         nothing = np.empty((sample.count, sample.n + differences.lost + horizon, 0))
@@ -222,7 +228,8 @@ def collinearity(
 
 
 def residuals_of(sample: Sample, *, fit_level: bool) -> Sample:
-    """The least-squares residuals as a plain sample, whose level a method may be asked to fit."""
+    """A sample of the least-squares residuals, with no regressors. If `fit_level`, a method may
+    still estimate their mean."""
     fit_mean = fit_level and sample.fit_mean
     zeros = np.zeros(sample.count)
     return sample.but(regression=None, centre=zeros, fit_mean=fit_mean, is_centred=fit_mean)
@@ -268,10 +275,11 @@ def with_linear_part(
 
 
 def linear_units(sample: Sample, index: int) -> tuple[Array, Array]:
-    """The origin and the unit in which `holding` measures a linear parameter, for each series.
+    """The origin and the unit, for each series, of the scale on which the function `holding` fixes
+    a regression coefficient or the mean.
 
-    The parameters are any β and then the mean. In these units least squares gives 0, with the
-    standard error of a mean.
+    `index` counts through any β and then the mean. On that scale the least-squares estimate is 0,
+    and has the standard error of a sample mean.
     """
     if not (regression := sample.regression):
         return sample.centre, sample.scale

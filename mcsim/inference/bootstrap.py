@@ -71,7 +71,8 @@ def _residual_pools(fit: Estimated, *, is_smoothed: bool) -> tuple[Array, Array,
         fitted = fit.order.size + sample.regressor_count + 1
         gain, bandwidths = np.sqrt(sizes / np.maximum(sizes - fitted, 1)), np.zeros(sample.count)
         if is_smoothed:
-            # Silverman (1986), "Density Estimation for Statistics and Data Analysis".
+            # The bandwidth is from the rule of thumb in Silverman (1986), "Density Estimation for
+            # Statistics and Data Analysis".
             sd, rows = np.sqrt(np.nansum(pools**2, axis=1) / sizes), np.arange(sample.count)
             quartile_range = pools[rows, 3 * sizes // 4] - pools[rows, sizes // 4]
             spread = np.where(quartile_range > 0, np.minimum(sd, quartile_range / 1.34), sd)
@@ -136,11 +137,13 @@ def bootstrap_estimates(estimator: Estimator, fit: Estimated, seeds: Array, draw
 
 
 def bias_corrected_interval(estimates: Array, refits: Array, level: float) -> tuple[Array, Array]:
-    """The interval of each estimate from its refits, which are along the last axis.
+    """The bias-corrected percentile interval of each estimate. Its bootstrap estimates lie along
+    the last axis of `refits`.
 
     There is none if most refits failed, or if they are so alike that it would be a single point.
     """
-    from scipy.special import ndtr, ndtri  # here, since importing SciPy is slow
+    # SciPy is slow to import, so it is imported only when needed.
+    from scipy.special import ndtr, ndtri
 
     ordered, centres = np.sort(refits), estimates[..., None]
     counts = np.count_nonzero(~np.isnan(ordered), axis=-1)

@@ -87,7 +87,8 @@ BOOTSTRAP = Interval(
     "bias-corrected percentiles of a bootstrap of the residuals",
     lambda _: BOOTSTRAP_DRAWS,
 )
-# A method lists these by name, because the estimators do not import this package.
+# The intervals that several methods share. A method refers to them by name, because the estimators
+# do not import this package.
 SHARED = {interval.name: interval for interval in (WALD, PROFILE, CALIBRATED, BOOTSTRAP)}
 
 
@@ -184,5 +185,6 @@ def confidence_interval(
         lower, upper = (np.hstack(parts) for parts in zip((lower, upper), rest, strict=True))
     lower[found.status == FAILED] = upper[found.status == FAILED] = np.nan
     if sample.mean_rule == "zero" and "mean" not in (found.given or ()):
-        lower[:, -1] = upper[:, -1] = np.nan  # The mean is known.
+        # A mean that is known has no interval.
+        lower[:, -1] = upper[:, -1] = np.nan
     return lower, upper

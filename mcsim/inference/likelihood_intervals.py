@@ -58,18 +58,20 @@ class RatioTest(NamedTuple):
         return critical_values(hypothesis, sample, *self) if self.draws else None
 
 
-# One coefficient, with no season and no gaps.
+# The functions below find the intervals of an AR(1) or an MA(1), for series with no gaps.
 
 
 _ALMOST_ONE = 1 - 1e-12
 
 
 def _first_order_ends(fit: Estimated, test: RatioTest, indices: list[int]) -> Array:
-    """The ends in the shape (series, parameters, 2), with the mean in the sample's units."""
+    """The interval's ends for an AR(1) or an MA(1), in the shape (series, parameters, 2). Those of
+    the mean are for the standardised series."""
     sample, order, found = fit
     is_ar = bool(order.p)
     nodes = lattice_axis(sample.n, 1, is_ar=is_ar)
-    # An AR grid goes on past the lattice, with the critical values of its last nodes.
+    # For an AR(1), the values tested go nearer to ±1 than any model whose critical value is
+    # simulated. They take the critical value of the nearest such model.
     values = np.concatenate([[-_ALMOST_ONE], nodes, [_ALMOST_ONE]]) if is_ar else nodes
     grid = np.full((len(values), 3), large_sample_critical(test.level))
     grid[:, COEFFICIENT] = values
@@ -82,15 +84,16 @@ def _first_order_ends(fit: Estimated, test: RatioTest, indices: list[int]) -> Ar
 
     tables = {i: table for i in indices if (table := test.table(Hypothesis(order, i), sample))}
     if tables:
-        # Only the nodes around values that some series might keep have to be simulated.
+        # Critical values need to be simulated only near the coefficients that might lie in some
+        # series' interval.
         grid[:, CRITICAL] = grid[:, MEAN_CRITICAL] = tables[indices[0]].ceiling
         widest = ends_for_grid(with_mean=False)[~np.isnan(found.mean), 0]
         first, last = nodes.searchsorted([widest.min(initial=1.0), widest.max(initial=-1.0)])
         needed = np.arange(max(first - 1, 0), min(last + 1, len(nodes)))
         for index, table in tables.items():
             critical = np.full(len(nodes), table.ceiling)
-            # The lattice is over reflection coefficients, which equal θ for an MA(1) but −φ for an
-            # AR(1).
+            # Critical values are indexed by reflection coefficients, which equal θ for an MA(1) but
+            # −φ for an AR(1).
             critical[needed] = table.at_nodes(
                 (len(nodes) - 1 - needed if is_ar else needed)[:, None]
             )
@@ -104,24 +107,27 @@ def _first_order_ends(fit: Estimated, test: RatioTest, indices: list[int]) -> Ar
     return ends[:, indices]
 
 
-# Any model.
+# The functions below find the intervals of any other model, by a constrained search at each value.
 
 
 _SCATTERED_STARTS = 4
 _GRID_STEPS, _UNIMODAL_STEPS = 12, 3
-# The first grid's reach for a coefficient: all of a first-order factor's range if the likelihood
-# may have several peaks, and otherwise this many times 1 / √n.
+# How far from the estimate the first grid of values to test extends. It covers the whole range from
+# −1 to 1 if the likelihood may have several peaks, and otherwise `_UNIMODAL_REACH` / √n.
 _WIDE_REACH, _UNIMODAL_REACH = 2.0, 4.0
 _GROWTH, _MAX_GRIDS = 4.0, 16
 _TOLERANCE, _MAX_REFINEMENTS = 1e-3, 16
-_PROFILE_AR_EDGE = 1e-3  # `profile` tests values this near an AR limit, divided by n.
+# The `profile` interval tests an AR coefficient up to this distance, divided by n, from the limit
+# of stationarity.
+_PROFILE_AR_EDGE = 1e-3
 _LARGEST_EXCESS = 100.0
-# The searches of a grid are run together for series that have this many values in all.
+# Series are searched together in groups that have about this many observations in all.
 _GROUP_VALUES = 1 << 16
 
 
 class _Trials(NamedTuple):
-    """For each series, a value that was tested, and the most likely model that has it."""
+    """For each series, a value of the parameter that was tested, and the most likely model that has
+    that value."""
 
     values: Array
     excesses: Array
@@ -175,7 +181,7 @@ class ProfileLikelihood:
 
 
 class _EndSearch:
-    """The search for one end of one parameter's interval, for all the series of a profile."""
+    """The search for one end of one parameter's interval, for all the series of a batch at once."""
 
     def __init__(self, profile: ProfileLikelihood, test: RatioTest, index: int, side: int) -> None:
         self.profile, self.side = profile, side
@@ -224,7 +230,8 @@ class _EndSearch:
         return reach, np.linspace(0, 1, _UNIMODAL_STEPS + 1)[1:]
 
     def _bracket(self) -> Any:
-        """Bracket each end. Returns the series whose interval stops short of the limit."""
+        """Find a value on each side of the interval's end. Returns the series whose interval ends
+        before the limit of the parameter's range."""
         reach, shares = self._first_grid()
         is_bracketed = np.zeros(len(reach), bool)
         rows = self.profile.all_series
@@ -237,7 +244,8 @@ class _EndSearch:
             values = self.inner.values[rows, None] + self.side * span[:, None] * shares
             values[span == room, -1] = self.edge
             fits = self.profile.along(self.hypothesis, rows, values)
-            # Going inwards, no critical value is needed once a value has been kept.
+            # The values are tested from the outside in, so a series needs no more critical values
+            # once one value is not rejected.
             places = np.arange(len(rows))
             for step in reversed(range(len(shares))):
                 trials = self._trials(rows[places], values[places, step], fits[places, step])
@@ -277,7 +285,8 @@ class _EndSearch:
 
 
 def _searched_ends(fit: Estimated, test: RatioTest, indices: list[int], jobs: int) -> Array:
-    """The ends in the shape (series, parameters, 2), with the linear ones in `linear_units`."""
+    """The intervals' ends for any model, in the shape (series, parameters, 2). Those of β and the
+    mean are on the scale that `linear_units` gives."""
     sample, order, found = fit
     ends = np.full((sample.count, len(indices), 2), np.nan)
     fitted, size = np.flatnonzero(~np.isnan(found.mean)), max(_GROUP_VALUES // sample.n, 1)
@@ -311,9 +320,11 @@ def models_across(fit: Estimated, index: int, values: Array) -> Array:
 def likelihood_interval(
     fit: Estimated, test: RatioTest, indices: list[int], jobs: int = 1
 ) -> tuple[Array, Array]:
-    """The ends for some parameters of a fit at the global maximum, with NaN for the others.
+    """The lower and upper ends of the intervals for the parameters in `indices`, with NaN for the
+    others.
 
-    The mean may be among them only if it was estimated jointly.
+    `fit` must be the global maximum of the likelihood. The mean may be among the parameters only if
+    it was estimated jointly.
     """
     sample, order, found = fit
     ends = np.full((sample.count, order.size + sample.regressor_count + 1, 2), np.nan)

@@ -106,11 +106,13 @@ class Hypothesis:
 
     @property
     def _sign(self) -> float:
-        """The coefficient's sign in its polynomial, which holds −φ but +θ."""
+        """The sign that the tested coefficient has in its lag polynomial, which holds −φ but +θ."""
         return float(self.order.signs(-1, 1)[self.index])
 
     def best_fits(self, sample: Sample, series: Any, values: Array, starts: Array) -> Array:
-        """The best constrained fit for each series and value. `starts` is (count, tries, size)."""
+        """Maximise the likelihood of each series with the parameter fixed at its entry of `values`.
+        `starts` has several starting points for each, in the shape (series, starts,
+        coefficients)."""
         (count, tries, size), order = starts.shape, self.order
         if self.is_linear:
             sample = holding(sample.subset(series), self.index - order.size, values)
@@ -129,7 +131,8 @@ class Hypothesis:
         return outcomes[best + tries * np.arange(count)]
 
     def _penalties(self, values: Array, n: int) -> list[Penalty]:
-        """The penalty of each stage of the search. A linear parameter needs none to hold it."""
+        """The penalties that hold a coefficient at `values`, one for each stage of the search. The
+        mean or a β is fixed exactly, and needs no penalty."""
         if self.is_linear:
             return [Penalty(0, 0.0, 0.0)]
         place, stiffness = kernel_places(self.order).tolist().index(self.index), n / _SLACK**2
@@ -137,7 +140,8 @@ class Hypothesis:
         return [Penalty(place, self._sign * values, weight) for weight in weights]
 
     def statistics_under(self, sample: Sample, truth: Array) -> Array:
-        """The statistics of series that were simulated from `truth`, with a zero mean and β."""
+        """The likelihood-ratio statistics of series that were simulated from the reflection
+        coefficients `truth`, with a zero mean and β."""
         order, free = self.order, _free_fits(sample, self.order)
         starts = [np.broadcast_to(truth, (sample.count, order.size))]
         if self.has_local_maxima:
@@ -154,11 +158,12 @@ class Hypothesis:
         return root_of_ratio(constrained[:, VALUE], free[:, VALUE], sample.n)
 
 
-# The lattice of models.
+# Critical values are simulated on a lattice of models, and interpolated between its nodes.
 
 
-# Its spacing in atanh of a reflection coefficient, for one coefficient, for two, and for more. An
-# MA axis is finer, because its critical values turn sharply about 10 / n from the unit circle.
+# The spacing of the lattice, in atanh of a reflection coefficient, for one coefficient, for two,
+# and for more. An MA axis is finer, because its critical values turn sharply about 10 / n from the
+# unit circle.
 _AR_SPACINGS, _MA_SPACINGS = (0.15, 0.4, 0.25), (0.09, 0.2, 0.2)
 # With more coefficients than this, series seldom share a node, and interpolating would multiply
 # the simulations. So the nearest node serves, on a finer lattice.
@@ -180,7 +185,8 @@ def simulated_length(order: Order, n: int) -> int:
 
 @functools.lru_cache(maxsize=256)
 def lattice_axis(n: int, size: int, *, is_ar: bool) -> Array:
-    """The nodes along one reflection coefficient. They crowd to within about 1 / n of ±1."""
+    """The values of one reflection coefficient at which critical values are simulated. They are
+    closer together near ±1, and come within about 1 / n of it."""
     edge, stretch = (1 - AR_EDGE / n, 1.0) if is_ar else (1.0, 1 + 3 / n)
     spacings = _AR_SPACINGS if is_ar else _MA_SPACINGS
     reach, spacing = math.atanh(edge / stretch), spacings[min(size, len(spacings)) - 1]
@@ -195,7 +201,8 @@ def large_sample_critical(level: float) -> float:
 
 @functools.lru_cache(maxsize=16)
 def _normal_shocks(seed: int, first: int, count: int, length: int) -> Array:
-    """Every model gets the same shocks, so that critical values vary smoothly over the lattice."""
+    """Draw `count` rows of standard normal errors. Every model gets the same ones, so that critical
+    values vary smoothly from model to model."""
     return to_lanes(np.random.default_rng([seed, first]).standard_normal((count, length)))
 
 
@@ -236,7 +243,8 @@ class CriticalValues:
             shares[:, place] = (inside - axis[before]) / (axis[before + 1] - axis[before])
         if len(self.axes) > _MOST_INTERPOLATED:
             return self.at_nodes(nodes + (shares > 0.5))
-        # Interpolate over a simplex of the cell, by stepping along the axes in order of share.
+        # Interpolate linearly between nodes of the lattice. Start at the cell's lowest corner and
+        # step along each axis in turn, beginning with the one along which the point lies furthest.
         rows, values = np.arange(len(points)), self.at_nodes(nodes)
         previous = values.copy()
         for places in np.argsort(-shares, axis=1, kind="stable").T:
@@ -247,7 +255,8 @@ class CriticalValues:
         return values
 
     def at_nodes(self, nodes: Any) -> Array:
-        """The critical value at each node, which is a row of places along the axes."""
+        """The critical value at each node of the lattice. A row of `nodes` has the node's index
+        along each axis."""
         points = np.empty(nodes.shape)
         for place, axis in enumerate(self.axes):
             points[:, place] = axis[nodes[:, place]]
@@ -273,7 +282,8 @@ class CriticalValues:
             if self.regressors is not None:
                 sample = with_regressors(sample, self.regressors, NO_DIFFERENCES)
             statistics.append(self.hypothesis.statistics_under(sample, truth))
-        # A series that could not be fitted counts against rejecting.
+        # A simulated series that could not be fitted gets the largest statistic, which makes the
+        # test more cautious.
         ordered = np.sort(np.fmin(np.concatenate(statistics), self.ceiling))
         # The observed series counts as one more draw, so with this rank the test rejects no more
         # often than its nominal level.
@@ -287,9 +297,10 @@ _kept_lock = threading.Lock()
 def critical_values(
     hypothesis: Hypothesis, sample: Sample, level: float, seed: int, draws: int
 ) -> CriticalValues:
-    """The table that this process keeps for series like these, without any gaps.
+    """The cached table of critical values for series with the length, mean and regressors of
+    `sample`.
 
-    If they have regressors, they must all have the same.
+    Any gaps are ignored. If the series have regressors, they must all have the same.
     """
     regressors = b""
     if sample.regression:

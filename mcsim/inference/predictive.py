@@ -43,13 +43,15 @@ class Mixture(NamedTuple):
     locations: Array
     scales: Array
     weights: Array
-    """They sum to 1 in each mixture, or are NaN if it has no components."""
+    """The weights of the components. They sum to 1 in each mixture, or are NaN if it has no
+    components."""
     df: float
     """The degrees of freedom. They are infinite for normal components."""
 
     @classmethod
     def of_draws(cls, locations: Array, scales: Array, df: float) -> "Mixture":
-        """Give equal weights to the draws, except those at which the filter broke down."""
+        """Make mixtures with one component for each posterior draw. The weights are equal, but a
+        draw whose location or scale could not be computed gets none."""
         is_valid = np.isfinite(locations + scales) & (scales > 0)
         with np.errstate(invalid="ignore"):
             weights = is_valid / is_valid.sum(axis=-1, keepdims=True)
@@ -57,7 +59,8 @@ class Mixture(NamedTuple):
 
     @classmethod
     def pooled(cls, parts: Sequence["Mixture"], shares: Array) -> "Mixture":
-        """The mixture of mixtures that have the same degrees of freedom."""
+        """Combine several mixtures into one, with the weights `shares`. They must have the same
+        degrees of freedom."""
         return cls(
             np.hstack([part.locations for part in parts]),
             np.hstack([part.scales for part in parts]),
@@ -93,7 +96,8 @@ class Mixture(NamedTuple):
         return self._quantile(tail), -mirrored._quantile(tail)
 
     def _quantile(self, probability: float) -> Array:
-        """Solve by Newton's method, and bisect whenever a step would leave the bracket."""
+        """The quantile of each mixture, by Newton's method, with bisection whenever a step would
+        leave the bracket."""
         from scipy.special import stdtrit
 
         quantiles = self.locations + stdtrit(self.df, probability) * self.scales
@@ -155,7 +159,8 @@ _IN_A_STUDY = Chains(4, 32, 4)
 _BUDGET = 1e9
 # The most values that a study holds in memory at once, for all the chains of some series.
 _MAX_VALUES = 1 << 19
-# The factors by which an estimate's inverse roots are shrunk, to give the possible starts.
+# The Markov chains may start from the estimate with its inverse roots multiplied by any of these
+# factors.
 _SHRINKAGES = (0.0, 0.9, 0.99, 0.999, 1 - 1e-5, 1 - 1e-9)
 
 
@@ -203,7 +208,9 @@ def _draw(
     no_rows = steps = empty_lanes(len(padded), 0)
     if not sample.gapped:
         differenced = order.differences.of(stacks[..., :-horizon])
-        differenced[:, 0] = sample.read(sample.blocks)  # These values have less rounding error.
+        # The sample's own differences have less rounding error than those just computed from the
+        # levels.
+        differenced[:, 0] = sample.read(sample.blocks)
         steps = to_lanes(differenced.reshape(sample.count, -1)[rows])
     outputs = [empty_lanes(len(padded), chains.draws * len(steps_ahead)) for _ in range(2)]
     call_interruptibly(
@@ -269,10 +276,11 @@ def of_series(
 def probabilities_below(
     fit: Estimated, future: Array, ahead: Array | None = None, *, has_mean: bool
 ) -> Array:
-    """For each series of a batch without gaps, the distribution function at its last outcome.
+    """For each series of a batch without gaps, the predictive probability of a value below the one
+    that occurred at the last forecast step.
 
-    `future` has rows of the differences that came next, and `ahead` the future values of any
-    regressors. A series with no estimate gets NaN.
+    `future` has rows of the differenced values that followed the series, and `ahead` the future
+    values of any regressors. A series with no estimate gets NaN.
     """
     sample, order, found = fit
     horizon, seeds = future.shape[1], sample.seeds()

@@ -40,7 +40,8 @@ INFORMATIONS = ("observed", "expected")
 _BOOTSTRAP_REPS = 1000
 # The step of a central difference, as a share of the parameter's standard error.
 _STEP = 0.005
-# A reflection coefficient counts as at a unit root if it is within this over n of ±1.
+# A reflection coefficient counts as a unit root if its distance from ±1 is less than this divided
+# by n.
 _NEAR_ROOT = 0.01
 
 
@@ -76,14 +77,15 @@ class StandardErrors:
 
     @classmethod
     def _of(cls, order: Order, errors: Array, kind: str, *, has_mean: bool) -> StandardErrors:
-        """The last axis of `errors` has those of the coefficients, of any β, and of the mean."""
+        """Split an array of standard errors by parameter. Its last axis has those of the
+        coefficients, of any β, and of the mean."""
         ar, ma, sar, sma = order.split(errors)
         mean = errors[..., -1] * (1.0 if has_mean else math.nan)
         return cls(ar, ma, mean, kind, sar, sma, errors[..., order.size : -1])
 
     @property
     def coefficients(self) -> Array:
-        """Those of φ, θ, Φ and Θ in one array."""
+        """The standard errors of φ, θ, Φ and Θ in one array."""
         return np.concatenate([self.ar, self.ma, self.sar, self.sma], axis=-1)
 
 
@@ -97,7 +99,8 @@ class _SingleFit(Protocol):
 
 
 def kind_of_errors(estimator: Estimator, asked: str | None) -> str:
-    """The kind that was asked for, if the estimator has it, or else the estimator's default.
+    """The kind of standard error to compute: the one `asked` for, if the estimator has it, or else
+    the estimator's default.
 
     This is for a fit that did not come with standard errors of its own.
     """
@@ -206,7 +209,8 @@ def _regression_errors_alone(sample: Sample, order: Order, found: Estimates) -> 
 
 
 def _regression_errors(sample: Sample, order: Order, found: Estimates, information: str) -> Array:
-    """The standard errors where the linear parameters are concentrated out.
+    """The standard errors of a fit whose mean and regression coefficients are concentrated out of
+    the likelihood.
 
     Their covariance is that of generalised least squares. The observed information of `ml` adds
     what the error of the coefficients passes on to them, which vanishes in a long series.
@@ -242,7 +246,8 @@ def _regression_errors(sample: Sample, order: Order, found: Estimates, informati
 def _is_plain_ma1(sample: Sample, order: Order, found: Estimates) -> bool:
     if not order.is_ma1 or sample.fit_mean or sample.gapped:
         return False
-    return not (np.abs(found.mean - sample.centre) > 0).any()  # a user's function may give one
+    # A user's function may return a mean other than the sample mean.
+    return not (np.abs(found.mean - sample.centre) > 0).any()
 
 
 def _observed_ma1_variances(sample: Sample, found: Estimates) -> Array:
@@ -263,7 +268,8 @@ class _Curvature:
     """
 
     def __init__(self, sample: Sample, order: Order, found: Estimates, mean_se: Array | None):
-        """The mean is varied too if its rough standard error is given."""
+        """Choose the steps of the differences. The mean is varied too if `mean_se`, a rough
+        standard error for it, is given."""
         p, n = order.ar_count, sample.n
         self.order, self.terms = order, sample.terms
         self.centre = centre = standardised_models(sample, order, found.coefficients, found.mean)[0]

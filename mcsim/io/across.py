@@ -15,7 +15,8 @@ from mcsim.io.timelines import best_timeline
 
 Headed = dict[Column, str]
 
-# So many columns without headings or times are more often one wrapped series than several series.
+# A table with this many columns, and no headings or times, more often holds one series that runs
+# from line to line than several series.
 _WRAPPED_WIDTH = 5
 
 
@@ -66,7 +67,8 @@ def _twelve_after_a_year(table: TextTable) -> Headed:
 
 
 def _wrapped(table: TextTable) -> tuple[list[Column], int] | None:
-    """The columns over which a series may run line after line, and the time of its first value.
+    """Find the columns of a table in which one series runs from line to line, and the time of its
+    first value.
 
     They have no headings, or only months. A line may begin with the time of its first value, as
     with a year before ten years' values, or with R's [13].
@@ -169,7 +171,8 @@ def _grid(table: TextTable, headed: Headed, rows: Column) -> TextTable:
             return f"{side} {heading}"
         return within_year(side, heading) if notation.is_year(side) else within_year(heading, side)
 
-    # Other rows are repeated headings, notes and totals. Any that are not will show as gaps.
+    # Only the rows that are labelled by a time are kept. The others should be repeated headings,
+    # notes or totals, and any that held data will show as gaps.
     is_part = notation.is_year(next(iter(headed.values())))
     kept = [
         row

@@ -12,16 +12,16 @@ from mcsim.io.options import as_flag
 
 NO_CODES = "none"
 
-_FEWEST_LEVELS = 5  # With fewer, as in counts of rare events, no value counts as far from the rest.
+# A series needs this many distinct values before any can be taken for a missing-value code. Counts
+# of rare events often have fewer.
+_FEWEST_LEVELS = 5
 # A batch is searched in a sample of its rows, so that a large one costs no more than a small one.
 _SAMPLED_VALUES = 1 << 15
 
 
 def _comparable(values: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Values for comparing with a code. Short codes are compared in single precision.
-
-    The file may have stored them in that precision.
-    """
+    """Round the values below a million to single precision, for comparing with a missing-value code
+    such as −99.99. A file may have stored the code in that precision."""
     return np.where(np.abs(values) < 1e6, values.clip(-1e6, 1e6).astype(np.float32), values)
 
 
@@ -86,10 +86,12 @@ def refuse_codes(values: NDArray[np.float64], cells: list[str], lines: list[int]
 
 
 def find_code(values: NDArray[np.float64]) -> str | None:
-    """Say where a series (n,) or a batch (reps, n) seems to hold one of the usual codes."""
+    """Say where a series (n,) or a batch (reps, n) seems to hold one of the usual codes for a
+    missing value, such as −999."""
     stride = max(values.size // _SAMPLED_VALUES, 1) if values.ndim > 1 else 1
     rows: Any = np.ascontiguousarray(np.atleast_2d(values)[::stride])
-    # Most data have few values that are large enough, and those are quicker to check than each row.
+    # Only values of at most −9 or at least 99 can be missing-value codes. Most data have few of
+    # them, so it is quicker to check those than each row.
     large = rows[(rows <= -9) | (rows >= 99)]
     if not len(large) or (len(large) <= 2 * len(rows) and not _are_usual(large).any()):
         return None

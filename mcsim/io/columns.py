@@ -14,7 +14,7 @@ from mcsim.io.options import ReadOptions
 from mcsim.io.sheets import Sheet
 from mcsim.io.timelines import is_index, is_time_name
 
-# Where the headings of a sheet end, and whether they line up with its columns.
+# The functions below find where a sheet's headings end, and whether they line up with its columns.
 
 
 _COMMENT_MARKS = ("#", "##", "%", "//")
@@ -40,7 +40,8 @@ def is_data(cell: str) -> bool:
 
 
 def time_in_heading(heading: str) -> str | None:
-    """A date, or a year as in "1980", "X1980" and "1980 [YR1980]"."""
+    """The date or the year in a column's heading, as in "1980", "X1980" and "1980 [YR1980]", or
+    None if it has none."""
     year = re.fullmatch(r"(?:[XYF]|YR|FY)? ?(\d{4})(?: \[.*\])?", heading)
     if year and notation.is_year(year[1]):
         return year[1]
@@ -48,7 +49,7 @@ def time_in_heading(heading: str) -> str | None:
 
 
 def are_times(cells: Row) -> bool:
-    """Whether nearly all of these headings are dates, or years in step."""
+    """Whether nearly all of these headings are dates, or evenly spaced years."""
     cells = [cell for cell in cells[:40] if cell]
     times = [time for cell in cells if (time := time_in_heading(cell))]
     if len(set(times)) < max(3, 0.7 * len(cells)):
@@ -61,7 +62,8 @@ def are_times(cells: Row) -> bool:
 
 
 def _with_spoilt_rows(rows: list[Row], start: int, kinds: list[str]) -> int:
-    """Include the values under a full row of headings, even if their date or index is malformed."""
+    """Move the start of the data up, to include rows under the headings that have values but a
+    malformed date or index."""
     above, typed = start, [index for index, kind in enumerate(kinds) if kind != "text"]
     while above and any(notation.is_number(cell_at(rows[above - 1], index)) for index in typed[1:]):
         if _is_sentence(rows[above - 1], kinds):
@@ -73,7 +75,8 @@ def _with_spoilt_rows(rows: list[Row], start: int, kinds: list[str]) -> int:
 
 
 def _is_sentence(row: Row, kinds: list[str]) -> bool:
-    """Whether different words outnumber the values, where the columns hold no text.
+    """Whether a row is a line of prose, because it has more different words than values in the
+    columns that hold no text.
 
     Spaces split a sentence into cells, and the first of them may be "Missing" or "2020".
     """
@@ -140,7 +143,7 @@ def lined_up(heading: Row, body: list[Row], kinds: list[str], delimiter: str) ->
 
     if heading[0] in _COMMENT_MARKS and len(heading) > width:
         heading = heading[1:]
-    # The words may match the columns in number only by chance.
+    # The line is a comment, so its words may equal the columns in number only by chance.
     elif heading[0] in _COMMENT_MARKS and delimiter == " ":
         is_over_row_names = len(heading) == width and leaves_out_row_names(heading[1:])
         return heading if is_over_row_names else None
@@ -150,7 +153,8 @@ def lined_up(heading: Row, body: list[Row], kinds: list[str], delimiter: str) ->
         and delimiter == "\t"
         and len(words := " ".join(heading).split()) == width
     ):
-        heading = words  # The headings were typed with spaces.
+        # The headings were separated by spaces, and not by the file's delimiter.
+        heading = words
     if any(heading[width:]):
         return None
     if "number" not in kinds[len(heading) :]:
@@ -160,22 +164,23 @@ def lined_up(heading: Row, body: list[Row], kinds: list[str], delimiter: str) ->
     return None
 
 
-# The body of a sheet as named columns, each of a kind.
+# The code below turns the rows of data into named columns of numbers, dates or text.
 
 
 _SAMPLE = 60
-_HEAD = 200  # This many rows are enough to show how wide the body is.
+# This many rows of data are enough to show how many columns there are.
+_HEAD = 200
 
 
 @dataclass(frozen=True, eq=False)
 class Column:
     number: int
-    """From 1."""
+    """The column's position in the table, counted from 1."""
     names: list[str]
     """The headings above the column, with the one most likely to be its name first."""
     cells: list[str]
     kind: str
-    """"number", "date" or "text"."""
+    """What most of the column's cells are: "number", "date" or "text"."""
 
     @property
     def name(self) -> str:
@@ -205,7 +210,8 @@ def fold(name: str) -> str:
 
 
 def spread(cells: list[str]) -> list[str]:
-    """A sample from top to bottom. The stride is odd, to keep out of step with the seasons."""
+    """A sample of cells, evenly spaced down a column. The spacing is odd, so that it does not keep
+    picking the same season."""
     return cells[:: len(cells) // _SAMPLE | 1]
 
 
@@ -254,7 +260,7 @@ def _check_widths(
     fewest = min(needed, commonest) if by == " " else 0
     if fewest <= min(widths) and max(widths) <= usual:
         return
-    # Values that run along the rows may stop before the end of the last.
+    # If the series runs along the rows, the last row may be shorter than the others.
     may_run_across = commonest > 5 or not _labels_rows([cell_at(row, 0) for row in body[:_HEAD]])
     may_end_early = commonest > 12 or (may_run_across and not options.column)
     for row, line in zip(body, lines, strict=True):
@@ -278,10 +284,8 @@ def _check_widths(
 
 
 def _most_telling_first(above: list[Row], kinds: list[str]) -> list[Row]:
-    """Sort the rows of headings.
-
-    First is the nearest that names each column, not just its format.
-    """
+    """Sort the rows of headings so that the first is the best source of names. That is the row
+    nearest to the data that names each column, and does not just give its format."""
 
     def weakness(row: Row) -> tuple[bool, ...]:
         names = [cell_at(row, i) for i, kind in enumerate(kinds) if i and kind == "number"]
@@ -305,7 +309,8 @@ def split_columns(sheet: Sheet, options: ReadOptions) -> TextTable:
     if not any(map(any, body)):
         raise InputError("the file has no rows of numbers")
     if len(body) > 4 and not any(map(any, body[1::2])):
-        body, lines = body[::2], lines[::2]  # double spacing
+        # The file is double-spaced, so every second row is blank and is dropped.
+        body, lines = body[::2], lines[::2]
 
     above = {sheet.lines[at]: row for at, row in enumerate(sheet.rows[:start]) if any(row)}
     nearest = max(above, default=None)

@@ -10,7 +10,8 @@ from mcsim.io.timelines import is_index
 Row = list[str]
 
 SAMPLED_LINES = 2000
-# What may stand between the cells of a row that lacks the file's own delimiter, the safest first.
+# The separators to try in a row that lacks the file's own delimiter, with the least ambiguous
+# first.
 _SEPARATORS = [re.compile(pattern) for pattern in (r"\s{2,}|\t", ";", r"\|", ",", r"\s+")]
 _ANY_SEPARATOR = re.compile(r"[\s;|,]+")
 
@@ -81,9 +82,9 @@ def _spaces_serve_as_tabs(lines: list[str]) -> bool:
 
 
 def find_delimiter(text: str) -> str:
-    """Find the delimiter.
+    """Find the character that separates the columns of a text file.
 
-    A space means any run of spaces and tabs, and "" means a single column.
+    A space stands for any run of spaces and tabs, and "" for a file with a single column.
     """
     head = text.split("\n", SAMPLED_LINES)[:SAMPLED_LINES]
     lines = [line.strip(" ") for line in head if line.strip()]
@@ -109,7 +110,8 @@ def _filled_width(row: Row) -> int:
 
 
 def _is_run_together(cell: str, *, is_above_the_data: bool) -> bool:
-    """Whether a cell looks like a whole row of data. A title may be a list of years."""
+    """Whether a cell looks like a whole row of data that was not split. Above the data the test is
+    stricter, since a title may be a list of years."""
     first, *rest = _ANY_SEPARATOR.split(cell)
     if not rest or _is_value(cell) or not all(re.search(r"\d", word) for word in rest):
         return False

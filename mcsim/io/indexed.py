@@ -29,7 +29,9 @@ Rows = NDArray[np.intp]
 # Numbers under these names are times, in whatever order they come. Months and hours are not among
 # them, because they repeat.
 _TIME_NAMES = ("t", "ds", "time", "timestamp", "date", "year")
-_EARLIEST_UNIX_TIME = 3e8  # In seconds, this is in 1979. No table has so many rows.
+# Numbers above this are taken for Unix times. As seconds it is in 1979, and as a row number it is
+# larger than any table.
+_EARLIEST_UNIX_TIME = 3e8
 
 
 @dataclass(frozen=True)
@@ -37,12 +39,12 @@ class Times:
     """The times of an object's rows. Every field is oldest first."""
 
     rows: Rows
-    """Where each time is in the object."""
+    """The row of the original object that has each time."""
     timeline: Timeline
     dates: Dates | None
-    """As they were given, or None if the times are numbers or durations."""
+    """The times as dates, or None if they are numbers or durations."""
     labels: NDArray[Any] | None = None
-    """As they were written, unless they were given as dates."""
+    """The times as they were written, or None if they were given as dates."""
     is_guess: bool = False
     """Whether the times are years without a name, which could also be row numbers."""
 
@@ -83,13 +85,15 @@ def _of_durations(durations: NDArray[Any]) -> Times:
 
 
 def of_text(cells: list[str]) -> Times | None:
-    """The times that labels spell, or None if one of them is no time."""
+    """Parse text labels as times. Returns None if any label is not a time."""
     if (found := best_timeline(cells)) is None:
         return None
     times = Times(np.arange(len(cells)), found[0], found[0].dates)
     rows = np.argsort(times.instants, kind="stable")
     labels = np.array(cells)[rows]
-    if (np.diff(rows) < 0).any():  # Shuffled rows hide their step until they are sorted.
+    # If the rows were out of order, the time between observations can be found only after sorting
+    # them.
+    if (np.diff(rows) < 0).any():
         found = best_timeline(labels.tolist()) or found
     return Times(rows, found[0], found[0].dates, labels)
 
@@ -130,7 +134,8 @@ def _of_numbers(name: str, numbers: NDArray[Any]) -> Times | None:
         numbers.min() >= 1000_01 and are_coded_dates(_cells(np.sort(numbers)[:100]))
     ):
         times = of_text(_cells(numbers))
-        # Row numbers from 200001 to 200012 would pass for months, but the next one would not.
+        # Row numbers from 200001 to 200012 could be read as the months of 2000, but 200013 could
+        # not. So the numbers count as times only if all of them are dates.
         return times if times and times.dates else None
     if name and len(steps) > 1 and (steps < 0).all():
         warnings.warn(
@@ -175,7 +180,8 @@ def _of_parts(levels: list[Level]) -> Times | None:
     names, columns = [level.name for level in levels], []
     for number, (name, labels) in enumerate(levels, 1):
         cells = _cells(labels)
-        # Grouping by the month and the year of a date gives both levels the date's name.
+        # After pandas groups by the month and the year of a date, both levels of the index have the
+        # date's name. A name that repeats is therefore ignored.
         columns.append(Column(number, [name] * (names.count(name) == 1), cells, kind_of(cells)))
     columns.sort(key=lambda column: not holds_years(column))
     clock = find_clock(columns)
@@ -193,13 +199,15 @@ def times_of(levels: list[Level], owner: str = "x") -> Times | None:
         found = _of_parts(levels) or found
     if found or dated:
         return found
-    # A year says more than a count or a part of a date beside it.
+    # Prefer a level that gives dates, such as years, to one that only counts rows or gives part of
+    # a date.
     candidates = filter(None, (_of_level(level, owner) for level in levels))
     return min(candidates, key=lambda times: times.dates is None, default=None)
 
 
 def in_index_order(values: Floats, times: Times, missing: str) -> Floats:
-    """Sort the last axis, oldest first. A skipped date is NaN if allowed, and else a warning."""
+    """Sort the values along the last axis, oldest first. A skipped date becomes NaN if missing
+    values are allowed, and otherwise draws a warning."""
     timeline, fault = times.timeline, times.timeline.fault
     repeats = np.flatnonzero(times.instants[1:] == times.instants[:-1])
     # An hour repeats when the clocks go back, and a year may label each of its months.

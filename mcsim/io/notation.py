@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from mcsim._checks import InputError
 
-# Numbers as locales write them.
+# The code below parses numbers, as different countries write them.
 
 
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
@@ -95,9 +95,11 @@ def as_dummy(cells: list[str]) -> list[str] | None:
 
 
 def shown_mark(cells: Iterable[str]) -> str | None:
-    """The decimal mark, if some of the cells can be read with one alone, and none with the other.
+    """The decimal mark that these cells show, or None. A mark is shown if some cells can be read
+    only with it, and none only with the other.
 
-    A workbook's own numbers have exponents here, and say nothing of how its text is written.
+    Cells with an exponent are ignored. A workbook's numeric cells arrive in that form, and say
+    nothing of how its text is written.
     """
     readings = ((parse(c, "."), parse(c, ",")) for c in cells if "e" not in c)
     marks = {
@@ -111,7 +113,8 @@ def shown_mark(cells: Iterable[str]) -> str | None:
 def decimal_mark(
     cells: Sequence[str], lines: Sequence[int], delimiter: str, elsewhere: str | None
 ) -> tuple[str, str]:
-    """The decimal mark of a column, and a note if the file's habits had to settle it.
+    """Decide a column's decimal mark. Also returns a note for the user if that had to be guessed
+    from the rest of the file.
 
     `elsewhere` is the mark that the file's other columns show, if they show one.
     """
@@ -132,7 +135,8 @@ def decimal_mark(
         return max(votes, key=votes.__getitem__), ""
     cell, line = doubtful[0]
     mark, other = (",", ".") if "," in cell else (".", ",")
-    # Three digits always follow the mark. A value without one shows which reading is in scale.
+    # Three digits always follow the mark, so it could be a decimal mark or separate thousands. The
+    # size of any value without the mark shows which is plausible.
     sizes = [abs(parse(text, mark) or 0.0) for text, _ in doubtful]
     in_scale = bool(whole) and max(whole) <= 3 * max(sizes)
     hints_at_thousands = bool(whole) and not in_scale and max(whole) < 1000
@@ -153,12 +157,13 @@ def decimal_mark(
     return decimal, f'Read "{cell}" as {parse(cell, decimal):g}; --decimal changes that.'
 
 
-# Dates as people write them.
+# The code below parses dates, as people write them.
 
 
 Moments = NDArray[np.datetime64]
 
-# In English, German, French, Spanish, Italian, Portuguese and Dutch, without accents.
+# The names of each month in English, German, French, Spanish, Italian, Portuguese and Dutch,
+# without accents.
 _MONTHS = (
     "january januar janner janvier enero gennaio janeiro januari",
     "february februar fevrier febrero febbraio fevereiro februari",
@@ -178,9 +183,11 @@ _MONTH_NUMBERS = {
     for number, names in enumerate(_MONTHS, 1)
     for name in names.split()
     for length in (3, 4, len(name))
-    if name[:length] != "jui"  # This is the start of both juin and juillet.
+    # The abbreviation "jui" is left out, since it could be the French juin or juillet.
+    if name[:length] != "jui"
 }
-# A month's name is rewritten as "m" and its number, so that no locale is consulted.
+# The date formats to try. A month's name is first rewritten as "m" and its number, so that parsing
+# does not depend on the locale.
 _FORMS = (
     *("%Y %m %d", "%Y %m", "%d %m %Y", "%m %d %Y", "%m %Y", "%d %m %y", "%m %d %y"),
     *("m%m %Y", "%Y m%m", "%d m%m %Y", "m%m %d %Y", "%Y m%m %d", "%d m%m %y", "m%m %y"),
@@ -204,7 +211,8 @@ _QUARTERS = [
 _NUMBERED_PART = re.compile(
     r"((?:1[6-9]|2[01])\d\d)(?!-\d\d)[-/:.,_ (]?(\d\d?|I{1,3}|IV)(?:\)|\.0)?"
 )
-_THOUSANDS = re.compile(r"[,. '](?=\d{3}$)")  # A spreadsheet may show 20101 as 20,101.
+# A spreadsheet may show the label 20101 as 20,101, so a separator of thousands is removed.
+_THOUSANDS = re.compile(r"[,. '](?=\d{3}$)")
 # The months in a part of the year, by the greatest number of a part.
 _MONTHS_IN_PART = {2: 6, 3: 3, 4: 3, 12: 1}
 _HALF = re.compile(r"(\d{4})\W?[HS]([12])", re.IGNORECASE)
@@ -215,7 +223,8 @@ _EPOCH, _MICROSECOND = datetime(1970, 1, 1), timedelta(microseconds=1)
 class Dates(NamedTuple):
     local: Moments
     span: str = "days"
-    """What each names: "years", "quarters", "months", or "days" for anything finer."""
+    """The span of time that each date stands for: "years", "quarters", "months", or "days" for
+    anything finer."""
     utc: Moments | None = None
 
 
@@ -253,7 +262,8 @@ def _half_year(cell: str) -> datetime:
 
 
 def _by_form(form: str) -> Callable[[str], datetime]:
-    days: dict[str, datetime] = {}  # hourly rows share a day, and strptime is slow
+    # Parsed days are cached, since hourly rows share a day and `strptime` is slow.
+    days: dict[str, datetime] = {}
 
     def parse(cell: str) -> datetime:
         time = _TIME_AT_END.search(cell)
@@ -286,7 +296,9 @@ def _mend_centuries(dates: list[datetime]) -> None:
     for row in range(1, len(dates)):
         if abs(gap := dates[row - 1].year - dates[row].year) in (99, 100):
             dates[row] = dates[row].replace(year=dates[row].year + (100 if gap > 0 else -100))
-    if max(dates[0].year, dates[-1].year) > datetime.now().year + 10:  # as for 1949 to 1960
+    # Dates far in the future come from two-digit years such as 49 to 60, which mean the century
+    # before.
+    if max(dates[0].year, dates[-1].year) > datetime.now().year + 10:
         dates[:] = [date.replace(year=date.year - 100) for date in dates]
 
 
@@ -301,7 +313,9 @@ def readings(cells: Sequence[str]) -> Iterator[Dates]:
             yield Dates(np.array(cells, "M8[us]"), "months" if lengths == {7} else "days")
             return
         except ValueError:
-            pass  # such as the hour 24, which the forms below take
+            # NumPy refuses some valid times, such as the hour 24, so the formats below are tried
+            # instead.
+            pass
     for dates, span in _parsed(cells):
         if not re.search(r"\d{4}", cells[0]):
             _mend_centuries(dates)
@@ -321,7 +335,8 @@ def numbered_parts(cells: Sequence[str]) -> Dates | None:
     """
     pairs = []
     for cell in cells:
-        number = parse(cell, ".") if "e" in cell else None  # A workbook's numbers have exponents.
+        # A workbook's numeric cells arrive written with an exponent, and must be converted back.
+        number = parse(cell, ".") if "e" in cell else None
         label = f"{number:.7g}" if number else _THOUSANDS.sub("", cell.translate(_SPELLINGS))
         if not (match := _NUMBERED_PART.fullmatch(label)):
             return None
@@ -336,7 +351,8 @@ def numbered_parts(cells: Sequence[str]) -> Dates | None:
 
 
 def span_of(cell: str) -> str | None:
-    """What a label names, as in `Dates.span`. None if it is no year or date."""
+    """The span of time that a label stands for, such as "years" or "months", or None if it is not a
+    year or a date."""
     if is_number(cell) or not any(map(str.isdigit, cell)):
         is_month = is_year(cell[:4]) and re.fullmatch(r"0[1-9]|1[0-2]", cell[4:])
         return "years" if is_year(cell) else "months" if is_month else None

@@ -28,10 +28,11 @@ class Level(NamedTuple):
 
 
 class LabelledColumns(NamedTuple):
-    """What an object holds, apart from the labels of its rows, and those labels."""
+    """The columns of a user's data object, such as a DataFrame, and the labels of its rows."""
 
     columns: list[tuple[str, Any]]
-    """Each name, which may be empty, with its values. An array is one entry, of any shape."""
+    """The name of each column, which may be empty, with its values. A plain array counts as one
+    column, whatever its shape."""
     levels: list[Level]
     is_table: bool = False
     knows_time_axis: bool = False
@@ -60,7 +61,8 @@ def _labels(given: Any) -> Dates | NDArray[Any]:
         return _arrow_dates(given) or np.asarray(given)
     if hasattr(given, "iloc"):  # The array of a pandas column has the methods of an index.
         given = given.array
-    if hasattr(given, "to_timestamp"):  # These are periods.
+    # Only pandas periods have this method.
+    if hasattr(given, "to_timestamp"):
         span = _SPANS.get(given.freqstr.lstrip("0123456789")[0], "days")
         # The quarters of a fiscal year are not those of the calendar.
         is_fiscal = span != "days" and "-" in given.freqstr and not given.freqstr.endswith("DEC")
@@ -73,7 +75,8 @@ def _labels(given: Any) -> Dates | NDArray[Any]:
         if len(set(months)) == len(months):
             return Dates(np.array(months, "M8[us]"), "months")
         return given.asi8.astype("m8[us]")
-    labels = np.asarray(getattr(given, "left", given))  # An interval is known by its start.
+    # A pandas interval is labelled by its left end.
+    labels = np.asarray(getattr(given, "left", given))
     if labels.dtype.kind != "M":
         return labels
     span = _SPANS.get(np.datetime_data(labels.dtype)[0], "days")
@@ -103,7 +106,7 @@ def are_years(labels: Dates | NDArray[Any]) -> bool:
 
 
 def _table(columns: list[tuple[str, Any]], levels: list[Level]) -> LabelledColumns:
-    """A column of dates labels the rows, and is not one of the table's variables."""
+    """Separate a table's variables from any column of dates, which labels the rows instead."""
     variables = []
     for name, column in columns:
         if holds_times(labels := _labels(column)):
@@ -179,7 +182,8 @@ def _xarray(array: Any, as_table: bool) -> LabelledColumns:
 
 
 def contents_of(given: Any, *, as_table: bool = False) -> LabelledColumns:
-    """Take an object apart. Time runs along the last axis of whatever has named dimensions.
+    """Extract the columns and the row labels of a user's data object. If its dimensions have names,
+    time is moved to the last axis.
 
     With `as_table`, the last other dimension of an xarray array holds the columns of a table.
     """

@@ -18,7 +18,9 @@ from mcsim.io.options import ReadOptions, as_flag
 from mcsim.io.time_columns import TimeColumns, find_clock, part_of, time_columns
 from mcsim.io.timelines import Floats, is_index_name, is_time_name
 
-STEP = "step"  # stands for a column that says whether a row is a year, a quarter or a month
+# With --where, this name selects rows by their time span (year, quarter or month), as if the table
+# had such a column.
+STEP = "step"
 
 
 def listing(items: list[str], most: int = 30) -> str:
@@ -119,14 +121,16 @@ def _handle(column: Column, others: list[Column]) -> str:
 
 
 def where_advice(labels: list[str], others: list[Column]) -> str | None:
-    """Which columns tell apart the rows that share a label, and how to choose among them.
+    """Advice on using --where to choose one series, when several rows share a time label. It names
+    the columns that tell those rows apart.
 
     A part of a date is never offered, since it would pick every twelfth value or so.
     """
     candidates = [c for c in others if c.kind != "date" and not part_of(c)]
     candidates = [column for column in candidates if not is_time_name(column.name)]
     sizes = {column: len(set(column.cells)) for column in candidates}
-    # A measurement would tell any rows apart, but a name recurs, unless each series is one row.
+    # A column of measurements would tell any rows apart. So only columns whose values recur, as
+    # names do, are offered, unless each series has only one row.
     is_one_row_each = len(set(labels)) == 1
     keys = [c for c in candidates if is_one_row_each or sizes[c] <= len(labels) / 2]
     chosen: list[Column] = []
@@ -149,9 +153,6 @@ def where_advice(labels: list[str], others: list[Column]) -> str | None:
     return f"{subject} {len(held):,} series ({names}). Choose one, as with {flags}"
 
 
-# The rows that hold observations, and their values.
-
-
 Mask = NDArray[np.bool_]
 
 _DECIMALS = {"point": ".", "comma": ","}
@@ -162,11 +163,11 @@ _PROSE = re.compile(r"[^\W\d]{2}.*[ :].*[^\W\d]{2}|[^\W\d]{3}:|^\(\d+ rows?\)$")
 @dataclass(frozen=True)
 class Observations:
     values: Floats
-    """NaN where there is none."""
+    """The value in each row, or NaN where there is none."""
     is_coded: Mask
     """Which rows hold the code that the user gave for a missing value."""
     rows: NDArray[np.intp]
-    """In the table."""
+    """The row of the table that each value is from."""
 
     def take(self, kept: Mask) -> "Observations":
         return Observations(self.values[kept], self.is_coded[kept], self.rows[kept])
@@ -250,7 +251,8 @@ def with_zeros(column: Column, options: ReadOptions) -> Column:
 
 
 def doubt_about(cell: str, options: ReadOptions) -> str:
-    """Say that a dash has two meanings, unless the user has chosen one or the cell is no dash."""
+    """A sentence for an error message, which says that a dash may mean zero or a missing value. It
+    is empty if the cell is not a dash, or the user has said which."""
     if cell not in notation.DASHES or cell in options.na:
         return ""
     allow = " --missing allow" * (options.missing != "allow")

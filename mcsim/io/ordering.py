@@ -59,7 +59,7 @@ class _MixedError(InputError):
 class Ordered:
     values: Floats
     rows: NDArray[np.intp]
-    """Where each value is in the table, or −1 for a time that the table skips."""
+    """The row of the table that each value is from, or −1 for a time that the table skips."""
     calendar: Calendar | None = None
     notes: list[str] = field(default_factory=list)
     timeline: Timeline | None = None
@@ -108,7 +108,7 @@ def _refuse_mixed_spans(rows: _DatedRows, spans: list[str | None]) -> None:
 
 
 def _refuse_unread(rows: _DatedRows) -> NoReturn:
-    """Refuse the rows because some label is not a time like the others."""
+    """Raise an error that names a row whose label cannot be read as a time like the others."""
     labels = rows.labels()
     spans = [notation.span_of(label) for label in labels]
     _refuse_mixed_spans(rows, spans)
@@ -207,7 +207,8 @@ def _timeline(rows: _DatedRows) -> tuple[Timeline, bool]:
 
 
 def _have_other_values(rows: _DatedRows, wanted: Mask) -> Mask:
-    """Which of the wanted rows have a value of another series. A volume of 0 does not count."""
+    """Which of the `wanted` rows have a value in another column of numbers. A 0, such as a closed
+    market's trading volume, does not count."""
     found = np.zeros(len(wanted), bool)
     for column in value_columns(rows.table):
         if column in rows.others and len(set(column.cells)) > 2:
@@ -281,11 +282,13 @@ def _warn_of_the_order(rows: _DatedRows) -> None:
     except _MixedError as mixed:
         warnings.warn(f"The dates are ignored, but {mixed.finding}.", stacklevel=6)
     except InputError:
-        pass  # The option exists to allow gaps and odd labels.
+        # Gaps and odd labels draw no warning, since --ignore-dates exists to allow them.
+        pass
 
 
 def _unread_dates(others: list[Column], seen: Observations) -> list[str]:
-    """Text that holds digits, and differs from row to row, may be dates in an unknown form."""
+    """Look for a column that may hold dates in an unknown form, because its text has digits and
+    differs from row to row."""
     for column in others:
         cells = seen.pick(column.cells) if column.kind != "number" else [""]
         if any(map(str.isdigit, cells[0])) and len(set(cells)) > len(cells) / 2:

@@ -34,11 +34,12 @@ class FileRegressors(NamedTuple):
     ahead: Floats | None = None
     """A row for each step of the forecast, if one was asked for."""
     dates_ahead: list[str] | None = None
-    """The days of those rows, if they are weekdays and so may skip holidays."""
+    """The dates of the forecast's rows, if the series is on weekdays and so may skip holidays."""
 
 
 def regressor_columns(table: TextTable, wanted: tuple[str, ...]) -> list[Column]:
-    """Each of `wanted` is a list of names with commas between them, or one name that holds some."""
+    """Find the columns that --regressors names. Each item of `wanted` is a list of names separated
+    by commas, or one name that itself contains commas."""
     headings = {fold(name) for column in table.columns for name in column.names}
     names = [n for text in wanted for n in ([text] if fold(text) in headings else text.split(","))]
     if not all(map(str.strip, names)):
@@ -59,9 +60,9 @@ def regressor_columns(table: TextTable, wanted: tuple[str, ...]) -> list[Column]
 
 
 def may_tell_the_time(regressor: Column) -> bool:
-    """Whether a regressor may also give the time.
+    """Whether a regressor's column may also serve as the time index.
 
-    A year may, but a steadily falling dose may not.
+    A column of years may, but a steadily falling dose may not.
     """
     return names_time(regressor.name) or holds_years(regressor)
 
@@ -115,7 +116,8 @@ def _rows_ahead(
     ordered: Ordered,
     horizon: int,
 ) -> tuple[Rows, list[str] | None]:
-    """The rows for a forecast, past the newest value of the series, and their days if weekdays."""
+    """The rows that hold the regressors' future values, which come after the series' last value.
+    Their dates are returned too if the series is on weekdays."""
     known = ordered.rows[ordered.rows >= 0]
     later = (
         range(known[-1] - 1, -1, -1)
@@ -128,7 +130,8 @@ def _rows_ahead(
     for row in later:
         cells = (notation.as_dummy([c.cells[row]]) or [c.cells[row]] for c in columns)
         has_values = any(notation.is_number(cell) for (cell,) in cells)
-        if clock and is_weekdays:  # A weekend or a row with no regressors is a closed day.
+        # In weekday data, a weekend or a row with no regressors is skipped as a holiday.
+        if clock and is_weekdays:
             day = _day_of(clock.labels[row], earlier)
             if day is not None and np.is_busday(day) and has_values:
                 rows.append(row)

@@ -16,16 +16,18 @@ from mcsim.io import notation
 from mcsim.io.delimiters import SAMPLED_LINES, find_delimiter, split_odd_rows
 from mcsim.io.options import ReadOptions
 
-# The bytes of a file, out of any archive, and the names of formats that are not read.
+# The functions below read a file's bytes, decompress them, and recognise formats that cannot be
+# read.
 
 
 MAX_BYTES = 64 * 2**20
 ZIP = b"PK\x03\x04"
 
-# These are imported only when needed, since Python can be built without some of them.
+# The first bytes of each compressed format, and the module that reads it. A module is imported only
+# when needed, since Python can be built without it.
 _COMPRESSIONS = {rb"\x1f\x8b": "gzip", rb"BZh\d1AY&SY": "bz2", rb"\xfd7zXZ\x00": "lzma"}
 _WORKBOOK_PARTS = {"[Content_Types].xml", "xl/workbook.xml", "mimetype"}
-# The formats are recognised by their first bytes.
+# Formats that mcsim cannot read, with the first bytes by which each is recognised.
 _OTHER_FORMATS = {
     "a Stata file": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01",
     "an SPSS file": rb"\$FL[23]",
@@ -52,7 +54,8 @@ _OTHER_ARCHIVES = {
 
 
 def _only_member(data: bytes, name: str) -> bytes:
-    """The one file of a zip. A workbook is a zip too, and is left whole."""
+    """Extract the only file in a zip archive. A workbook is a zip archive too, and is returned
+    whole."""
     try:
         archive = zipfile.ZipFile(io.BytesIO(data))
     except zipfile.BadZipFile as error:
@@ -80,12 +83,14 @@ def _unpacked(data: bytes, name: str) -> bytes:
         return _only_member(data, name) if data.startswith(ZIP) else data
     except (InputError, MemoryError):
         raise
-    except Exception as why:  # each module has its own errors for damage, and for a password
+    # Each decompressor raises its own kinds of error for a damaged or encrypted file.
+    except Exception as why:
         raise InputError(f"{name} cannot be unpacked: {why}") from None
 
 
 def read_bytes(source: str) -> tuple[bytes, str]:
-    """The contents, and what to call the file."""
+    """Read a file, or standard input for "-". Returns its bytes, and the name to use for it in
+    messages."""
     if source == "-":
         data, name = read_limited(sys.stdin.buffer, MAX_BYTES, "standard input"), "standard input"
     else:
@@ -102,7 +107,7 @@ def read_bytes(source: str) -> tuple[bytes, str]:
     return data, name
 
 
-# Any supported file as rows of text.
+# The code below turns any supported file into rows of text.
 
 
 MAX_ROWS, MAX_CELLS = 2_000_000, 20_000_000
@@ -120,7 +125,7 @@ _DELIMITER_NAMES = {
 class Sheet:
     rows: list[list[str]]
     lines: list[int]
-    """Where each row is in the file, from 1."""
+    """The line number of each row in the file, counted from 1."""
     delimiter: str = ""
     notes: list[str] = field(default_factory=list)
     has_header: bool = False
@@ -139,7 +144,8 @@ def _text_of(value: Any) -> str:
 
 
 def _cells_of(column: Any) -> list[str]:
-    """The cells of an Arrow column. Python's own times cannot hold nanoseconds."""
+    """Convert an Arrow column to text. Any nanoseconds are dropped, since Python's own times cannot
+    hold them."""
     import pyarrow as pa
 
     if pa.types.is_nested(column.type):
@@ -172,7 +178,8 @@ def _parquet(data: bytes, name: str) -> Sheet:
 
 
 def _is_panic(error: BaseException) -> bool:
-    """Whether the reader of workbooks, which is in Rust, gave up. The class cannot be imported."""
+    """Whether this error is a panic of the Rust library that reads workbooks. It is recognised by
+    name, since its class cannot be imported."""
     return type(error).__name__ == "PanicException"
 
 
@@ -237,7 +244,8 @@ def _delimited(data: bytes, name: str, options: ReadOptions) -> Sheet:
     _require_size(text.count("\n"), 1, name)
     skipped, delimiter = options.skip or 0, options.delimiter
     text = "".join(text.split("\n", skipped)[skipped:])
-    if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):  # Excel's convention
+    # Excel lets a first line such as "sep=;" declare the delimiter.
+    if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
         text, skipped, delimiter = text[declared.end() :], skipped + 1, delimiter or declared[1]
     delimiter = (
         find_delimiter(text)
@@ -275,7 +283,7 @@ def _delimited(data: bytes, name: str, options: ReadOptions) -> Sheet:
 
 
 def read_sheet(source: str, options: ReadOptions) -> tuple[Sheet, str]:
-    """The rows, and what to call the file."""
+    """Read a file as rows of text. Also returns the name to use for it in messages."""
     if (options.skip or 0) < 0:
         raise InputError(f"--skip {options.skip}: expected 0 or more")
     data, name = read_bytes(source)

@@ -1,4 +1,5 @@
-"""Which columns of a table tell the time, and a label for each row from them."""
+"""Finding the columns of a table that give the time, and making a time label for each row from
+them."""
 
 import datetime
 import itertools
@@ -10,7 +11,8 @@ import numpy as np
 from mcsim.io import notation, timelines
 from mcsim.io.columns import Column, fold, spread
 
-# Dates that come in parts: a year in one column, and its month, week or day in another.
+# The code below reads dates that come in parts: a year in one column, and its month, week or day in
+# another.
 
 
 # The headings of each part of a date, and the greatest number that it can be.
@@ -116,7 +118,7 @@ def day_of_year(year: str, day: str) -> str:
     return f"{year} {day}".strip()
 
 
-# Which columns of a table tell the time, and a label for each row from them.
+# The code below chooses the columns that give the time, and makes a label for each row from them.
 
 
 YEAR_IN_TEXT = re.compile(r"(?<!\d)(1[6-9]|2[01])\d\d(?!\d)")
@@ -143,7 +145,7 @@ class TimeColumns:
     def shows(self, count: int) -> bool:
         """Whether the labels have at least this many distinct times.
 
-        A date that hardly varies is that of the download.
+        A date that hardly varies is probably the day on which the file was downloaded.
         """
         times = set()
         for label, _ in itertools.groupby(self.labels):
@@ -192,7 +194,8 @@ def _from_parts(parts: dict[str, Column]) -> TimeColumns | None:
         return None
     used = [parts["year"], parts[name]]
     years, cells = (column.cells for column in used)
-    if "" in years:  # a year may be written only on its first row
+    # A year may be written only on its first row, so it is carried down to the blank cells.
+    if "" in years:
         carried = itertools.accumulate(used[0].cells, _year_or_above)
         years = [year if cell else "" for year, cell in zip(carried, cells, strict=True)]
     if name == "week":
@@ -212,7 +215,8 @@ def _from_parts(parts: dict[str, Column]) -> TimeColumns | None:
 
 
 def _with_time_of_day(days: TimeColumns, parts: dict[str, Column]) -> TimeColumns:
-    """If days repeat, a time, an hour or a numbered period may divide them."""
+    """If several rows have the same day, add to their labels a column of times, hours or numbered
+    periods that tells them apart."""
     name = next((part for part in ("time", "hour", "period") if part in parts), None)
     if name is None or parts[name] in days.columns or not days.repeats:
         return days
@@ -299,7 +303,8 @@ def _by_index(column: Column, columns: list[Column]) -> TimeColumns:
 
 
 def find_clock(columns: list[Column]) -> TimeColumns | None:
-    """The columns that best give the time: dates if there are any, then an index, then the rest."""
+    """Choose the columns that give the time. Dates are preferred, then a numeric index, and then
+    any other labels."""
     parts, counters = parts_of(columns), time_columns(columns)
     dated = _by_dates(counters, parts)
     if running := [clock for clock in dated if clock.shows(3)]:

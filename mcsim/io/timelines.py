@@ -14,9 +14,6 @@ from numpy.typing import NDArray
 from mcsim.io import notation
 from mcsim.io.notation import Dates, Moments
 
-# The regular times at which a series is observed.
-
-
 DAY = 86400.0
 _LONGEST_PERIOD = 366
 _DAILY_PERIODS = {DAY: 7, 7 * DAY: 52, 14 * DAY: 26, 28 * DAY: 13}
@@ -110,13 +107,15 @@ class Calendar:
         return list(map(str, np.minimum(months.astype("M8[D]") + days_in, ends)))
 
 
-# The times of a series' rows on a regular grid: their direction, their gaps and their faults.
+# The code below places the rows' times on a regular grid, and finds their direction, gaps and
+# irregularities.
 
 
 Floats = NDArray[np.float64]
 
 LONGEST_HOLIDAY = np.timedelta64(11, "D")
-# This is a fraction of a step, since dates move with holidays and decimal years are rounded.
+# A time may miss its place on the regular grid by this fraction of a step, since dates move with
+# holidays and decimal years are rounded.
 _SLACK = 0.3
 # If the grid would have more times than this for each row, the rows are not on a grid.
 _SPARSEST = 10
@@ -125,7 +124,7 @@ _LONGEST_GRID = 4_000_000
 
 class Fault(NamedTuple):
     kind: str
-    """"repeat", "disorder", "change" of step, "uneven" or "gap"."""
+    """The kind of irregularity: "repeat", "disorder", "change" of step, "uneven" or "gap"."""
     row: int
 
 
@@ -146,7 +145,8 @@ def _first_run(ratios: Floats) -> int | None:
 class Timeline:
     positions: Floats
     unit: str = "count"
-    """As in `Calendar`, or "cycles" for times that do not say which year or day it is."""
+    """The unit of time, as in `Calendar`, or "cycles" for times that do not say which year or day
+    it is."""
     dates: Dates | None = None
 
     @classmethod
@@ -159,7 +159,9 @@ class Timeline:
         days = dates.local.astype("M8[D]")
         if typical == DAY and np.is_busday(days).all():
             return cls(np.busday_count(days[0], days).astype(np.float64), "weekdays", dates)
-        if dates.utc is not None and typical < DAY:  # the clocks may change
+        # Steps shorter than a day are measured in UTC, since local clocks may change for summer
+        # time.
+        if dates.utc is not None and typical < DAY:
             seconds = (dates.utc - dates.utc[0]) / np.timedelta64(1, "s")
             return cls(seconds, "seconds", Dates(dates.utc, "utc"))
         return cls(seconds, "seconds", dates)
@@ -170,7 +172,8 @@ class Timeline:
 
     @cached_property
     def step(self) -> float:
-        """The usual step. Gaps only lengthen steps, so it is sought among the shorter ones."""
+        """The usual time between observations. Gaps only lengthen it, so it is sought among the
+        shorter differences."""
         steps = np.abs(np.diff(self.positions))
         if self.unit == "weekdays" or not steps.any():
             return 1.0
@@ -200,7 +203,7 @@ class Timeline:
 
     @property
     def skipped(self) -> int:
-        """The times on the grid that have no row."""
+        """The number of times on the regular grid that have no row."""
         return int(np.maximum(np.abs(self._ratios).round() - 1, 0).sum())
 
     @cached_property
@@ -224,11 +227,12 @@ class Timeline:
 
     @property
     def places(self) -> NDArray[np.intp]:
-        """How many steps each row is from the first. There must be no graver fault than a gap."""
+        """How many steps each row is from the first. The times must be regular, apart from gaps."""
         return np.concatenate([[0], self._ratios.round().cumsum()]).astype(np.intp)
 
     def arrange(self, values: Floats) -> Floats:
-        """Put the last axis oldest first, with NaN in the gaps."""
+        """Sort the values along the last axis, oldest first, and insert NaN for each skipped
+        time."""
         places = self.places
         grid = np.full((*values.shape[:-1], places[-1] + 1), np.nan)
         grid[..., places] = values
@@ -242,7 +246,9 @@ class Timeline:
         if self.dates is None:
             return Calendar(str(self.positions[newest]), self.step, self.unit)
         drifts = abs(self._ratios.sum() / max(self._ratios.round().sum(), 1) - 1) > 0.03
-        if drifts:  # as the 1st and 15th of each month do from a fortnight
+        # The dates drift from a fixed step, as the 1st and 15th of each month do from a fortnight,
+        # so future dates cannot be predicted.
+        if drifts:
             return None
         style = self.dates.span
         if self.unit == "months" and style == "days":
@@ -254,7 +260,7 @@ class Timeline:
         return Calendar(str(self.dates.local[newest]), self.step, self.unit, style)
 
 
-# Labels and numbers that count time, and the best way to read them.
+# The functions below recognise labels and numbers that count time, and choose how to read them.
 
 
 _ROW_NAMES = re.compile(
@@ -265,7 +271,9 @@ _TIME_NAMES = re.compile(
     r"|year|yr|quarter|month|week|day|hour|minute"
 )
 _DATE_NAMES = re.compile(r"(?i)(?<![a-z])(date|datum|fecha)")
-_LEAST_RECENT_DAY = 20_000  # In a spreadsheet, this is a day in 1954.
+# The smallest number that is taken for a spreadsheet's date. Counted in days from 1899-12-30, it is
+# in 1954.
+_LEAST_RECENT_DAY = 20_000
 
 
 def is_time_name(name: str) -> bool:
@@ -291,7 +299,8 @@ def is_index(name: str, values: Sequence[float]) -> bool:
         mostly_rising = sum(step > 0 for step in steps) >= 0.9 * len(steps)
         is_regular = count > len(steps) / 2 or len(set(values)) == len(values)
         return ordered or (whole and is_regular) or (is_time_name(name) and mostly_rising)
-    if whole and ordered and 1800 <= min(values) < max(values) - 1 < 2100:  # years, some repeated
+    # Ordered whole numbers in this range are taken for years, even if some repeat.
+    if whole and ordered and 1800 <= min(values) < max(values) - 1 < 2100:
         return set(map(abs, steps)) <= {0, 1} or (step != 0 and count >= 0.8 * len(steps))
     mostly_even = whole and count >= 0.8 * len(steps) and (ordered or abs(step) == 1)
     after_breaks = {value for value, taken in zip(values[1:], steps, strict=True) if taken != step}
@@ -311,14 +320,15 @@ def _as_years(values: Floats) -> Iterator[Timeline]:
     if not fractions.any():
         yield _in_months(years, fractions, "years")
         return
-    # 2015.01 to 2015.12, and 2015.1 to 2015.4
+    # The decimals may number the months (2015.01 to 2015.12) or the quarters (2015.1 to 2015.4).
     for scale, parts, span in ((100, 12, "months"), (10, 4, "quarters")):
         if np.isin(counts := (scale * fractions).round(6), range(1, parts + 1)).all():
             yield _in_months(years, (counts - 1) * (12 // parts), span)
     decimal = Timeline(values, "years")
     for months in (1, 2, 3, 4, 6, 12):
         if abs(12 * decimal.step / months - 1) < 0.1:
-            # 1949.083 is a shade before February.
+            # A decimal year such as 1949.083 falls just short of February, so a little is added
+            # before rounding down.
             months_in = np.floor(12 * fractions + 0.1)
             yield _in_months(years, months_in, "quarters" if months == 3 else "months")
     yield decimal
@@ -330,7 +340,8 @@ def _since(origin: str, seconds: Floats) -> Timeline:
 
 
 def _as_spreadsheet_days(values: Floats) -> Timeline:
-    """A spreadsheet counts days from 1899-12-30, and rounds the fractions that are times of day."""
+    """Read numbers as a spreadsheet's dates, which count days from 1899-12-30. Their fractions are
+    times of day, and may have been rounded."""
     minutes = values * 1440
     are_whole_minutes = np.abs(minutes - minutes.round()).max() < 0.1
     return _since("1899-12-30", 60 * (minutes.round() if are_whole_minutes else minutes))
@@ -365,7 +376,8 @@ def _numeric_readings(cells: Sequence[str], values: Floats, name: str) -> Iterat
         yield from _as_years(values)
     if low >= 1000_01 and all(len(cell) in (6, 8) and cell.isdigit() for cell in cells):
         yield from map(Timeline.of_dates, itertools.islice(notation.readings(cells), 1))
-    for per_second in (1, 1000):  # Unix time
+    # Try the numbers as Unix times, in seconds and in milliseconds.
+    for per_second in (1, 1000):
         if low > 3e8 * per_second and high < 4e9 * per_second:
             yield _since("1970-01-01", values / per_second)
     days = _as_spreadsheet_days(values) if low > 2500 and high < 80_000 else None

@@ -36,7 +36,8 @@ def _coefficients(values: ArrayLike, name: str) -> Array:
     array: Any = values if is_ready else np.atleast_1d(real_array(values, name))
     if array.ndim != 1 or not all(map(math.isfinite, array.tolist())):
         raise InputError(f"{name} must be a list of finite numbers, not {values!r}")
-    return np.frombuffer(array.tobytes())  # This copy cannot be made writable.
+    # An array that is backed by bytes cannot be made writable, which keeps the model immutable.
+    return np.frombuffer(array.tobytes())
 
 
 def _lags(value: int, name: str = "lags") -> int:
@@ -83,7 +84,7 @@ class ARMA:
     sar: Array
     sma: Array
     period: int
-    """0 if there is no seasonal part."""
+    """The seasonal period, or 0 if there is no seasonal part."""
 
     def __init__(
         self,
@@ -135,7 +136,7 @@ class ARMA:
 
     @property
     def _sides(self) -> tuple[Array, Array]:
-        """The AR and MA coefficients of `expanded`."""
+        """The AR and MA coefficients, with any seasonal factors multiplied out."""
         return self.expanded.ar, self.expanded.ma
 
     @property

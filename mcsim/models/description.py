@@ -16,7 +16,8 @@ from mcsim._checks import InputError
 from mcsim.models.orders import FACTORS, NO_SEASON, Order, Season
 
 _COEFFICIENT = re.compile(r"(s?ar|s?ma)([1-9]\d*)")
-# A parameter is a column of the stored estimates, beside these and those that have these prefixes.
+# Each parameter gets a column in the stored estimates. So it may not be named like one of these
+# other columns, or start with one of these prefixes.
 _COLUMNS = (
     "model", "errors", "n", "replication", "estimator", "status", "message", "iterations",
     "criterion",
@@ -30,7 +31,8 @@ def is_arima_parameter(name: str) -> bool:
 
 
 def is_moving_average(name: str) -> bool:
-    """Whether the parameter's sign follows the study's convention."""
+    """Whether this names an MA coefficient, whose sign depends on whether the study writes 1 + θB
+    or 1 − θB."""
     return is_arima_parameter(name) and name.startswith(("ma", "sma"))
 
 
@@ -44,7 +46,8 @@ def is_almost_zero(key: str, value: object) -> bool:
     if not (isinstance(value, float) and 0 < abs(value) < 1e-11):
         return False
     name = key.rpartition(".")[2]
-    if name in ("sigma2", "tol"):  # which cannot be zero
+    # These two settings cannot be zero, so a tiny value is taken as meant.
+    if name in ("sigma2", "tol"):
         return False
     is_computed = float(f"{value:.12g}") != value
     is_lost = is_computed and abs(value) < 1e-15 and bool(_COEFFICIENT.fullmatch(name))
@@ -52,7 +55,8 @@ def is_almost_zero(key: str, value: object) -> bool:
 
 
 def parameter_name(given: object) -> str:
-    """The name that a user has given to a parameter. Only those of ARIMA may be in any case."""
+    """Check a parameter name that a user gave. ARIMA names, such as "MA1", may be in any case, and
+    are converted to lower case."""
     name = str(given).strip()
     if not re.fullmatch(r"[^\W\d]\w*", name):
         raise InputError(
@@ -107,10 +111,11 @@ class ErrorsEntry(msgspec.Struct, frozen=True):
     standardize: bool
     mean: float | None
     variance: float | None
-    """Like the mean, after any standardising, and None if it does not exist or is not known."""
+    """The errors' variance after any standardising, or None if it does not exist or is not
+    known."""
     call: str | None = None
     code: str | None = None
-    """A fingerprint of a user's function."""
+    """A hash of the code of a user's function, by which an edit is noticed."""
     independent: bool = True
 
 
@@ -124,7 +129,8 @@ class SeasonEntry(msgspec.Struct, frozen=True):
 class RegressorEntry(msgspec.Struct, frozen=True):
     label: str
     kind: str
-    """"trend", "step", "ramp" or "model"; or "own", for one that a user's process returns."""
+    """The kind of regressor: "trend", "step", "ramp" or "model", or "own" for one that a user's
+    process returns."""
     coefficient: float | None = None
     at: float | None = None
     model: "ModelEntry | None" = None
@@ -164,7 +170,8 @@ class ModelEntry(msgspec.Struct, frozen=True, dict=True):
     regressors: list[RegressorEntry] = []
     transform: TransformEntry | None = None
     drawn: tuple[str, ...] = ()
-    """The parameters for which a user's process returns a truth with each replication."""
+    """The parameters whose true values differ between replications. A user's process returns them
+    with each series."""
 
     @property
     def has_user_code(self) -> bool:
@@ -189,7 +196,7 @@ class ModelEntry(msgspec.Struct, frozen=True, dict=True):
 
     @property
     def has_order(self) -> bool:
-        """Whether it is an ARIMA of a known order."""
+        """Whether the model is an ARIMA of a known order."""
         return not self.description and (not self.call or bool(self.order.size))
 
     @property
@@ -204,14 +211,16 @@ class ModelEntry(msgspec.Struct, frozen=True, dict=True):
 
     @cached_property
     def _stated(self) -> dict[str, float]:
-        """The truths that a study gives as numbers, for its regressors or under the key truth."""
+        """The true values that the study gives as numbers, for the regressors' coefficients or
+        under the key `truth`."""
         pairs = zip(self.betas, self.regressors, strict=True)
         betas = {name: each.coefficient for name, each in pairs if each.coefficient is not None}
         return betas | (self.truth or {})
 
     @property
     def other_names(self) -> list[str]:
-        """The parameters outside its own order that have a truth, whatever order is fitted."""
+        """The names of the parameters that have true values, other than the model's own ARMA
+        coefficients, its mean and σ²."""
         names = dict.fromkeys([*self._stated, *self.drawn])
         return [name for name in names if name not in (*self.order.names, "mean", "sigma2")]
 
@@ -246,7 +255,7 @@ class ModelEntry(msgspec.Struct, frozen=True, dict=True):
 
     @cached_property
     def added_settings(self) -> dict[str, Any]:
-        """The settings of its regressors and of its transform."""
+        """The settings of the model's regressors and of its transform, by name."""
         settings: dict[str, Any] = {}
         for name, each in zip(self.betas, self.regressors, strict=True):
             own = (each.model.settings if each.model else {}) | {"at": each.at}
@@ -286,7 +295,8 @@ class ModelEntry(msgspec.Struct, frozen=True, dict=True):
         return self.coefficient(name) if _COEFFICIENT.fullmatch(name) else None
 
     def true_value(self, parameter: str, errors: ErrorsEntry, ma_sign: float) -> float | None:
-        """The truth of any parameter under these errors, or None if it has no single one."""
+        """The true value of a parameter under this error distribution, or None if it is unknown or
+        differs between replications."""
         if parameter in self.drawn:
             return None
         if parameter == "sigma2":
@@ -298,13 +308,14 @@ class ModelEntry(msgspec.Struct, frozen=True, dict=True):
         return 0.0 if is_almost_zero(parameter, truth) else truth
 
     def least_order(self, d: int) -> tuple[int, int] | None:
-        """The least p and q of its d-th differences, or None if d is too small or too large for the
-        model."""
+        """The smallest p and q that describe the series after d differences, or None if d is too
+        small or too large for the model."""
         if set(self.drawn) & set(self.order.names):
             return (self.order.p, self.order.q) if d == self.d else None
         polynomial = [1.0, *(-value for value in self.ar)]
         for _ in range(d - self.d):
-            *polynomial, remainder = itertools.accumulate(polynomial)  # divided by 1 − B
+            # Cumulative sums divide the polynomial by 1 − B, and the last is the remainder.
+            *polynomial, remainder = itertools.accumulate(polynomial)
             if abs(remainder) > 1e-9:
                 return None
         return (_degree(polynomial[1:]), _degree(self.ma)) if d >= self.d else None

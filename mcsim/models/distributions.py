@@ -21,7 +21,8 @@ class Law(NamedTuple):
     mean: float | None
     variance: float | None
     garch: tuple[float, float] | None = None
-    """α and β, if the draws are only the shocks of a GARCH(1,1)."""
+    """For GARCH(1,1) errors, their α and β. `draw` then gives the independent shocks that drive
+    them."""
 
 
 def normal() -> Law:
@@ -32,7 +33,8 @@ def normal() -> Law:
 def cauchy() -> Law:
     """Standard Cauchy: no mean and no variance."""
 
-    # Here and below, inversion in place is several times quicker than NumPy's own sampler.
+    # Here and below, inverting the distribution function in place is several times quicker than
+    # NumPy's own sampler.
     def draw(rng: Generator, shape: Shape) -> Array:
         angle = rng.uniform(-math.pi / 2, math.pi / 2, shape)
         return np.tan(angle, out=angle)
@@ -117,7 +119,8 @@ def resample(*, values: list[float]) -> Law:
 
 
 def smoothed(*, values: list[float]) -> Law:
-    """As resample, blurred by a normal kernel so that no two draws tie, with the same variance."""
+    """Draws with replacement from given values, blurred by a normal kernel so that no two tie, and
+    rescaled to keep the variance."""
     plain, pool = resample(values=values), np.array(values)
     # The bandwidth is from Silverman (1986), "Density Estimation for Statistics and Data Analysis".
     quartile_range = float(np.subtract(*np.percentile(pool, [75, 25])))

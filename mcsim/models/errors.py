@@ -41,7 +41,8 @@ class Errors:
     """The options that a user's function is called with."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Pickle the specification, since another version of Python could not run the bytecode."""
+        """Pickle the distribution's name and options, and not its sampler, whose bytecode another
+        version of Python could not run."""
         stated = {key: value for key, value in self.options.items() if key not in self.arguments}
         settings = {"name": self.name, "call": self.call, "standardize": self.standardize}
         return resolve_errors, (settings | stated | self.arguments,)
@@ -51,7 +52,8 @@ class Errors:
         return self.name == "normal" and self.call is None
 
     def is_off_centre(self) -> bool:
-        """Whether the mean is clearly not zero. If a user has not stated it, a sample decides."""
+        """Whether the errors' mean is clearly not zero. If a user has not stated the mean, it is
+        judged from a sample of draws."""
         if self.call is None or self.law.mean is not None:
             return self.mean != 0
         draws = self.law.draw(np.random.default_rng(0), (64, 64))
@@ -77,7 +79,8 @@ class Errors:
 
 
 def resolve_errors(entry: Any) -> Errors:
-    """Resolve a name, a table of `name` and options, a frozen SciPy distribution or a function."""
+    """Make an `Errors` from what a user gave: a name, a table of `name` and options, a frozen SciPy
+    distribution or a function."""
     table = dict(entry) if isinstance(entry, Mapping) else _as_table(entry)
     settings = {key.lower(): table.pop(key) for key in list(table) if key.lower() in _SETTINGS}
     standardize = convert(settings.get("standardize", True), bool, "standardize")
@@ -111,7 +114,7 @@ def resolve_errors(entry: Any) -> Errors:
 
 
 def _spelled_out(shocks: Any) -> dict[str, Any]:
-    """The shocks' full name and options.
+    """The full name and options of the distribution that drives GARCH errors.
 
     These seed the random numbers, so two spellings of one distribution must give the same result.
     """

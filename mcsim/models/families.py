@@ -20,7 +20,8 @@ class Family(Process, Protocol):
 
     @classmethod
     def at(cls, point: Mapping[str, Any], sigma2: float, ma_sign: float) -> Self:
-        """The process at one grid point. `ma_sign` converts the study's θ to the plus sign."""
+        """Make the process for one combination of a study's settings. `ma_sign` converts the
+        study's θ to the convention 1 + θB."""
 
     def describe(self, ma_sign: float) -> Description:
         """Describe the process, with θ in the study's sign convention."""

@@ -12,7 +12,8 @@ from mcsim.models.orders import NO_DIFFERENCES, Differences
 
 Polynomial = list[float]
 
-_ZERO = 1e-9  # The coefficients of a sweep are rounded to 12 digits.
+# A coefficient smaller than this counts as zero, since those of a sweep are rounded to 12 digits.
+_ZERO = 1e-9
 
 
 def _trimmed(polynomial: Polynomial) -> Polynomial:
@@ -22,7 +23,8 @@ def _trimmed(polynomial: Polynomial) -> Polynomial:
 
 
 def _divided(dividend: Polynomial, divisor: Polynomial) -> tuple[Polynomial, Polynomial]:
-    """The quotient and the remainder. The divisor starts with 1, so division starts there too."""
+    """Divide one polynomial by another, starting from the constant term, and return the quotient
+    and the remainder. The divisor's constant must be 1."""
     rest, length = list(dividend), max(len(dividend) - len(divisor) + 1, 0)
     for start in range(length):
         for lag in range(1, len(divisor)):
@@ -69,7 +71,7 @@ class Ratio(NamedTuple):
     ar: Polynomial
     ma: Polynomial
     common: Polynomial
-    """The factor that cancelled."""
+    """The factor that the AR and MA polynomials had in common before it was cancelled."""
 
     @property
     def p(self) -> int:
@@ -104,7 +106,8 @@ _WHITE_NOISE = Ratio([1.0], [1.0], [1.0])
 def lowest_terms(
     model: ModelEntry, ma_sign: float, taken: Differences = NO_DIFFERENCES
 ) -> tuple[Ratio, Ratio]:
-    """The regular and the seasonal part of the series, after these differences are taken of it.
+    """The regular and the seasonal part of the model, with common roots cancelled, after the
+    differences `taken` are applied to its series.
 
     Any differences that the model has and that are not taken join its AR polynomials.
     """

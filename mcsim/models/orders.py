@@ -26,7 +26,7 @@ def parse_period(value: Any) -> int:
 
 
 class Season(NamedTuple):
-    """P, D, Q and the period s; all zero if there is no seasonal part."""
+    """The seasonal order P, D, Q and the period s. All are zero if there is no seasonal part."""
 
     p: int = 0
     d: int = 0
@@ -78,7 +78,8 @@ class Differences(NamedTuple):
         return values.swapaxes(0, axis)
 
     def continued(self, series: Array, steps: Array) -> Array:
-        """The values that follow a series, given the differences that follow it."""
+        """The future values of `series`, given `steps`, which are the future values of its
+        differences."""
         for taken in reversed(range(len(self.lags))):
             lag, earlier = self.lags[taken], series
             for other in self.lags[:taken]:
@@ -119,7 +120,7 @@ class Order(_Regular):
 
     @property
     def least_length(self) -> int:
-        """The fewest observations from which it can be fitted, if the mean is known."""
+        """The fewest observations from which this order can be fitted, if the mean is known."""
         # A seasonal coefficient can be estimated only from pairs of values that are its lag apart.
         seasons = max(self.season.p, self.season.q) * self.season.period
         return self.differences.lost + seasons + self.size + 2
@@ -147,7 +148,8 @@ class Order(_Regular):
 
     @classmethod
     def _parse(cls, value: Any, seasonal: Any) -> Order:
-        from mcsim.kernels.lanes import MAX_ORDER  # here, so that reading results loads no compiler
+        # This is imported only when needed, so that reading results loads no compiler.
+        from mcsim.kernels.lanes import MAX_ORDER
 
         numbers = convert(list(value) if isinstance(value, Order) else value, list[Whole], "order")
         if len(numbers) not in (2, 3):
@@ -164,7 +166,7 @@ class Order(_Regular):
 
     @cached_property
     def degrees(self) -> tuple[int, int, int, int]:
-        """The degree of each of the `FACTORS`."""
+        """The degrees of φ, θ, Φ and Θ, which are p, q, P and Q."""
         return self.p, self.q, self.season.p, self.season.q
 
     @cached_property
@@ -173,7 +175,7 @@ class Order(_Regular):
 
     @property
     def is_seasonal(self) -> bool:
-        """Whether it has seasonal coefficients."""
+        """Whether the model has seasonal AR or MA coefficients."""
         return bool(self.season.p or self.season.q)
 
     @cached_property
@@ -182,7 +184,7 @@ class Order(_Regular):
 
     @property
     def shape(self) -> tuple[int, int, int, int, int]:
-        """The degrees and the period as kernels take them, with both AR factors first."""
+        """The tuple (p, P, q, Q, s), which is how compiled code takes the order."""
         return self.p, self.season.p, self.q, self.season.q, self.season.period
 
     @property
@@ -232,5 +234,6 @@ class Order(_Regular):
 
 @lru_cache(maxsize=256)
 def _plain_order(numbers: tuple[int, ...]) -> Order:
-    """Return the same object each time, so that a loop of fits computes its properties once."""
+    """Parse a tuple of integers as an order. The result is cached, so that a loop of fits computes
+    its properties once."""
     return Order._parse(numbers, None)

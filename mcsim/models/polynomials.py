@@ -46,7 +46,8 @@ def roots_of_product(regular: Array, seasonal: Array, period: int) -> NDArray[np
 
 
 def mirrored(polynomial: Array) -> tuple[Array, float]:
-    """Mirror any root inside the unit circle to the outside. Also returns the factor on σ²."""
+    """Replace any root inside the unit circle by its reciprocal. Also returns the factor by which
+    σ² must be multiplied to keep the same spectrum."""
     found = inverse_roots(polynomial)
     outside = np.abs(found) > 1 + CIRCLE_TOLERANCE
     if not outside.any():
@@ -67,7 +68,9 @@ def is_stable(polynomial: Array, radius: float = 1.0, limit: float = STABLE_LIMI
         return True
     with decimal.localcontext(prec=80):
         scale = decimal.Decimal(radius)
-        reach = decimal.Decimal(limit) - decimal.Decimal("1e-40")  # a tie may be rounded down
+        # The limit is lowered slightly, since a coefficient that equals it may have been rounded
+        # down.
+        reach = decimal.Decimal(limit) - decimal.Decimal("1e-40")
         c = [decimal.Decimal(v) / scale**lag for lag, v in enumerate(polynomial.tolist(), 1)]
         while c:
             if abs(k := c.pop()) >= reach:
@@ -77,7 +80,8 @@ def is_stable(polynomial: Array, radius: float = 1.0, limit: float = STABLE_LIMI
 
 
 def root_verdicts(polynomials: Array, radius: float, limit: float = 1.0) -> Array:
-    """`is_stable` for each row, as far as doubles can tell: WITHIN, BEYOND or UNSURE."""
+    """Test in double precision whether each row's inverse roots are within `radius`. The answer is
+    WITHIN, BEYOND, or UNSURE if rounding could change it."""
     if not polynomials.size:
         return np.full(len(polynomials), float(lag_polynomials.WITHIN))
     blocks = to_lanes(polynomials)
@@ -128,7 +132,8 @@ def confine(
 
 
 def unit_autocovariances(models: Array, p: int, lags: int) -> Array:
-    """Lags 0…`lags` at σ² = 1 for rows of (AR polynomial, MA polynomial); NaN if not stationary."""
+    """The autocovariances at lags 0…`lags`, for σ² = 1, of each row of `models`, which has the AR
+    polynomial and then the MA one. They are NaN if the model is not stationary."""
     blocks = to_lanes(models)
     acov = empty_lanes(len(blocks), lags + 1)
     model_moments.model_autocovariances(blocks, p, acov)
@@ -159,15 +164,18 @@ def invert(information: Array) -> Array:
     return from_lanes(blocks, count).reshape(count, size, size)
 
 
-# Seasonal models, and conversions between the three forms.
+# The functions below handle seasonal models, and convert between coefficients, polynomials and
+# reflection coefficients.
 
 
-# The ψ weights that count towards the information between a regular and a seasonal coefficient.
+# The information between a regular and a seasonal coefficient is a sum over ψ weights. These set
+# how many are summed: a least number, and a number of seasons.
 _LEAST_WEIGHTS, _SEASONS_OF_WEIGHTS = 500, 4
 
 
 def kernel_places(order: Order) -> Any:
-    """For each place in a row of polynomials, the coefficient that it holds."""
+    """The indices that reorder the coefficients φ, θ, Φ, Θ into φ, Φ, θ, Θ, as compiled code takes
+    them."""
     ar, ma, sar, sma = order.split(np.arange(order.size))
     return np.concatenate([ar, sar, ma, sma])
 
@@ -183,7 +191,8 @@ def coefficients_of(order: Order, polynomials: Array) -> Array:
 
 
 def _sides(order: Order, rows: Array) -> list[tuple[Array, int]]:
-    """Pairs of factors, each with the degree of the first."""
+    """Split rows of polynomials into pairs of factors that can be converted together. Each pair
+    comes with the degree of its first factor."""
     if not order.is_seasonal:
         return [(rows, order.p)]
     return [(rows[:, : order.ar_count], order.p), (rows[:, order.ar_count :], order.q)]

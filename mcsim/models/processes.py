@@ -1,4 +1,4 @@
-"""Processes: what makes a study's series from a stream of shocks."""
+"""Processes, which are the objects that simulate a study's series from random errors."""
 
 import itertools
 import math
@@ -18,18 +18,17 @@ from mcsim.models.errors import Errors
 from mcsim.models.orders import Differences
 from mcsim.models.simulation import OWN_PROCESS, Shocks, burn_in
 
-# Processes: what makes a study's series from a stream of shocks.
-
 
 class Process(Protocol):
     @classmethod
     def simulate_all(
         cls, processes: Sequence[Self], shocks: Shocks, out: Array, part: slice, first: int
     ) -> None:
-        """Fill `out[:, part]` with the stream's series from block number `first` on.
+        """Simulate the series of several processes from the same errors, into `out[:, part]`.
 
-        `out` is (processes, blocks, length, WIDTH). A length past the stream's n continues each
-        series, and changes none of its first n values.
+        Series are stored in blocks of WIDTH, and `first` is the index of the first block of
+        `shocks` to use. `out` has the shape (processes, blocks, length, WIDTH). A length beyond the
+        n of `shocks` continues each series, and changes none of its first n values.
         """
         for process, own in zip(processes, out, strict=True):
             process.simulate(shocks, own[part], first)
@@ -38,14 +37,16 @@ class Process(Protocol):
         """Simulate this process alone, into an array of the shape (blocks, length, WIDTH)."""
 
     def check(self, errors: Errors) -> None:
-        """Refuse errors that it cannot be simulated with."""
+        """Raise an error if the process cannot be simulated with this error distribution."""
 
     def regressors(self, shocks: Shocks, length: int) -> Array:
-        """(reps, length, k) for the whole stream, or (1, length, k) if all series share them."""
+        """The regressors of all the replications in `shocks`, of shape (reps, length, k), or (1,
+        length, k) if all the series share them."""
         return np.empty((1, length, 0))
 
     def truths(self, shocks: Shocks) -> dict[str, Array]:
-        """The true values that differ by replication, for the whole stream, with the plus sign."""
+        """The true values that differ between replications, by parameter, for all the replications
+        in `shocks`. MA coefficients are for 1 + θB."""
         return {}
 
     @property
@@ -55,7 +56,8 @@ class Process(Protocol):
 
 
 class WrappingProcess(Process):
-    """A process that a study builds on another. By default it answers as that `base` does."""
+    """A process that adds something, such as regressors, to the process `base`. Its methods call
+    those of `base` unless they are overridden."""
 
     base: Process
 
@@ -76,7 +78,8 @@ class WrappingProcess(Process):
 def simulate_each(
     processes: Sequence[Process], shocks: Shocks, out: Array, part: slice, first: int
 ) -> None:
-    """`Process.simulate_all` for processes that may be of several types."""
+    """Simulate processes of several classes from the same errors, by calling `simulate_all` for
+    each class."""
     done = 0
     for _, members in itertools.groupby(processes, type):
         alike = list(members)
@@ -93,13 +96,13 @@ class ArimaProcess(Process):
     trend: float = 0.0
     from_rest: bool = False
     outliers: tuple[float, float] | None = None
-    """Their probability, and their size in units of σ."""
+    """The probability that an observation is an outlier, and an outlier's size in units of σ."""
 
     @classmethod
     def simulate_all(
         cls, processes: Sequence[Self], shocks: Shocks, out: Array, part: slice, first: int
     ) -> None:
-        """The processes have the same order, so one call of the kernel serves them all."""
+        """Simulate several ARIMA processes of the same order, in one call of the compiled code."""
         blocks, flat = slice(first, first + part.stop - part.start), out.reshape(-1, *out.shape[2:])
         for from_rest in {process.from_rest for process in processes}:
             members = [i for i, process in enumerate(processes) if process.from_rest == from_rest]
@@ -127,7 +130,8 @@ class ArimaProcess(Process):
             burn_in(self.model.expanded, errors)
 
 
-# A user's process: a function from a generator and a shape to series.
+# The code below runs a user's own process, which is a function from a random generator and a shape
+# to series.
 
 
 class _Intercepted(Generator):
@@ -147,7 +151,8 @@ class _Intercepted(Generator):
 
 
 def _overlaid(fresh: Any, earlier: Any) -> Any:
-    """The draws of a longer series, starting with those that the shorter one had."""
+    """Overwrite the start of `fresh`, the random draws for a longer series, with `earlier`, the
+    draws that the shorter series used."""
     if np.ndim(fresh) != np.ndim(earlier) or not np.ndim(fresh):
         return earlier if np.ndim(fresh) == np.ndim(earlier) else fresh
     shared = tuple(slice(min(sizes)) for sizes in zip(fresh.shape, earlier.shape, strict=True))
@@ -162,7 +167,7 @@ class Simulated(NamedTuple):
     regressors: Array
     truths: dict[str, Array]
     labels: tuple[str, ...] = ()
-    """Those of the regressors, if they came in a mapping."""
+    """The names of the regressors, if the function returned them in a mapping."""
 
     @property
     def form(self) -> tuple[Any, ...]:
@@ -170,7 +175,8 @@ class Simulated(NamedTuple):
         return self.regressors.shape[2], self.labels, sorted(self.truths)
 
     def values(self, length: int) -> Array:
-        """All its numbers up to this length, in a row for each replication."""
+        """The first `length` values of the series and of its regressors, and the true values, in a
+        row for each replication."""
         columns = self.regressors[:, :length].reshape(len(self.series), -1)
         return np.column_stack([self.series[:, :length], columns, *self.truths.values()])
 
@@ -233,7 +239,8 @@ class OwnProcess(Process):
     function: Callable[..., Any]
     options: dict[str, Any]
     takes_errors: bool
-    """Whether it is given a function that draws the cell's errors."""
+    """Whether the user's function takes an argument with which to draw from the study's error
+    distribution."""
 
     def _call(self, rng: Generator, shape: tuple[int, int], errors: Errors) -> Simulated:
         def draw(size: tuple[int, ...]) -> Array:
@@ -241,7 +248,9 @@ class OwnProcess(Process):
 
         extras = {"errors": draw} if self.takes_errors else {}
         try:
-            with np.errstate(over="ignore", invalid="ignore"):  # such a series counts as failed
+            # Overflow needs no warning, since a series that is not finite counts as a failed
+            # replication.
+            with np.errstate(over="ignore", invalid="ignore"):
                 answer = self.function(rng, shape, **self.options, **extras)
         except (Exception, SystemExit) as error:
             raise InputError(f"its function raised {error!r}") from error
@@ -309,7 +318,8 @@ class OwnProcess(Process):
             )
 
     def example(self, errors: Errors, n: int) -> Simulated:
-        """What it returns for a few series, which it must be able to repeat."""
+        """Call the user's function for a few series and return its result, after checking that the
+        same seed gives the same result again."""
         with blaming(f'model "{self.label}"'):
             first, again = (self._call(np.random.default_rng(0), (16, n), errors) for _ in range(2))
             if not np.array_equal(first.values(n), again.values(n), equal_nan=True):

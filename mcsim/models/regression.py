@@ -35,7 +35,7 @@ class RegressionProcess(WrappingProcess):
     base: Process
     entries: tuple[RegressorEntry, ...]
     sources: dict[str, Process]
-    """By label, the processes of the regressors that are drawn."""
+    """The process that simulates each random regressor, by the regressor's label."""
 
     @classmethod
     def simulate_all(
@@ -53,7 +53,8 @@ class RegressionProcess(WrappingProcess):
         self.simulate_all([self], shocks, out[None], slice(0, len(out)), first)
 
     def _column(self, entry: RegressorEntry, shocks: Shocks, length: int) -> Array:
-        """A row for each replication of the stream, or one row that they all share."""
+        """The values of one regressor, with a row for each replication, or one row if they all
+        share it."""
         if (source := self.sources.get(entry.label)) is None:
             return fixed_regressor(entry, shocks.n, length)[None]
         if (key := (entry.label, source, length)) not in shocks.memo:

@@ -73,15 +73,18 @@ def tail_index(name: str, shapes: tuple[float, ...]) -> float:
     return _TAIL_INDICES[name](*shapes) if name in _TAIL_INDICES else math.inf
 
 
-# The mean and variance of a distribution in scipy.stats, checked against its density.
+# The functions below check the mean and variance of a distribution in scipy.stats against its
+# density.
 
 
-_TOLERANCE = 1e-5  # as a share of the spread; no study could detect a smaller error
+# A moment may be wrong by this share of the distribution's spread. No study could detect a smaller
+# error.
+_TOLERANCE = 1e-5
 _OCTAVES, _FEW_OCTAVES = 2.0 ** np.arange(-40, 41), 2.0 ** np.arange(4)
 _MAX_TERMS = 20_000
 _TRIAL_DRAWS = 16
-# The costly densities are long sums, so they are integrated over few panels. The unchecked ones are
-# themselves integrals, and would take seconds to check.
+# The densities in `_COSTLY` are long sums, so they are integrated over fewer subintervals. Those in
+# `_UNCHECKED` are themselves integrals, and would take seconds to check.
 _COSTLY, _UNCHECKED = ("irwinhall", "ksone", "kstwo"), ("levy_stable", "studentized_range")
 
 
@@ -90,7 +93,8 @@ class _Integral(NamedTuple):
     error: float
     """The error of the quadrature rule, over the range that it covers."""
     beyond: float
-    """What the tails past that range may add."""
+    """An estimate of what the tails beyond the range of the quadrature would add to the
+    integral."""
 
     def allows(self, claim: float, spread: float, *, signed: bool) -> bool:
         slack = _TOLERANCE * spread + 10 * self.error
@@ -102,7 +106,8 @@ class _Integral(NamedTuple):
 
 
 def _panel_edges(frozen: Any, centre: float, width: float, widths: float) -> Array:
-    """Panels that halve towards the centre, zero and each end, where a density may be singular."""
+    """The edges of the subintervals over which to integrate a density. They halve in width towards
+    the centre, zero and each end of the support, where the density may be singular."""
     low, high = (-math.pi, math.pi) if frozen.dist.name == "vonmises" else frozen.support()
     steps = width * (_FEW_OCTAVES if frozen.dist.name in _COSTLY else _OCTAVES)
     steps = steps[steps <= widths * width]
@@ -112,7 +117,8 @@ def _panel_edges(frozen: Any, centre: float, width: float, widths: float) -> Arr
 
 
 def _masses(frozen: Any, edges: Array, nodes: int) -> tuple[Array, Array]:
-    """Points and their probabilities, by Gauss-Legendre on each panel."""
+    """The Gauss-Legendre nodes between each two `edges`, and the probability that the distribution
+    gives to each node."""
     offsets, weights = np.polynomial.legendre.leggauss(nodes)
     half = np.diff(edges)[:, None] / 2
     points = (edges[:-1, None] + half * (1 + offsets)).ravel()
@@ -120,7 +126,8 @@ def _masses(frozen: Any, edges: Array, nodes: int) -> tuple[Array, Array]:
 
 
 def _rules(frozen: Any, centre: float, width: float, widths: float) -> list[tuple[Array, Array]]:
-    """A rough rule and a fine one for a density, or the one sum for a discrete distribution."""
+    """Quadrature rules for a distribution, as points and their probabilities. A density gets a
+    rough rule and a fine one, and a discrete distribution gets one exact rule."""
     if hasattr(frozen.dist, "pdf"):
         edges = _panel_edges(frozen, centre, width, widths)
         return [_masses(frozen, edges, nodes) for nodes in (7, 12)]
@@ -152,7 +159,8 @@ def _bulk(frozen: Any) -> tuple[float, float]:
 def _integrals(
     frozen: Any, centre: float, width: float, widths: float
 ) -> tuple[_Integral, _Integral]:
-    """The first two moments about the centre, over so many widths on each side."""
+    """Integrate the first two moments about `centre`, over a range of `widths` × `width` on each
+    side."""
     rules = [
         (points - centre, np.where(np.isfinite(masses), masses, 0.0))
         for points, masses in _rules(frozen, centre, width, widths)
@@ -182,9 +190,11 @@ def _checked(frozen: Any, mean: float, variance: float | None) -> tuple[float, f
     try:
         first, second = _integrals(frozen, centre, width, math.inf)
         if math.isinf((first if variance is None else second).beyond):
-            # Far out, some densities stop falling and are only rounding error.
+            # Integrate over a narrower range, because far out in the tails some densities are only
+            # rounding error.
             first, second = _integrals(frozen, centre, width, 64)
-    except ArithmeticError:  # some densities raise next to a pole, which says nothing of moments
+    # Some densities raise an error next to a pole, which says nothing about their moments.
+    except ArithmeticError:
         return mean, variance
     spread = width if variance is None else math.sqrt(second.value)
     if not (math.isfinite(mean) and first.allows(mean - centre, spread, signed=True)):
@@ -216,7 +226,7 @@ def standard_moments(name: str, shapes: tuple[float, ...]) -> tuple[float | None
     return (mean, variance) if name in _UNCHECKED else _checked(frozen, mean, variance)
 
 
-# From a name and options to a `Law`.
+# The functions below turn the name and options of a SciPy distribution into a `Law`.
 
 
 _SCIPY = "scipy."
@@ -313,5 +323,6 @@ def scipy_law(
             return _SCIPY + name, options, _law(name, family, options)
     except InputError:
         raise
-    except Exception as error:  # SciPy fails in many ways at extreme parameters
+    # At extreme parameters, SciPy may raise any kind of exception.
+    except Exception as error:
         raise InputError(f"SciPy cannot use {name} with {options}: {error!r}") from error

@@ -51,10 +51,11 @@ def volatility_run_in(errors: Errors) -> int:
 
 
 def burn_in(model: Model, errors: Errors) -> int:
-    """The steps to run before the sample.
+    """The number of steps to simulate and discard before the sample.
 
-    The start has the stationary mean and covariance already, which for normal errors is all there
-    is. Other errors run until the start's weight is negligible, so that the shape is right too.
+    The starting values already have the stationary mean and covariance, so normal errors need no
+    steps. With other errors, the simulation runs until the start has negligible weight, so that the
+    shape of the distribution is right too.
     """
     steps = 0 if errors.is_normal else run_in(model.ar)
     if steps > MAX_BURN_IN:
@@ -75,7 +76,8 @@ def _dealt(draws: Array) -> Array:
 
 
 def _past_lengths(steps: int) -> list[int]:
-    """The lengths of the stretches that hold so many steps of the past, the latest first."""
+    """The errors before the sample are drawn in stretches of time. Return the lengths of those that
+    cover `steps` steps, the latest first."""
     lengths, total = list[int](), 0
     while total < steps:
         lengths.append(min(2 * 4 ** min(len(lengths), 4), _LONGEST_STRETCH))
@@ -100,8 +102,9 @@ def _in_lanes(models: tuple[Model, ...], error_mean: float) -> tuple[Array, Arra
 class Shocks:
     """The errors of `reps` series of length n, and of their endless past and future.
 
-    Those are drawn in stretches of time, each from its own place in the stream. So a model that
-    looks further back or ahead changes no shock that another model sees.
+    The past and future errors are drawn in stretches of time, each from its own place in the random
+    generator's sequence. So a model that looks further back or ahead changes no shock that another
+    model sees.
     """
 
     def __init__(self, errors: Errors, key: SeedSequence, reps: int, n: int) -> None:
@@ -131,13 +134,15 @@ class Shocks:
         else:
             draws = self.errors.draw_centred(self.generator(place), (self.reps, length))
             shocks = to_lanes(draws) if self.errors.call else _dealt(draws)
-        if place % _FUTURE < 8:  # the distant past is large, and few models need it
+        # Only the errors near the sample are cached. The distant past takes much memory, and few
+        # models need it.
+        if place % _FUTURE < 8:
             self._kept[place] = shocks
         return shocks
 
     def _onwards(self, place: int, length: int, blocks: slice) -> Array:
-        """The draws for the sample period from this part of the stream, followed by enough future
-        ones to make up the length."""
+        """`length` draws for each series: n for the sample period, and then future ones. `place`
+        says which part of the random generator's sequence to use."""
         stretches, ahead = [self._stretch(place, self.n)[blocks]], length - self.n
         for index in range(-(-ahead // _FUTURE_STRETCH)):
             stretch = self._stretch(place + _FUTURE + index, _FUTURE_STRETCH)
@@ -145,7 +150,8 @@ class Shocks:
         return np.concatenate(stretches, axis=1) if ahead else stretches[0]
 
     def _past(self, memory: int, steps: int) -> Iterator[Array]:
-        """At least `steps` shocks before the sample, after `memory` more, oldest first."""
+        """Yield at least `memory` + `steps` errors from before the sample, in stretches, oldest
+        first."""
         lengths = _past_lengths(memory + steps)
         stretches = (self._stretch(i + 1, lengths[i]) for i in reversed(range(len(lengths))))
         oldest = self._stretch(0, self.n)[:, :0]
@@ -176,7 +182,7 @@ class Shocks:
         return self._onwards(_OUTLIERS, length, blocks)
 
     def seeds(self) -> Array:
-        """One random double for each series, for estimators that draw."""
+        """A random number for each series, which seeds any estimator that uses random numbers."""
         return Generator(PCG64(self._key)).random(self.reps)
 
     def series(
@@ -188,13 +194,15 @@ class Shocks:
         *,
         from_rest: bool = False,
     ) -> None:
-        """Write these blocks of the series of several models, which have the same order.
+        """Simulate several models of the same order into `out`. Series are stored in blocks of
+        WIDTH, and `blocks` selects those to simulate.
 
         `out` is (any number of blocks, n or more, WIDTH), and `places` has the block of `out` at
         which each model's series begin.
         """
         memory = max(len(models[0].ar), len(models[0].ma))
-        # A stream's past is drawn in stretches, so models with similar run-ins share theirs.
+        # The errors before the sample are drawn in stretches of time, so models with similar
+        # burn-ins can be simulated together.
         by_past = collections.defaultdict(list)
         for index, model in enumerate(models):
             steps = 0 if from_rest else burn_in(model, self.errors)
@@ -206,7 +214,8 @@ class Shocks:
     def _run(
         self, models: Sequence[Model], out: Array, places: Any, blocks: slice, steps: int | None
     ) -> None:
-        """`steps` is the length of the run-in, or None to start from rest."""
+        """Simulate models that have the same burn-in. `steps` is its length, or None to start from
+        zeros."""
         ar, ma, scales, levels = _in_lanes(
             tuple(models), 0.0 if steps is None else self.errors.mean
         )

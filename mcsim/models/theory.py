@@ -39,18 +39,21 @@ def power_series(numerator: Array, denominator: Array, count: int) -> Array:
 
 @functools.lru_cache(maxsize=256)
 def _slowest_root(ar: bytes) -> float:
-    """The largest inverse root. It is cached, since a seasonal model can have hundreds of roots."""
+    """The largest modulus among the inverse AR roots. It is cached, since a seasonal model can have
+    hundreds of roots."""
     return min(np.abs(inverse_roots(-np.frombuffer(ar))).max(initial=0.0), 1 - 1e-15)
 
 
 def decay_time(ar: Array, size: float) -> int:
-    """How many lags the slowest autoregressive root takes to fall to `size`."""
+    """The number of lags over which the AR part's most persistent component decays to the fraction
+    `size`."""
     slowest = _slowest_root(ar.tobytes())
     return math.ceil(math.log(size) / math.log(slowest)) if slowest > 0 else 0
 
 
 def _forcing(ar: Array, ma: Array, count: int) -> Array:
-    """The right side of γ_k − Σ φ_i γ_{k−i} = Σ_{j ≥ k} θ_j ψ_{j−k}, equation 3.3.8."""
+    """The right sides of the autocovariance equations γ_k − Σ φ_i γ_{k−i} = Σ_{j ≥ k} θ_j ψ_{j−k}
+    (Brockwell and Davis, eq. 3.3.8)."""
     theta, psi = np.append(1.0, ma), power_series(ma, -ar, len(ma) + 1)
     forcing = np.zeros(max(count, len(theta)))
     forcing[: len(theta)] = np.correlate(theta, psi, "full")[len(ma) :]
@@ -58,7 +61,8 @@ def _forcing(ar: Array, ma: Array, count: int) -> Array:
 
 
 def _equations(ar: Any, count: int) -> Any:
-    """The left sides of those equations for k < count, as a matrix on γ₀…γ_max(count − 1, p)."""
+    """The matrix that maps the autocovariances γ₀, γ₁, … to γ_k − Σ φ_i γ_{k−i}, with a row for
+    each k below `count`."""
     matrix = np.eye(count, max(count, len(ar) + 1), dtype=ar.dtype)
     for k, (i, phi) in itertools.product(range(count), enumerate(ar, 1)):
         matrix[k, abs(k - i)] -= phi
@@ -69,7 +73,8 @@ as_decimals = np.vectorize(decimal.Decimal, [object])
 
 
 def _solve_precisely(ar: Any, forcing: Any) -> Any:
-    """Solve the first equations in 80 digits, since clustered roots can cost all 16 of a double."""
+    """Solve γ_k − Σ φ_i γ_{k−i} = forcing[k] for the first autocovariances. It works in 80 digits,
+    since clustered roots can cost all 16 of a double."""
     with decimal.localcontext(prec=80):
         rows = np.column_stack([_equations(as_decimals(ar), len(forcing)), as_decimals(forcing)])
         for k in range(len(rows)):
@@ -82,7 +87,8 @@ def _solve_precisely(ar: Any, forcing: Any) -> Any:
 
 
 def in_decimals(ar: Any, theta: Any) -> Any:
-    """Lags 0…max(p, q) for φ and (1, θ) given as decimals, with no step in double precision."""
+    """The autocovariances at lags 0…max(p, q), computed entirely in decimal arithmetic. `ar` is φ
+    and `theta` is (1, θ), both as decimals."""
     psi = theta.copy()
     for j in range(1, len(psi)):
         psi[j] += sum(phi * psi[j - i] for i, phi in enumerate(ar[:j], 1))
@@ -95,7 +101,8 @@ def _is_ill_conditioned(ar: Array) -> bool:
 
 
 def by_linear_system(ar: Array, ma: Array, lags: int) -> Array:
-    """Solve the first p + 1 equations together, and the rest in turn."""
+    """The autocovariances at lags 0…`lags`. The first p + 1 come from a linear system, and the rest
+    from the AR recursion."""
     p = len(ar)
     acov = _forcing(ar, ma, max(lags, p) + 1)
     if _is_ill_conditioned(ar):
@@ -108,7 +115,7 @@ def by_linear_system(ar: Array, ma: Array, lags: int) -> Array:
 
 
 def by_psi_weights(ar: Array, ma: Array, lags: int) -> Array:
-    """γ_k = Σ ψ_j ψ_{j+k}, summed until the weights are below rounding."""
+    """The autocovariances γ_k = Σ ψ_j ψ_{j+k}, summed until the ψ weights are lost in rounding."""
     terms = len(ma) + len(ar) + 1 + decay_time(ar, 1e-18)
     if terms > MAX_LENGTH:
         raise InputError('the ψ weights decay too slowly to sum; use method="linear"')
@@ -117,10 +124,11 @@ def by_psi_weights(ar: Array, ma: Array, lags: int) -> Array:
 
 
 def _homogeneous_solutions(roots: NDArray[np.complex128], count: int) -> NDArray[np.complex128]:
-    """(count, p): independent solutions of φ(B) h_t = 0, the divided differences of z^t.
+    """The p independent solutions of φ(B) h_t = 0, in an array of shape (count, p). They are the
+    divided differences of z^t at the inverse roots.
 
-    For distinct roots they span the z_i^t, and as roots merge they become the t^j z^t of a
-    repeated root. So no threshold has to decide which roots are equal.
+    For distinct roots they span the z_i^t, and as roots merge they become the t^j z^t of a repeated
+    root. So no threshold has to decide which roots are equal.
     """
     solutions = np.zeros((count, len(roots)), dtype=np.complex128)
     solutions[0, :1] = 1
@@ -131,16 +139,19 @@ def _homogeneous_solutions(roots: NDArray[np.complex128], count: int) -> NDArray
 
 
 def by_general_solution(ar: Array, ma: Array, lags: int) -> Array:
-    """Fit the constants of the general solution to the first max(p, q + 1) equations.
+    """The autocovariances, from the general solution of their difference equation in terms of the
+    AR roots.
 
-    It holds only from lag max(p, q + 1) − p on, so the lags before are unknowns of their own.
+    Its constants are fitted to the first max(p, q + 1) equations. It holds only from lag max(p, q +
+    1) − p on, so the earlier autocovariances are solved for separately.
     """
     p = len(ar)
     unknowns = max(p, len(ma) + 1)
     early, count = unknowns - p, max(lags, unknowns) + 1
     basis = np.eye(count, unknowns, dtype=np.complex128)
     basis[early:, early:] = _homogeneous_solutions(inverse_roots(-ar), count - early)
-    # In that case fit the constants to the first autocovariances, which can be computed precisely.
+    # If the equations are ill-conditioned, fit the constants to the first autocovariances instead,
+    # which can be computed precisely.
     if _is_ill_conditioned(ar):
         constants = np.linalg.solve(basis[:unknowns], by_linear_system(ar, ma, unknowns - 1))
     else:
@@ -160,7 +171,8 @@ METHODS: dict[str, Callable[[Array, Array, int], Array]] = {
 # Exact finite-sample prediction: Durbin-Levinson and the innovations algorithm.
 
 
-# If the series' variance is larger, its rounding spoils that of the innovations, which is about 1.
+# If the series' variance exceeds this multiple of σ², double precision cannot give the innovations'
+# variances accurately.
 _LARGEST_VARIANCE = 1e10
 
 
@@ -176,11 +188,11 @@ class DurbinLevinson:
     """
 
     ar: Array
-    """φ_m1 … φ_mm."""
+    """The coefficients φ_m1 … φ_mm of the predictor, with the latest value's first."""
     pacf: Array
-    """Lags 0…m; lag 0 is 1."""
+    """The partial autocorrelations at lags 0…m. That at lag 0 is 1."""
     variances: Array
-    """The mean squared error from 0…m past values."""
+    """The mean squared errors of the predictions from 0, 1, …, m past values."""
 
 
 @dataclass(frozen=True)
@@ -253,21 +265,29 @@ def durbin_levinson(acov: ArrayLike) -> DurbinLevinson:
 
 
 def _covariance_band(ar: Any, theta: Any, gamma: Any, count: int) -> Any:
-    """band[j, t] = Cov(W_t, W_{t+j}), from φ, (1, θ) and γ₀…γ_m in doubles or in decimals."""
+    """The covariances of the series W that is X for the first m = max(p, q) times, and φ(B) X after
+    them.
+
+    Element [j, t] is Cov(W_t, W_{t+j}). The inputs are φ, (1, θ) and γ₀…γ_m, in doubles or in
+    decimals.
+    """
     m, q = len(gamma) - 1, len(theta) - 1
     band = np.zeros((m + 1, count), gamma.dtype)
     band[: q + 1] = np.correlate(theta, theta, "full")[q:, None]
     for t in range(min(m, count)):
         for lag in range(m + 1):
-            if t + lag < m:  # both values are X's own
+            # Both times are among the first m, so this is an autocovariance of X itself.
+            if t + lag < m:
                 band[lag, t] = gamma[lag]
-            elif lag <= q:  # the later one is filtered
+            # The later time is past the first m, so the AR filter has been applied to its value.
+            elif lag <= q:
                 band[lag, t] = gamma[lag] - ar @ gamma[abs(lag - np.arange(1, len(ar) + 1))]
     return band
 
 
 def _factorised_precisely(ar: Array, theta: Array, count: int) -> tuple[Array, Array]:
-    """As `_innovations_band`, in 80 digits, for several roots near the unit circle."""
+    """Run the innovations algorithm in 80 digits, which is needed when several roots are near the
+    unit circle. The result is as in `_innovations_band`."""
     with decimal.localcontext(prec=80):
         precise = as_decimals(ar), as_decimals(theta)
         band = _covariance_band(*precise, in_decimals(*precise), count)
@@ -283,7 +303,8 @@ def _factorised_precisely(ar: Array, theta: Array, count: int) -> tuple[Array, A
 
 
 def _innovations_band(ar: Array, ma: Array, count: int) -> tuple[Array, Array]:
-    """The algorithm on W_t = X_t for t ≤ max(p, q) and φ(B) X_t after, whose covariance is banded.
+    """Run the innovations algorithm on W_t = X_t for t ≤ max(p, q) and φ(B) X_t after, whose
+    covariance is banded.
 
     It is a Cholesky factorisation. Returns L as band[j, t] = L[t + j, t], and the variances.
     """

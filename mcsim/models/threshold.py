@@ -34,8 +34,9 @@ Transition = Literal["abrupt", "logistic"]
 REGIMES = ("low", "high")
 
 _SHORTEST_RUN_IN, _RUN_IN_IF_UNSTABLE, _LONGEST_RUN_IN = 500, 2_000, 20_000
-# A pilot simulation has this many series, each this many times as long as the burn-in. The spread
-# of a random walk grows 2.9 times from the first such stretch to the last, and that of a stationary
+# A pilot simulation checks stationarity. It has `_PILOT_SERIES` series, each `_PILOT_RUN_INS` times
+# as long as the burn-in, and their spread may grow by at most `_MOST_GROWTH`. The spread of a
+# random walk grows 2.9 times from the first such stretch to the last, and that of a stationary
 # process does not grow.
 _PILOT_SERIES, _PILOT_RUN_INS, _MOST_GROWTH = 64, 12, 1.7
 
@@ -45,7 +46,7 @@ class Form(NamedTuple):
 
     low: tuple[int, int]
     high: tuple[int, int]
-    """Like `low`, the regime's p and q."""
+    """The AR and MA orders of the high regime, as `low` has those of the low regime."""
     delay: int
     transition: Transition
 
@@ -130,7 +131,7 @@ class ThresholdProcess(Process):
     threshold: float = 0.0
     delay: int = 1
     speed: float | None = None
-    """None for an abrupt transition."""
+    """The speed of a logistic transition, or None for an abrupt one."""
     sigma2: float = 1.0
 
     @classmethod

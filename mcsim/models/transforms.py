@@ -30,7 +30,9 @@ class TransformedProcess(WrappingProcess):
 
     def _call(self, rng: Generator, x: Array) -> Array:
         try:
-            with np.errstate(over="ignore", invalid="ignore"):  # such a series counts as failed
+            # Overflow needs no warning, since a series that is not finite counts as a failed
+            # replication.
+            with np.errstate(over="ignore", invalid="ignore"):
                 answer = self.function(rng, x.copy(), **self.options)
         except (Exception, SystemExit) as error:
             raise InputError(f"its transform raised {error!r}. {_SHAPES}") from error
@@ -57,7 +59,8 @@ class TransformedProcess(WrappingProcess):
         return np.ascontiguousarray(from_lanes(blocks, shocks.reps))
 
     def simulate(self, shocks: Shocks, out: Array, first: int) -> None:
-        """The whole stream is transformed at once, so that no draw depends on how work is cut."""
+        """Simulate the transformed series. All the replications of `shocks` are transformed at
+        once, so that the result does not depend on how the work is divided."""
         if self not in shocks.memo:
             rows = self._underlying(shocks)
             with blaming(f'model "{self.label}"'):
@@ -67,7 +70,8 @@ class TransformedProcess(WrappingProcess):
         out[:, : shocks.n] = shocks.memo[self][first : first + len(out)]
 
     def require_sound(self, shocks: Shocks) -> None:
-        """Refuse a function that is not reproducible, or that mistakes the rows for times."""
+        """Refuse a transform that is not reproducible, or that takes the rows to be times when they
+        are series."""
         rows = self._underlying(shocks)
         with blaming(f'model "{self.label}"'):
             first, again = (self._observed(np.random.default_rng(0), rows) for _ in range(2))

@@ -44,7 +44,8 @@ class FitWithSeries(Fit):
         *,
         regressors: Any = None,
     ) -> Forecast:
-        """As for one series, but the arrays have the shape (reps, horizon)."""
+        """Forecast every series, as `Fit.forecast` does for one. The arrays have the shape (reps,
+        horizon)."""
         count, horizon = len(self._rows), parse_horizon(horizon)
         if self._regressors and isinstance(regressors, np.ndarray) and regressors.ndim == 3:
             # A study supplies future regressors for its whole horizon, so a shorter forecast uses

@@ -26,10 +26,11 @@ from mcsim.statistics.ljung_box import sample_acf
 
 # Inverse roots that are closer than this nearly cancel.
 _NEAR_CANCELLING = 0.1
-# This share of pairs is tied when normal values are rounded to a quarter of a standard deviation.
+# A series counts as heavily tied if more than this share of its pairs of values are equal. Normal
+# values have that share when rounded to a quarter of a standard deviation.
 _MAX_TIED_PAIRS = 0.07
-# A robust σ² draws a warning if the residuals' mean square is this many times as large, or if the
-# series is shorter than this.
+# A robust estimate of σ² draws a warning if the residuals' mean square is over
+# `_MAX_VARIANCE_RATIO` times as large, or if the series is shorter than `_MIN_ROBUST_LENGTH`.
 _MAX_VARIANCE_RATIO, _MIN_ROBUST_LENGTH = 1.25, 40
 # The chance of reporting a seasonal pattern in white noise.
 _SEASON_TEST_LEVEL = 0.01
@@ -249,7 +250,8 @@ NARROW_POSTERIOR = (
 
 
 def tiny_regressor_warnings(names: Sequence[str], regressors: Array, series: Array) -> list[str]:
-    """Rounding error that has been rescaled or rounded again cannot be told from tiny units."""
+    """Warn of a regressor that is so small that it may be only rounding error. It is not refused,
+    since it may just be in tiny units."""
     limit = NOISE * min(np.nanmax(np.abs(series)), 1)
     return [
         f'The regressor "{name}" is never larger than {size:.0e}. If that is only rounding error, '

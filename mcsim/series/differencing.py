@@ -36,12 +36,14 @@ class Differencing(NamedTuple):
 
 
 def least_seasonal_length(period: int) -> int:
-    """Each season must be seen twice, and a seasonal difference must leave a few values."""
+    """The shortest series that can be differenced seasonally. Each season must be seen twice, and
+    the difference must leave a few values."""
     return period + max(period, _LEAST_SEASONAL_STEPS)
 
 
 def _trend(series: Array, period: int) -> Array:
-    """The centred moving average of a cycle, continued to each end at its slope near that end."""
+    """Estimate the trend by a centred moving average over one seasonal cycle, extended in a
+    straight line to each end of the series."""
     window = np.convolve(np.ones(period), [0.5, 0.5] if period % 2 == 0 else [1.0]) / period
     middle = np.convolve(series, window, "valid")
     span = min(period, len(middle) - 1)
@@ -57,7 +59,8 @@ def seasonal_strength(series: Array, period: int) -> float:
     padded = np.pad(detrended, 2 * period, constant_values=np.nan)
     others = np.array([padded[(2 + k) * period :][: len(series)] for k in _NEIGHBOURING_CYCLES])
     counts = np.count_nonzero(~np.isnan(others), axis=0)
-    # The error of a mean of k others has 1 + 1 / k times the variance of the noise.
+    # Each value was predicted by the mean of k others, and the error of that has 1 + 1 / k times
+    # the variance of the noise.
     noise = np.mean((detrended - np.nanmean(others, axis=0)) ** 2 / (1 + 1 / counts))
     return max(1 - float(noise / detrended.var()), 0.0) if detrended.std() > 1e-12 else 0.0
 
@@ -90,10 +93,11 @@ def choose_differences(
     *,
     is_residual: bool,
 ) -> Differencing:
-    """The series must have no gaps. With a `period` of 0, no seasonal difference is considered.
+    """Choose the seasonal and ordinary differences of a series that has no gaps.
 
-    It may hold the residuals of a regression. `obstacle` says why some differences cannot be taken,
-    or else returns an empty string.
+    With a `period` of 0, no seasonal difference is considered. `is_residual` says that the series
+    holds the residuals of a regression. `obstacle` returns the reason that given differences cannot
+    be taken, or else an empty string.
     """
     taken, reasons = Differences(), []
 

@@ -98,7 +98,9 @@ def fit(
     >>> mcsim.fit(batch, (0, 0, 1), "nls", mean="zero").ma.shape
     (500, 1)
     """
-    if callable(method):  # If a user's function has an option of one of these names, it gets it.
+    # If a user's own estimator has an option with the same name as one of these arguments, the
+    # value is passed to it.
+    if callable(method):
         ours: dict[str, Any] = {
             "seasonal_order": seasonal_order,
             "period": period,
@@ -144,7 +146,8 @@ def fit(
 
 
 def fit_by_each(like: Fit, names: Iterable[str]) -> tuple[dict[str, Fit], dict[str, str]]:
-    """Fit the same model by each named method that suits it.
+    """Fit the series and the order of the fit `like` again, by each named method that suits that
+    order.
 
     Returns the fits by method, and the reason for each method that gave none.
     """

@@ -36,7 +36,7 @@ class Forecast:
     """
 
     mean: Array
-    """If logarithms were fitted, this is the median."""
+    """The point forecasts. If logarithms were fitted, they are medians on the original scale."""
     se: Array
     lower: Array
     upper: Array
@@ -97,7 +97,8 @@ def normal_forecast(mean: Array, se: Array, level: float, calendar: Calendar | N
 
 
 def predictive_forecast(plug_in: Forecast, distribution: Mixture) -> Forecast:
-    """The same point forecasts, with the intervals and errors that this distribution gives them."""
+    """Keep the point forecasts of `plug_in`, but take their intervals and standard errors from the
+    predictive distribution."""
     if np.isnan(distribution.weights).any():
         raise InputError(
             "the predictive intervals cannot be computed, because the likely models have roots too "

@@ -93,7 +93,8 @@ def _rough_seconds(
 def default_method(
     estimator: Estimator, order: Order, batches: Batches, level: float, *, has_se: bool
 ) -> str:
-    """The best method that takes no more than about a second, or else the quickest."""
+    """Choose the default kind of interval: the best that takes no more than about a second, or else
+    the quickest."""
     if estimator.call:  # Nothing is known of the time that a user's function takes.
         return "wald" if any(found.se is not None for _, found in batches) else "bootstrap"
     for interval in declared_intervals(estimator.method).values() or [BOOTSTRAP]:
@@ -122,7 +123,8 @@ def ends_of_batches(
     draws: int | None,
     jobs: int,
 ) -> tuple[Array, Array]:
-    """The lower and upper ends, with a row for each series of all the batches."""
+    """The lower and upper ends of the confidence intervals, with a row for each series of all the
+    batches."""
     generator, counts = _generator(rng), [sample.count for sample, _ in batches]
     seed = int(generator.integers(2**63))
     seeds = np.split(generator.random(sum(counts)), np.cumsum(counts)[:-1])

@@ -29,9 +29,10 @@ class _GivenRegressor(NamedTuple):
     """One regressor as it was given."""
 
     name: str
-    """Empty if it has none."""
+    """The regressor's name, or an empty string if it has none."""
     values: Any
-    """Of shape (rows,) or (reps, rows). They may not be numbers."""
+    """The regressor's values as given, of shape (rows,) or (reps, rows). They are not yet checked
+    to be numbers."""
     times: Times | None
 
 
@@ -140,7 +141,9 @@ def _rows_at(
     held, problem = column.times, ""
     assert held is not None
     for sought, keys in _keys(wanted, held, calendar):
-        if np.array_equal(sought, keys):  # Then it does not matter if a time repeats in both.
+        # If the series and the regressor have identical times, their rows match in order, even if a
+        # time repeats.
+        if np.array_equal(sought, keys):
             return held.rows
         order = np.argsort(keys, kind="stable")
         first, after = (keys[order].searchsorted(sought, side) for side in ("left", "right"))
@@ -161,7 +164,8 @@ def _rows_at(
 def _checked(
     column: _GivenRegressor, numbers: Array, rows: Rows, optional: Any, if_missing: str
 ) -> Array:
-    """The values in the given rows. Those that are `optional` may be missing."""
+    """A regressor's values in the given rows. A missing value is an error, except in the rows that
+    `optional` marks."""
     is_whole = np.array_equal(rows, np.arange(numbers.shape[-1]))
     values = numbers if is_whole else np.where(rows == _NO_ROW, np.nan, numbers[..., rows])
     is_bad = np.where(optional, np.isinf(values), ~np.isfinite(values))
@@ -209,7 +213,8 @@ def _rows_by_position(name: str, length: int, n: int, given_rows: Rows, count: i
     is_given = given_rows != _NO_ROW
     if length == np.count_nonzero(is_given):
         return given_rows
-    if length == n and (np.diff(given_rows[is_given]) > 0).all():  # It has the skipped dates too.
+    # The regressor also has rows for the dates that the series skips.
+    if length == n and (np.diff(given_rows[is_given]) > 0).all():
         return np.arange(n)
     expected = np.count_nonzero(is_given)
     advice = ". Put each regressor in a column, not in a row" if count == expected else ""
@@ -230,7 +235,8 @@ def prepare_regressors(
     series skips, or for which it has no value, needs no regressors. If `missing` is "allow", a row
     that lacks a regressor becomes a gap in the values.
     """
-    if isinstance(regressors, Regressors):  # The reader of files has checked and matched these.
+    # Regressors that were read from a file are already checked and matched to the series.
+    if isinstance(regressors, Regressors):
         return values, regressors
     columns, n = _named(_columns_of(regressors)), values.shape[-1]
     if not columns:
@@ -274,7 +280,8 @@ def prepare_regressors(
 def _future_columns(ahead: Any, names: tuple[str, ...], horizon: int) -> list[_GivenRegressor]:
     """The columns of `ahead` that stand for the fitted regressors, in their order."""
     if getattr(ahead, "ndim", 0) == 1 and hasattr(ahead, "iloc") and set(names) <= set(ahead.index):
-        ahead = dict(ahead)  # It is one row of a DataFrame.
+        # A pandas Series that is indexed by the regressors' names is one row of a DataFrame.
+        ahead = dict(ahead)
     columns = _columns_of([ahead] if np.isscalar(ahead) else ahead)
     if horizon == 1 and len(columns) == 1 < len(names) and not columns[0].name:
         row = np.ravel(columns[0].values)
@@ -299,7 +306,8 @@ def _future_columns(ahead: Any, names: tuple[str, ...], horizon: int) -> list[_G
 
 
 def _trading_days(held: Times, calendar: Calendar, horizon: int) -> Rows | None:
-    """The rows of the next weekdays, which may skip holidays. None if there are too few."""
+    """The rows, among the times `held`, of the next `horizon` weekdays after the series, which may
+    skip holidays. None if there are too few."""
     assert held.dates is not None
     days, last = held.dates.local.astype("M8[D]"), np.datetime64(calendar.last, "D")
     later = np.flatnonzero((days > last) & np.is_busday(days))[:horizon]

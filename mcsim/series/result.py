@@ -132,8 +132,6 @@ class Fit:
 
         return self._collect(given_or_blank)
 
-    # The estimates.
-
     @cached_property
     def _observed(self) -> Any:
         return self._collect(lambda sample, _: np.broadcast_to(sample.observed, sample.count))
@@ -229,7 +227,8 @@ class Fit:
         }
 
     def _as_answer(self, information: str | None) -> dict[str, Any]:
-        """The outputs that a study takes from a fit that a user's function returns.
+        """Convert the fit to the named results that a study stores, for when a user's own estimator
+        returns a `Fit`.
 
         They are those that the study would have if it named the same method itself.
         """
@@ -247,8 +246,6 @@ class Fit:
         for name in given & {"sigma2", "status", "iterations", "mean"}:
             answer[name] = getattr(self, name)
         return answer
-
-    # The likelihood, the standard errors and the residuals.
 
     def _exact_rows(self, found: Estimates) -> Any:
         """Which series are polynomials in time, so that the model leaves no error at all."""
@@ -273,7 +270,8 @@ class Fit:
 
     @property
     def aic(self) -> float | Array:
-        """Akaike's criterion. Like `aicc` and `bic`, it counts σ², any mean and any β."""
+        """Akaike's information criterion. Like `aicc` and `bic`, it counts σ², any mean and any
+        β."""
         return self._criterion("aic")
 
     @property
@@ -283,7 +281,7 @@ class Fit:
 
     @property
     def bic(self) -> float | Array:
-        """Schwarz's criterion."""
+        """Schwarz's Bayesian information criterion."""
         return self._criterion("bic")
 
     @cached_property
@@ -425,10 +423,11 @@ class Fit:
         predicted = self.model.predict(steps, 0)
         return (steps - predicted.values) * np.sqrt(self.sigma2 / predicted.variances)
 
-    # What only the fit of one series has.
+    # The members below exist only for the fit of a single series.
 
     def _require_one(self) -> Array:
-        """The series as it was fitted, which is after any logarithms."""
+        """The series as it was fitted, after any logarithms. It raises an error for the fit of a
+        batch."""
         if self._series is None:
             raise InputError("this needs the fit of one series, not of a batch")
         return self._series
@@ -454,7 +453,8 @@ class Fit:
 
     @property
     def _differenced(self) -> Array:
-        """The differences of `_unexplained`, with NaN for each that involves a missing value."""
+        """The differenced series, after the regressors' effect is removed. A difference that
+        involves a missing value is NaN."""
         return self.order.differences.of(self._unexplained)
 
     @property

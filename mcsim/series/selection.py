@@ -138,7 +138,8 @@ class Selection:
         return mixture([fit._plug_in_forecast(horizon, level, regressors) for fit in fits], weights)
 
     def _predictive(self, horizon: int, chains: Chains, regressors: Any) -> Mixture:
-        """The orders share the draws in proportion to their weights."""
+        """The predictive distribution, averaged over the orders. Each order gets a share of the
+        posterior draws in proportion to its weight."""
         fits, weights = self._weighted()
         parts = [
             fit._predictive(
@@ -206,7 +207,8 @@ class Selection:
 
 
 def _lead(value: float, least: float) -> float:
-    """How far one criterion is from another. In the shortest series every AICc is infinite."""
+    """How far a value of the criterion is above the least one. Two infinite values count as equal,
+    since in the shortest series every AICc is infinite."""
     return 0.0 if value == least else value - least
 
 
@@ -253,10 +255,12 @@ class _Given(NamedTuple):
         if not self.regressors:
             return ""
         cause = collinearity(self.regressors.values, names, order, gaps, has_mean=has_mean)
-        return cause.partition(". ")[0].partition(", so ")[0]  # The rest is advice to the user.
+        # Keep only the cause. The rest of the message is advice to the user.
+        return cause.partition(". ")[0].partition(", so ")[0]
 
     def residuals(self, mean: str | None) -> Array:
-        """The series less its least-squares regression, which has a constant if it can."""
+        """The residuals of the series' least-squares regression on its regressors, with a constant
+        if one can be estimated."""
         if not self.regressors:
             return self.series
         holds_constant = mean == "zero" and self.obstacle(NO_DIFFERENCES, has_mean=True)
@@ -375,7 +379,8 @@ def choose_order(
         reasons.append(_drift_reason(fits, ranked_by))
     if criterion != "bayes":
         return Selection(fits, criterion, tests, reasons=reasons)
-    # A flat prior cannot weigh a drift, so the BIC's drift and seasonal part are kept.
+    # Marginal likelihoods cannot choose a drift, whose prior is flat. So the drift and the seasonal
+    # part that the BIC chose are kept.
     with Watch("Weighing the orders"):
         fits, weights = _weighted_fits(fits[0], largest._replace(season=fits[0].order.season))
     return Selection(fits, criterion, tests, weights, reasons)

@@ -81,7 +81,7 @@ def _less_the_mean(variable: str, model: ARMA) -> str:
 
 
 def _factored_equation(order: Order, model: ARMA) -> str:
-    """A seasonal model, as products of polynomials in the backshift operator."""
+    """Write a seasonal model's equation as products of polynomials in the backshift operator."""
 
     def power(lag: int) -> str:
         return "B" if lag == 1 else f"B^{lag}"
@@ -100,7 +100,7 @@ def _factored_equation(order: Order, model: ARMA) -> str:
 
 
 def _expanded_equation(order: Order, model: ARMA) -> str:
-    """A model without seasons, with a term for each lag."""
+    """Write a non-seasonal model's equation with a term for each lag."""
     name = "W" if order.d else "X"
     from_ar = [
         _term(phi, _less_the_mean(f"{name}[t-{lag}]", model)) for lag, phi in enumerate(model.ar, 1)
@@ -116,7 +116,7 @@ def _expanded_equation(order: Order, model: ARMA) -> str:
 
 
 def _format_ends(lower: float, upper: float) -> str:
-    """The ends, with as many decimals as reach the third digit of the width."""
+    """Format an interval's ends, with enough decimals to show three digits of its width."""
     if math.isnan(upper - lower):
         return "n/a"
     if not 1e-9 < upper - lower < 1e12:
@@ -132,7 +132,8 @@ def estimate_table(
     details: Mapping[str, Any],
     intervals: Intervals | None = None,
 ) -> str:
-    """Each row has a name, an estimate and its standard error. The last is that of the mean."""
+    """Format the table of estimates. Each of `rows` has a name, an estimate and its standard error,
+    and the last is for the mean."""
     left = max(8, *(len(row[0]) for row in rows))
     lines = [f"{'':{left}}{'estimate':>16}{'std. error':>14}"]
     for name, value, error in rows if model.mean else rows[:-1]:
@@ -157,7 +158,8 @@ def estimate_table(
 def goodness_of_fit(
     model: ARMA, loglik: float, aic: float, aicc: float, bic: float, ljung_box: Test | None
 ) -> str:
-    """The likelihood and the criteria, the roots, and the test of the residuals."""
+    """Format the lines of a fit's summary that give the likelihood, the information criteria, the
+    roots and the Ljung-Box test."""
     criteria = f"AIC {aic:.2f}   AICc {aicc:.2f}   BIC {bic:.2f}"
     lines = [f"Log-likelihood {loglik:.4f}   {criteria}", *_root_lines(model)]
     if ljung_box:
@@ -189,7 +191,8 @@ def _root_lines(model: ARMA) -> list[str]:
 def batch_summary(
     order: Order, method: str, n: int, statuses: Any, estimates: Mapping[str, Array]
 ) -> str:
-    """`estimates` has a value of each parameter for each series."""
+    """Format the printed summary of a batch of fits. `estimates` has each parameter's value for
+    each series."""
     counts = {name: int(np.sum(statuses == name)) for name in STATUS_NAMES}
     lines = [
         f"{order} by {method}: {len(statuses):,} series of {n:,} observations",

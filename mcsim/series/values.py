@@ -41,7 +41,8 @@ class Metadata:
 
     calendar: Calendar | None = None
     period: int = 0
-    """As given, or else from the calendar. It is 0 if not known, and 1 if there is no season."""
+    """The seasonal period, as given or else from the dates. It is 0 if not known, and 1 if there is
+    no season."""
     is_log: bool = False
     """Whether the values that are fitted are the logarithms of the user's."""
     warnings: tuple[str, ...] = ()
@@ -53,9 +54,10 @@ class Metadata:
 
 class Regressors(NamedTuple):
     names: tuple[str, ...]
-    """Their own if they have names, and otherwise x1, x2 and so on."""
+    """The regressors' names, which are x1, x2 and so on if the user gave none."""
     values: Array
-    """Of shape (n, k), or (reps, n, k) for a batch in which each series has its own.
+    """The regressors' values, of shape (n, k), or (reps, n, k) for a batch in which each series has
+    its own.
 
     A value may be NaN only where the series has a gap.
     """
@@ -76,7 +78,8 @@ def prepare(x: Any, period: int | None, missing: str, log: bool) -> tuple[Array,
 
 
 def as_series(x: Any, missing: str = "refuse") -> Array:
-    """An array (n,) or (reps, n) in time order, which may share memory with `x`.
+    """Convert a user's data to an array (n,) or (reps, n) in time order, which may share memory
+    with `x`.
 
     A single series may not hold infinity. It may hold NaN only if `missing` is "allow", and then a
     date that its index skips becomes NaN too. The rows of a batch are not checked, since a bad row
@@ -86,9 +89,10 @@ def as_series(x: Any, missing: str = "refuse") -> Array:
 
 
 def _columns_and_levels(x: Any) -> tuple[list[tuple[str, Any]], list[Any], bool, Series | None]:
-    """The columns of x, its row labels, whether it names its time axis, and x if it is from a file.
+    """Take a user's data apart. Returns its columns, its row labels, whether it says which axis is
+    time, and x itself if it was read from a file.
 
-    A plain array has none of the last three, so the readers of files and dates are not loaded.
+    A plain array has only columns, so the readers of files and dates are not loaded for it.
     """
     if isinstance(x, list | tuple) or (isinstance(x, np.ndarray) and not x.dtype.names):
         return [("", x)], [], False, None
@@ -146,7 +150,9 @@ def _sign_of_transposition(batch: Array) -> str:
         return ""
     is_shifted = corner.shape[1] > 1 and corner[1, 0] == corner[0, 1]
     if is_shifted and np.array_equal(corner[1:, :-1], corner[:-1, 1:]):
-        return ""  # The rows are moving windows on one series.
+        # Each row is the one above shifted by a step, so the rows are moving windows on one series,
+        # and not a transposed batch.
+        return ""
     if batch.shape[1] < _SHORTEST_LIKELY_SERIES <= len(batch):
         return "which is very short"
     columns = np.ascontiguousarray(corner.T)
@@ -207,7 +213,8 @@ def _require_finite(series: Array, missing: str = "refuse") -> None:
 def constant_differences(rows: Array, differences: Differences) -> Array:
     """For rows with gaps, the constant that all of a row's differences equal, or else NaN.
 
-    The values on either side of a gap must agree with it too, so the filter's innovations decide.
+    The values on either side of a gap must agree with it too, so that is checked with the Kalman
+    filter's innovations.
     """
     if not differences.lost:
         return np.full(len(rows), np.nan)
@@ -279,7 +286,8 @@ def gap_problem(values: Array, order: Order) -> str:
 
 
 def sample_with_gaps(rows: Array, order: Order, mean: str) -> Sample:
-    """The sample of rows that hold NaN. A row with too few values gets the scale NaN, and fails."""
+    """Make a `Sample` from series that have missing values. A series with too few values gets the
+    scale NaN, and its fit fails."""
     differences = order.differences
     with np.errstate(invalid="ignore", over="ignore"):
         filled = np.array([interpolate_gaps(row, order.season.period) for row in rows])
@@ -288,7 +296,8 @@ def sample_with_gaps(rows: Array, order: Order, mean: str) -> Sample:
         if mean == "sample":  # Use the mean of the observed differences, if there are any.
             steps = np.ma.masked_invalid(differences.of(rows)).mean(axis=1)
             sample.centre[:] = np.where(np.ma.getmaskarray(steps), sample.centre, steps.data)
-        # Differences do not see the level, and the filter is more precise without it.
+        # Subtracting the first value leaves the differences unchanged, and reduces rounding error
+        # in the Kalman filter.
         origin = filled[:, :1] if differences.lost else 0.0
         drift = np.outer(sample.centre, differences.summed(np.ones(rows.shape[1])))
         levels = (rows - origin - drift) / sample.scale[:, None]

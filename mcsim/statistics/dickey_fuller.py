@@ -75,7 +75,8 @@ def pvalues(tau: Array, terms: str) -> Array:
 
 
 def mean_rule(terms: str) -> str:
-    """With a constant, the mean does not matter, and removing it first lessens the rounding."""
+    """Whether to subtract the sample mean before the test. With a constant in the regression it
+    does not change the statistic, and it reduces rounding error."""
     return "zero" if terms == "none" else "sample"
 
 
@@ -94,12 +95,13 @@ def _most_lags(n: int, terms: str) -> int:
 
 
 def least_n_for_all_lags(terms: str) -> int:
-    """The length from which only Schwert's rule limits the lags."""
+    """The shortest series for which the number of lags is limited only by Schwert's rule, 12 (n /
+    100)^¼."""
     return next(n for n in itertools.count(1) if _most_lags(n, terms) == _schwerts_limit(n))
 
 
 def t_ratios(sample: Sample, lags: int | None, terms: str, criterion: str) -> tuple[Array, Array]:
-    """Each series' statistic, and the number of lags that it used."""
+    """The Dickey-Fuller statistic of each series, and the number of lags that it used."""
     n, count = sample.n, list(_SURFACES).index(terms)
     if n < (needed := max(MIN_LENGTH, 2 * (lags or 0) + count + 3)):
         raise TooShort(
@@ -136,7 +138,9 @@ def dickey_fuller(
 
 def _has_a_unit_root(tested: TestedModel) -> bool | None:
     parts, degree = tested.parts(), tested.trend_degree()
-    if any(roots_at_one(part.common) for part in parts):  # The first shock remains as a level.
+    # If an AR and an MA unit root cancel, the first shock remains in the series as a constant
+    # level.
+    if any(roots_at_one(part.common) for part in parts):
         degree = max(degree, 0)
     if degree >= list(_SURFACES).index(tested.options["terms"]):
         return None  # The regression leaves out a level or a trend that the series has.

@@ -37,9 +37,9 @@ class DifferenceDecision(NamedTuple):
 
 
 def _has_trend(sample: Sample) -> Any:
-    """Whether a t test finds that the mean step is not zero.
+    """Whether a t test finds that the mean of the first differences is not zero.
 
-    It is exact for a normal random walk, and hardly ever rejects for a stationary series.
+    The test is exact for a normal random walk, and hardly ever rejects for a stationary series.
     """
     from scipy.special import stdtrit
 
@@ -71,8 +71,8 @@ def _first_difference(sample: Sample, *, with_kpss: bool) -> DifferenceDecision:
 def _second_difference(steps: Sample) -> DifferenceDecision:
     """Decide on a second difference, which is taken only if both tests call for it.
 
-    The KPSS test has no lags, which gives it the most power. Autocorrelated steps then make it
-    reject too often, but the Dickey-Fuller test allows for those.
+    The KPSS test has no lags, which gives it the most power. Autocorrelated differences then make
+    it reject too often, but the Dickey-Fuller test allows for those.
     """
     pvalue, kpss = dickey_fuller_of(steps)["pvalue"], kpss_statistics(steps, 0, "constant")[0]
     limit = CRITICAL_VALUES["constant"][_SECOND_DIFFERENCE_LEVEL]

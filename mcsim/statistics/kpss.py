@@ -33,7 +33,8 @@ CRITICAL_VALUES = {
 
 
 def _residuals(sample: Sample, terms: str) -> Array:
-    """A row for each series. It is NaN if the series is unusable or is exactly a straight line."""
+    """The residuals from the mean or from a linear trend, with a row for each series. A row is NaN
+    if the series is unusable or is exactly a straight line."""
     # NumPy sums a contiguous row in the same way whatever else is in the batch.
     rows = np.ascontiguousarray(sample.read(sample.blocks))
     residuals = rows - rows.mean(axis=1, keepdims=True)
@@ -48,7 +49,8 @@ def _residuals(sample: Sample, terms: str) -> Array:
 
 
 def _automatic_lags(residuals: Array) -> Array:
-    """The bandwidth of Hobijn, Franses and Ooms, before it is rounded down."""
+    """The number of lags for the long-run variance, by the rule of Hobijn, Franses and Ooms, before
+    it is rounded down."""
     n = residuals.shape[1]
     total, weighted = np.square(residuals).sum(axis=1), np.zeros(len(residuals))
     for lag in range(1, int(n ** (2 / 9)) + 1):
@@ -74,7 +76,8 @@ def _chosen_lags(residuals: Array, lags: int | str) -> Any:
 
 
 def _long_run_variances(partial_sums: Array, lags: Any) -> Array:
-    """Bartlett's estimate for each series, from the partial sums of its residuals.
+    """Bartlett's estimate of the long-run variance of each series, from the partial sums of its
+    residuals.
 
     The weighted sum of the autocovariances equals the sum of the squared moving sums of `lags` + 1
     residuals, divided by n (`lags` + 1). That form is never negative, and takes a time that does
@@ -91,7 +94,7 @@ def _long_run_variances(partial_sums: Array, lags: Any) -> Array:
 
 
 def kpss_statistics(sample: Sample, lags: int | str, terms: str) -> tuple[Array, Array]:
-    """Each series' statistic, and the number of lags that it used."""
+    """The KPSS statistic of each series, and the number of lags that it used."""
     n = sample.n
     needed = max(4 if terms == "trend" else 3, 0 if isinstance(lags, str) else lags + 1)
     if n < needed:

@@ -42,7 +42,8 @@ def _checked_lags(lags: int | None, removed: int, n: int, period: int) -> int:
 
 
 def _test(acf: Array, n: int, removed: int) -> tuple[Array, Array]:
-    """The statistic and its p-value, from autocorrelations at lags 1, 2, … along the last axis."""
+    """The Ljung-Box statistic and its p-value, from autocorrelations at lags 1, 2, … along the last
+    axis. The χ² loses `removed` degrees of freedom."""
     from scipy.special import chdtrc
 
     lags = acf.shape[-1]
@@ -106,15 +107,20 @@ def ljung_box(
 
 
 def _shows_autocorrelation(tested: TestedModel, fitted: Order) -> bool:
-    """Whether too small an order must leave autocorrelation at the lags that are tested."""
+    """Whether fitting too small an order is sure to leave autocorrelation in the residuals, at the
+    lags that are tested."""
     regular, seasonal = parts = tested.parts()
     period = tested.model.order.season.period or fitted.season.period
     has_both = regular.p + regular.q and seasonal.p + seasonal.q
     if (
-        any(part.p and not part.is_invertible for part in parts)  # It may be an all-pass filter.
-        or (has_both and not all(part.is_stationary for part in parts))  # They may cancel.
-        or 0 < period <= max(fitted.p, fitted.q)  # A long regular part can hold a seasonal one.
-        or 0 < fitted.season.period <= max(regular.p, regular.q)  # The reverse is possible too.
+        # An AR part with a non-invertible MA part may be an all-pass filter, which has no
+        # autocorrelation.
+        any(part.p and not part.is_invertible for part in parts)
+        # A unit root of the regular or the seasonal part may cancel with the other part.
+        or (has_both and not all(part.is_stationary for part in parts))
+        # A fitted regular part with enough lags can represent a true seasonal part, and vice versa.
+        or 0 < period <= max(fitted.p, fitted.q)
+        or 0 < fitted.season.period <= max(regular.p, regular.q)
     ):
         return False
     polynomials = regular.ar, regular.ma, seasonal.ar, seasonal.ma

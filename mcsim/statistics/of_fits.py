@@ -23,14 +23,15 @@ from mcsim.kernels.layout import Array
 from mcsim.models.orders import NO_DIFFERENCES
 from mcsim.statistics.base import Fits, SimulatedSeries, Values
 
-# A fit's forecast, against what the process goes on to do.
+# The functions below compare a fit's forecast with the simulated future of the series.
 
 
 Horizon = Annotated[int, Meta(ge=1, le=10_000)]
 
 
 def errors_and_se(fit: Estimated, future: Array, ahead: Array | None) -> tuple[Array, Array]:
-    """The error and the standard error of the last forecast, in the levels of the series.
+    """The error and the standard error of the forecast at the furthest horizon, for the
+    undifferenced series.
 
     `future` has the differences that follow the series.
     """
@@ -65,12 +66,13 @@ def _error_in_levels(series: SimulatedSeries, fit: Estimated, row: int, horizon:
 
 
 def _predictive_probabilities(series: SimulatedSeries, fit: Estimated, future: Array) -> Array:
-    """The predictive probability of a value below the last outcome.
+    """The predictive probability of a value below the one that occurred at the furthest horizon.
 
-    It does not depend on the estimates, so estimators with the same order and mean share it.
+    It does not depend on the estimates, so estimators with the same order and treatment of the mean
+    share it.
     """
     sample, order, found = fit
-    # The error of an estimate that the sample was centred by counts too.
+    # If the series was centred on an estimated mean, the uncertainty of that mean counts too.
     has_mean = sample.is_centred or ("mean" in (found.given or ()) and not sample.regression)
     ahead = series.future_regressors(future.shape[1])
 
@@ -110,9 +112,6 @@ def forecast(
     return {name: np.where(is_known, value, np.nan) for name, value in values.items()}
 
 
-# How likely each estimator's fit is.
-
-
 def loglik(series: SimulatedSeries, fits: Fits) -> Values:
     """Each fit's exact Gaussian log-likelihood, and its shortfall from the best estimator's."""
 
@@ -120,7 +119,8 @@ def loglik(series: SimulatedSeries, fits: Fits) -> Values:
         values = series.kept(("loglik", id(fit)), lambda: likelihood.loglik(*fit))
         return np.where(np.isfinite(values), values, np.nan)
 
-    # Likelihoods of different differences are of different data.
+    # Fits are compared only if they take the same differences, since otherwise their likelihoods
+    # are of different data.
     rivals = [
         of(fit) for fit in fits.every() if fit.order.differences == fits.own.order.differences
     ]

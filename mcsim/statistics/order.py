@@ -64,14 +64,15 @@ def _has_enough_observations(order: Order, n: int) -> bool:
 
 
 def orders_up_to(largest: Order, n: int) -> list[Order]:
-    """Every p and q for which n observations are enough, each after those nested in it."""
+    """The orders, with p and q up to those of `largest`, that n observations are enough to fit.
+    Each comes after those nested in it."""
     degrees = itertools.product(range(largest.p + 1), range(largest.q + 1))
     orders = (largest._replace(p=p, q=q) for p, q in degrees)
     return [each for each in orders if _has_enough_observations(each, n) or not each.p + each.q]
 
 
 class Candidate(NamedTuple):
-    """The maximum-likelihood fits of one order to a batch, with one rule for the mean."""
+    """The maximum-likelihood fits of one order to a batch, with one treatment of the mean."""
 
     sample: Sample
     order: Order
@@ -97,7 +98,7 @@ class Candidate(NamedTuple):
         return Estimated(self.sample, self.order, self.found)
 
     def criterion(self, name: str) -> Array:
-        """Its value for each series, or infinity where the fit failed."""
+        """The named information criterion for each series, or infinity where the fit failed."""
         sizes = self.sample.observed, self.sample.regressor_count
         values = information_criterion(name, self.loglik, self.order, self.mean, *sizes)
         return np.where(np.isnan(values), np.inf, values)
@@ -121,14 +122,15 @@ class Candidate(NamedTuple):
         return skipped
 
     def extends(self, smaller: "Candidate") -> bool:
-        """Whether this is the smaller model with one more coefficient."""
+        """Whether this model is `smaller` with one more coefficient."""
         if smaller.mean != self.mean or smaller.order.size + 1 != self.order.size:
             return False
         pairs = zip(smaller.order.degrees, self.order.degrees, strict=True)
         return all(less <= more for less, more in pairs)
 
     def no_worse_than(self, smaller: "Candidate") -> "Candidate":
-        """Wherever a nested model is more likely, the search is repeated from its estimates."""
+        """Refit each series for which the nested model `smaller` has a higher likelihood, starting
+        from that model's estimates."""
         [rows] = (smaller.loglik > self.loglik).nonzero()
         if not len(rows):
             return self
@@ -142,7 +144,8 @@ class Candidate(NamedTuple):
         return best._improved(rows, nested.but(coefficients=padded), smaller.loglik[rows])
 
     def _improved(self, rows: Any, other: Estimates, other_loglik: Array) -> "Candidate":
-        """Takes other estimates for these rows, wherever they are more likely."""
+        """A copy in which the series in `rows` take the estimates `other`, wherever those have a
+        higher likelihood."""
         better, loglik = np.flatnonzero(other_loglik > self.loglik[rows]), self.loglik.copy()
         loglik[rows[better]] = other_loglik[better]
         found = self.found.overlaid(rows[better], other.subset(better))
@@ -166,7 +169,8 @@ class OrderSearch:
     def ranking(self, criterion: str) -> Any:
         """For each series, a row of the indices of the `candidates`, from the best to the worst.
 
-        The skipped fits come last, and a tie goes to the candidate that was tried first.
+        The fits that `Candidate.is_skipped` marks come last, and a tie goes to the candidate that
+        was tried first.
         """
         values = [candidate.criterion(criterion) for candidate in self.candidates]
         return np.lexsort((np.transpose(values), np.transpose(self._skipped)))
@@ -178,7 +182,8 @@ class OrderSearch:
             self._try(order)
 
     def try_orders_that_could_win(self, criterion: str) -> None:
-        """Find the best of those same orders for a batch of one, in about half the time.
+        """For a single series, fit only the orders that could have the best criterion. That takes
+        about half the time of fitting them all.
 
         No order is more likely than the largest, in which all are nested. So an order is left out
         if it would lose even with that likelihood.
@@ -199,7 +204,9 @@ class OrderSearch:
                 if not self._skipped[-1][0]:
                     least = min(least, candidate.criterion(criterion)[0])
                 if bound and candidate.loglik[0] > bound.loglik[0]:
-                    del bounds[mean]  # The search of the largest order missed its maximum.
+                    # A nested order has a higher likelihood, so the fit of the largest order missed
+                    # its maximum and cannot serve as a bound.
+                    del bounds[mean]
 
     def try_stepwise(self, criterion: str, period: int) -> None:
         """Fit the neighbours of the best order until none of them is better.
@@ -220,7 +227,8 @@ class OrderSearch:
             waiting = list(self._within_limits(regular + seasonal, period))
 
     def _within_limits(self, proposals: Iterable[Sequence[int]], period: int) -> Iterator[Order]:
-        """Each proposed p, q, P and Q, cut to the limits, if the series is long enough for it."""
+        """Reduce each proposed (p, q, P, Q) to the largest orders allowed, and yield it if the
+        series is long enough to fit it."""
         largest, n = self._largest, self._n
         seasons = min(2 if period <= _LONG_PERIOD else 1, (n - 8) // period) if period else 0
         limits = largest.p, largest.q, max(seasons, 0), max(seasons, 0)

@@ -118,9 +118,8 @@ def _windows(n: int) -> Array:
     improvements and comparisons". A window of m ranks stands for a histogram of n / m bins, each
     fitted to m values, so it has Schwarz's penalty of ½ log m for each bin.
     """
-    digamma = (
-        np.append(0.0, np.cumsum(1 / np.arange(1, n + 1))) - np.euler_gamma
-    )  # at 1, 2, …, n + 1
+    # The digamma function at 1, 2, …, n + 1 is a harmonic sum less Euler's constant.
+    digamma = np.append(0.0, np.cumsum(1 / np.arange(1, n + 1))) - np.euler_gamma
     widths, places = 2 ** np.arange(1, max(n.bit_length() - 1, 2)), np.arange(n)
     rows = []
     for width in widths:

@@ -32,7 +32,8 @@ from mcsim.kernels.layout import Array
 from mcsim.models.arma import ARMA
 from mcsim.models.orders import Order
 
-# A larger model must beat a smaller one by more than rounding.
+# A larger model is chosen only if it improves the criterion by more than this, which rounding
+# cannot do.
 _PARSIMONY = 1e-9
 
 
@@ -207,7 +208,8 @@ def arma_from_acov(
     lags = min(max(convert(lags, Lags, "lags"), h or 0, orders[-1].size), rows.shape[1] - 1)
     feasible = [order for order in orders if order.size <= (h or lags)]
     best = None
-    for order in feasible or orders[:1]:  # if none is feasible, the smallest raises the error
+    # If no order can be fitted, the smallest is tried so that it raises an error that says why.
+    for order in feasible or orders[:1]:
         found, chosen, error = fit_correlations(rows, order, h, lags)
         fit = _result(found, order.p, single, error, chosen)
         if best is None or best.status == "failed" or fit.error < best.error - _PARSIMONY:

@@ -178,7 +178,8 @@ def lad(
         share *= _SMOOTHING_RATIO
         earlier, outcomes = outcomes, stage(points, share * typical, max_iter, 0.003 * share)
         iterations += outcomes[:, ITERATIONS]
-        # For small ε the minimum moves in proportion to it, so the next one is extrapolated.
+        # For a small smoothing constant ε, the minimiser moves in proportion to ε. So the start for
+        # the next ε is extrapolated.
         points = outcomes[:, POINT:].copy()
         if share < _SMOOTHING_RATIO:
             points += _SMOOTHING_RATIO * (points - earlier[:, POINT:])

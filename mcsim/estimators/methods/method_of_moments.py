@@ -60,7 +60,8 @@ def _run(kernel: Callable[..., None], rho: Array, *arguments: Any, extra: int = 
 
 
 def _report(theta: Array, rho: Array, iterations: int, worst: float = np.inf) -> Array:
-    """A solver's result, with the distance between the model's autocorrelations and ρ as error."""
+    """Put θ in the form that a solver returns. Its error is the distance between the
+    autocorrelations that θ implies and `rho`."""
     acov = unit_autocovariances(theta, 0, rho.shape[1])
     error = np.linalg.norm(acov[:, 1:] / acov[:, :1] - rho, axis=1)
     status = np.where(error <= worst, OK, FAILED)
@@ -205,7 +206,8 @@ def solve(
         raise InputError(f'"polynomial" has closed forms only for q ≤ {MAX_CLOSED_FORM}, not {q}')
     fits = np.zeros((count, q + 3))
     usable = np.isfinite(rho).all(axis=1)
-    # Trailing zeros lower the order, and would be divided by.
+    # If the last autocorrelations are zero, solve for an MA of lower order, since the solvers
+    # divide by the last one.
     degrees = ((np.abs(rho) > _ROUNDING) * np.arange(1, q + 1)).max(axis=1, initial=0) * usable
     for degree in np.unique(degrees[degrees > 0]):
         rows = np.flatnonzero(degrees == degree)
@@ -256,7 +258,8 @@ def fit_autocovariances(
 
 
 def _last_variance(acov: Array) -> Array:
-    """The error of predicting from q values, which Levinson's recursion gives too."""
+    """The variance of the error in predicting a value from the q before it, by Levinson's
+    recursion."""
     blocks = to_lanes(acov)
     fits = np.empty_like(blocks)
     preliminary.yule_walker(blocks, fits)
@@ -275,20 +278,26 @@ def by_solver(name: str) -> Callable[..., Estimates]:
     return estimate
 
 
-# Tovstik's ARMA fit to a run of correlations.
+# The functions below are Tovstik's method, which fits an ARMA to many autocorrelations by least
+# squares.
 
 
 DEFAULT_LAGS = 30
 
 
 def criterion(models: Array, p: int, rho: Array) -> tuple[Array, Array]:
-    """Eq. 44, the root mean square gap from rows of ρ₀…ρ_v, and each model's γ₀ at σ² = 1."""
+    """Tovstik's criterion (eq. 44): the root mean square difference between each model's
+    autocorrelations and its row of `rho`. Each model's variance for σ² = 1 is returned too."""
     acov = unit_autocovariances(models, p, rho.shape[1] - 1)
     return np.sqrt(np.mean((acov / acov[:, :1] - rho) ** 2, axis=1)), acov[:, 0]
 
 
 def _complete(ar: Array, rho: Array, q: int) -> Array:
-    """For each AR polynomial, a row of both polynomials, status, criterion and γ₀ (eqs. 39–42)."""
+    """Fit an MA(q) part to go with each AR polynomial (Tovstik, eqs. 39–42).
+
+    Each row of the result has both polynomials, the status, the criterion and the model's variance
+    for σ² = 1.
+    """
     blocks = to_lanes(ar)
     filtered = empty_lanes(len(blocks), q + 1)
     moment_equations.filter_correlations(to_lanes(rho[:, : ar.shape[1] + q + 1]), blocks, filtered)
@@ -302,7 +311,11 @@ def _complete(ar: Array, rho: Array, q: int) -> Array:
 def fit_correlations(
     acov: Array, order: Order, h: int | None, lags: int
 ) -> tuple[Estimates, Array, Array]:
-    """The estimates for rows of autocovariances, with the h of each and its criterion."""
+    """Fit Tovstik's ARMA to each row of autocovariances.
+
+    Returns the estimates, the last Yule-Walker equation h that each fit used, and the value of her
+    criterion.
+    """
     p, q, count = order.p, order.q, len(acov)
     if not order.size <= (h or order.size) <= lags:
         raise InputError(
@@ -331,7 +344,8 @@ def fit_correlations(
     choice = np.nan_to_num(fits[:, -2], nan=np.inf).reshape(count, tries).argmin(axis=1)
     best = fits[choice + tries * np.arange(count)]
     status = np.where(none_stationary, BOUNDARY, np.nan_to_num(best[:, -3]))
-    sigma2 = acov[:, 0] / best[:, -1]  # eq. 41: the model keeps the sample's variance
+    # By Tovstik's eq. 41, σ² is chosen so that the model has the sample's variance.
+    sigma2 = acov[:, 0] / best[:, -1]
     return Estimates(flip_ar(best[:, :-3], p), sigma2, status=status), first + choice, best[:, -2]
 
 

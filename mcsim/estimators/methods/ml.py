@@ -21,7 +21,8 @@ from mcsim.models.orders import Order
 _PLATEAU_DENSITY = 4
 _NO_ROWS = np.empty((0, 0))
 _NEAR_CIRCLE = 1e-4
-_NEGLIGIBLE = 1e-8  # in log-likelihood
+# A difference in log-likelihood smaller than this is ignored.
+_NEGLIGIBLE = 1e-8
 
 
 def ml(
@@ -155,7 +156,8 @@ def _search_ma1(
 def global_ma1(
     sample: Sample, density: int, tol: float, max_iter: int, *, printed: bool
 ) -> Estimates:
-    """The global maximum for an MA(1), of the exact likelihood or of the one that Abed printed."""
+    """Find the global maximum of an MA(1)'s likelihood. It is the exact likelihood or, if
+    `printed`, the approximation in Abed's paper."""
     rule = printed, sample.fit_mean and not printed, tol, max_iter
     fits = _search_ma1(sample.blocks, sample.count, density, rule)
     return Estimates.of_ma1(fits[THETA:], fits[MEAN])
@@ -170,10 +172,10 @@ def can_load_and_fit(order: Order, options: Mapping[str, Any]) -> bool:
 def load_and_fit_ma1(
     rows: Array, mean: str, room: Array, options: Mapping[str, Any]
 ) -> tuple[Sample, Estimates]:
-    """`Sample.of_rows` and then `ml`, in one pass.
+    """Standardise the series and fit an MA(1) by maximum likelihood, in one pass over the data.
 
-    The fit is so quick that waiting for memory would take as long again. In one pass, the next
-    series arrive while these are being fitted.
+    The result is that of `Sample.of_rows` followed by `ml`. The fit is so quick that reading the
+    series from memory a second time would double its cost.
     """
     blocks, rows = room[: blocks_for(len(rows))], np.ascontiguousarray(rows)
     rule = False, mean == "estimate", options["tol"], options["max_iter"]

@@ -37,7 +37,8 @@ def burg(sample: Sample, order: Order) -> Estimates:
 
 
 def default_long_order(n: int, order: Order) -> int:
-    """The usual (log n)², but at most n / 4 so that enough data remain for the second step."""
+    """The default order of the long autoregression. It is the usual (log n)², but at most n / 4, so
+    that enough data remain to estimate the ARMA from it."""
     return max(min(int(math.log(n) ** 2), n // 4), order.size)
 
 

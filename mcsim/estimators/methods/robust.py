@@ -37,16 +37,21 @@ from mcsim.models.polynomials import points_of, polynomials_of
 
 # These numbers of trial points and of starting values are multiplied by the option `effort`.
 _GRID_POINTS, _POINTS_PER_COEFFICIENT, _STARTS = 24, 16, 3
-_MARGIN = 3.0  # how far below the best log-likelihood a point may be and still serve as a start
+# A trial point serves as a start only if its log-likelihood is within this of the best.
+_MARGIN = 3.0
 _ROUGH_TOL = 1e-3
-_RELATIVE_COST = 10  # the cost of a local search, relative to one on the Gaussian likelihood
+# A local search on a robust loss costs about this many times as much as one on the Gaussian
+# likelihood.
+_RELATIVE_COST = 10
 # A gap between sorted residuals separates two clusters if it is this many times as large as the
 # gaps beside it.
 _JUMP = 100
 # Residuals are tied if n times their gap is below this share of their interquartile range, or of
 # the series' robust scale.
 _TIED_SHARE, _TIED_FLOOR = 0.05, 1e-5
-_COLLAPSED = 10  # A scale has collapsed if the residuals' variance is this many times its square.
+# A robust scale estimate counts as having collapsed towards zero if the residuals' variance is this
+# many times its square.
+_COLLAPSED = 10
 _NORMAL_QUARTILE = 0.6744897501960817
 
 
@@ -99,7 +104,7 @@ class Loss:
     def residuals(self, found: Estimates) -> Array:
         """The residuals of each series.
 
-        For a bounded loss, the setting is one over the residuals' scale.
+        For a bounded loss, `settings` must hold the reciprocal of each series' residual scale.
         """
         sample, order = self.sample, self.order
         precision = np.broadcast_to(self.settings, sample.count)
@@ -163,7 +168,8 @@ def minimum(loss: Loss, pilots: Array, effort: int, tol: float, max_iter: int) -
     if not (effort and loss.order.size):
         return loss.minimise_locally(all_series, pilots, tol, max_iter)
     series, points = _promising(loss, pilots, effort)
-    # With a single parameter, the grid has already covered the pilot estimates.
+    # With a single parameter, the grid has already covered the preliminary estimates, so they are
+    # not added as starts.
     if loss.order.size > 1 or loss.sample.fit_mean:
         series, points = np.append(all_series, series), np.vstack([pilots, points])
     rough = loss.minimise_locally(series, points, max(tol, _ROUGH_TOL), max_iter)
@@ -190,7 +196,8 @@ def _are_tied(residuals: Array) -> Any:
 
 
 def _has_collapsed(residuals: Array, precision: Array) -> Any:
-    """Whether the scale has shrunk onto one cluster of ties, which leaves no standard error."""
+    """Whether the robust scale has shrunk to fit one cluster of tied residuals, in which case there
+    is no standard error. `precision` is 1 / scale²."""
     return (precision * residuals.var(axis=1) > _COLLAPSED) & _are_tied(residuals)
 
 
@@ -267,13 +274,16 @@ def rank(
     residuals = loss.residuals(found)
     variance = np.square(residuals).mean(axis=1)
     efficiency = residuals.var(axis=1) * np.square(_score_slope(residuals, loss.scores))
-    # The slope needs errors that have a density. The unknown errors before the sample blur the
-    # ties among the early residuals of an MA, so the later ones are also judged on their own.
+    # The standard error is valid only if the errors have a density, so tied residuals get none. The
+    # unknown errors before the sample blur the ties among the early residuals of an MA, so the
+    # later ones are also judged on their own.
     efficiency[_are_tied(residuals) | _are_tied(residuals[:, terms // 2 :])] = np.nan
     return in_given_units(found, scaled, order, variance, efficiency, variance)
 
 
-_FIRST_DF_COORDINATE = -0.25  # about 4 degrees of freedom
+# The search for the degrees of freedom runs on a transformed scale, and starts here, at about 4
+# degrees of freedom.
+_FIRST_DF_COORDINATE = -0.25
 
 
 def ml_t(
@@ -330,8 +340,8 @@ def _influence(z: Array) -> tuple[Array, Array]:
 
 
 def _lower(plain: Array, bounded: Array) -> tuple[Array, Any]:
-    """For each series, the fit with the lower loss, and whether it used the outlier-resistant
-    residuals."""
+    """For each series, choose the fit with the lower loss: `plain`, from ordinary residuals, or
+    `bounded`, from outlier-resistant ones. Also return where `bounded` was chosen."""
     is_bounded = bounded[:, VALUE] < plain[:, VALUE]
     outcomes = np.where(is_bounded[:, None], bounded, plain)
     outcomes[:, ITERATIONS] = plain[:, ITERATIONS] + bounded[:, ITERATIONS]

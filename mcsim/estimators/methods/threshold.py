@@ -22,13 +22,16 @@ from mcsim.models.threshold import Delay, Form, ThresholdProcess, Transition
 
 Trim = Annotated[float, Meta(ge=0, lt=0.5)]
 
-# Speeds are in units of one over the standard deviation of the threshold variable.
+# The grid of starting values for a logistic transition has these speeds, and this many thresholds.
+# A speed is in units of one over the standard deviation of the threshold variable.
 _GRID_SPEEDS, _GRID_THRESHOLDS = (1.0, 3.0, 8.0, 20.0, 50.0), 25
 _SLOWEST, _FASTEST = 0.1, 1e6
 _SATURATED = 40.0  # This far from its centre, a logistic function rounds to 0 or 1.
 # A transition cannot be told from a step if fewer values than this lie within it.
 _FEWEST_IN_TRANSITION = 3.0
-_ROUGH_TOL, _ROUGH_ITERATIONS = 1e-8, 60  # for ranking thresholds, before the best is refined
+# The tolerance and the iteration limit of the rough fits that rank the thresholds. Only the best is
+# then refined.
+_ROUGH_TOL, _ROUGH_ITERATIONS = 1e-8, 60
 # A fit is at the edge of invertibility if more than this share of an error in the first residuals
 # is left in the last.
 _MAX_PERSISTENCE = 0.9
@@ -95,7 +98,8 @@ def _at(values: Array, places: Any) -> Array:
 
 
 def _ends(allowed: Any) -> tuple[Any, Any]:
-    """The first and the last split."""
+    """The indices of the first and the last split that each series allows. A split is a place for
+    the threshold between two sorted values."""
     return allowed.argmax(axis=1), allowed.shape[1] - 1 - allowed[:, ::-1].argmax(axis=1)
 
 
@@ -113,7 +117,8 @@ def _best_autoregression(data: _Arranged) -> tuple[_Arranged, Array, Array, Any]
 
 
 def _between(data: _Arranged) -> Array:
-    """A threshold midway across each split, or NaN where the split is not allowed.
+    """The midpoint of each two neighbouring values of the sorted threshold variable, or NaN where a
+    threshold is not allowed there.
 
     Rounding cannot move a midpoint past an observed value.
     """
@@ -160,7 +165,8 @@ def _abrupt(data: _Arranged, tol: float, max_iter: int) -> _Found:
 
 
 def _logistic_starts(data: _Arranged, bounds: Array, split: Any) -> tuple[Array, Array]:
-    """Thresholds and log speeds: the best of a grid at each speed, and the best abrupt split."""
+    """Starting thresholds and log speeds for a logistic transition: the best threshold of a grid at
+    each speed, and the best abrupt threshold."""
     first, last = _ends(data.allowed)
     places = np.linspace(first, last, _GRID_THRESHOLDS, axis=1).round().astype(int)
     grid = np.take_along_axis(data.ranked, places, axis=1)
@@ -189,7 +195,7 @@ def _logistic(data: _Arranged, tol: float, max_iter: int) -> _Found:
     )
     threshold, log_speed = parameters[:, -2:].T
     speed = np.exp(log_speed)
-    # 4w(1 − w) is 1 at the threshold, and 0 within a regime.
+    # For the logistic weight w, this is 4w(1 − w), which is 1 at the threshold and 0 far from it.
     in_transition = np.cosh(speed[:, None] * (data.ranked - threshold[:, None]) / 2) ** -2.0
     is_distinct = np.diff(data.ranked, axis=1, prepend=-np.inf) > 0
     endings = _descent_endings(report) | {

@@ -35,9 +35,11 @@ class PosteriorSummary(NamedTuple):
     """What is computed from the posterior, with one row for each series."""
 
     quantiles: Array
-    """(rows, coefficients of the polynomials, probabilities)"""
+    """The posterior quantiles of the lag polynomials' coefficients, of shape (series, coefficients,
+    probabilities)."""
     mean_quantiles: Array
-    """(rows, probabilities), or NaN if they were not asked for."""
+    """The posterior quantiles of the mean, of shape (series, probabilities). They are NaN if they
+    were not asked for."""
     log_integral: Array
     """The log of the likelihood, integrated over the prior of the coefficients."""
     effective_points: Array
@@ -93,10 +95,12 @@ class Posterior:
         return Posterior(self.sample, self.order)
 
     def evaluate(self, rows: Any, points: Array) -> Array:
-        """What `evaluate_evidence` finds for each model.
+        """Compute the log marginal likelihood of each series under each model, with the other
+        results of `evaluate_evidence`.
 
-        `points` has the shape (rows, reflection coefficients, models), and the result (rows,
-        RESULTS, models). The number of models must be a multiple of the number of lanes.
+        `rows` selects the series. `points` has the shape (series, reflection coefficients, models),
+        and the result (series, RESULTS, models). The number of models must be a multiple of
+        `WIDTH`.
         """
         sample, (count, size, models) = self.sample, points.shape
         traits = [
@@ -162,13 +166,18 @@ class Posterior:
 
 
 def midpoints(boxes: Array, side: int) -> Array:
-    """The cells' midpoints, of shape (rows, axes, side), in boxes of shape (rows, axes, 2)."""
+    """Divide each axis of each box into `side` equal cells, and return the cells' midpoints.
+
+    `boxes` has the limits, in the shape (series, axes, 2). The result has the shape (series, axes,
+    side).
+    """
     low, high = boxes[:, :, :1], boxes[:, :, 1:]
     return low + (high - low) * (np.arange(side) + 0.5) / side
 
 
 def cumulative_mass(density: Array) -> Array:
-    """The mass below each cell edge on the last axis, with the first Euler-Maclaurin correction."""
+    """Integrate a density that is given at cell midpoints, up to each cell edge along the last
+    axis. The midpoint rule gets its first Euler-Maclaurin correction."""
     mass = np.zeros((*density.shape[:-1], density.shape[-1] + 1))
     np.cumsum(density, axis=-1, out=mass[..., 1:])
     mass[..., 1:-1] += np.diff(density) / 24
@@ -229,7 +238,8 @@ def _mixed_prior(order: Order, points: Array) -> Any:
 
 
 def in_groups(rows: Any, values_each: int) -> list[Any]:
-    """The rows, in groups small enough to bound the memory."""
+    """Split the series in `rows` into groups that fit in memory, when each series needs
+    `values_each` numbers."""
     size = max(_MAX_VALUES // values_each, 1)
     return [rows[first : first + size] for first in range(0, len(rows), size)]
 
@@ -245,14 +255,15 @@ def in_groups(rows: Any, values_each: int) -> list[Any]:
 _ROUNDS = 10
 _DF = 5
 INSIDE = 1 - 1e-6
-_FARTHEST = 12.0  # The prior has negligible mass beyond this value of z.
+# The prior has negligible mass where |atanh r| exceeds this, for a reflection coefficient r.
+_FARTHEST = 12.0
 
 
 class _Proposal(NamedTuple):
-    """A multivariate t for each series."""
+    """The proposal distribution for importance sampling: a multivariate t for each series."""
 
     centre: Array
-    """(rows, size, 1)"""
+    """The location of each t distribution, of shape (series, coefficients, 1)."""
     root: Array
     """The Cholesky factor of the scale matrix."""
 
@@ -327,7 +338,8 @@ def _quantiles_of_draws(
 
 
 def _standard_draws(size: int, each: int, seed: int) -> tuple[Array, Array]:
-    """A round from the prior, and the other rounds from a standard t, all in antithetic pairs."""
+    """Make the random draws for importance sampling, in antithetic pairs. Those of the first round
+    are from the prior, and those of later rounds from a standard multivariate t."""
     rng, half = np.random.default_rng(seed), (size, each // 2)
     prior = rng.logistic(0, 0.5, half)
     student = rng.standard_normal((_ROUNDS - 1, *half))

@@ -40,15 +40,17 @@ _NEGLIGIBLE, _SHARPEST = 14.0, 1.0
 # The errors of integration on the two sides of a median cancel. They do not for a quantile in a
 # tail, which therefore needs cells a quarter as wide.
 _SHARPEST_FOR_TAILS = _SHARPEST / 16
-# A result gets a second search if the log Gaussian posterior there is `_DOUBTFUL` below its peak,
-# and is rejected if it is `_RULED_OUT` below.
+# If the log posterior under normal errors is `_DOUBTFUL` below its peak at an estimate, the search
+# is repeated. If it is `_RULED_OUT` below, the estimate is rejected.
 _DOUBTFUL, _RULED_OUT = 3.0, 7.0
-# A cell is skipped without being evaluated if it is expected to lie this far below the peak.
+# A cell of the grid is not evaluated if its log density is expected to lie this far below the peak.
 _HOPELESS = 2 * _NEGLIGIBLE
 # The error of cubic interpolation is 3/128 of the fourth difference, so this limit allows an error
 # of 0.5% of the peak density.
 _ROUGHEST = 0.2
-_PILOT_REACH = 0.03  # in angle
+# A second search covers this distance on each side of a preliminary estimate. It is measured in the
+# arcsine of the reflection coefficient.
+_PILOT_REACH = 0.03
 
 
 def _whole_boxes(count: int, order: Order) -> Array:
@@ -56,7 +58,8 @@ def _whole_boxes(count: int, order: Order) -> Array:
 
 
 def _lattice(boxes: Array, side: int) -> Array:
-    """The reflection coefficients at the cells' midpoints, of shape (rows, axes, cells)."""
+    """The reflection coefficients at the midpoints of a grid that has `side` cells along each axis
+    of each box. The shape is (series, axes, cells)."""
     points = np.sin(midpoints(boxes, side))
     if boxes.shape[1] == 1:
         return points
@@ -66,7 +69,8 @@ def _lattice(boxes: Array, side: int) -> Array:
 def _log_jacobians(boxes: Array, side: int) -> Array:
     """The log Jacobian from the reflection coefficients to the angles, of shape (rows, cells)."""
     logs = np.log(np.cos(midpoints(boxes, side)))
-    # Where it reaches ±1 the density falls linearly to zero, and the rule overstates an end cell.
+    # Where a reflection coefficient reaches ±1, the density of its arcsine falls linearly to zero.
+    # The midpoint rule then overstates the end cell, which this corrects.
     logs[:, :, [0, -1]] += math.log(11 / 12)
     if boxes.shape[1] == 1:
         return logs[:, 0]
@@ -74,9 +78,11 @@ def _log_jacobians(boxes: Array, side: int) -> Array:
 
 
 def _log_densities(posterior: Posterior, rows: Any, boxes: Array, side: int) -> Array:
-    """The log density of the angles, in the shape (rows, side) or (rows, side, side).
+    """The log posterior density of the arcsines of the reflection coefficients, on a grid with
+    `side` cells along each axis.
 
-    There is a box for each row, or one box for all.
+    `boxes` has the grid's limits for each series in `rows`, or one set of limits for all. The shape
+    of the result is (series, side) or (series, side, side).
     """
     points = _lattice(boxes, side)
     logs = posterior.log_density(rows, np.broadcast_to(points, (len(rows), *points.shape[1:])))
@@ -84,7 +90,8 @@ def _log_densities(posterior: Posterior, rows: Any, boxes: Array, side: int) -> 
 
 
 def _screened_log_densities(posterior: Posterior, rows: Any, box: Array, gaussian: Array) -> Array:
-    """As `_log_densities` on the first lattice, where `gaussian` has those under normal errors.
+    """The log posterior densities on the first grid, skipping cells that cannot matter. `gaussian`
+    has the log densities under normal errors.
 
     Bayes factors are costly, so the half of the cells that the Gaussian posterior favours comes
     first. The other half is left out if it would be far from holding any mass, even with the
@@ -132,7 +139,8 @@ def _interpolated_log_densities(posterior: Posterior, rows: Any, boxes: Array, s
 
 
 def _closer_boxes(logs: Array, boxes: Array, depth: Any = _NEGLIGIBLE) -> Array:
-    """The boxes that enclose the cells with mass, and one more cell on each side."""
+    """Narrow the limits of each grid to the cells whose log density is within `depth` of the peak,
+    and one more cell on each side."""
     side, closer = logs.shape[1], np.empty_like(boxes)
     profiles = [logs] if logs.ndim == 2 else [logs.max(axis=2), logs.max(axis=1)]
     for axis, profile in enumerate(profiles):
@@ -158,7 +166,8 @@ def _are_resolved(logs: Array, sharpest: float) -> Any:
 
 
 def _are_spread(logs: Array, sharpest: float) -> Any:
-    """Whether the mass is spread over as many cells as that of a resolved normal peak.
+    """Whether the posterior mass is spread over enough cells of the grid for the integral to be
+    accurate, judged by comparison with a normal peak.
 
     A density that is computed from sorted residuals is jagged at every scale, so that its second
     differences may never become small.
@@ -278,7 +287,8 @@ def _close_in(
 
 
 def _gaussian_drop(order: Order, gaussian: Array, quantiles: Array) -> Array:
-    """How far below its peak on the first lattice the log Gaussian posterior is at each result."""
+    """How far the log posterior under normal errors lies below its peak, at each series' estimate.
+    `gaussian` has its values on the first grid."""
     count = len(gaussian)
     angles = np.arcsin(stepped_down(order, quantiles.mean(axis=2), INSIDE))
     cells = (np.nan_to_num(angles / math.pi + 0.5) * _FIRST_SIDE).astype(int)
@@ -309,12 +319,14 @@ def _search_again(
     near_pilot = np.arcsin(pilot(rows))[:, :, None] + [-_PILOT_REACH, _PILOT_REACH]
     for near in (near_normal, near_pilot.clip(-math.pi / 2, math.pi / 2)):
         other = _close_in(posterior, rows, near, wanted)
-        # The same peak, found again, holds about the same mass, and its tails may be cut off.
+        # The new search counts only if it finds twice the posterior mass. Otherwise it has probably
+        # found the same peak again, perhaps with its tails cut off.
         is_new = other.log_integral > result.log_integral[rows] + math.log(2)
         result.put(rows[is_new], PosteriorSummary(*(part[is_new] for part in other)))
     if posterior.order.season.q:
-        # A season of errors before the series cannot always be recovered, and then a false peak
-        # holds the most mass. Where the Gaussian posterior rules the result out, it takes over.
+        # The errors in the season before the series cannot always be estimated, and then a false
+        # peak holds the most mass. If the posterior under normal errors rules an estimate out, that
+        # posterior is used instead.
         ruled_out = _gaussian_drop(posterior.order, gaussian, result.quantiles[rows]) > _RULED_OUT
         rows, boxes = rows[ruled_out], boxes[ruled_out]
         result.put(rows, _close_in(posterior.gaussian, rows, boxes, wanted))

@@ -46,23 +46,29 @@ from mcsim.models.polynomials import to_coefficients
 # A rough local search stops when a step would gain less log-likelihood than this.
 _ROUGH_GAIN = 3e-4
 
-# The grids of factors to screen. Their spacings were tuned against searches a hundred times longer.
+# The functions below build grids of AR and MA factors, from which starting values are chosen. Their
+# spacings were tuned against searches a hundred times longer.
 
 
-_MAX_GRID_LENGTH = 400  # a longer series gets the grid of a series of this length
+# The grid of starting values grows with the length of the series, up to this length.
+_MAX_GRID_LENGTH = 400
 # With no AR factor to cancel it, an MA factor cuts no narrow notch, so the grid of a short series
 # will do. But where the spectrum has a deep trough, the likelihood has many maxima near the unit
 # circle. So the full grid is screened too if the best model has an MA reflection coefficient, other
 # than the first, beyond the second number.
 _GRID_LENGTH_WITHOUT_AR, _DEEP_TROUGH = 24, 0.8
 _SCATTERED_PER_DIMENSION, _NEIGHBOURS = 24, 3
-_NEARLY_ON_THE_CIRCLE = 1.55  # an arcsine; many maxima have an MA root on the circle itself
+# Starting values reach this arcsine of a reflection coefficient, just short of π/2, because many
+# maxima have an MA root on the unit circle.
+_NEARLY_ON_THE_CIRCLE = 1.55
 
 
 def scattered(size: int, count: int, reach: float = 1.3) -> Array:
-    """Reflections spread evenly in arcsine up to `reach`, from zero on, by a Kronecker sequence."""
+    """Spread `count` points evenly over the space of `size` reflection coefficients, by a Kronecker
+    sequence. The first is zero, and their arcsines lie within ±`reach`."""
     ratio = 2.0
-    for _ in range(30):  # the golden ratio of this dimension
+    # This iteration converges to the generalised golden ratio for this number of dimensions.
+    for _ in range(30):
         ratio = (1 + ratio) ** (1 / (size + 1))
     unit = (0.5 + np.outer(np.arange(count), ratio ** -np.arange(1, size + 1))) % 1
     return np.sin(2 * reach * (unit - 0.5))
@@ -79,7 +85,8 @@ class FactorGrid(NamedTuple):
 
 
 def _along_lines(lengths: list[int]) -> Array:
-    """The neighbours of points that lie in order on several lines."""
+    """The indices of the two neighbours of each point, when the points are numbered along several
+    lines that have these lengths."""
     ends = np.cumsum([0, *lengths])
     places = np.arange(ends[-1])
     return np.array([places - ~np.isin(places, ends), places + ~np.isin(places + 1, ends)], float)
@@ -87,7 +94,8 @@ def _along_lines(lengths: list[int]) -> Array:
 
 @functools.lru_cache(maxsize=64)
 def real_factors(with_ar: bool, n: int, density: int) -> FactorGrid:
-    """Real factors, evenly spaced in atanh, that come to within about 1 / n of ±1."""
+    """A grid of factors with one real root. The inverse roots are evenly spaced in atanh, and come
+    to within about 1 / n of ±1."""
     reach = math.log(n) / 2 + 0.3
     places = np.linspace(-reach, reach, math.ceil(3.5 * density * reach))[:, None]
     ar = np.tanh(np.clip(places, 0.6 - reach, reach - 0.6))
@@ -115,12 +123,14 @@ def complex_factors(with_ar: bool, n: int, density: int) -> FactorGrid:
 
 @functools.lru_cache(maxsize=64)
 def scattered_factors(p: int, q: int, sets: int) -> FactorGrid:
-    """Whole MA parts, in sets that each cover the invertible region. Neighbours share a set."""
+    """A grid of whole MA polynomials, made of `sets` sets that each cover the invertible region. A
+    point's neighbours are the nearest points of its own set."""
     size = _SCATTERED_PER_DIMENSION * (q - 1)
     points, nearest = scattered(q, sets * size, _NEARLY_ON_THE_CIRCLE), []
     for first in range(0, len(points), size):
         places = np.arcsin(points[first : first + size])
-        # The sequence repeats its distances, and rounding must not be what breaks the ties.
+        # Many distances between these points are equal. They are rounded, so that rounding error
+        # does not decide which neighbour is nearest.
         distances = np.square(places[:, None] - places).sum(axis=2).round(9)
         nearest.append(first + np.argsort(distances, axis=0, kind="stable")[1 : 1 + _NEIGHBOURS])
     factors = np.hstack([np.zeros((len(points), p)), to_coefficients(points, 0)])
@@ -128,10 +138,13 @@ def scattered_factors(p: int, q: int, sets: int) -> FactorGrid:
     return FactorGrid(np.ascontiguousarray(factors), neighbours)
 
 
-# Screening a grid of factors for starting points.
+# The functions below choose starting values, by computing an approximate likelihood over a grid of
+# models.
 
 
-_EM_STEPS = 4  # and one more for several AR reflections, which are improved in turn
+# The number of EM steps that fit the AR part at each point of the grid. One more is taken if there
+# are several AR coefficients.
+_EM_STEPS = 4
 # Blocks are screened in groups of at most so many. To fit the cache, the arrays of a group have at
 # most about so many rows.
 _GROUP_SIZE, _GROUP_LENGTH = 12, 5000
@@ -142,10 +155,11 @@ class Peaks(NamedTuple):
 
     series: Any
     points: Array
-    """Their reflection coefficients, kept 0.1 / n from ±1 so that a local search can move away."""
+    """The reflection coefficients of each model, kept 0.1 / n from ±1 so that a local search can
+    move away."""
     values: Array
     lower_bounds: Array
-    """The least deviance that a local search from there may be expected to reach."""
+    """The least deviance that a local search from each model may be expected to reach."""
 
     def some(self, is_chosen: Any) -> "Peaks":
         rows = is_chosen.nonzero()[0]
@@ -168,7 +182,7 @@ def peaks(
     """Multiply each series' base model by every pair of factors, and return up to `most` local
     maxima of the likelihood over that grid.
 
-    Any more than `margin` below the best are left out.
+    A maximum whose log-likelihood is more than `margin` below the best is left out.
     """
     pairs, responses = len(grid.factors), 1 + sample.fit_mean
     forms, terms = math.comb(order.q + responses + 1, 2), math.comb(order.p + 2, 2)
@@ -194,20 +208,24 @@ def peaks(
     return Peaks(found[:, 0].astype(np.intp), found[:, 2:], found[:, 1], found[:, 1] - margin)
 
 
-# The search for a likelihood that comes from a filter.
+# The functions below search the likelihood of a seasonal model, of a series with gaps, or of a
+# regression.
 
 
 # A function that maximises the likelihood of some series from given starting points. It stops when
 # a step gains less than its third argument, and only evaluates the likelihood if that is None.
 LocalSearch = Callable[[Any, Array, float | None], Array]
 
-_FILTERED_MARGIN = 2.0  # in units of log-likelihood
+# A grid point serves as a start only if its log-likelihood is within this of the best, for each
+# unit of effort.
+_FILTERED_MARGIN = 2.0
 _SCATTERED_PER_COEFFICIENT, _STARTS_PER_COEFFICIENT = 8, 2
 _GRID_POINTS, _GRID_END = 6, 0.985
 
 
 def _values(search: LocalSearch, series: Any, points: Array) -> Array:
-    """The deviances at points of shape (series, tries, size), in the shape (series, tries)."""
+    """Evaluate the deviance at each of `points`, which has the shape (series, points,
+    coefficients). The result has the shape (series, points)."""
     count, tries, size = points.shape
     outcomes = search(series.repeat(tries), points.reshape(-1, size), None)
     return outcomes[:, VALUE].reshape(count, tries)
@@ -233,12 +251,15 @@ def _other_peaks(
     best, points = best[rows], points[rows]
     values = _values(search, rows, points)
 
-    # The best point is itself a neighbour of the two grid points around it.
+    # The best model so far lies between two points of the grid. They count as peaks only if they
+    # beat it too.
     padded = np.pad(values, [(0, 0), (1, 1)], constant_values=np.inf)
     place = np.searchsorted(grid, best[:, POINT + index])[:, None]
     is_beside = (np.arange(len(grid)) == place) | (np.arange(len(grid)) == place - 1)
     is_peak = (values <= padded[:, :-2]) & (values <= padded[:, 2:])
-    is_peak[:, [0, -1]] = True  # a maximum on the circle can be too narrow for the grid
+    # Both ends of the grid count as peaks, since a maximum on the unit circle can be too narrow for
+    # the grid to show.
+    is_peak[:, [0, -1]] = True
     is_other = np.where(is_beside, values < best[:, VALUE, None], is_peak)
     is_other[:, [0, -1]] |= (np.abs(best[:, POINT + index]) < _GRID_END)[:, None]
     series, step = np.nonzero(is_other & (values < best[:, VALUE, None] + margin))
@@ -284,7 +305,7 @@ def maximise_by_filter(
     return best
 
 
-# The search for a non-seasonal model of a complete series.
+# The functions below search the likelihood of a non-seasonal model, for series with no gaps.
 
 
 # How far below the best a screened model may be and still serve as a start, in units of
@@ -307,7 +328,8 @@ _NOISELESS = 1e-3
 
 
 class Penalty(NamedTuple):
-    """A penalty of ½ weight × gap² that draws one coefficient of the polynomials to a target."""
+    """A quadratic penalty, ½ weight × (coefficient − target)², that holds one coefficient near a
+    target value."""
 
     coefficient: int
     targets: Any
@@ -331,11 +353,13 @@ def maximise_locally(
     abandon_ratio: float = 0.0,
     known: Array | None = None,
 ) -> Array:
-    """The outcome of a local maximisation from each point, on the series of the same row.
+    """Maximise the likelihood locally from each row of `points`, for the series whose index is in
+    the same row of `series`.
 
     In place of a penalty, each search may have a deviance `to_beat`. It is then abandoned once a
-    step would gain less than the share `abandon_ratio` of the distance to that deviance. A search
-    also ends if it is heading for its row of `known`, the maximum that has that deviance.
+    step would gain less than the share `abandon_ratio` of the distance to that deviance. `known`
+    has the reflection coefficients of the maximum that gave that deviance, and a search that is
+    converging to them stops too.
     """
     settings = penalty.targets if to_beat is None else to_beat
     searches, outcomes = make_searches(series, points, settings, known)
@@ -397,7 +421,9 @@ def _maximise_filtered(
 
 
 class _Stage(NamedTuple):
-    """Screen the best model of order `base` times each pair of factors, and keep the best peaks."""
+    """One stage of choosing starting values. The best model of the smaller order `base` is
+    multiplied by each pair of AR and MA factors on a grid, and the most likely products are
+    kept."""
 
     base: Order
     grid: FactorGrid
@@ -407,25 +433,28 @@ class _Stage(NamedTuple):
 
 @functools.lru_cache(maxsize=256)
 def _stages(order: Order, n: int, effort: int) -> list[_Stage]:
-    """The stages of screening. Their margins and numbers of starts are for each unit of effort."""
+    """The stages in which starting values are chosen for this order. The margin and the number of
+    starts of each are later multiplied by `effort`."""
     p, _, q = order
     less_one, less_two = Order(max(p - 1, 0), 0, q - 1), Order(p - 2 if p > 1 else p, 0, q - 2)
     if q == 1:
         return [_Stage(less_one, real_factors(p > 0, n, 2 * effort), _PROFILE_MARGIN, _REAL_STARTS)]
-    # The more dimensions, the further a screened point lies below the maximum that it leads to,
-    # above all with no AR part to make up for it.
+    # With more MA coefficients, a grid point lies further below the maximum that it leads to, above
+    # all if there is no AR part. So the margin grows with q.
     margin, start_count = _MARGIN * (q - 1) * (1 if p else 2), _SCATTERED_STARTS * q
     length = n if p > 1 else _GRID_LENGTH_WITHOUT_AR
     spread = _Stage(_WHITE_NOISE, scattered_factors(p, q, effort), margin * (q - 1), start_count)
     real = _Stage(less_one, real_factors(p > 0, n, effort), margin, _REAL_STARTS)
     paired = _Stage(less_two, complex_factors(p > 1, length, effort), margin, _COMPLEX_STARTS)
-    # For an MA(2), scattered points find more than a fitted MA(1) times a factor does, for less.
+    # For an MA(2), scattered starting points find more maxima than a fitted MA(1) times a real
+    # factor does, and cost less.
     return [spread, paired] if order.size == 2 else [spread, real, paired]
 
 
 @functools.lru_cache(maxsize=256)
 def _nested_orders(order: Order, n: int, effort: int) -> list[Order]:
-    """The orders to fit, each after those that it builds on, and this one last."""
+    """The orders that must be fitted to supply starting values for `order`, smallest first, and
+    then `order` itself."""
     bases = (
         [stage.base for stage in _stages(order, n, effort) if stage.base.size] if order.q else []
     )
@@ -478,7 +507,8 @@ class _Search:
         return self.explore(order, starts, 0.0)
 
     def screen(self, order: Order, stage: _Stage, rows: Any = None) -> Peaks:
-        """The peaks of one stage, for every series or for those in these rows."""
+        """The starting values that one stage finds on its grid, for every series or for those in
+        `rows`."""
         sample, base = self.sample, self.bases[stage.base]
         if rows is not None:
             sample, base = sample.subset(rows), base[rows]
@@ -487,7 +517,8 @@ class _Search:
         return found if rows is None else found._replace(series=rows[found.series])
 
     def starts(self, order: Order, start: Start) -> _Starts:
-        """The best peaks are searched first, to set the value that the others must beat."""
+        """Choose the starting values for this order. The most likely come first, so that their
+        maximum sets the value that the others must beat."""
         sample, lowest = self.sample, np.full(self.sample.count, np.inf)
         found = _joined(
             [self.screen(order, each) for each in _stages(order, sample.n, self.effort)]
@@ -495,7 +526,8 @@ class _Search:
         np.minimum.at(lowest, found.series, found.values)
         is_first = found.values == lowest[found.series]
         first, rivals = found.some(is_first), found.some(~is_first)
-        # Up to ARMA(1, 1) the profile misses nothing that another start would find.
+        # Up to ARMA(1, 1), the grid over θ misses no maximum, so the preliminary estimate is not
+        # needed as a start.
         if start != "preliminary" or max(order.p, order.q) > 1:
             unknown = np.full(sample.count, -np.inf)
             given = Peaks(self.all_series, starting_points(start, sample, order), unknown, unknown)
@@ -537,11 +569,12 @@ class _Search:
 
     def explore(self, order: Order, starts: _Starts, gain: float) -> Array:
         """The best fit of each series, from searches that stop when a step gains less
-        log-likelihood than this."""
+        log-likelihood than `gain`."""
         n, best = self.sample.n, np.zeros((self.sample.count, POINT + order.size))
         best[:, VALUE], best[:, STATUS] = np.inf, FAILED
         rough = max(gain, _ROUGH_GAIN if order.q > 1 else 0.0)
-        # The best peak of a small model usually wins, so it is searched to the end at once.
+        # For a small model the best starting value usually gives the maximum, so its search is run
+        # to full accuracy at once.
         first_gain = gain if _is_small(order) else rough
         self.improve(order, best, starts.series, starts.points, first_gain)
         finished = np.where((best[:, STATUS] == OK) & (first_gain == gain), best[:, VALUE], np.inf)
@@ -562,6 +595,7 @@ class _Search:
 
         if rough > gain:
             rows = np.flatnonzero(best[:, VALUE] < finished)
-            best[rows, VALUE] = np.inf  # so that the new outcome replaces the old even in a tie
+            # The old deviance is erased, so that the new fit replaces the old one even in a tie.
+            best[rows, VALUE] = np.inf
             self.improve(order, best, rows, best[rows, POINT:], gain)
         return best

@@ -81,7 +81,8 @@ def _seasonal_start(start: str, sample: Sample, order: Order) -> Array:
     return values
 
 
-# Preparing the searches of `kernels.optimiser`, and converting their outcomes to estimates.
+# The functions below prepare the input of `kernels.math.optimiser`, and convert its results to
+# estimates.
 
 
 def start_limit(start: Start) -> float:
@@ -99,10 +100,12 @@ def starting_points(start: Start, sample: Sample, order: Order) -> Array:
 def make_searches(
     series: Any, points: Array, setting: Any = 0.0, known: Array | None = None
 ) -> tuple[Array, Array]:
-    """The input of the compiled optimiser, with a row for each starting point, and room for its
-    results.
+    """Build the input of the compiled optimiser, with a row for each starting point, and an empty
+    array for its results.
 
-    A search ends early if it is heading for its row of `known`.
+    `series` has the index of the series that each point is for. `known` may give, for each point,
+    the parameters of an optimum that has already been found. A search that is converging to that
+    optimum stops early.
     """
     count, size = points.shape
     searches = np.empty((count, START + (size if known is None else 2 * size)))
@@ -122,10 +125,12 @@ def lowest_of_each(series: Any, outcomes: Array) -> Array:
 
 
 def to_estimates(outcomes: Array, order: Order, terms: Any) -> Estimates:
-    """Convert one outcome for each series to estimates. `terms` is the divisor of σ²."""
+    """Convert the optimiser's results, a row for each series, to estimates. σ² is the sum of
+    squares divided by `terms`."""
     points = outcomes[:, POINT : POINT + order.size].copy()
     ar, ma = points[:, : order.ar_count], points[:, order.ar_count :]
-    on_circle = np.abs(ma) >= 1 - 1e-12  # ±1, but for rounding
+    # An MA reflection coefficient counts as ±1 if it differs from that only by rounding.
+    on_circle = np.abs(ma) >= 1 - 1e-12
     ma[on_circle] = np.sign(ma[on_circle])
     at_edge = on_circle.any(axis=1) | (np.abs(ar.T) >= 1 - 10 * AR_MARGIN / terms).any(axis=0)
     at_edge |= np.abs(outcomes[:, MEAN]) >= MEAN_LIMIT
@@ -141,7 +146,8 @@ def to_estimates(outcomes: Array, order: Order, terms: Any) -> Estimates:
 def least_squares_searches(
     sample: Sample, order: Order, points: Array, setting: Any, skipped: int = 0
 ) -> tuple[Array, Array]:
-    """One search for each series. An estimated mean starts at 0 unless the points give one."""
+    """Build the optimiser's input and output arrays for one search on each series. An estimated
+    mean starts at 0 unless `points` has a column for it."""
     size = order.size + sample.fit_mean
     sample.require_length(skipped + size + 1, f"least squares for {order}")
     starts = np.zeros((sample.count, size))
