@@ -1,4 +1,4 @@
-"""A study's results as arrays, from which its tables, plots and finding are all made."""
+"""A study's results as arrays, from which its tables, plots and written findings are all made."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -118,7 +118,7 @@ class StatisticGroup(NamedTuple):
 
 
 class ReportData(Ranking):
-    """What the tables, the plots and the finding of one study are made from.
+    """What the tables, the plots and the written findings of one study are made from.
 
     `arrays` holds each column of the summary as an array over (cell, parameter, estimator). One
     element of such an array is called a *result*.
@@ -156,7 +156,8 @@ class ReportData(Ranking):
     def main_parameters(self) -> list[str]:
         """The parameters that are shown by default.
 
-        They are the coefficients, and whatever is estimated by a user's function that gives none.
+        They are the model's coefficients. For a user's estimator that returns no coefficients, they
+        are whatever it does return.
         """
         of_coefficients = self.of_parameters([*filter(is_coefficient, self.parameters)])
         is_users = np.array([bool(entry.call) for entry in self.design.estimators], bool)
@@ -167,7 +168,7 @@ class ReportData(Ranking):
 
     @cached_property
     def betas(self) -> list[str]:
-        """The coefficients of regressors that have results."""
+        """The names of the regression coefficients that have results."""
         names = {name for family in self.design.families for name in family[0].betas}
         return [name for name in self.estimated if name in names]
 
@@ -203,7 +204,8 @@ class ReportData(Ranking):
 
     @cached_property
     def fits(self) -> Mask:
-        """A mask of one result for each cell and estimator, so that each fit is counted once."""
+        """A mask that selects one parameter for each cell and estimator, so that each fit is
+        counted once."""
         return self.arrays.present & (np.cumsum(self.arrays.present, axis=1) == 1)
 
     def parameter_named(self, name: str | None) -> str:
@@ -251,13 +253,15 @@ class ReportData(Ranking):
 
     @cached_property
     def _listed_under(self) -> dict[str, int]:
-        """For each forecast, the position of the statistic whose table it is compared in."""
+        """For each forecast statistic's label, the index of the statistic in whose table it is
+        compared with other forecasts."""
         forecasts, procedures = self.design.ranked_forecasts, self.design.procedures()
         owners = ((procedures[k].statistic, each.listed_under) for k, each in forecasts.items())
         return {statistic.label: first for statistic, first in owners if statistic}
 
     def comparisons_of(self, group: StatisticGroup) -> Mask:
-        """A mask of the results in `forecasts` that this group's forecasts are ranked among."""
+        """A mask that selects, from the arrays in `forecasts`, the forecasts that this group's own
+        are compared with."""
         positions = [
             self._listed_under[label] for label in group.labels if label in self._listed_under
         ]
@@ -341,7 +345,8 @@ class ReportData(Ranking):
         return any(outputs.with_ends for outputs in self.design.every_outputs)
 
     def has_ends(self, label: str, parameter: str | None = None) -> bool:
-        """Whether an estimator has a non-Wald interval, for this parameter or for any."""
+        """Whether the estimator with this label has a confidence interval other than Wald's, for
+        `parameter` or, if that is None, for any."""
         every = (self.design.outputs_for(family[0]).get(label) for family in self.design.families)
         names = {name for outputs in every if outputs for name in outputs.with_ends}
         return parameter in names if parameter else bool(names)

@@ -57,7 +57,8 @@ class Dimension:
         return cls(axis, axis, codes, [*labels], [*(texts or labels)], title=axis)
 
     def phrase(self, code: int) -> str:
-        """A level as a caption names it; empty if there is nothing to say."""
+        """Describe level number `code` as a caption would, such as "normal errors". It is empty if
+        there is nothing to say."""
         text = self.texts[code]
         if not text or self.levels[code] is None:
             return ""
@@ -117,7 +118,8 @@ class Dimensions:
     def _of_factor(self, factor: Factor) -> Dimension:
         codes, levels, texts = factor.codes, factor.levels, self._texts[factor.name]
         if factor.owner == "estimator":
-            # The last position is for statistics that use no estimator, so no option applies to it.
+            # The axis of estimators has an extra position for statistics that use no estimator, and
+            # it has no level of this factor.
             codes = np.append(codes, -1)
         codes = np.where(codes < 0, len(levels), codes)
         rivals = [other.key for other in self._factors.values() if other is not factor]
@@ -154,7 +156,8 @@ class Dimensions:
         return any(np.array_equal(ours, sign * theirs, equal_nan=True) for sign in (1, -1))
 
     def remainder(self, factors: Sequence[Dimension]) -> Dimension:
-        """The dimension that tells the entries of an axis apart, other than by these factors.
+        """The dimension that distinguishes models, distributions or estimators once these factors
+        are set aside.
 
         If a table has df down its rows, then t(df=3) and t(df=5) have the same remainder, "t".
         """
@@ -172,7 +175,8 @@ class Dimensions:
         entries = zip(self.kinds(axis), self._settings[axis], places, strict=False)
         for position, (kind, settings, place) in enumerate(entries):
             rest = kind, frozenset(item for item in settings.items() if item[0] not in keys)
-            # Two entries may differ in nothing but their labels, and must still be kept apart.
+            # Two models or estimators may differ in nothing but their labels, and must still be
+            # kept apart.
             seen[rest, place] += 1
             groups.setdefault((rest, seen[rest, place]), []).append(position)
 

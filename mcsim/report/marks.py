@@ -36,7 +36,7 @@ Marks = NDArray[np.str_]
 
 BEST, TIED, UNRANKED, INELIGIBLE, NOT_IDENTIFIED, NO_MEAN = "*", "=", "?", "†", "‡", "∞"
 ABOVE, BELOW, POWER = "↑", "↓", "§"
-# How CSV writes each mark.
+# The word that stands for each mark in CSV output.
 WORDS = {
     BEST: "best",
     TIED: "tie",
@@ -147,7 +147,8 @@ def measure_legend(
 
 
 def remarks(**shares: Floats) -> list[str]:
-    """What is printed beside each number that leaves some fits out, such as "3% failed"."""
+    """The note to print beside each number that leaves some fits out, such as "3% failed". Each
+    keyword is a reason, with the share of fits that it applies to."""
 
     def remark(word: str, share: float) -> str:
         return f"{min(share, 0.999):.1%} {word}" if 0.99 < share < 1 else f"{share:.0%} {word}"
@@ -210,7 +211,7 @@ def null_hypothesis(data: ReportData, group: StatisticGroup) -> tuple[str, Float
     The value is 1 if it holds, 0 if it is false and NaN if that is unknown. It is always unknown
     for a user's code, and for a family other than ARIMA.
     """
-    # Imported here, because reading results seldom needs these.
+    # These are imported only when needed, because reading results seldom uses them.
     from mcsim.statistics.base import TestedModel
     from mcsim.statistics.registry import STATISTICS
 
@@ -239,7 +240,8 @@ def null_hypothesis(data: ReportData, group: StatisticGroup) -> tuple[str, Float
 def departures(
     data: ReportData, output: str, nominal: float, tested: int = _RATES_TESTED
 ) -> NDArray[Any]:
-    """Test the mean of a statistic's output against its nominal rate, by `rate_departures`."""
+    """Test whether the mean of a statistic's output, such as a rejection rate, differs from its
+    nominal value. The result is as in `rate_departures`."""
     arrays = data.outputs(output)
     return rate_departures(arrays["mean"], arrays["reps"] - arrays["failed"], nominal, tested)
 
@@ -252,7 +254,8 @@ def rate_departures(rates: Floats, count: Floats, nominal: float, tested: int) -
     """
     gap = rates - nominal
     with np.errstate(all="ignore"):
-        # With Yates's correction, since few replications expect few rejections.
+        # The z statistic has Yates's continuity correction, since with few replications few
+        # rejections are expected.
         z = (np.abs(gap) - 0.5 / count) * np.sqrt(count) / math.sqrt(nominal * (1 - nominal))
         return np.where(z > critical_value(tested, count), np.sign(gap), 0)
 
@@ -262,7 +265,7 @@ def _ranks_forecasts(group: StatisticGroup, output: str) -> bool:
 
 
 def output_marks(data: ReportData, group: StatisticGroup, output: str) -> Marks:
-    """The marks for the means of a statistic's output."""
+    """The symbol to print beside each mean of a statistic's output, or "" where there is none."""
     marks = np.full(data.outputs(output).shape, "")
     if _ranks_forecasts(group, output):
         in_ranking, in_outputs = data.forecasts.places

@@ -136,7 +136,8 @@ def _estimator_sections(data: ReportData) -> Iterator[_Section]:
 
 
 def _curve_axes(subset: Subset, first: Dimension) -> list[Dimension]:
-    """The factors to plot curves against: `first`, and any other that has enough levels."""
+    """The factors to use as the x axis of a curve: `first`, and any other that has enough
+    levels."""
     further = [
         factor
         for factor, length in subset.sweeps
@@ -272,7 +273,7 @@ def _estimator_plots(data: ReportData) -> Iterator[_Plot | str]:
     by_title: dict[str, list[_Plot]] = {}
     for name in firsts:
         every = list(_parameter_plots(data, name))
-        # A further parameter that is not an ARIMA one gets only the main plots.
+        # A parameter that is neither the first nor an ARIMA parameter gets only the main plots.
         if name != firsts[0] and not is_arima_parameter(name):
             every = [plot for plot in every if _is_main(plot)][:_MOST_CURVES]
         for title, draw, options in every:

@@ -49,7 +49,7 @@ class Sweep(NamedTuple):
 
     factor: Dimension
     length: int
-    """The number of points on the longest such curve."""
+    """The number of points on the longest curve along this factor."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class Subset:
     axes: dict[str, Dimension]
     positions: dict[str, Codes]
     at: tuple[Codes, ...]
-    """The index that picks these results from an array over (cell, parameter, estimator)."""
+    """The index that selects these results from an array over (cell, parameter, estimator)."""
 
     @classmethod
     def of(cls, dimensions: Dimensions, arrays: CellArrays, chosen: Mask) -> Self:
@@ -142,7 +142,9 @@ class Subset:
         found = [
             code for code, (level, text) in pairs if _is_level(dimension.key, level, text, given)
         ]
-        if not (found or dimension.key):  # "t" stands for t(df=3) and t(df=5)
+        # A name without options matches every setting of them, so "t" stands for both t(df=3) and
+        # t(df=5).
+        if not (found or dimension.key):
             kinds = self.dimensions.kinds(dimension.axis)
             found = [code for code, kind in enumerate(kinds) if kind == given]
         if not found:
@@ -214,7 +216,8 @@ class Subset:
         return {tuple(int(each[group[0]]) for each in codes): self[group] for group in groups}
 
     def length(self, factor: Dimension) -> int:
-        """The most levels that a dimension takes while the rest of its axis stays the same."""
+        """The largest number of levels that this factor takes while the other settings of the same
+        model, distribution or estimator stay fixed."""
         entries = distinct(self.positions[factor.axis])
         entries = [each for each in entries if factor.levels[factor.codes[each]] is not None]
         if factor.name == factor.axis or not entries:

@@ -37,7 +37,8 @@ _LEAST_COVERED = 0.05  # No claim is made about a smaller share of the cells tha
 _REGIONS_TRIED = 50
 _NOTABLE_SHRINKAGE = 0.05
 _NOTABLE_WITHOUT_INTERVAL = 0.01
-# A finding says where a range's ends occur only if it is at least this many standard errors wide.
+# A sentence says where the ends of a range occur only if the range is at least this many standard
+# errors wide.
 _NOISE_RANGE = 5
 
 
@@ -64,7 +65,8 @@ class Claim:
     versus : tuple of str
         The estimators that `who` is compared with, or those whose fits a statistic was applied to.
     parameters : tuple of str
-        The parameters that the measure is averaged over. For forecasts, the statistics' labels.
+        The names of the parameters that the measure is averaged over. In a claim about forecasts,
+        it holds the labels of the forecast statistics that were compared instead.
     reason : str
         Why something is not ranked, or a test's null hypothesis.
 
@@ -90,11 +92,12 @@ class Claim:
     error: float = field(default=math.nan, repr=False)
     """For the kind "lowest", the largest error that `who` has in the region."""
     nearest: str = field(default="", repr=False)
-    """The rival that `low` and `high` are measured against, if it is the same in every cell."""
+    """The estimator that `who` is compared with to give `low` and `high`, if it is the same in
+    every cell."""
     where: str = field(default="", repr=False)
-    """The region in words."""
+    """The part of the study where the claim holds, in words such as "n ≥ 75"."""
     ends: tuple[str, str] = field(default=("", ""), repr=False)
-    """Where `low` and `high` occur, in words."""
+    """The cells in which the values `low` and `high` occur, in words."""
 
 
 def _claim(
@@ -155,11 +158,12 @@ class _ErrorComparison:
         self.eligible &= self._shared.any(axis=-1, keepdims=True)
         self.ranked &= self._shared.any(axis=-1)
         self.sizes = np.where(self.eligible, self._averaged(ranking.sizes(measure)), np.nan)
-        # Cells in which nothing is identified count neither for a claim nor against it.
+        # A cell in which no parameter is identified counts neither for a claim nor against it.
         self.counted = self.ranked | ~is_unidentified(self.exclusions).any(axis=(1, 2))
 
     def _by_unit(self, values: Any) -> Any:
-        """Rearrange an array over (cell, parameter, ...) into one over (unit, parameter, ...)."""
+        """Select the compared parameters from an array over (cell, parameter, ...). For forecasts,
+        each cell and forecast statistic gets a row of its own."""
         values = values[:, self._kept]
         return values.reshape(-1, 1, *values.shape[2:]) if self.is_of_forecasts else values
 
@@ -174,7 +178,7 @@ class _ErrorComparison:
     def _about(self, kind: str, who: Any, used: Mask) -> dict[str, Any]:
         """The fields of a `Claim` that name its kind, estimators, measure and parameters.
 
-        `used` says which parameters were compared in each unit.
+        `used` says which parameters were compared in each cell.
         """
         kept = self._kept if self.is_of_forecasts else self._kept[used.any(axis=0)]
         names = () if self.measure == "criterion" else tuple(self._names[each] for each in kept)
@@ -246,13 +250,15 @@ class _ErrorComparison:
         return self.eligible & ~np.isin(np.arange(self.eligible.shape[1]), group)
 
     def _leads(self, group: list[int]) -> Floats:
-        """How far these estimators' largest error is below their best rival's, in proportion."""
+        """In each cell, how far the largest error in this group of estimators is below the least
+        error of the others, as a fraction of that."""
         rivals = self._rivals(group)
         nearest = np.min(self.sizes, axis=1, where=rivals, initial=np.inf)
         return np.where(rivals.any(axis=1), 1 - self.sizes[:, group].max(axis=1) / nearest, np.nan)
 
     def _shortfalls(self, group: list[int]) -> Floats:
-        """How far these estimators' largest error is above the cell's least, in proportion."""
+        """In each cell, how far the largest error in this group of estimators is above the least
+        error of all, as a fraction of that."""
         return self.sizes[:, group].max(axis=1) / np.fmin.reduce(self.sizes, axis=1) - 1
 
     def lowest(self, group: list[int]) -> Iterator[list[Claim]]:
@@ -343,9 +349,9 @@ class _ErrorComparison:
         leads.sort(key=lambda claims: -claims[0].cells)
         claims = [claim for each in leads[:_MOST_LEADERS] for claim in each]
         widest, half = claims[0].cells if claims else 0, self.ranked.sum() / 2
-        # To be worth making, a claim of being near the best must cover many more cells than the
-        # widest claim of being the best. But if that one covers at most half of the cells, a
-        # different estimator may be reported as near the best in half of them.
+        # A claim that an estimator is near the best is made only if it covers many more cells than
+        # any claim of being the best. But if the best estimator wins at most half of the cells,
+        # another may be reported as near the best in half of them.
         others = [group for group in groups if not claims or self._labels(group) != claims[0].who]
         near = self.near(groups, max(half, 1.25 * widest)) if len(groups) > 1 else None
         if near := near or (self.near(others, half) if 0 < widest <= half else None):
@@ -449,7 +455,8 @@ def _of_estimates(data: ReportData) -> list[Claim]:
 
 
 def _of_intervals(data: ReportData, position: int) -> Iterator[Claim]:
-    """The claims about an estimator's coverage, where it is too low, and fits with no interval."""
+    """The claims about an estimator's confidence intervals: their coverage, where that is too low,
+    and how many fits had no interval."""
     entry, arrays = data.design.estimators[position], data.arrays
     names = data.main_parameters if data.studies_intervals else data.betas
     chosen = data.of_parameters(names) & ~is_unidentified(data.design_exclusions)
@@ -526,7 +533,8 @@ def _of_an_output(data: ReportData, group: StatisticGroup, output: str) -> Itera
     for kind, chosen in (case for case in cases.items() if case[1].any()):
         region = None if kind == "size" else search.exactly(chosen, search.whole.members)
         claim = _claim(search, region or search.whole, chosen, means, kind=kind, **about)
-        # The places of the extremes mean nothing if Monte Carlo error alone could put them there.
+        # Where the lowest and highest values occur is not reported if Monte Carlo error alone could
+        # explain their difference.
         is_noise = claim.high - claim.low < _NOISE_RANGE * errors[chosen].max()
         yield replace(claim, ends=("", "")) if is_noise else claim
     if lacks_mean.any():
@@ -536,7 +544,7 @@ def _of_an_output(data: ReportData, group: StatisticGroup, output: str) -> Itera
 
 
 def _outputs_of(group: StatisticGroup) -> list[str]:
-    """The outputs that the finding speaks of."""
+    """The outputs of these statistics that the written findings report on."""
     if not group.entries[0].is_forecast:
         return group.main_outputs
     # The squared error is covered by the claims that compare the forecasts.

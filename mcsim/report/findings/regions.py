@@ -20,7 +20,8 @@ _MOST_CONDITIONS, _MOST_LISTED, _MOST_LABELS = 3, 3, 12
 # Simple regions are preferred: a region's size is multiplied by this for each of its conditions,
 # and is reduced further if it has to list models by name.
 _DISCOUNT = 0.75
-# A set of conditions. It maps the position of a `_Scale` to a mask of the levels that are kept.
+# A set of conditions on a study's factors. It maps the index of each factor that it restricts to a
+# mask of the levels that are kept.
 _Rule = dict[int, Mask]
 
 
@@ -28,7 +29,7 @@ class Region(NamedTuple):
     """The part of a study that meets some conditions on its factors, such as "n ≥ 75"."""
 
     levels: dict[str, list[Any]]
-    """For each factor that it restricts, the levels that it keeps."""
+    """For each factor that the region restricts, the levels that it includes."""
     words: str
     """The conditions in words. It is empty for the whole study."""
     members: Mask
@@ -41,7 +42,8 @@ class _Scale(NamedTuple):
     title: str
     texts: list[str]
     codes: Codes
-    """The position of each result's level. The last is for results that lack this factor."""
+    """For each result, the index of its level of this quantity. The highest index is for results
+    that lack this factor."""
 
     def counts(self, chosen: Mask) -> Codes:
         return np.bincount(self.codes[chosen], minlength=len(self.texts))
@@ -62,9 +64,11 @@ class _Scale(NamedTuple):
         return np.arange(last + 1), starts, stops
 
     def relaxed(self, kept: Mask, good: Codes, bad: Codes) -> Mask:
-        """Widen a condition as far as it can go without taking in a result against the claim.
+        """Widen the set of levels `kept` as far as it can go without including a result that
+        contradicts the claim.
 
-        It stops at the outermost levels that have a result in favour.
+        `good` and `bad` count each level's results for and against the claim. The set stops at the
+        outermost levels that have a result in favour.
         """
         if not self.dimension.is_numeric:
             return (bad == 0) & (good > 0)
@@ -155,7 +159,8 @@ class RegionSearch:
     def _best_cut(
         self, good: Mask, bad: Mask, anchor: int | None, banned: int
     ) -> tuple[int, Mask] | None:
-        """The condition that best separates the good results from the bad ones.
+        """The condition on one factor that best separates the results that support a claim (`good`)
+        from those that contradict it (`bad`).
 
         It is judged by the information gain of Quinlan's rule learner, FOIL.
         """
@@ -223,7 +228,8 @@ class RegionSearch:
         rest = [(scale, kept) for scale, kept in chosen if scale.dimension.axis != "model"]
         labels = next((scale for scale in self._scales if scale.title == "model"), None)
         if labels and len(rest) < len(chosen) and (kept := labels.counts(members) > 0).sum() == 1:
-            # One model among models of several kinds is best given by its label.
+            # If the study has models of several kinds, a single model is clearer named by its label
+            # than by its settings.
             is_mixed = len(self.subset.dimensions.design.families) > 1
             is_obscure = len(chosen) > len(rest) + 1 or any(
                 self._levels(scale.dimension, members) == [0] for scale, _ in chosen
@@ -238,7 +244,7 @@ class RegionSearch:
         levels = {
             scale.dimension.name: self._levels(scale.dimension, members) for scale, _ in chosen
         }
-        # A list of alternatives would run into an "and" that came after it, so it goes last.
+        # A phrase such as "a or b" goes last, since an "and" after it would be ambiguous.
         lists = [phrase for phrase in phrases if " or " in phrase or "other than" in phrase]
         plain = [phrase for phrase in phrases if phrase not in lists]
         words = ", with ".join([joined(plain + lists[:1] or [""]), *lists[1:]])

@@ -73,7 +73,8 @@ def _ratio(claim: Claim) -> str:
 
 
 def _span(claim: Claim, show: Callable[[float], str], *, is_placed: bool = False) -> str:
-    """A range in words. With `is_placed`, it also says where its ends occur."""
+    """The claim's range from `low` to `high`, in words. With `is_placed`, it also says in which
+    cells the ends occur."""
     low, high = show(claim.low), show(claim.high)
     if low == high:
         return low

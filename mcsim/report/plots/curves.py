@@ -30,12 +30,15 @@ from mcsim.study.measures.ranking import Floats, least_of, of_chosen
 from mcsim.study.measures.registry import NEGLIGIBLE_LEAD
 from mcsim.study.results.stored import StoredResults
 
-# Each measure of a normal, unbiased estimator, as a multiple of its standard deviation.
+# For a normal, unbiased estimator, each of these measures is this multiple of its standard
+# deviation.
 _BOUNDS = {"mape": math.sqrt(2 / math.pi), "mae": math.sqrt(2 / math.pi), "rmse": 1.0, "sd": 1.0}
 _PROCEDURES = ("statistic", "estimator")
 _MOST_MARKERS, _MOST_VECTOR_STEPS = 12, 1000
 _TIE = 100 * NEGLIGIBLE_LEAD
-_WORST_EXCESS = 1000.0  # In percent. Anything worse is drawn at this height.
+# The largest excess over the best estimator's error that is plotted, in percent. Anything worse is
+# drawn at this height.
+_WORST_EXCESS = 1000.0
 
 
 def usual_axis(subset: Subset) -> Dimension:
@@ -55,8 +58,8 @@ class _Curves:
     """The panels and lines of a plot along one dimension.
 
     Each estimator or statistic is a line, and whatever else varies makes panels. If there is only
-    one, each sample size is a line. Levels that are not numbers get points with error bars, and no
-    lines.
+    one estimator or statistic, each sample size is a line. Levels that are not numbers get points
+    with error bars, and no lines.
     """
 
     def __init__(self, subset: Subset, along: str | None, *, narrow: bool) -> None:
@@ -207,8 +210,8 @@ def _draw_curves(plotted: PlotValues, curves: _Curves, bounds: Floats | None = N
         if bounds is not None:
             bound = _draw_bound(ax, curves, panel, bounds)
             has_bound |= bool(np.isfinite(bound).any())
-            # Along a coefficient the asymptotic value may go to infinity, so it must not set the y
-            # limits.
+            # When the x axis is a coefficient, the asymptotic value may go to infinity, so it is
+            # not used to set the y limits.
             heights += [bound] if along_n else []
         if plotted.nominal is not None:
             ax.axhline(plotted.nominal, **REFERENCE)
@@ -409,7 +412,8 @@ def _draw_loop(ax: Axes, loop: Dimension, steps: Any, *, narrow: bool) -> None:
 
 
 def _stacked(figure: Figure, heights: list[float], left: float, top: float) -> Iterator[Axes]:
-    """Panels of these heights in inches, from the top down, with room for a title between."""
+    """Make panels one above another, with these heights in inches and room for a title between each
+    two."""
     width, gap = figure.get_figwidth(), 0.22
     figure.set_figheight(height := top + sum(heights) + gap * len(heights))
     ends = itertools.accumulate(each + gap for each in heights)

@@ -76,7 +76,8 @@ class PlotValues(NamedTuple):
     subset: Subset
     values: Floats
     errors: Floats
-    """The standard errors. Like the values, they are in the units that are displayed."""
+    """The standard errors of the plotted values. Like those values, they are in the units that are
+    displayed."""
     label: str
     nominal: float | None = None
     """The ideal value, if there is one, such as 0 for a bias or 95 for a coverage."""
@@ -210,7 +211,8 @@ class Panels:
         shape: float = 0.72,
         most: int = MOST_PANELS,
     ) -> None:
-        """`shape` is a panel's height over its width. Beyond `most`, some levels are left out."""
+        """Lay out the panels. `shape` is a panel's height divided by its width. If there would be
+        more than `most` panels, some levels are left out."""
         varying = subset.varying(dimensions)
         constant = [each for each in dimensions if each not in varying]
         self.constants = captions(constant, [subset.levels(each)[0] for each in constant])
@@ -351,7 +353,8 @@ def _plain(ax: Axes, ticks: int) -> Axes:
     ax.spines[["top", "right"]].set_visible(False)
     ax.tick_params(labelsize=SMALL)
     for axis in (ax.xaxis, ax.yaxis):
-        # Otherwise every tick is measured, just to place an empty label.
+        # The label's position is fixed, or Matplotlib would measure every tick just to place an
+        # empty label.
         axis.set_label_coords(0, 0)
     ax.xaxis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10]))
     ax.yaxis.set_major_locator(MaxNLocator(ticks + 1, steps=[1, 2, 2.5, 5, 10]))

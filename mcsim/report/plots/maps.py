@@ -25,7 +25,8 @@ from mcsim.study.measures.registry import MEASURES
 from mcsim.study.results.stored import StoredResults
 
 _FLAG_MARKERS = "x+.1"
-# Paul Tol's light palette, for ties; and greys for a tie of all, and for the rarest ties.
+# Paul Tol's light palette colours the cells where estimators tie. One grey is for a tie of all the
+# estimators, and another for the rarest ties.
 _TIE_COLOURS = ("#99DDFF", "#EEDD88", "#FFAABB", "#BBCC33", "#CCBBEE", "#EE8866")
 _ALL_TIED, _OTHER_TIES = "#DDDDDD", "#999999"
 _MOST_STRIPED_CELLS, _STRIPES = 24, 60
@@ -42,7 +43,8 @@ def _usual_axes(subset: Subset, *, of_cells: bool) -> list[Dimension]:
 
 
 class _Map:
-    """The axes of a map, and the place of each result on them."""
+    """The two factors that are the axes of a heat map, and the row and column of each result on
+    it."""
 
     def __init__(
         self, subset: Subset, x: str | None, y: str | None, *, of_cells: bool = False
@@ -170,7 +172,8 @@ def _relative(data: ReportData, plotted: PlotValues, versus: str) -> tuple[PlotV
 
 
 def _scale(plotted: PlotValues, values: Any, *, is_ratio: bool) -> ScalarMappable:
-    """One scale for all the panels. It diverges from 1 for a ratio, and from 0 for a bias."""
+    """Make one colour scale for all the panels. It is centred on 1 for a ratio, and on 0 for a
+    bias."""
     shown = values[np.isfinite(values) & ((values > 0) | (not is_ratio))]
     if not len(shown):
         raise InputError(f"there is no {plotted.label} to plot")
@@ -364,7 +367,8 @@ def winners(
     )
     shown = subset.levels(subset.axes["estimator"])
     size = len(plane.rows), len(plane.columns)
-    # Stripes would break up the regions that a map over two numeric factors is there to show.
+    # Ties are seldom drawn as stripes if both factors are numeric, since stripes would hide the
+    # regions where each estimator wins.
     most = _MOST_STRIPED_CELLS * (1 if plane.x.is_numeric and plane.y.is_numeric else 5)
     is_coarse = math.prod(size) <= most and len(plane.columns) <= 12
     colours, handles = (

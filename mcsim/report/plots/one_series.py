@@ -77,7 +77,8 @@ def fitted(
     heading += f", regressed on {', '.join(fit.regressor_names)}" * bool(fit.regressor_names)
     _label_panel(axes["series"], f"{title}: {heading}" if title else heading, "observation")
 
-    if fit._is_exact:  # Without noise there are no autocorrelations.
+    # A model that fits exactly leaves no noise, so there are no autocorrelations to plot.
+    if fit._is_exact:
         axes["acf"].set_axis_off()
     else:
         _draw_acf(axes["acf"], fit)
@@ -108,7 +109,8 @@ def _date_ticks(ax: Axes, fit: Fit, most: int) -> None:
 
 
 def _draw_forecast(ax: Axes, fit: Fit, forecast: Forecast) -> None:
-    """The forecast starts from the last observation, so that the lines join."""
+    """Draw the forecast and its interval. They start from the last observation, so that the lines
+    join."""
     horizon, level, last = len(forecast.mean), forecast.level, fit.series[-1]
     time = len(fit.series) + np.arange(horizon + 1)
     ax.plot(time, np.append(last, forecast.mean), color=_MODEL, linewidth=1.4, label="forecast")

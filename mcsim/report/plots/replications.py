@@ -56,7 +56,8 @@ def _first_replications(data: ReportData, dataset: str, cell: Cell, most: int) -
 
 
 def replications_of(data: ReportData, cell: int, columns: list[str], most: int) -> Floats:
-    """A cell's first estimates, over (column, estimator, replication); NaN where a fit failed."""
+    """The estimates from the first `most` replications of a cell, in an array over (column,
+    estimator, replication). They are NaN where a fit failed."""
     numbers = _first_replications(data, "estimates", place := data.cells[cell], most)
     values = np.full((len(columns), len(data.estimators), len(numbers)), np.nan)
     for rows in data.results._rows("estimates", place, numbers.max(initial=-1) + 1):
@@ -212,7 +213,8 @@ def _draw_zip(
     """
     estimate, lower, upper = fits[:, np.isfinite(fits[0])]
     holds = (lower <= truth) & (truth <= upper)
-    # For Wald intervals, this gives the same ranking as |z|.
+    # Intervals are ranked by the distance from their middle to the true value, relative to their
+    # width. For Wald intervals, that is the ranking by |z|.
     with np.errstate(divide="ignore", invalid="ignore"):
         middle = (lower + upper) / 2
         z = np.abs(middle - truth) / (upper - middle)

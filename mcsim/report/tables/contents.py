@@ -182,7 +182,8 @@ def _panels(
             return tuple("" if level is None else as_text(level) for level in levels)
         if side is layout.panels:
             return tuple(phrases(side, key))
-        # An upper heading names its factor, as in "n = 50", since nothing else does.
+        # A heading that spans several columns includes its factor's name, as in "n = 50", since
+        # that name appears nowhere else.
         if side is layout.columns:
             *outer, (last, code) = pairs
             named = (each.phrase(c) if each.key else each.texts[c] for each, c in outer)
@@ -231,7 +232,8 @@ def _table(
 
 
 def _entries(*columns: Iterable[object]) -> list[TableEntry]:
-    """Make entries from the values, their standard errors and the other fields, in that order."""
+    """Make the entries of a table from parallel columns: the values, their standard errors, and
+    then the other fields of `TableEntry`."""
     values, errors, *others = (np.asarray(column).tolist() for column in columns)
     numbers = ([None if math.isnan(x) else x for x in each] for each in (values, errors))
     return [TableEntry(*fields) for fields in zip(*numbers, *others, strict=True)]
@@ -246,7 +248,8 @@ def parameters_shown(data: ReportData, parameter: str | None, where: Where = Non
 
 
 def _for_estimators(counts: dict[str, int]) -> tuple[list[str], list[str]]:
-    """The default layout for a measure, as in Abed's tables: n down, estimators across."""
+    """The default layout of a measure's table, with sample sizes down the rows and estimators
+    across the columns."""
     several = [axis for axis in ("model", "parameter") if counts.get(axis, 1) > 1]
     is_wide = "parameter" not in several and counts["model"] <= _MOST_MODELS_ACROSS
     return [*several, "n"], ["model", "estimator"] if is_wide else ["estimator"]

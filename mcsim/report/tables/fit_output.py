@@ -50,7 +50,8 @@ def side_by_side(fits: dict[str, Fit], refusals: dict[str, str]) -> str:
 
 
 def forecast_table(forecast: Forecast) -> str:
-    # This format is kept only if the forecast is exact, with a standard error of zero.
+    # This format, with 12 digits, is used only if the forecast is exact, with a standard error of
+    # zero.
     style = ".12g"
     # For the shortest series, the predictive distribution has no variance.
     if math.isinf(forecast.se[0]):
@@ -75,7 +76,7 @@ def forecast_table(forecast: Forecast) -> str:
 
 
 def _json(value: Any) -> Any:
-    """JSON has no NaN or infinity, so they become null."""
+    """Convert a value to plain data for JSON. NaN and infinity, which JSON lacks, become null."""
     value = plain(value)
     if isinstance(value, dict):
         return {key: _json(item) for key, item in value.items()}

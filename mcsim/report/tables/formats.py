@@ -47,7 +47,8 @@ class TableEntry(NamedTuple):
 
     @property
     def own_decimals(self) -> int | None:
-        """Its default number of decimals, or None if it is missing or written with an exponent."""
+        """The number of decimals that this entry shows by default, or None if its value is missing
+        or is written with an exponent."""
         text = self._replace(decimals=None).texts()[0]
         return len(text.partition(".")[2]) if re.fullmatch(r"-?[\d.]+", text) else None
 
@@ -57,7 +58,8 @@ class TableEntry(NamedTuple):
             return "n/a", ""
         value, se = self._shown
         if self.decimals is not None and abs(value) < 1e15:
-            value = round(value, self.decimals) + 0.0  # adding zero turns −0 into 0
+            # Adding zero turns −0 into 0.
+            value = round(value, self.decimals) + 0.0
             has_se = self.se is not None and se < 1e15
             return f"{value:.{self.decimals}f}", f"{se:.{self.decimals}f}" if has_se else ""
         if not (0 < se < math.inf and math.isfinite(value)):
@@ -73,7 +75,8 @@ def _to_first_digit(value: float, se: float) -> tuple[str, str]:
         decimals = min(max(digits, 0), 6)
         return f"{value:.{decimals}e}", f"{se:.0e}"
     decimals = max(-place, 0)
-    rounded = round(value, -place) + 0.0  # adding zero turns −0 into 0
+    # Adding zero turns −0 into 0.
+    rounded = round(value, -place) + 0.0
     return f"{rounded:.{decimals}f}", f"{round(se, -place):.{decimals}f}"
 
 
@@ -118,7 +121,8 @@ def with_decimals(
 
 @dataclass(frozen=True)
 class Panel:
-    """The part of a table for one level of whatever is in neither its rows nor its columns."""
+    """One sub-table, for one combination of the factors that are in neither the rows nor the
+    columns."""
 
     key: Labels
     rows: list[Labels]
@@ -140,7 +144,7 @@ class ReportTable:
     notes: list[str]
     caution: str = ""
     digits: int | None = None
-    """The decimals that the user asked for."""
+    """The number of decimals that the user asked for, if any."""
 
     def caption(self, panel: Panel) -> str:
         return ", ".join([self.quantity, *panel.key])
@@ -150,7 +154,8 @@ class ReportTable:
         return ", ".join(filter(None, [*column[:-1], self.column_name]))
 
     def spans(self, band: Band) -> list[tuple[str, int]]:
-        """The headings over the columns, and how many each covers."""
+        """The headings that span several of these columns, each with the number of columns that it
+        covers."""
         groups = itertools.groupby(band, self.heading_over)
         spans = [(heading, len(list(members))) for heading, members in groups]
         return spans if any(heading for heading, _ in spans) else []
@@ -174,7 +179,8 @@ def bands(columns: list[Labels], fits: Callable[[Band], bool]) -> list[Band]:
 
 
 def _screen_bands(panel: Panel) -> list[Band]:
-    """Split the columns for a screen. It scrolls, so those under one heading stay together."""
+    """Split a wide table's columns into groups for printing on a screen. Columns under one heading
+    always stay together, since a screen can scroll."""
     most = max(COLUMNS_A_BAND, len({key[-1] for key in panel.columns}))
     return bands(panel.columns, lambda band: len(band) <= most)
 
@@ -256,7 +262,8 @@ def _widened(table: ReportTable, columns: list[_TextColumn]) -> list[_TextColumn
 
 
 def _spanners(table: ReportTable, band: list[_TextColumn]) -> list[str]:
-    """The headings over several columns, and the rules under them."""
+    """The lines of text for the headings that span several columns, and for the rules under
+    them."""
     if not table.spans([column.key for column in band]):
         return []
     headings = []
@@ -457,7 +464,7 @@ def to_html(table: ReportTable) -> str:
     caution = f"<p><b>{_as_html(table.caution)}</b></p>" if table.caution else ""
     notes = f"<p><small>{'<br>'.join(map(_as_html, table.notes))}</small></p>"
     body = f"<h3>{_as_html(table.title)}</h3>{caution}\n{html_tables(table)}\n{notes}"
-    # Otherwise $ would start mathematics.
+    # These classes stop a notebook from reading $ as the start of mathematics.
     return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>\n'
 
 

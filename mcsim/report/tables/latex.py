@@ -26,7 +26,8 @@ _PAGE_WIDTH, _LINES_A_PAGE = 345, 48
 _DIGIT, _POINT, _SMALL_DIGIT, _SMALL_POINT = 4.25, 2.4, 3.4, 2.7
 _LETTER, _MARK, _GAP = 4.2, 4.0, 4.0
 _LINES_OF_HEADINGS = 4
-# LaTeX holds only so many floats that it has yet to place.
+# LaTeX can hold only a limited number of tables that it has not yet placed on a page, so no more
+# than this are left waiting.
 _MOST_FLOATS = 12
 
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
@@ -89,7 +90,8 @@ def _escape(text: str) -> str:
 
 
 def _entry(entry: TableEntry | None) -> str:
-    """An entry as two cells, so that the values line up whatever marks follow them."""
+    """Write a table entry as two LaTeX cells, one for the value and one for its mark, so that the
+    values line up."""
     if entry is None:
         return " & "
     value, se = entry.texts()

@@ -76,7 +76,8 @@ _Planned = tuple[Key, Term, list[Source]]
 
 
 def _error_source(label: str, outputs: Outputs) -> Source:
-    """The column of a forecast's error, or its absolute value if only the square is given."""
+    """The name of the column that gives a forecast's error. If only the squared error is stored, it
+    names the square root of that."""
     return label, "root of squared_error" if outputs.is_squared else "error"
 
 
@@ -155,7 +156,8 @@ class Terms:
             for column in (name, *ends_of(name))
             if each.knows(name)
         }
-        """The columns from which the true value is subtracted, each with its parameter."""
+        """The columns from which the true value is subtracted, each with the name of its
+        parameter."""
         self.truths = {(label, truth_of(name)) for label, each in procedures for name in each.drawn}
         self.derived = {k: f for pair in procedures for k, f in _derived_sources(*pair).items()}
         places = {source: place for place, source in enumerate(self.sources)}
@@ -172,7 +174,8 @@ class Terms:
         return _cached_terms(tuple(procedures.items()))
 
     def quantile_rows(self, cells: int) -> tuple[Indices, Array]:
-        """For each quantile in each cell, its row among the sorted values, and its level."""
+        """For each quantile in each cell, the row of sorted values that it is taken from, and its
+        probability."""
         places = {key: place for place, key in enumerate(self.ranked)}
         within = np.array([places[key] for key, _ in self.quantiles], np.intp)
         rows = np.add.outer(np.arange(cells) * len(places), within).ravel()
@@ -303,8 +306,8 @@ class Accumulator:
         place = ... if is_all else (rows[:, None], columns)
         self._seen[place] += stop - start
         length = node_length(start, stop, self._leaf) or self._leaf
-        # While this sum is the second of a pair, merge it with the first, as a carry in binary
-        # addition.
+        # Sums are merged in a fixed binary tree. While this sum is the second of a pair, merge it
+        # with the first, like a carry in binary addition.
         while start & length:
             records = _merged(self._waiting(length)[place], records)
             self._nodes[length][place] = 0.0
@@ -319,8 +322,8 @@ class Accumulator:
         else:
             count = len(self.terms.quantiles)
             self._excerpts.append(new.order.taken(_sources(sources, range(count), count)))
-            # The kept order statistics are merged only once they have grown severalfold, which
-            # saves sorting.
+            # The sorted values that are kept for quantiles are merged only once they have grown
+            # fourfold, which saves sorting.
             widths = [each.values.shape[1] for each in self._excerpts]
             if sum(widths) > 4 * widths[0]:
                 self._excerpts = [self._pooled_excerpts()]
@@ -331,7 +334,8 @@ class Accumulator:
         return self._nodes[length]
 
     def _matched(self, keys: tuple[Key, ...], records: Array) -> tuple[list[int], Array]:
-        """Match stored sums to ours by key. Returns our columns, and the records for them."""
+        """Match stored sums to this accumulator's by their keys. Returns the columns that they
+        belong in, and their counts and moments."""
         if keys == self.terms.keys:
             return list(range(len(keys))), records
         ours, columns = {key: place for place, key in enumerate(self.terms.keys)}, {}
@@ -401,7 +405,8 @@ class Totals:
         wanted = dict.fromkeys(quantile for terms in every for quantile in terms.quantiles)
         self.key_columns = {key: column for column, key in enumerate(keys)}
         self.quantile_columns = {quantile: column for column, quantile in enumerate(wanted)}
-        # The last column of each stays empty, and serves for any key that is not there.
+        # The last column of each array stays empty, so that looking up a missing key at index −1
+        # finds nothing.
         self.records = np.zeros((design.cell_count, len(keys) + 1, RECORD_SIZE))
         self.quantiles = np.full((design.cell_count, len(wanted) + 1, 2), np.nan)
         self.imprecision = np.zeros(design.cell_count)

@@ -21,7 +21,8 @@ Mask = NDArray[np.bool_]
 
 
 class Exclusion(IntEnum):
-    """The reasons not to rank a result. If the design gives several, the last is reported."""
+    """The reasons for leaving an estimator's result out of a ranking. If several follow from the
+    study's design, the last is reported."""
 
     NONE = 0
     FAILS_OFTEN = 1
@@ -46,8 +47,8 @@ def is_unidentified(exclusions: NDArray[Any]) -> Mask:
 
 # The measures that are means of the errors, and those that are means of their squares.
 _OF_ERRORS, _OF_SQUARES = ("mape", "mae", "bias", "mean"), ("rmse", "mse", "sd", "efficiency")
-# A sum of squares counts as dominated by outliers if, in effect, fewer replications than this make
-# it up.
+# A sum of squares counts as dominated by outliers if the effective number of replications in it is
+# below this.
 _FEW = 10
 # The least ratios of a mean square to a squared mean that count as a heavy tail. Under normality
 # the ratio is 1.6 for absolute errors, and 3 for squared errors.
@@ -86,7 +87,8 @@ def _estimator_faults(entry: EstimatorEntry, family: list[ModelEntry]) -> NDArra
 
 
 def _identification(ratios: tuple[Ratio, ...], p: int, q: int) -> NDArray[Any]:
-    """For each model's regular or seasonal part, why a fit of this order cannot recover it."""
+    """For each model's regular or seasonal part, the `Exclusion` code that says why a fit of order
+    (p, q) cannot recover it, or 0 if it can."""
     return np.array(
         [
             Exclusion.ROOTS_CANCEL if len(ratio.common) > 1
@@ -142,7 +144,8 @@ def _errors_lack(design: Design) -> tuple[Mask, Mask]:
 
 
 class _Tail:
-    """What the moments of a sample say of its tail.
+    """Judges from a sample's moments whether its distribution is too heavy-tailed to have a mean or
+    a variance.
 
     If values have no mean, a few replications make up most of their sum of squares, and their mean
     square is of the order of `count` times their squared mean. Where the tail falls as x^(−3/2),

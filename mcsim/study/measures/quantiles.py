@@ -21,7 +21,9 @@ Ranks = NDArray[np.int64]
 # The rank of a quantile in part of a sample is binomial. The sorted values are kept for this many
 # of its standard deviations on each side.
 MARGIN = 7.0
-_LONGEST_IN_LANES = 1 << 14  # longer rows would not stay in the cache
+# Our own sort is used only for rows up to this length, since longer ones would not stay in the
+# processor's cache.
+_LONGEST_IN_LANES = 1 << 14
 
 
 class ExcerptTooShort(Exception):
@@ -58,7 +60,8 @@ def quantiles(count: Ranks, levels: Array, order_statistics: Callable[[Ranks], A
 
 
 def _suits_lanes(count: int, length: int) -> bool:
-    """Whether our kernel, which sorts several rows at once, beats NumPy for this shape."""
+    """Whether our compiled sort, which handles several rows at once, is quicker than NumPy's for
+    `count` rows of this length."""
     return count >= WIDTH // 2 and 1 < length <= _LONGEST_IN_LANES
 
 
@@ -108,7 +111,8 @@ class Excerpts(NamedTuple):
     """The size of the whole sample, including the values that were dropped."""
     below: Ranks
     floor: Array
-    """An upper bound on the small values that were dropped. `ceiling` bounds the large ones."""
+    """An upper bound on the small values that were dropped. `ceiling` is a lower bound on the large
+    ones."""
     ceiling: Array
 
     @classmethod
@@ -168,7 +172,8 @@ class Excerpts(NamedTuple):
 
 
 class Sketches(NamedTuple):
-    """Small histograms, one for each term in each cell, laid end to end.
+    """Small histograms (sketches) that give approximate quantiles. There is one for each quantity
+    in each cell, and they are stored end to end.
 
     A bucket holds the doubles that share their leading bits. Trailing bits are dropped until few
     buckets are in use, but a bucket never spans more than 0.8% of its values. A sketch depends on
@@ -178,7 +183,8 @@ class Sketches(NamedTuple):
 
     dropped: Ranks
     offsets: Ranks
-    """Where each sketch's buckets begin, and then where the last one's end."""
+    """The index at which each histogram's buckets begin, and then the index at which the last one's
+    end."""
     buckets: Ranks
     counts: Ranks
     lowest: Array

@@ -55,7 +55,9 @@ class CellArrays(dict[str, Floats]):
         only: tuple[str, str] | None = None,
         completed: Callable[[], pa.Table] | None = None,
     ) -> None:
-        """`only`, such as ("output", "pvalue"), keeps just the rows with that label in that column.
+        """Index the table's rows by cell and by `axes`.
+
+        `only`, such as ("output", "pvalue"), keeps just the rows with that label in that column.
 
         `completed` returns the table with the measures that an older folder did not store. That can
         be slow, so it is called only if one of them is asked for.
@@ -77,7 +79,8 @@ class CellArrays(dict[str, Floats]):
             self._is_kept &= arrow.positions(table, only[0], [only[1]]) == 0
         kept = [each[self._is_kept] for each in positions]
         cells = np.ravel_multi_index(kept[:3], design.shape)
-        # The other axes are short, and NumPy reduces over those far faster in Fortran's order.
+        # The axes other than the cell are short, and NumPy sums over short axes far faster if the
+        # array is in Fortran order.
         self._places = np.ravel_multi_index([cells, *kept[3:]], self.shape, order="F")
         self.present: Mask = np.zeros(self.shape, bool, order="F")
         self.present.ravel("F")[self._places] = True
@@ -97,11 +100,13 @@ class CellArrays(dict[str, Floats]):
 
     @cached_property
     def counted(self) -> Floats:
-        """How many replications each result is made of."""
+        """The number of replications behind each result, which leaves out failed fits and missing
+        estimates."""
         return self["reps"] - self["failed"] - self.missing
 
     def withhold(self, without_means: Mapping[str, Mask]) -> None:
-        """Blank the standard errors where a measure does not exist, given a mask for each."""
+        """Set a measure's standard errors to NaN wherever its mask in `without_means` says that the
+        errors are too heavy-tailed for it to exist."""
         for measure, chosen in without_means.items():
             self._withheld[f"{measure}_se"] = chosen & self.present
             self.pop(f"{measure}_se", None)
@@ -182,11 +187,12 @@ class PairDifferences(NamedTuple):
     """
 
     gap: Floats
-    """The second one's error less the first one's."""
+    """The second estimator's error minus the first estimator's."""
     se: Floats
     is_win: Mask
     is_tie: Mask
-    """Whether the two are shown to be close. With little evidence, a pair neither wins nor ties."""
+    """Whether the two estimators' errors are shown to be close. With little evidence, a pair is
+    neither a win nor a tie."""
 
 
 class Verdicts(NamedTuple):
@@ -200,7 +206,8 @@ class Verdicts(NamedTuple):
 
 
 def as_first(values: NDArray[Any]) -> NDArray[Any]:
-    """Add an axis to each estimator's values, so that they broadcast as the first of each pair."""
+    """Add a last axis to an array over estimators, so that it broadcasts as the first estimator of
+    each pair."""
     return values[..., :, None]
 
 
@@ -209,7 +216,8 @@ def as_second(values: NDArray[Any]) -> NDArray[Any]:
 
 
 def of_chosen(pairs: NDArray[Any], chosen: Mask) -> NDArray[Any]:
-    """The values of the pairs whose first estimator is the one chosen in each cell."""
+    """From an array over pairs of estimators, take the pairs whose first estimator is the one that
+    `chosen` marks in each cell."""
     return np.take_along_axis(pairs, chosen.argmax(axis=-1)[..., None, None], axis=-2)[..., 0, :]
 
 
@@ -245,7 +253,8 @@ class Ranking:
 
     @property
     def stored_pairs(self) -> Mask:
-        """The pairs that have a row in the comparisons, which holds each in one order only."""
+        """A mask of the pairs of estimators that have a row in the table of comparisons. That table
+        holds each pair in one order only."""
         return self.pairs.present
 
     def paired(self, column: str) -> Floats:
@@ -331,7 +340,8 @@ class Ranking:
         gap = np.where(is_paired, -difference, gap)
         se = np.where(is_paired, self.paired(f"{kind}_difference_se") / unit, se)
         count = np.where(is_paired, self.paired("reps"), count)
-        # Where the standard error overflows, one is taken that gives the z value of the sign test.
+        # If the standard error of a paired difference overflows, it is replaced by one that gives
+        # the z value of the sign test.
         if (overflows := is_paired & ~np.isfinite(se)).any():
             won, lost = self.paired("won"), self.paired("lost")
             z = np.sign(gap) * (won - lost) * np.sqrt(count / (won + lost))
@@ -412,9 +422,10 @@ class ForecastRanking(Ranking):
 
     @cached_property
     def design_exclusions(self) -> NDArray[Any]:
-        """A forecast is excluded only if its fit starts at the true values.
+        """The reasons, known before any simulation, not to rank each forecast.
 
-        A wrong order is no reason to exclude it, since a wrong model may forecast best.
+        The only one is that its fit starts at the true values. A wrong order is no reason, since a
+        wrong model may forecast best.
         """
         of_sigma2 = eligibility.design_exclusions(self.design)[:, -1:]
         exclusions = np.where(of_sigma2 == Exclusion.STARTS_AT_TRUTH, of_sigma2, 0)

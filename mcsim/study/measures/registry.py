@@ -32,7 +32,8 @@ NEGLIGIBLE_LEAD, WIDEST_TIE = 0.01, 0.05
 # An estimator that gives no estimate more often than this is not ranked, since it is measured only
 # on the series that suit it.
 MOST_FAILED = 0.05
-# Estimates this close agree to the tolerance of the solvers.
+# Two estimates that differ by less than this count as equal, since that is the optimisers'
+# tolerance.
 SOLVER_TOLERANCE = 1e-6
 
 # The quantiles of each output of a statistic.
@@ -89,8 +90,8 @@ NO_INTERVAL = Term("no interval", codes.LACKING, ("{}", "lower_{}"))
 COVERED = Term("covered", codes.COVERED, ("{}", "se_{}"), needs_truth=True)
 
 
-# These are summed only if the true value is drawn anew in each replication. Otherwise they follow
-# from the errors.
+# The true value and the estimate are summed only if the true value is drawn anew in each
+# replication. Otherwise their moments follow from those of the errors.
 TRUTH = Term("truth", codes.VALUE, ("true_{}",))
 ESTIMATE = Term("estimate", codes.VALUE, ("estimate of {}",), levels=ERROR.levels)
 RELATIVE_ERROR = Term("relative", codes.ABSOLUTE, ("relative error of {}",), levels=(0.5,))
@@ -103,7 +104,8 @@ def wald_multiplier(level: float) -> float:
 
 
 def parameter_terms(level: float, *, has_ends: bool) -> list[Term]:
-    """The quantities to sum for one parameter. Without `has_ends`, its interval is Wald's."""
+    """The quantities to sum for one parameter. `has_ends` says that the ends of its interval are
+    stored, and otherwise a Wald interval is used."""
     half_width = wald_multiplier(level)
     wald = [
         COVERED._replace(constant=half_width),
@@ -158,12 +160,14 @@ class Estimands(Protocol):
     def asymptotic_sd(self) -> Array: ...
 
     def record(self, term: Term) -> Array:
-        """The count and the moments of a quantity in each row. The count is 0 if it has none."""
+        """The count and the moments of the quantity `term`, for each row of the summary. The count
+        is 0 in a row where it was not summed."""
 
     def quantile(self, term: Term, level: float) -> Estimate: ...
 
     def measure(self, name: str) -> Estimate:
-        """Another measure. It is taken from a stored summary if that has it."""
+        """The value and the standard error of another measure, by name. It is taken from a stored
+        summary if that has it."""
 
 
 Formula = Callable[[Estimands], Estimate]
@@ -174,11 +178,12 @@ class Measure(NamedTuple):
     meaning: str
     formula: Formula
     percent: bool = False
-    """Stored as a fraction and shown as a percentage."""
+    """Whether the measure is stored as a fraction and shown as a percentage."""
     ranked: bool = False
     """Whether estimators are ranked by it, with the smallest absolute value as the best."""
     by_parameter: bool = True
-    """False if it describes a whole fit, and is the same in each parameter's row."""
+    """Whether the measure differs between parameters. It is false for one that describes a whole
+    fit, such as its iterations."""
 
 
 MEASURES: dict[str, Measure] = {}
@@ -200,7 +205,8 @@ def _unless_drawn(rows: Estimands, usual: Estimate, drawn: Callable[[], Estimate
 
 
 def _relative(rows: Estimands, estimate: Estimate, drawn: Callable[[], Estimate]) -> Estimate:
-    """A measure relative to the truth. It is null if the truth is zero in even one replication."""
+    """Express a measure relative to the true value. It is null if that value is zero in even one
+    replication."""
 
     def where_whole() -> Estimate:
         is_whole = rows.record(RELATIVE_ERROR)[:, COUNT] == rows.record(ERROR)[:, COUNT]
@@ -212,7 +218,7 @@ def _relative(rows: Estimands, estimate: Estimate, drawn: Callable[[], Estimate]
 
 
 def _with_truth(rows: Estimands, estimate: Estimate) -> Estimate:
-    """A measure that is null wherever there is no true value."""
+    """Set a measure to NaN wherever there is no true value."""
     return np.where(np.isnan(rows.truth), np.nan, estimate[0]), estimate[1]
 
 
@@ -298,7 +304,8 @@ def coverage(rows: Estimands) -> Estimate:
 
 @_measure("Width", "mean width of the intervals")
 def width(rows: Estimands) -> Estimate:
-    """The mean width. Earlier releases stored an infinite mean as NaN, which is put right here."""
+    """The mean width of the confidence intervals. Earlier releases stored an infinite mean as NaN,
+    which is corrected here."""
     record = rows.record(WIDTH)
     value, se = mean_and_se(record)
     return np.where(np.isnan(record[:, MEAN]), np.inf, value), se

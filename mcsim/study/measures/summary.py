@@ -68,7 +68,8 @@ class _TableRows:
         return self._last_record[1]
 
     def records_of(self, keys: Iterable[Key]) -> Array:
-        """The count and the moments for each row of the table, given one key for each heading."""
+        """The count and the moments for each row of the table. `keys` names the sum to use for each
+        estimator and parameter in `headings`."""
         totals = self._totals()
         columns = np.array([totals.key_columns.get(key, -1) for key in keys], np.intp)
         places = (
@@ -199,7 +200,7 @@ class _SummaryRows:
         if self._stored is not None and name in self._stored.column_names:
             return arrow.column(self._stored, name), arrow.column(self._stored, f"{name}_se")
         if self._stored is not None and name == "missing_share" and not may_be_missing(design):
-            # This spares reading every stored row.
+            # Built-in methods seldom leave an estimate missing, so the stored rows are not read.
             return np.zeros(len(self._stored)), np.zeros(len(self._stored))
         if name not in self._known:
             self._known[name] = MEASURES[name].formula(self)
@@ -231,7 +232,8 @@ def _summary_table(design: Design, totals: Totals, pieces: list[Piece]) -> pa.Ta
 
 
 def _comparisons_table(design: Design, totals: Totals) -> pa.Table:
-    """For a pair of forecasts, the column `parameter` holds the name of their comparison."""
+    """Build the table of paired comparisons between estimators. For a pair of forecasts, its column
+    `parameter` names the forecast statistic that they are compared under."""
     procedures, forecasts = design.procedures(), design.ranked_forecasts
     positions = {name: place for place, name in enumerate(design.parameters)}
     positions |= {
@@ -329,7 +331,8 @@ def _nulled(table: pa.Table, column: str, rows: Mask) -> pa.Table:
 
 
 def _without_false_errors(table: pa.Table, arrays: CellArrays) -> pa.Table:
-    """Remove the standard error of each mean that does not exist."""
+    """Remove the standard error of each measure whose expectation does not exist, because the
+    errors are too heavy-tailed."""
     for measure in MEASURES:
         if (lacking := arrays.lacks_mean(measure)).any():
             table = _nulled(table, f"{measure}_se", arrays.rows(lacking))
@@ -369,9 +372,11 @@ def _with_ties(comparisons: pa.Table, rankings: list[Ranking]) -> pa.Table:
     return comparisons
 
 
-@np.errstate(all="ignore")  # what cannot be measured is NaN, and is stored as null
+# A measure that cannot be computed becomes NaN without a warning, and is stored as null.
+@np.errstate(all="ignore")
 def summary_tables(design: Design, pieces: list[Piece], totals: Totals) -> dict[str, pa.Table]:
-    """The tables by name. Their columns of labels are dictionary-encoded."""
+    """Build a study's summary tables, and return them by name. Their columns of labels are
+    dictionary-encoded."""
     pieces = sorted(pieces, key=lambda piece: piece.start)
     tables = {
         "summary": _summary_table(design, totals, pieces),

@@ -39,7 +39,8 @@ class _Stored(NamedTuple):
 def _read(
     stored: Iterable[_Stored], outputs: set[str] | None
 ) -> Iterator[tuple[_Stored, pa.Table]]:
-    """Each piece with its table, which has the columns for these outputs, or else all."""
+    """Read the table of each stored piece of work, and yield the two together. Only the columns for
+    `outputs` are read, or all if that is None."""
     with contextlib.ExitStack() as stack:
         current = None
         for item in stored:
@@ -54,7 +55,7 @@ def _read(
 
 
 def _places(wanted: Indices, among: Indices) -> Indices:
-    """Where each wanted cell is among others, or −1."""
+    """The index in `among` of each cell in `wanted`, or −1 if it is not there."""
     order = np.argsort(among)
     found = order[np.searchsorted(among, wanted, sorter=order).clip(max=len(among) - 1)]
     return np.where(among[found] == wanted, found, -1)
@@ -71,7 +72,8 @@ def _empty_columns(group: Group, reps: int) -> Columns:
 def _batches(
     group: Group, stored: list[_Stored], runs: Iterable[tuple[int, int]]
 ) -> Iterator[tuple[int, int, Columns]]:
-    """The columns of each run of replications, from pieces that are in order of their start."""
+    """Read the stored results for each range of replications in `runs`, and yield its start, its
+    stop and its columns. `stored` must be sorted by first replication."""
     names = {name for outputs in group.outputs.values() for name in outputs.names}
     tables, coming = _read(stored, names), collections.deque(stored)
     at_hand: list[tuple[Piece, Indices, Columns]] = []
@@ -119,7 +121,7 @@ class Gatherer:
         self._stored: dict[int, list[_Stored]] = collections.defaultdict(list)
 
     def hold(self, parts: Iterable[Part]) -> None:
-        """Note where the pieces of these parts can be read."""
+        """Record which file and row group holds each piece of work in these result files."""
         for part in parts:
             for row_group, piece in enumerate(part.contents.pieces):
                 item = _Stored(piece, piece.cells_in(self.design), part, row_group)
@@ -134,14 +136,15 @@ class Gatherer:
         return self._accumulators[index]
 
     def _can_stand_for_its_rows(self, piece: Piece, group: Group) -> bool:
-        """Whether the sums of a new piece are exactly those that reading its rows back would
-        give."""
+        """Whether the sums that a worker returned for a piece of work are exactly those that
+        reading its stored rows would give."""
         length = node_length(piece.start, piece.stop, leaf_length(self.design, piece.n))
         is_node = length > 0 and piece.stop == min(piece.start + length, self.design.reps)
         return piece.procedures == tuple(group.outputs) and (is_node or self.design.summary_only)
 
     def add(self, piece: Piece, sums: Sums, coverage: Coverage, kept: Any = True) -> None:
-        """Add the sums of a new piece, if they come next, to those of its cells that are `kept`."""
+        """Add the sums of a newly computed piece of work to the totals of its cells that `kept`
+        marks, if its replications come next in order."""
         cells = piece.cells_in(self.design)
         index = int(self._group_of[cells[0]])
         group = self.groups[index]
@@ -165,7 +168,8 @@ class Gatherer:
         return int(self._group_of[piece.cells_in(self.design)[0]])
 
     def catch_up(self, index: int, targets: Any, margin: float = MARGIN) -> None:
-        """Read the replications of a group's cells, up to a target for each."""
+        """Read and add up the stored replications of the group of cells number `index`, until each
+        cell has as many as its entry of `targets`."""
         if index not in self._unsettled:
             return
         group, accumulator = self.groups[index], self._accumulator(index, margin)
@@ -203,7 +207,8 @@ class Gatherer:
             yield low, high, sum_up(columns, terms, design, leaf, margin), group.cells
 
     def imprecision(self, index: int) -> Array:
-        """The result of `Accumulator.imprecision`, for the replications that are counted so far."""
+        """Each cell's largest relative standard error of a mean absolute error, from the
+        replications added so far, for the group of cells number `index`."""
         if index in self._unsettled:
             return self._accumulator(index).imprecision()
         return self.totals.imprecision[self.groups[index].cells]
@@ -223,7 +228,9 @@ class Gatherer:
             self.catch_up(index, coverage.reach[cells])
             try:
                 self._settle(index)
-            except ExcerptTooShort:  # read the rows again, and keep every value
+            # Too few values were kept to find a quantile, so read the rows again and keep every
+            # value.
+            except ExcerptTooShort:
                 del self._accumulators[index]
                 self.counted[cells] = 0
                 self.catch_up(index, coverage.reach[cells], margin=math.inf)
@@ -237,8 +244,8 @@ class Gatherer:
 
 
 def least_targets(design: Design, coverage: Coverage) -> Indices:
-    """The replications that each cell must have: `reps`, or with a precision the whole streams
-    that it has begun, and at least one."""
+    """The number of replications that each cell must have. It is `reps`, unless the study runs to a
+    precision. Then a cell must finish each random stream that it has begun, and at least one."""
     if not design.precision:
         return np.full(design.cell_count, design.reps)
     streams = np.array([[stream_length(n)] for n in design.n])

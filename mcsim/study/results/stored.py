@@ -30,10 +30,11 @@ _MEASURES_IN: dict[str, Iterable[str]] = {"summary": MEASURES, "statistics": QUA
 
 
 class _FolderAsLoaded(Folder):
-    """A folder without the parts that later runs have added to it.
+    """A view of a results folder as it was when loaded, without the files that later runs have
+    added.
 
-    New answers always go in a part of a new name. A part that is written again under its own name
-    has only gained columns or lost rows.
+    New results always go in a file with a new name. A file that is rewritten under its own name has
+    only gained columns or lost rows.
     """
 
     def __init__(self, path: Path) -> None:
@@ -46,10 +47,11 @@ class _FolderAsLoaded(Folder):
         return self._paths
 
     def remember(self, part: Part) -> None:
-        """Nothing is remembered, since a second scan is made only when parts have changed."""
+        """Cache nothing about this file, since the folder is scanned again only when its files have
+        changed."""
 
     def stamps(self) -> dict[Path, tuple[int, int]]:
-        """The size and the time of writing of each part that is still there."""
+        """The size and the modification time of each result file that still exists."""
         stamps = {}
         for path in self._paths:
             with contextlib.suppress(FileNotFoundError):
@@ -94,8 +96,11 @@ class StoredResults:
         return results
 
     def _require_unchanged(self) -> None:
-        """The parts are read only when they are needed, and by then may be those of another run.
-        A folder that has only been added to still holds the rows of these results."""
+        """Raise an error if another run has replaced these results since they were loaded.
+
+        The files are read only when they are needed, so that can happen. A folder that has only
+        been added to is accepted.
+        """
         now = read_manifest(self.path)
         if now is None or now.id != self._manifest.id:
             change = "has been overwritten" if now else "has been removed"
@@ -109,8 +114,11 @@ class StoredResults:
         )
 
     def _still_has_its_rows(self) -> bool:
-        """A run that adds an estimator may write the parts again with all their rows, and one that
-        computes something again takes rows out of them."""
+        """Whether the result files still hold all the rows that they had when loaded.
+
+        A run that adds an estimator may rewrite the files with all their rows, but one that
+        recomputes something removes rows.
+        """
         folder = self._folder
         if (stamps := folder.stamps()) == folder.known_stamps:
             return True
@@ -149,7 +157,8 @@ class StoredResults:
     def _is_whole(self) -> bool:
         from mcsim.study.results.gathering import is_finished
 
-        _ = self._parts  # which finds the coverage too
+        # Listing the result files also records which replications they hold.
+        _ = self._parts
         return is_finished(self._design, self._coverage, lambda: self._totals)
 
     @cached_property
@@ -159,7 +168,7 @@ class StoredResults:
 
     @cached_property
     def _tables(self) -> dict[str, pa.Table]:
-        """The summary tables, computed from the parts."""
+        """The summary tables, computed from the stored replications or sums."""
         from mcsim.study.measures.summary import summary_tables
 
         return summary_tables(self._design, pieces_of(self._parts), self._totals)
@@ -169,15 +178,19 @@ class StoredResults:
         return arrow.decoded(with_factor_columns(self._design, table))
 
     def _totals_if_whole(self) -> Totals:
-        """Empty totals if any part is missing, as when only the tables of a folder were kept."""
+        """The sums of the whole study. They are empty if any result file is missing, as when only a
+        folder's tables were kept."""
         from mcsim.study.measures.accumulator import Totals
 
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             return self._totals if self._is_whole else Totals(self._design)
 
     def _table(self, name: str, *, complete: bool = True) -> pa.Table:
-        """The measures that an older table lacks can need every row to be read, so a caller that
-        needs none of them can ask for the table as it stands."""
+        """The summary table of this name.
+
+        If `complete`, any measures that an older folder lacks are added, which can mean reading
+        every stored replication.
+        """
         if not self._stored:
             return self._tables[name]
         if complete and not {*_MEASURES_IN.get(name, ())} <= {*self._stored[name].column_names}:
@@ -230,7 +243,8 @@ class StoredResults:
     def _rows(
         self, folder: str, cell: Cell | None = None, reps: float = math.inf
     ) -> Iterator[pa.Table]:
-        """The pieces that hold any of a cell's first replications, or all the pieces."""
+        """Yield the stored tables that hold any of the first `reps` replications of `cell`, or all
+        the tables if no cell is given."""
         if self._design.summary_only:
             raise InputError(f"{self.path} is a summary-only run, which keeps no {folder}")
         self._require_unchanged()
@@ -249,7 +263,8 @@ class StoredResults:
                     yield from (file.read_row_group(index, columns) for index in wanted)
 
     def _own_columns(self, part: Part, names: list[str]) -> list[str] | None:
-        """Those of a part's columns that no later run has added; None if that is all of them."""
+        """The columns among `names` that a result file had when these results were loaded, or None
+        if no later run has added any."""
         if part.path not in self._folder.rewritten:
             return None
         from mcsim.study.storage.datasets import schema_of

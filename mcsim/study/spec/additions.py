@@ -41,7 +41,8 @@ _EXAMPLE = '{ name = "step", at = 0.5, coefficient = 2 }'
 
 
 def truth_of(given: Any, settings: Table) -> dict[str, float]:
-    """A model's named truths. A value may name an option or a key, and so follow its sweep."""
+    """Parse the true values that a model states under its key `truth`. A value may be the name of
+    one of its settings, and then follows that setting through a sweep."""
     truth = {}
     for key, value in convert(given, dict[str, Any], "truth").items():
         with blaming("truth"):
@@ -150,7 +151,7 @@ def _extended(label: str, shown: Table, *, is_named: bool) -> str:
 
 
 def _told(entry: ModelEntry) -> Table:
-    """The added settings that appear in a default label."""
+    """The settings of a model's regressors and transform that appear in its default label."""
     usual = ModelEntry("", [], [], 1.0).settings | {"at": _USUAL_PLACE, "seasonal.d": 0}
     defaults = {f"{x.label}.{key}": value for x in entry.regressors for key, value in usual.items()}
     return {k: v for k, v in entry.added_settings.items() if k not in defaults or v != defaults[k]}
@@ -167,7 +168,8 @@ def _with_truth(entry: ModelEntry, given: Any) -> ModelEntry:
 def with_additions(
     models: list[Resolved], keys: Table, arima: ExpandArima, importer: Importer, *, has_label: bool
 ) -> Iterator[Resolved]:
-    """Each model with each combination that its `regressors` and its `transform` sweep."""
+    """Add regressors and a transform to each model. If their settings are swept, yield a model for
+    each combination."""
     sets = (
         _regressor_sets(keys["regressors"], arima) if keys.get("regressors") is not None else [()]
     )

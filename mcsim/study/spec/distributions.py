@@ -33,7 +33,8 @@ def _described(errors: Errors, label: str, call: Any) -> tuple[ErrorsEntry, Erro
 
 
 def _sweep(options: sweeps.Table) -> Iterator[tuple[sweeps.Table, sweeps.Table]]:
-    """Expand a distribution's sweeps, including any over the shocks of dependent errors."""
+    """Yield each combination of a distribution's swept options, including those of the shocks that
+    drive GARCH errors. Each comes with a second table, of just the options that vary."""
     nested, options = sweeps.split(options, "shocks")
     if not nested:
         yield from sweeps.sweep(options)
@@ -58,7 +59,8 @@ def _expand(item: Any, importer: Importer) -> Iterator[tuple[ErrorsEntry, Errors
         return
     fixed, options = sweeps.split(item, "name", "label", "call")
     label, call = fixed.pop("label", None), fixed.get("call")
-    if call is not None:  # its own options reach it as they are written, lists and all
+    # A user's function gets its options as they are written, so a list is not expanded as a sweep.
+    if call is not None:
         options, arguments = sweeps.split(options, "mean", "variance", "standardize")
         fixed |= arguments | {"call": importer.function(call)}
     brief = {

@@ -17,7 +17,8 @@ _PACKAGE = Path(__file__).parents[2]
 def experiments_folder() -> Path:
     """The folder of the bundled studies.
 
-    It is inside the package in a wheel, beside it in a clone.
+    It is inside the package if mcsim is installed from a wheel, and beside the package in a clone
+    of the repository.
     """
     installed = _PACKAGE / "experiments"
     return installed if installed.is_dir() else _PACKAGE.parent / "experiments"

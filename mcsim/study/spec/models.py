@@ -23,7 +23,7 @@ from mcsim.usercode.calling import parameters_of, takes_any_keyword
 from mcsim.usercode.fingerprint import fingerprint
 from mcsim.usercode.importing import Importer
 
-# Each setting's type and default.
+# The type and the default of each of a model's settings, other than its coefficients.
 _SETTINGS: dict[str, tuple[Any, Any]] = {
     "sigma2": (float, 1.0),
     "d": (Annotated[int, Meta(ge=0, le=MAX_DIFFERENCES)], 0),
@@ -104,7 +104,8 @@ def _arima(table: sweeps.Table, sign: float) -> Iterator[Resolved]:
     skip = convert(table.get("skip_nonstationary", False), bool, "skip_nonstationary")
     names, season_of = order.names, functools.cache(Season.parse)
     for point in product(axes, "model", kinds):
-        values = [point[name] + 0.0 for name in names]  # no negative zero
+        # Adding zero turns −0 into 0.
+        values = [point[name] + 0.0 for name in names]
         point |= dict(zip(names, values, strict=True))
         phi, theta, sar, sma = order.split(np.array(values))
         season = season_of((len(sar), point.get("seasonal.d", 0), len(sma), point.get("period", 0)))
@@ -177,7 +178,8 @@ def _own(table: Mapping[str, Any], importer: Importer) -> Iterator[Resolved]:
 
 
 def _added_keys(table: Mapping[str, Any], importer: Importer) -> list[str]:
-    """The keys that add to a process, except any that a user's process takes as its own options."""
+    """Which of the keys `regressors` and `transform` this model's table has, apart from any that a
+    user's process takes as its own options."""
     given = sweeps.split(table, "call", "regressors", "transform")[0]
     if "call" not in given:
         return [*_ADDITIONS]
@@ -198,7 +200,8 @@ def _plain(table: Mapping[str, Any], sign: float, importer: Importer) -> Iterato
 
 
 def _expand(item: Any, sign: float, importer: Importer) -> Iterator[Resolved]:
-    if isinstance(item, ARMA):  # which has the plus sign, whatever the study's
+    # An `ARMA` object always writes its MA part as 1 + θB, whatever the study's convention.
+    if isinstance(item, ARMA):
         coefficients = {"ar": item.ar.tolist(), "ma": (sign * item.ma).tolist()}
         seasonal = {
             "period": item.period,
@@ -246,19 +249,22 @@ def _warn_if_not_invertible(models: list[Resolved], sign: float) -> None:
 
 
 def resolve_models(given: Any, sign: float, importer: Importer) -> list[Resolved]:
-    """Resolve the study's models. `sign` converts its θ to the plus sign."""
+    """Expand what the user wrote under `models` into the study's models. `sign` converts the
+    study's θ to the convention 1 + θB."""
     models = sweeps.expand(given, "models", lambda item: _expand(item, sign, importer))
     _warn_if_not_invertible(models, sign)
     return sweeps.distinct(models, "models")
 
 
 def as_tried(entry: ModelEntry, process: Process, errors: Errors, n: int) -> ModelEntry:
-    """The entry with the regressors and the truths that a user's process turns out to return."""
+    """Call a user's process once, and return its model's entry with the regressors and the true
+    values that it returned."""
     if not isinstance(process.core, OwnProcess):
         return entry
     _, regressors, truths, labels = process.core.example(errors, n)
     if not labels:
-        # The truths name the regressors, if there is one for each.
+        # If there is a true value named beta_NAME for each regressor, those names label the
+        # regressors.
         stated = (name for name in [*(entry.truth or ()), *truths] if name.startswith("beta_"))
         labels = tuple(name.removeprefix("beta_") for name in stated)
         numbered = tuple(f"x{number + 1}" for number in range(regressors.shape[2]))

@@ -30,13 +30,14 @@ def _stated(table: Table) -> Table:
 
 
 def _users_options(entry: ModelEntry | ErrorsEntry | EstimatorEntry | StatisticEntry) -> Table:
-    """What a user's function is called with, which includes any option that is None."""
+    """The options that a user's function is called with, including any that is None."""
     moments = ("mean", "variance") if isinstance(entry, ErrorsEntry) else ()
     return {k: v for k, v in entry.options.items() if k not in moments} if entry.call else {}
 
 
 def _label(label: str, name: str, options: Table) -> str | None:
-    """An entry's label, or None if it is the default, which should follow changes to the entry."""
+    """The label to write in a study file, or None if it is the default one. A default label is left
+    out so that it follows any later edit of the options."""
     return None if label == label_of(name, options) else label
 
 

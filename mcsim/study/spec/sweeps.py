@@ -13,7 +13,7 @@ from mcsim._checks import Count, InputError, blaming, convert, named
 from mcsim.models.description import ErrorsEntry, ModelEntry
 from mcsim.study.entries import EstimatorEntry, StatisticEntry
 
-# Ranges and products in a study.
+# The functions below expand a study's ranges, and form all the combinations of swept values.
 
 
 MAX_CELLS = 100_000
@@ -25,7 +25,8 @@ def require_few(count: int, field: str) -> None:
 
 
 def _range(table: Mapping[str, Any], field: str) -> list[Any]:
-    """The values of a range, with both ends. Decimal arithmetic makes 0.1 + 0.2 exactly 0.3."""
+    """Expand a range such as {from, to, step} into its values, including both ends. It uses decimal
+    arithmetic, so that 0.1 + 0.2 is exactly 0.3."""
     given = named(table, ("from", "to", "step", "count"), f"key in the range of {field}")
     if not {"from", "to"} <= given.keys() or ("step" in given) == ("count" in given):
         raise InputError(f"a range in {field} needs from, to, and either step or count")
@@ -65,7 +66,8 @@ def alternatives(value: Any, field: str) -> list[Any]:
 def product(
     axes: Mapping[str, Any], field: str, kinds: Mapping[str, Any] | None = None
 ) -> list[dict[str, Any]]:
-    """Every combination of the alternatives of each value, the last varying fastest.
+    """Every combination of the values that each key of `axes` may take, with the last key varying
+    fastest.
 
     Given `kinds`, each value is converted to the type of its key.
     """
@@ -79,7 +81,8 @@ def product(
     return [dict(zip(axes, values, strict=True)) for values in itertools.product(*choices)]
 
 
-# What a study's lists share: expanding their items, and labelling the results.
+# The functions below expand and label the items in a study's lists of models, errors, estimators
+# and statistics.
 
 
 Table = dict[str, Any]
@@ -96,7 +99,8 @@ def expand(
     *,
     may_be_empty: bool = False,
 ) -> list[_Item]:
-    """All that a list, or a single item, stands for."""
+    """Apply `expand_one` to each item of the list `given`, or to a single item, and join the
+    results into one list."""
     expanded: list[_Item] = []
     for index, item in enumerate(given if isinstance(given, list) else [given]):
         with blaming(f"{field}[{index}]"):
@@ -116,7 +120,8 @@ def distinct(pairs: list[tuple[_Entry, _Item]], field: str) -> list[tuple[_Entry
 
 
 def unclashed(items: list[tuple[_Entry, _Item, str]]) -> list[tuple[_Entry, _Item]]:
-    """Resolve clashes of labels. Each entry has a longer label, which it takes if needed."""
+    """Make the labels distinct. Each item comes with a longer label, which it takes if another item
+    has the same short one."""
     uses = collections.Counter(entry.label for entry, _, _ in items)
     return [
         (
@@ -128,7 +133,8 @@ def unclashed(items: list[tuple[_Entry, _Item, str]]) -> list[tuple[_Entry, _Ite
 
 
 def as_table(item: Any, what: str) -> tuple[Table, Table]:
-    """An estimator's or a statistic's name, label and call, and its options."""
+    """Split a study's estimator or statistic into two tables: one with its `name`, `label` and
+    `call`, and one with its options."""
     table = item if isinstance(item, Mapping) else {"call" if callable(item) else "name": item}
     fixed, options = split(table, "name", "label", "call")
     if "name" not in fixed and "call" not in fixed:
@@ -137,13 +143,15 @@ def as_table(item: Any, what: str) -> tuple[Table, Table]:
 
 
 def split(table: Mapping[str, Any], *keys: str) -> tuple[Table, Table]:
-    """The given keys, in any letter case, and the rest."""
+    """Split a table in two: the entries with the given keys, in any letter case, and all the
+    others."""
     picked = {key.lower(): value for key, value in table.items() if str(key).lower() in keys}
     return picked, {key: value for key, value in table.items() if str(key).lower() not in keys}
 
 
 def sweep(options: Table) -> Iterator[tuple[Table, Table]]:
-    """Each combination of the options, with those of them that vary."""
+    """Yield a pair of tables for each combination of the swept options. The first has all the
+    options, and the second only those that vary between combinations."""
     axes = {
         key: value
         for key, value in options.items()
@@ -177,6 +185,7 @@ def label_of(name: Any, options: Mapping[str, Any]) -> str:
 
 
 def reference_to(call: Any) -> str:
-    """How the manifest names a user's function."""
+    """The text, of the form "module:function", by which a results folder refers to a user's
+    function."""
     name = getattr(call, "__qualname__", type(call).__name__)
     return call if isinstance(call, str) else f"{getattr(call, '__module__', '?')}:{name}"

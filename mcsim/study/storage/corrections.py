@@ -16,9 +16,9 @@ from mcsim.study.storage.manifest import Manifest, release_number
 
 class Correction(NamedTuple):
     release: str
-    """The first release that has it."""
+    """The first release of mcsim that has the correction."""
     fault: str
-    """It completes "They were …"."""
+    """What was wrong with the standard errors, in words that complete "They were …"."""
     may_affect: Callable[[EstimatorEntry, Design], bool]
 
 

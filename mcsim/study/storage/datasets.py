@@ -1,4 +1,5 @@
-"""Writing and reading the three datasets that parts hold: estimates, outputs and sums."""
+"""Writing and reading the three kinds of stored results: estimates, statistics' outputs, and
+sums."""
 
 import functools
 import math
@@ -25,7 +26,9 @@ _CELL_FIELDS = _required(arrow.LABEL, "model", "errors") + _required(pa.int64(),
 _REPLICATION_FIELDS = _CELL_FIELDS + _required(pa.int64(), "replication")
 _RECORD_FIELDS = ("count", "mean", "m2", "m3", "m4", "below", "above")
 _WHOLE_NUMBERS = pa.list_(pa.field("element", pa.int64(), nullable=False))
-_LONG = 255  # in a column of bytes, it stands for the next item of the list of long numbers
+# Small numbers are stored in one byte each. This byte means that the number is too large, and is
+# the next item of a separate list.
+_LONG = 255
 _SUMS_SCHEMA = pa.schema(
     [
         *_CELL_FIELDS,
@@ -65,7 +68,8 @@ def _estimates_schema(design: Design) -> pa.Schema:
         pa.field(truth_of(name), pa.float64(), may_lack_truth or name in design.drawn)
         for name in dict.fromkeys([*design.coefficients, *design.drawn])
     ]
-    # A built-in method has a message only if it fails for gaps or for collinear regressors.
+    # A built-in method gives an error message only if it fails because of missing values or
+    # collinear regressors.
     has_messages = any(entry.call for entry in design.estimators) or any(
         model.transform or model.regressors for model in design.models
     )
@@ -94,7 +98,8 @@ def _along(shape: tuple[int, ...], axis: int, values: Any) -> Any:
 
 @functools.lru_cache(maxsize=8)
 def _codes_along(shape: tuple[int, ...], axis: int) -> Any:
-    """Each row's place along one axis. A run's pieces have few shapes, so these are kept."""
+    """For a table with a row for each element of an array of this shape, each row's index along
+    `axis`. It is cached, since a run uses few shapes."""
     return _along(shape, axis, np.arange(shape[axis], dtype=np.int32))
 
 
@@ -114,7 +119,8 @@ def _cell_columns(piece: Piece, shape: tuple[int, ...], axis: int) -> dict[str, 
 
 
 def _replication_columns(piece: Piece, rows: Rows, labels: list[str]) -> dict[str, pa.Array]:
-    """The columns that estimates and outputs share. `labels` names each run of rows' procedure."""
+    """The columns, such as model and replication, that the tables of estimates and of outputs
+    share. `labels` names the estimator or statistic of each block of rows."""
     shape = len(labels), len(piece.models), piece.stop - piece.start
     columns = _cell_columns(piece, shape, 1)
     replications = np.arange(piece.start, piece.stop, dtype=np.int64)
@@ -143,7 +149,8 @@ def _truth_columns(piece: Piece, design: Design, schema: pa.Schema) -> dict[str,
     model = design.model_named(piece.models[0])
     names = [name.removeprefix("true_") for name in schema.names if name.startswith("true_")]
     outputs = design.outputs_for(model) if names else {}
-    # A truth that differs by replication is among the rows already.
+    # A true value that differs between replications is already stored with each replication's
+    # results.
     for name in (name for name in names if name not in model.drawn):
         truths = design.truths(name)[cells]
         is_judged = [outputs[label].knows(name) for label in piece.procedures]
@@ -155,7 +162,7 @@ def _truth_columns(piece: Piece, design: Design, schema: pa.Schema) -> dict[str,
 
 
 def _estimates_table(piece: Piece, rows: Rows, design: Design, schema: pa.Schema) -> pa.Table:
-    """The estimates of a piece, ordered by estimator, model and replication.
+    """The table of estimates from one piece of work, ordered by estimator, model and replication.
 
     NaN marks a failed fit, and null marks something that the estimator does not give.
     """
@@ -176,7 +183,8 @@ def _estimates_table(piece: Piece, rows: Rows, design: Design, schema: pa.Schema
 
 
 def _outputs_table(piece: Piece, rows: Rows, design: Design) -> pa.Table:
-    """The statistics' outputs in a piece, ordered by procedure, output, model and replication."""
+    """The table of statistics' outputs from one piece of work, ordered by statistic, output, model
+    and replication."""
     sources = [each for each in rows.columns if each[0] in piece.procedures and each[1] != "status"]
     labels, shape = [label for label, _ in sources], (len(sources), *_shape(piece)[1:])
     columns = _replication_columns(piece, rows, labels)
@@ -189,7 +197,7 @@ def _outputs_table(piece: Piece, rows: Rows, design: Design) -> pa.Table:
 
 
 def _sums_table(piece: Piece, sums: Sums) -> pa.Table:
-    """The sums of a piece, with a row for each model and summed term."""
+    """The table of sums from one piece of work, with a row for each model and summed quantity."""
     shape, sketches = sums.records.shape[:2], sums.order
     assert isinstance(sketches, Sketches)
     columns = _cell_columns(piece, shape, 0)
@@ -206,7 +214,8 @@ def _sums_table(piece: Piece, sums: Sums) -> pa.Table:
     for name in ("dropped", "lowest", "highest"):
         columns[name] = arrow.numbers(spread(getattr(sketches, name)), is_sketched)
     starts = np.append(0, spread(np.diff(sketches.offsets))).cumsum()
-    # Each bucket is stored as its step from the one before, which nearly always fits in a byte.
+    # Each histogram bucket is stored as its difference from the one before, which nearly always
+    # fits in a byte.
     steps = np.diff(sketches.buckets, prepend=0)
     firsts = sketches.offsets[:-1][np.diff(sketches.offsets) > 0]
     steps[firsts] = sketches.buckets[firsts]
@@ -224,16 +233,17 @@ def _sums_table(piece: Piece, sums: Sums) -> pa.Table:
 def table_of(
     dataset: str, schema: pa.Schema, design: Design, piece: Piece, rows: Rows, sums: Sums
 ) -> pa.Table:
-    """The table that stores a piece in one dataset. The design must include the piece's cells."""
+    """Build the table that stores one piece of work in `dataset`, which is "estimates", "outputs"
+    or "sums". The design must include the piece's cells."""
     if dataset == "estimates":
         return _estimates_table(piece, rows, design, schema)
     return _sums_table(piece, sums) if dataset == "sums" else _outputs_table(piece, rows, design)
 
 
 def widened(piece: Piece, table: pa.Table, design: Design, schema: pa.Schema) -> pa.Table:
-    """A stored table with the columns that the study has now.
+    """Convert a stored table to the columns that the study has now.
 
-    Format 1 has 0 for iterations that were not counted, which become null here.
+    Folders in format 1 have 0 for iterations that were not counted, and those become null.
     """
     if schema == _SUMS_SCHEMA:
         return _sums_table(piece, to_sums(table, piece))
@@ -245,7 +255,8 @@ def widened(piece: Piece, table: pa.Table, design: Design, schema: pa.Schema) ->
         counts = np.nan_to_num(arrow.column(table, "iterations")).astype(np.int32)
         columns["iterations"] = arrow.numbers(counts, given)
     if piece.messages and "message" in schema.names and "message" not in columns:
-        # The piece has kept one message for the failures of each model and estimator.
+        # Only one error message was kept for each model and estimator, so all their failed fits get
+        # that one.
         has_failed = arrow.lookup(table, "status", lambda text: text == "failed")
         has_failed, messages = has_failed.reshape(_shape(piece)), {}
         for model, label, text in piece.messages:
@@ -257,7 +268,8 @@ def widened(piece: Piece, table: pa.Table, design: Design, schema: pa.Schema) ->
 
 
 def rows_of(piece: Piece, table: pa.Table) -> pa.Table:
-    """The rows of a table that are of this piece's models and procedures."""
+    """Select the rows of a table that belong to the models, estimators and statistics of this piece
+    of work."""
     models, labels = set(piece.models), {"", *piece.procedures}
     kept = arrow.lookup(table, "model", models.__contains__)
     if "statistic" in table.column_names:
@@ -308,8 +320,10 @@ def to_columns(table: pa.Table, piece: Piece) -> Columns:
 
 
 def _buckets_and_counts(table: pa.Table) -> tuple[Any, Any, Any]:
-    """The buckets of all the rows' sketches, their counts, and the offsets that bound each row."""
-    if "buckets" in table.column_names:  # as format 2 has them
+    """Decode the stored histograms. Returns all their buckets end to end, the buckets' counts, and
+    the offset at which each row's begin."""
+    # Folders in format 2 store the buckets themselves, and not their differences.
+    if "buckets" in table.column_names:
         buckets, starts = arrow.items_of(table["buckets"])
         return buckets, arrow.items_of(table["counts"])[0], starts
     found = []
@@ -317,7 +331,9 @@ def _buckets_and_counts(table: pa.Table) -> tuple[Any, Any, Any]:
         short, starts = arrow.items_of(table[name])
         found.append(numbers := short.astype(np.int64))
         numbers[short == _LONG] = arrow.items_of(table[f"long_{name}"])[0]
-    sums = np.append(0, found[0].cumsum())  # an overflow here cancels in the difference
+    # The cumulative sum may overflow, but the overflow cancels when two of its values are
+    # subtracted.
+    sums = np.append(0, found[0].cumsum())
     return sums[1:] - sums[starts[:-1]].repeat(np.diff(starts)), found[1], starts
 
 
@@ -326,7 +342,8 @@ def to_sums(table: pa.Table, piece: Piece) -> Sums:
     keys = tuple(map(Key, *(first_model[name].to_pylist() for name in Key._fields)))
     records = np.column_stack([arrow.column(table, name) for name in _RECORD_FIELDS])
     records = records.reshape(len(piece.models), len(keys), -1)
-    if "dropped" not in table.column_names:  # format 1 has no sketches
+    # Folders in format 1 store no histograms.
+    if "dropped" not in table.column_names:
         return Sums(keys, records, (), Sketches.empty(0))
     dropped, lowest, highest = (
         arrow.column(table, name) for name in ("dropped", "lowest", "highest")

@@ -26,7 +26,8 @@ def tables_of(design: Design) -> tuple[str, ...]:
 
 
 def datasets_of(design: Design) -> list[str]:
-    """The subfolders that a study's parts go in."""
+    """The names of the subfolders that hold a study's result files: "estimates", "outputs" or
+    "sums"."""
     by_procedure = (each.dataset for each in design.procedures().values())
     return ["sums"] if design.summary_only else list(dict.fromkeys(by_procedure))
 
@@ -62,7 +63,7 @@ class Inventory(NamedTuple):
     parts: list[Part]
     coverage: Coverage
     unsound: dict[Path, str]
-    """The parts that are left out, each with the reason."""
+    """The result files that cannot be used, each with the reason."""
 
 
 class Folder:
@@ -89,7 +90,8 @@ class Folder:
         for path in self.part_paths():
             try:
                 part = self._verified.get(path) or read_part(path)
-            except FileNotFoundError:  # another run has just set it aside
+            # Another run has just moved this file aside.
+            except FileNotFoundError:
                 continue
             if part is None:
                 held.unsound[path] = "is damaged"
@@ -122,7 +124,8 @@ class Folder:
                 path, read_dictionary=labels, page_checksum_verification=True
             ) as file:
                 table = file.read(use_threads=False)
-                # Tables have had a checksum since format 3. Older ones get what checks there are.
+                # Tables have had a checksum since format 3. An older table is checked against its
+                # Parquet footer instead.
                 if not is_sound and (version >= 3 or not _agrees_with_its_footer(table, file)):
                     return None
                 return table

@@ -29,9 +29,10 @@ class Source(msgspec.Struct, frozen=True):
     """How the study was written, so that it can be loaded from its folder."""
 
     keys: dict[str, Any] | None = None
-    """None if they hold objects that JSON cannot, such as functions."""
+    """The study's keys as the user wrote them, or None if they hold objects that JSON cannot store,
+    such as functions."""
     modules: str = ""
-    """The folder of the modules that it calls, relative to the results."""
+    """The folder of the user's modules that the study calls, relative to the results folder."""
 
 
 class Manifest(msgspec.Struct, frozen=True):
@@ -42,7 +43,8 @@ class Manifest(msgspec.Struct, frozen=True):
     study: Design
     source: Source = Source()
     releases: dict[str, str] = {}
-    """For each estimator that has results from an earlier release of mcsim, the earliest one."""
+    """For each estimator that has results from an earlier release of mcsim, the earliest such
+    release."""
 
     def release_of(self, estimator: str) -> str:
         return self.releases.get(estimator, self.versions["mcsim"])
@@ -75,8 +77,8 @@ def library_versions() -> dict[str, str]:
 
 
 def _migrate_from_format_1(study: dict[str, Any]) -> None:
-    """Spell out what it left implied: a user's function gave coefficients alone, and the mean had
-    no standard error."""
+    """Update a study that was stored in format 1, by stating what that format left implied. A
+    user's function then gave only coefficients, and the mean had no standard error."""
     for entry in study["estimators"]:
         if not entry.get("call"):
             mean = [] if entry["mean"] == "zero" else ["mean"]

@@ -1,4 +1,5 @@
-"""Part files: Parquet with a row group for each piece, a list of those pieces, and a checksum."""
+"""The files that hold a study's results, which are called parts. Each is Parquet, with a row group
+for each piece of work, a list of those pieces, and a checksum."""
 
 import contextlib
 import mmap
@@ -36,10 +37,11 @@ BLANK_CHECKSUM = {"mcsim.checksum": _MARK + _BLANK}
 
 class PartContents(msgspec.Struct):
     run: str
-    """The id in the manifest of the folder that the part belongs to."""
+    """The id of the results folder that this file belongs to, as its manifest gives it."""
     pieces: list[Piece]
     release: str = ""
-    """The version of mcsim that computed them. Parts before format 3 do not say."""
+    """The version of mcsim that computed the file's results. It is empty for a file from before
+    format 3."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ class Part:
 
     @property
     def dataset(self) -> str:
-        """The subfolder that it belongs in: estimates, outputs or sums."""
+        """The subfolder that this file belongs in: estimates, outputs or sums."""
         return (
             "sums"
             if "term" in self.columns
@@ -97,7 +99,8 @@ def _checksum(path: Path) -> tuple[int, bytes, bytes]:
 
 
 def write_checksum(path: Path) -> None:
-    """Fill in the `BLANK_CHECKSUM` that the file's footer has."""
+    """Compute a file's checksum, and write it over the placeholder `BLANK_CHECKSUM` in its
+    footer."""
     place, _, checksum = _checksum(path)
     with path.open("r+b") as stream:
         stream.seek(place)
@@ -114,7 +117,7 @@ def checksum_holds(path: Path) -> bool | None:
 
 
 def read_part(path: Path) -> Part | None:
-    """Read a part's list of contents, or return None if the file is damaged."""
+    """Read the list of what a result file holds, or return None if the file is damaged."""
     if not checksum_holds(path):
         return None
     with open_parquet(path) as file:
@@ -130,7 +133,8 @@ def open_part(part: Part) -> contextlib.AbstractContextManager[pq.ParquetFile]:
 
 
 def writer_options(schema: pa.Schema) -> dict[str, Any]:
-    """How every file is written, in the plainest forms of Parquet, which all its readers know.
+    """The options for writing Parquet. They choose its plainest forms, which all readers
+    understand.
 
     fastparquet and R's nanoparquet misread the delta encoding. fastparquet also misreads the second
     version of data pages and run-length booleans, and makes floats of whole numbers unless their
@@ -142,21 +146,25 @@ def writer_options(schema: pa.Schema) -> dict[str, Any]:
         "use_dictionary": [f.name for f in schema if pa.types.is_dictionary(f.type)],
         "column_encoding": dict.fromkeys(flags, "PLAIN"),
         "write_statistics": flags + [f.name for f in schema if pa.types.is_integer(f.type)],
-        "store_schema": False,  # so that labels read back as plain strings
+        # Without Arrow's own schema in the file, labels are read back as plain strings.
+        "store_schema": False,
     }
 
 
 def _compression(schema: pa.Schema) -> dict[str, str]:
-    """Estimates are not compressed, since they would hardly shrink and would take twice as long to
-    write. Truths and whole numbers are, which is quicker than giving them a dictionary. Snappy is
-    the quickest for a constant, and Zstandard makes a count a quarter of the size."""
+    """The compression for each column of a Parquet file.
+
+    Estimates are not compressed, since they would hardly shrink and would take twice as long to
+    write. True values and whole numbers are. Snappy is the quickest for a constant, and Zstandard
+    makes a count a quarter of the size.
+    """
     packed = [f.name for f in schema if pa.types.is_integer(f.type) or f.name.startswith("true_")]
     packed += [f"{f.name}.list.element" for f in schema if pa.types.is_list(f.type)]
     return {name: "zstd" if name in ("replication", "iterations") else "snappy" for name in packed}
 
 
 class PartWriter:
-    """Writes a part in a scratch folder, so that no reader ever meets half a file.
+    """Writes a result file in a scratch folder, so that no reader ever meets half a file.
 
     As a context manager, it removes the file unless `seal` has finished it.
     """

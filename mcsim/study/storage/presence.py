@@ -21,13 +21,14 @@ from mcsim._checks import InputError
 from mcsim.study.pieces import Shard
 
 _NAME = re.compile(r"shard-(\d+)-of-(\d+)\.(\w+)\.(\d+)\.\w+")
-_ABANDONED_SECONDS = (
-    24 * 3600
-)  # a run that is under way writes to its scratch folder every minute or so
+# A scratch folder counts as abandoned after this long unchanged, since a run that is under way
+# writes to it every minute or so.
+_ABANDONED_SECONDS = 24 * 3600
 
 
 def _is_taken(descriptor: int, *, keep: bool) -> bool:
-    """Whether another run holds the lock. It never waits, and is false where there are no locks."""
+    """Whether another run holds the lock on this open file. It never waits, and is false on a file
+    system that has no locks."""
     if sys.platform == "win32":
         return False
     import fcntl
@@ -71,9 +72,9 @@ def _is_locked(scratch: Path) -> bool:
 
 
 def _running_shards(work: Path) -> Iterator[Shard]:
-    """The shards that are certainly alive.
+    """Yield the shards of the study that are certainly still running in this folder.
 
-    It removes the files of those that are certainly dead.
+    It also removes the scratch files of those that have certainly stopped.
     """
     for scratch in work.glob("shard-*/"):
         name = _NAME.fullmatch(scratch.name)
@@ -88,7 +89,8 @@ def _running_shards(work: Path) -> Iterator[Shard]:
 
 @contextlib.contextmanager
 def present(folder: Path, shard: Shard) -> Iterator[tuple[Path, bool]]:
-    """Yields this run's scratch folder, and whether no other run is known to be there."""
+    """Register this run in the results folder while it works. Yields its scratch folder, and
+    whether it is the only run known to be there."""
     work = folder / "_work"
     others = list(_running_shards(work))
     if any(other == shard or other.total != shard.total for other in others):

@@ -24,10 +24,11 @@ _LISTS = {
     "estimators": "estimator",
     "statistics": "statistic",
 }
-# These fields of an entry change no result. So a user's function may move to another module, if its
-# code is the same.
+# These fields of a stored model, estimator or statistic do not affect its results, so a resumed
+# study may change them. So a user's function may move to another module, if its code is the same.
 _INCIDENTAL = ("call", "left_out", "consistent", "own_se", "outputs", "plans", "fits_white_noise")
-# Fields that follow from the rest, though not alike on every machine or in every release.
+# These fields are computed from the others, and may differ between machines or releases, so they
+# are not compared.
 _DERIVED: dict[type, tuple[str, ...]] = {
     ErrorsEntry: ("mean", "variance"),
     EstimatorEntry: ("gives", "has_se", "uses_stated_moments"),
@@ -35,7 +36,8 @@ _DERIVED: dict[type, tuple[str, ...]] = {
 
 
 def _default_options(entry: Any) -> dict[str, Any]:
-    """An entry that an earlier release stored lacks the options that were added since."""
+    """The default options of a built-in estimator or statistic. They fill in any option that was
+    added after a folder was written."""
     if not isinstance(entry, EstimatorEntry | StatisticEntry) or entry.call:
         return {}
     # Imported here, so that reading results does not load the compiler.
@@ -48,7 +50,8 @@ def _default_options(entry: Any) -> dict[str, Any]:
 
 
 def _settings(entry: Any) -> dict[str, Any]:
-    """All that the entry's numbers rest on, as JSON would store it."""
+    """All the settings that the results of a model, distribution, estimator or statistic depend on,
+    as JSON would store them."""
     fields = msgspec.to_builtins(entry)
     options = _default_options(entry) | fields.pop("options")
     fields |= {f"option {key}": value for key, value in options.items()}
@@ -59,14 +62,16 @@ def _settings(entry: Any) -> dict[str, Any]:
 
 def _is_unchanged(key: str, old: Any, new: Any) -> bool:
     if key == "code" and old and new:
-        return new.startswith(old)  # Earlier releases stored only the first half of a fingerprint.
+        # Earlier releases stored only the first half of the hash of a user's function.
+        return new.startswith(old)
     if key == "transform" and old and new:
         return all(_is_unchanged(name, old[name], new[name]) for name in old)
     return old == new
 
 
 def _returned(entry: Any) -> dict[str, tuple[str, ...]]:
-    """By family, the outputs that a trial found."""
+    """The names of the outputs that an estimator or statistic returned in the pilot run, for each
+    family of models."""
     if isinstance(entry, EstimatorEntry):
         return {family: plan.returns for family, plan in entry.plans.items()}
     return getattr(entry, "outputs", {})
@@ -101,7 +106,8 @@ class Conflict(NamedTuple):
 
 
 class Redo(NamedTuple):
-    """What a run is to compute again, by label."""
+    """The labels of the estimators, statistics, models or errors whose results a run is to compute
+    again."""
 
     procedures: frozenset[str] = frozenset()
     models: frozenset[str] = frozenset()
@@ -123,7 +129,8 @@ class Redo(NamedTuple):
         labels = dict.fromkeys(label for _, label in every)
         meanings = {label: [label] for label in labels}
         for field, label in every:
-            # What a sweep's labels share, such as bc in bc(c=1), stands for them all.
+            # A name without its options, such as bc for bc(c=1), stands for every setting of those
+            # options.
             if field != "models" and (stem := label.partition("(")[0]) not in labels:
                 meanings.setdefault(stem, []).append(label)
         chosen = {
@@ -141,7 +148,8 @@ class Redo(NamedTuple):
         return cls(procedures, frozenset(named["models"]), frozenset(named["errors"]), entries)
 
     def remainder(self, piece: Piece) -> Piece:
-        """The piece without the models and procedures that are to be computed again."""
+        """A stored piece of work, without the models, estimators and statistics that are to be
+        computed again."""
         if not (self.procedures or self.entries):
             return piece
         models = () if piece.errors in self.errors else piece.models
@@ -152,7 +160,8 @@ class Redo(NamedTuple):
 
 
 def _without_needless_revision(old: Any, new: Any, least_n: int) -> Any:
-    """A statistic keeps its stored revision if only shorter series than these were corrected."""
+    """Keep a statistic's stored revision number if the newer revision changes its results only for
+    series shorter than `least_n`."""
     if not isinstance(new, StatisticEntry) or new.revision <= old.revision:
         return new
     # Imported here, so that reading results does not load the compiler.
@@ -163,8 +172,8 @@ def _without_needless_revision(old: Any, new: Any, least_n: int) -> Any:
 
 
 def inherit(design: Design, stored: Design, redo: Redo, *, keep_information: bool) -> Design:
-    """The study with the stored form of each entry that has not changed, so that a folder keeps
-    the rules that it was made with."""
+    """Return the study, with the stored version of each model, estimator or statistic that has not
+    changed. A folder thus keeps the rules that it was made with."""
 
     def kept(kind: str, old: Any, new: Any) -> Any:
         if old is None or old == new:
@@ -186,7 +195,8 @@ def inherit(design: Design, stored: Design, redo: Redo, *, keep_information: boo
 
 
 def changed_libraries(stored: Manifest) -> Iterator[str]:
-    """The libraries that may now give other random streams."""
+    """The libraries whose versions have changed since the folder was written, and that may now give
+    different random numbers."""
     uses_scipy = any(entry.name.startswith("scipy.") for entry in stored.study.errors)
     for library in ("numpy", "scipy") if uses_scipy else ("numpy",):
         if (then := stored.versions[library]) != (now := library_versions()[library]):
@@ -194,7 +204,8 @@ def changed_libraries(stored: Manifest) -> Iterator[str]:
 
 
 def earlier_releases(stored: Manifest, parts: list[Part], redo: Redo) -> dict[str, str]:
-    """The `releases` of a new manifest, for a run that keeps these parts apart from the redo."""
+    """For each estimator whose stored results are kept, the earliest release of mcsim that computed
+    any, if that is an earlier one than this."""
     estimators, found = {entry.label for entry in stored.study.estimators}, dict[str, set[str]]()
     for part in parts:
         for piece in filter(lambda piece: piece.fits, map(redo.remainder, part.contents.pieces)):
@@ -206,7 +217,8 @@ def earlier_releases(stored: Manifest, parts: list[Part], redo: Redo) -> dict[st
 
 
 def conflicts(stored: Manifest, design: Design, held: list[Piece]) -> Iterator[Conflict]:
-    """The conflicts between the two designs, for the pieces that are to be kept."""
+    """The ways in which the study `design` conflicts with the stored one, given the stored results
+    `held` that are to be kept."""
     old = stored.study
     if not held:
         return
@@ -256,7 +268,8 @@ def _fields(kind: Any) -> list[tuple[str, str, Any]]:
 
 
 def _stated(entry: Any) -> dict[str, Any]:
-    """An entry without its defaults, so that a field which a later release adds changes no hash."""
+    """The fields of a model, estimator or statistic that differ from their defaults. Only these are
+    hashed, so that a field which a later release adds changes no hash."""
     return {
         stored: value
         for name, stored, default in _fields(entry.__class__)
@@ -273,7 +286,8 @@ class Definitions:
 
     def __init__(self, design: Design) -> None:
         self._design, self._fixed = design, [getattr(design, key) for key in _FIXED_KEYS]
-        # The usual level is left out, since the hashes of older folders lack it.
+        # The default confidence level is not hashed, since the hashes in older folders do not
+        # include it.
         if design.level == USUAL_LEVEL:
             self._fixed.pop()
         self._models = functools.cache(lambda label: _hash(_stated(design.model_named(label))))
@@ -287,7 +301,7 @@ class Definitions:
         }
 
     def of(self, piece: Piece) -> str:
-        """The hash of a piece.
+        """The hash of the definitions that this piece of work's results depend on.
 
         It raises `KeyError` if the design lacks anything that the piece names.
         """

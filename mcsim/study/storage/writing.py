@@ -62,7 +62,8 @@ from mcsim.study.storage.resuming import Conflict, Redo
 _MOST_CONFLICTS = 8
 
 
-# Computes some stored answers again, apart from those to be redone, and says which have changed.
+# A function that recomputes a few stored results, apart from those that are to be redone, and
+# reports any that have changed.
 CheckAnswers = Callable[[Design, list[Part], Redo, list[str]], list[Conflict]]
 
 
@@ -81,21 +82,22 @@ class Store(Folder):
     """A results folder, opened for one run to write to."""
 
     design: Design
-    """The study as the folder has it."""
+    """The study as the folder's manifest records it."""
     schemas: dict[str, pa.Schema]
     """The columns of each dataset: estimates, outputs or sums."""
     manifest: Manifest
     parts: list[Part]
-    """The parts that the folder held when it was last scanned."""
+    """The result files that the folder held when it was last scanned."""
     coverage: Coverage
     tables: dict[str, pa.Table] | None = None
     """The summary tables, if this run wrote them."""
     scratch: Path
-    """Where this run writes a file before it is whole."""
+    """The scratch folder, in which this run writes each file before moving it into place."""
 
     @contextlib.contextmanager
     def opened_for(self, request: RunRequest, check_answers: CheckAnswers) -> Iterator[None]:
-        """Check the study against the folder, and repair the folder."""
+        """Open the folder for a run: check that the study agrees with what is stored, and repair
+        any damage."""
         design, self._source = request.design, request.source
         self.refuse_strangers(design, overwrite=request.overwrite)
         self.design = design
@@ -144,7 +146,8 @@ class Store(Folder):
                 (self.path / MANIFEST).hardlink_to(draft)
             except FileExistsError:
                 pass
-            except OSError:  # a file system with no links
+            # This file system does not support hard links.
+            except OSError:
                 with (
                     contextlib.suppress(FileExistsError),
                     (self.path / MANIFEST).open("xb") as stream,
@@ -160,7 +163,8 @@ class Store(Folder):
         kept = [piece for piece in map(redo.remainder, pieces_of(parts)) if piece.fits]
         found = list(resuming.conflicts(stored, self.design, kept))
         if all(conflict.label for conflict in found):
-            # Look at the rest too, so that one message names all that has to be done again.
+            # Check the other stored results too, so that one message names all that has to be
+            # computed again.
             again = [label for _, label in redo.entries] + [conflict.label for conflict in found]
             upgrades = list(resuming.changed_libraries(stored))
             found += check_answers(self.design, parts, Redo.parse(again, self.design), upgrades)
@@ -200,11 +204,12 @@ class Store(Folder):
         self.warn_of_strangers(design)
 
     def _discard(self, parts: list[Part], redo: Redo) -> None:
-        """Remove what is to be done again, and the procedures that this study defines differently,
-        such as a statistic that rests on all the estimators when there is a new one.
+        """Delete the stored results that are to be computed again. That includes any whose
+        definition has changed, such as a statistic that depends on all the estimators when one is
+        added.
 
-        Each part is replaced at a stroke, and nothing new is stored until all are. So an
-        interruption loses nothing else, and leaves no mixture.
+        Each file is replaced atomically, and nothing new is stored until all have been. So an
+        interruption loses nothing else, and never mixes old results with new.
         """
         old, new = resuming.Definitions(self.manifest.study), resuming.Definitions(self.design)
         outdated = {
@@ -221,13 +226,15 @@ class Store(Folder):
                     remove(part.path)
 
     def _rewriter(self, part: Part, schema: pa.Schema) -> PartWriter:
-        """The copy of a part still names the release that computed its rows."""
+        """A writer for a new copy of a result file. The copy still names the release that computed
+        its rows."""
         return PartWriter(self.scratch, schema, self.manifest.id, part.contents.release)
 
     def trimmed(self, part: Part, remainder: Callable[[Piece], Piece]) -> Part | None:
-        """A copy of a part in the scratch folder, with only what `remainder` keeps of each piece.
+        """Copy a result file to the scratch folder, keeping only what `remainder` returns for each
+        piece of work in it.
 
-        It is None if nothing is kept.
+        Returns None if nothing is kept.
         """
         pieces = enumerate(map(remainder, part.contents.pieces))
         if not (kept := {index: piece for index, piece in pieces if piece.fits}):
@@ -274,7 +281,8 @@ class Store(Folder):
                     self._set_aside(path, "is damaged", "it is made again")
 
     def _widen(self, part: Part) -> None:
-        """Give an older part the study's present columns, so that all parts read as one table."""
+        """Rewrite an older result file with the study's present columns, so that all the files can
+        be read as one table."""
         schema = self.schemas[part.dataset]
         with self._rewriter(part, schema) as writer:
             with open_part(part) as file:
@@ -325,7 +333,7 @@ class Store(Folder):
             self.manifest, self._seen = found, signature
 
     def commit(self, part: Part) -> Part:
-        """Move a finished part from the scratch folder to its place among the results."""
+        """Move a finished result file from the scratch folder to its place among the results."""
         self._refresh_manifest()
         self._reopen()
         name = f"part-{self._number:06d}-{os.urandom(4).hex()}.parquet"
