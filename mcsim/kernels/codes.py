@@ -1,4 +1,4 @@
-"""The numbers by which kernels and Python name things. Importing them loads no compiler."""
+"""The integer codes that compiled code and Python share. Importing them loads no compiler."""
 
 # How a fit ended. Kernels return these codes, since warnings are not thread-safe.
 OK, BOUNDARY, MAX_ITER, FAILED = range(4)

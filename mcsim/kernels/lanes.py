@@ -16,14 +16,15 @@ from mcsim.kernels.target import TARGET
 # Using two AVX-512 registers for each value hides the latency of a recursion. Processors with
 # narrower vectors have too few registers for so many lanes.
 WIDTH = 16 if "+avx512f" in TARGET.features else 8
-WIDEST = 16  # for whatever must be the same on every processor
+# The largest WIDTH on any processor. It is used wherever a result must not depend on the processor.
+WIDEST = 16
 MAX_ORDER = 20
 
 _Item = TypeVar("_Item")
 
 
 class Mask:
-    """One truth value for each lane."""
+    """A vector of WIDTH truth values, one for each of the series that are processed together."""
 
     if TYPE_CHECKING:
 
@@ -33,7 +34,8 @@ class Mask:
 
 
 class Lanes:
-    """One double for each lane. A plain number in an expression has that value in every lane."""
+    """A vector of WIDTH doubles, one for each of the series that are processed together. Each
+    position is called a lane. A plain number in an expression has that value in every lane."""
 
     if TYPE_CHECKING:
 
@@ -69,26 +71,30 @@ class View(Generic[_Item]):
         def __len__(self) -> int: ...
 
 
-# What a kernel may take, and the shape of the float64 array that its caller passes.
-Block = View[Lanes]  # (rows, WIDTH): a series or a vector in each lane
-Blocks = View[Block]  # (count, rows, WIDTH): a batch of blocks, or a matrix in each lane
-Numbers = View[float]  # (count,)
-Table = View[Numbers]  # (count, columns)
-Integers = View[int]  # (count,) of int64
+# These are the types of the arrays that a kernel may take.
+# A `Block` has the shape (rows, WIDTH), and holds WIDTH series or vectors side by side. `Blocks`
+# has the shape (count, rows, WIDTH), and holds a batch of blocks, or WIDTH matrices. `Numbers` and
+# `Table` are plain arrays of one and two dimensions, and `Integers` is a vector of int64.
+Block = View[Lanes]
+Blocks = View[Block]
+Numbers = View[float]
+Table = View[Numbers]
+Integers = View[int]
 
 
 def splat(value: float) -> Lanes:
-    """The same number in every lane."""
+    """Make a vector whose WIDTH elements all equal `value`."""
     raise NotImplementedError
 
 
 def where(mask: Mask, yes: Lanes | float, no: Lanes | float) -> Lanes:
-    """`yes` in the lanes of the mask, `no` in the others."""
+    """Choose `yes` where the mask is true and `no` elsewhere, element by element, like
+    `numpy.where`."""
     raise NotImplementedError
 
 
 def any_lane(mask: Mask) -> bool:
-    """Whether the mask holds in some lane."""
+    """Whether any element of the mask is true."""
     raise NotImplementedError
 
 
@@ -113,37 +119,43 @@ def bit_length(value: int) -> int:
 
 
 def uniform(seed: Lanes, index: int) -> Lanes:
-    """Draw number `index` on [0, 1) from the SplitMix64 stream keyed by each seed's bits."""
+    """The uniform random number on [0, 1) at position `index` of each seed's SplitMix64
+    sequence."""
     raise NotImplementedError
 
 
 def vector(rows: int) -> Block:
-    """Zeros on the stack, alive until the calling function returns. Never call it in a loop."""
+    """Allocate `rows` vectors of zeros on the stack. They last until the calling function returns,
+    so never call this in a loop."""
     raise NotImplementedError
 
 
 def matrix(rows: int, columns: int) -> Blocks:
-    """As `vector`, with two dimensions."""
+    """Allocate a matrix of zeros on the stack, for each of the series that are processed together.
+    Never call this in a loop."""
     raise NotImplementedError
 
 
 def registers() -> Block:
-    """MAX_ORDER unset rows, which stay in registers if every index is known when compiling."""
+    """Allocate MAX_ORDER vectors, without setting them. They stay in the processor's registers if
+    every index is known when compiling."""
     raise NotImplementedError
 
 
 def column(rows: Table, first: int, t: int) -> Lanes:
-    """rows[first + lane][t] in each lane, repeating the last row past the end."""
+    """Gather element t of the WIDTH rows from `first` on into one vector. If the rows run out, the
+    last is repeated."""
     raise NotImplementedError
 
 
 def two_columns(rows: Table, first: int, t: int) -> tuple[Lanes, Lanes]:
-    """`column` at t and at t + 1, for the price of one."""
+    """Gather columns t and t + 1 as `column` does, in about the time that one takes."""
     raise NotImplementedError
 
 
 def copy_lane(target: Block, lane: int, source: Block, its_lane: int) -> None:
-    """Fill one lane of the target from one lane of the source."""
+    """Copy one series, at position `its_lane` of the block `source`, to position `lane` of the
+    block `target`."""
     raise NotImplementedError
 
 
@@ -153,5 +165,6 @@ def prefetch(numbers: Numbers, index: int) -> None:
 
 
 def by_lane(block: Block) -> Table:
-    """The same memory as numbers: `by_lane(block)[row][lane]`."""
+    """View a block's memory as a table of plain numbers, indexed by row and then by the series'
+    position in the block."""
     raise NotImplementedError

@@ -1,4 +1,5 @@
-"""Moving batches between rows, as NumPy holds them, and lanes, as kernels read them."""
+"""Converting a batch of series between NumPy's layout, with a row for each series, and that of
+compiled code, in which blocks of WIDTH series lie side by side."""
 
 import math
 
@@ -28,7 +29,8 @@ Array = NDArray[np.float64]
 # The rows in which a kernel reports the centre and the scale by which it standardised each series.
 CENTRE, SCALE = range(2)
 _WHOLE_LANES = np.dtype((np.void, 8 * WIDTH))
-_LINE = 8  # doubles in a cache line
+# This is the number of doubles in one line of the processor's cache.
+_LINE = 8
 
 # glibc returns freed memory to the system, and must then fault it in again page by page. It stops
 # doing so once a large block has been freed, so we allocate and free one here. The block is never
@@ -37,7 +39,8 @@ np.empty(31 << 20, np.uint8)
 
 
 def empty_lanes(*shape: int) -> Array:
-    """An array of shape (*shape, WIDTH) in which no load straddles two cache lines."""
+    """Allocate an array of shape (*shape, WIDTH), aligned with the lines of the processor's
+    cache."""
     memory = np.empty(math.prod(shape) * WIDTH + _LINE)
     return np.ndarray((*shape, WIDTH), np.float64, memory, -address_of(memory) % 64)
 
@@ -47,9 +50,10 @@ def blocks_for(count: int) -> int:
 
 
 def to_lanes(rows: Array) -> Array:
-    """Rearrange series from rows, (count, length), to lanes, (blocks, length, WIDTH).
+    """Rearrange series from the shape (count, length) to (blocks, length, WIDTH), in which each
+    block has WIDTH series side by side.
 
-    If the last block is not full, its spare lanes repeat the last series.
+    If the last block is not full, it is padded with copies of the last series.
     """
     blocks = empty_lanes(blocks_for(len(rows)), rows.shape[1])
     if len(rows) == 1:
@@ -74,7 +78,8 @@ def swapped(blocks: Array) -> Array:
 
 
 def from_lanes(blocks: Array, count: int) -> Array:
-    """The inverse of `to_lanes`. Each column of the result is contiguous."""
+    """Rearrange an array of shape (blocks, length, WIDTH) into a row for each of the first `count`
+    series. Each column of the result is contiguous."""
     if len(blocks) == 1:
         return blocks[0, :, :count].T
     return swapped(blocks).reshape(blocks.shape[1], len(blocks) * WIDTH)[:, :count].T
@@ -105,7 +110,8 @@ def _including(summary: _Summary, value: Lanes, weight: float) -> _Summary:
 
 @inline
 def _gather(rows: Table, first: int, out: Block, looks_ahead: bool) -> _Summary:
-    """Copy WIDTH series from rows into lanes, and return their minima, maxima and means.
+    """Copy WIDTH series from `rows` into the block `out`, and return their minima, maxima and
+    means.
 
     If `looks_ahead`, the next rows are loaded into the cache meanwhile, since the processor cannot
     predict reads from so many places at once.
@@ -166,7 +172,7 @@ def load_series(rows: Table, centred: bool, blocks: Blocks, reports: Blocks) -> 
 
 @kernel
 def standardise(blocks: Blocks, centred: bool, reports: Blocks, acov: Blocks) -> None:
-    """Standardise a batch that is already in lanes.
+    """Centre and scale, in place, series that are already arranged in blocks.
 
     Such a batch is too large for the cache. So the autocovariances at lags 0 and 1, which most
     starting values need, are computed in the same pass.

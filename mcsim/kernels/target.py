@@ -28,7 +28,8 @@ class Target(NamedTuple):
 def _host_features() -> str:
     try:
         return llvm.get_host_cpu_features().flatten()
-    except RuntimeError:  # LLVM cannot tell on some platforms
+    # On some platforms LLVM cannot find out the processor's features.
+    except RuntimeError:
         return ""
 
 

@@ -49,7 +49,8 @@ from mcsim.kernels.methods.regression import invert, log_determinant_of, regress
 
 @routine
 def autocovariances(ar: Block, ma: Block, acov: Block) -> Mask:
-    """The autocovariances of an ARMA with σ² = 1. Returns the stationary lanes."""
+    """Fill `acov` with the autocovariances of an ARMA with σ² = 1. Returns which of the models are
+    stationary."""
     pure = vector(len(acov) + len(ma))
     stationary = ar_autocovariances(ar, pure)
     filtered_autocovariances(pure, ma, acov)
@@ -133,7 +134,8 @@ def whiten(model: Block, shape: Shape, columns: Blocks, states: Blocks, variance
 # value, and a forecast is the prediction of a missing value at the end.
 
 
-_DIFFUSE = 1e-6  # a smaller diffuse variance is only rounding error
+# A variance from the diffuse prior that is smaller than this is only rounding error.
+_DIFFUSE = 1e-6
 
 # What the Kalman filter needs: the differencing polynomial, and workspace for two square matrices
 # with a side of `state_size` + 1.
@@ -163,7 +165,7 @@ def _integrate_covariance(covariance: Blocks, differences: Block) -> None:
 def _start(ar: Block, ma: Block, differences: Block, finite: Blocks, diffuse: Blocks) -> Mask:
     """Fill the finite and the diffuse part of the first state's covariance matrix.
 
-    Returns the lanes whose model is stationary.
+    Returns which of the models are stationary.
     """
     side = len(finite)
     acov, psi = vector(side), vector(side)
@@ -237,7 +239,7 @@ def run_filter(
     """Replace each column by its one-step predictions, using only the times when x is observed.
 
     `variances` gets the variances of the prediction errors for σ² = 1, or NaN where that is still
-    infinite. Returns the lanes whose model is stationary.
+    infinite. Returns which of the models are stationary.
     """
     (p, q), (differences, workspace) = degrees(shape), setup
     side = len(workspace) // 2
@@ -301,7 +303,7 @@ def predict_levels(
             columns[0][t] = where(is_valid, columns[0][t], math.nan)
 
 
-# The likelihood and its local maxima.
+# The functions below compute the likelihood from those filters, and find its local maxima.
 
 
 # The first rows of the workspace: the variances of the innovations, the trend that a mean of 1 adds

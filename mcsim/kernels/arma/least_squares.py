@@ -31,7 +31,7 @@ from mcsim.kernels.math.lag_polynomials import (
 from mcsim.kernels.math.linear_algebra import add_equation, back_substitute
 from mcsim.kernels.math.optimiser import CENTRAL_STEP, GAUSS_NEWTON, NEWTON, minimise
 
-# Conditional least squares and least absolute deviations.
+# The functions below minimise the sum of squared, or of absolute, conditional residuals.
 
 
 # The code of the method that minimises absolute residuals. GAUSS_NEWTON and NEWTON minimise squared
@@ -109,7 +109,8 @@ def _divide_by_factor_of(j: int, x: Block, model: Block, shape: Shape) -> None:
 
 @routine
 def _conditional_columns(x: Block, model: Block, context: _Context) -> None:
-    """The derivatives of the conditional residuals, one parameter a row, then the residuals."""
+    """Fill the workspace with the derivatives of the conditional residuals, in a row for each
+    parameter, and then with the residuals themselves."""
     shape, skipped, _, work = context
     n, size, ar_count = len(x), len(model), shape[0] + shape[1]
     count, mean = n - skipped, _mean_of(model, shape)
@@ -192,7 +193,8 @@ def _objective(
 ) -> tuple[Lanes, Lanes, Lanes]:
     """The objective: ½ log Σe² for least squares, or log Σ √(e² + setting²) for absolute values.
 
-    The gradient and the Hessian are those of the sum, divided by the sum.
+    `setting` smooths the absolute value at zero. The gradient and the Hessian are those of the sum,
+    divided by the sum.
     """
     shape, skipped, method, work = context
     size = len(model)
@@ -276,7 +278,8 @@ _BackcastContext = tuple[int, int, bool, Blocks]
 def _backforecast(
     ar: Block, ma: Block, series: tuple[Block, Block], cutoff: Lanes, counts: Block
 ) -> int:
-    """Append backforecasts to the reversed series. Returns the most that any lane made.
+    """Append backforecasts to the reversed series. Returns the largest number that any series
+    needed.
 
     With a cutoff, backforecasts run until p in a row are below it, and `counts` records how many
     that took. If the cutoff is negative, `counts` says how many to make. The rest are zero.

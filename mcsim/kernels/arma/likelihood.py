@@ -32,7 +32,8 @@ from mcsim.kernels.math.lag_polynomials import divide, step_down, step_up_once
 from mcsim.kernels.math.linear_algebra import factorise, solve_transposed
 from mcsim.kernels.math.optimiser import QUASI_NEWTON, minimise
 
-# The series, the AR and MA polynomials, and the AR polynomial's reflection coefficients.
+# The inputs of the likelihood: the series, the AR and MA polynomials, and the AR polynomial's
+# reflection coefficients.
 Problem = tuple[Block, Block, Block, Block]
 # The numbers of AR and MA lags that a loop runs over, and the greater of the two. They may exceed
 # the model's orders.
@@ -48,7 +49,7 @@ _LARGEST_VARIANCE = 1e11
 
 @inline
 def load(target: Block, source: Block, size: int) -> None:
-    """Copy the source, and pad it with zeros to this size."""
+    """Copy `source` into `target`, and pad it with zeros to the length `size`."""
     for j in range(size):
         target[j] = source[j] if j < len(source) else splat(0.0)
 
@@ -77,10 +78,11 @@ def _filter(value: Lanes, ar: Block, ma: Block, past: Block, sizes: _Sizes) -> t
 
 @inline
 def _cut_off(past: Block, other: Block, size: int) -> bool:
-    """Set two filters' lagged values to zero in the lanes where they have become negligible.
+    """Set the lagged values of two filters to zero, for each series in which they have become
+    negligible.
 
-    Returns whether any lane is still not zero. A lane that is zero adds nothing more to its sums,
-    so they do not depend on how long the other lanes go on.
+    Returns whether any series still has values that are not zero. The zeros add nothing to a
+    series' sums, so its result does not depend on the other series that are filtered with it.
     """
     total = splat(0.0)
     for j in range(size):
@@ -246,7 +248,8 @@ def _norm(problem: Problem, presample: Block, gain: float, offset: Lanes, slopes
     p = len(ar)
     w, head, pulled = vector(p), vector(p), vector(p)
     _opening(problem, presample, gain, offset, w)
-    # With a constant size, LLVM unrolls the lags into registers.
+    # Each branch passes the number of lags as a constant, so that the compiler can unroll the loop
+    # over them.
     size, rest = max(p, len(ma)), (presample, gain, offset, slopes)
     if size <= 1:
         total = _column_loop(problem, rest, (1, 1, 1))
@@ -275,7 +278,8 @@ def _norm(problem: Problem, presample: Block, gain: float, offset: Lanes, slopes
 
 @routine
 def _regress(problem: Problem, mean: Lanes, gram: Blocks) -> None:
-    """Fill and factorise the cross-product matrix of the regression on presample and mean."""
+    """Fill and factorise `gram`, the cross-product matrix of the regression of the series on the q
+    unknown values before it and on any mean."""
     q, last = len(problem[2]), len(gram) - 1
     openings, presample = matrix(last + 1, len(problem[1])), vector(q)
     # Only small orders get a loop of their own. More would slow the compiler and gain little, since
@@ -385,7 +389,8 @@ def _expected_hessian(model: Block, p: int, n: int, hessian: Blocks) -> None:
     for i in range(len(model)):
         moved[i] = model[i] * power(splat(n / (n + 1.0)), 1 + (i if i < p else i - p))
     information_of(moved, p, _LARGEST_VARIANCE, hessian)
-    for i in range(p):  # the AR polynomial is −φ
+    # The AR polynomial holds −φ, so the signs of these terms are reversed.
+    for i in range(p):
         for j in range(p, len(model)):
             hessian[i][j] = hessian[j][i] = -hessian[i][j]
 

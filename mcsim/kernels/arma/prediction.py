@@ -11,14 +11,16 @@ from mcsim.kernels.lanes import Block, Blocks, Mask, matrix, splat, sqrt, vector
 from mcsim.kernels.math.elementary import dot, fill
 from mcsim.kernels.math.lag_polynomials import ar_autocovariances, divide, filtered_autocovariances
 
-# The three rows that hold the covariances of z at each lag: for two times that are both among the
-# first p, for one that is and one that is not, and for two later times.
+# The series z is x for the first p times, and φ(B) x after them. These three rows hold its
+# covariances at each lag: for two times that are both among the first p, for one that is and one
+# that is not, and for two later times.
 _EARLY, _ACROSS, _LATE = range(3)
 
 
 @routine
 def _covariances(ar: Block, ma: Block, covariances: Blocks) -> Mask:
-    """Fill the covariances of z for σ² = 1. Returns the stationary lanes."""
+    """Fill in the covariances, for σ² = 1, of the series that is x for the first p times and φ(B) x
+    after them. Returns which of the models are stationary."""
     p, q = len(ar), len(ma)
     pure, theta, psi = vector(p + q + 1), vector(q + 1), vector(q + 1)
     stationary = ar_autocovariances(ar, pure)

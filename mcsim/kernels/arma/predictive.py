@@ -34,9 +34,9 @@ from mcsim.kernels.methods.regression import log_determinant_of, regress
 # Each series is stored with its regressors after it, end to end. An unknown mean counts as one of
 # the regressors, namely the trend that a mean of 1 adds to the series.
 
-# The shape of the model, the Kalman filter's setup, the workspace, and room for the Gram matrix and
-# the coefficients of the regression. The workspace has the variances, then the innovations of each
-# column, and then the predictions of each.
+# What a Markov chain needs: the model's orders and period, the Kalman filter's inputs, the
+# workspace, and room for the regression's cross-product matrix and coefficients. The workspace has
+# the variances, then the innovations of each column, and then the predictions of each.
 _Problem = tuple[Shape, Filter, Blocks, Blocks, Block]
 # The log marginal likelihood of the ARMA coefficients, and the estimate of σ².
 _Evidence = tuple[Lanes, Lanes]
@@ -66,7 +66,8 @@ def _model_at(angles: Block, shape: Shape, model: Block) -> None:
 
 @routine
 def _regress_differences(angles: Block, steps: Block, problem: _Problem) -> _Evidence:
-    """The regression for the differences of a series without gaps, by Schur's recursion."""
+    """The log marginal likelihood and the estimate of σ², from the differences of a series without
+    gaps. `angles` has the arcsines of the model's reflection coefficients."""
     shape, _, work, _, weights = problem
     columns = work[1 : 2 + len(weights)]
     n = len(steps) // len(columns)
@@ -80,7 +81,8 @@ def _regress_differences(angles: Block, steps: Block, problem: _Problem) -> _Evi
 
 @routine
 def _regress_levels(angles: Block, levels: Block, n: int, end: int, problem: _Problem) -> _Evidence:
-    """The regression for the first n levels, by the Kalman filter, which predicts up to `end`."""
+    """The log marginal likelihood and the estimate of σ², from the first n undifferenced values, by
+    the Kalman filter. The filter goes on predicting up to time `end`."""
     shape, setup, work, _, weights = problem
     model, variances, length = vector(len(angles)), work[0][:end], len(work[0])
     x, predictions = levels[:end], work[2 + len(weights) :]
@@ -137,7 +139,8 @@ def _log_posterior(angles: Block, data: _Data, problem: _Problem) -> Lanes:
 
 @routine
 def _choose_start(starts: Block, angles: Block, data: _Data, problem: _Problem) -> Lanes:
-    """Set the angles to one of the starts, and return its log posterior.
+    """Choose the chain's first model from `starts`, store it in `angles`, and return its log
+    posterior.
 
     Earlier starts are preferred. The log posterior of a typical draw is half the dimension below
     the peak, so a later start must gain more than that to be chosen.
@@ -163,7 +166,8 @@ _LOGISTIC_SD = math.pi / math.sqrt(3)
 
 @inline
 def _propose(angles: Block, spread: Blocks, noise: Block, move: Block, proposal: Block) -> None:
-    """Move the angles round their circles, so that each stays within ±π."""
+    """Propose the chain's next point, which is `angles` + `spread` × `noise`, wrapped to lie within
+    ±π."""
     for i in range(len(angles)):
         move[i] = dot(spread[i], noise)
         angle = angles[i] + clip(move[i], -math.pi, math.pi)
@@ -224,7 +228,8 @@ def sample_forecasts(
         seed, data = seeds[block][0], (steps[block], levels[block], n)
         clear(spread)
         for i in range(size):
-            # An angle's standard error, given the others, is about 1 / √n.
+            # The first proposals are scaled by 1 / √n, which is about the standard error of the
+            # arcsine of a reflection coefficient, given the others.
             spread[i][i] = 2.38 / math.sqrt(size * (n - len(differences)))
         current = _choose_start(starts[block], angles, data, problem)
         for iteration in range(burn_in + draws * thinning):

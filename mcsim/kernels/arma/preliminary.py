@@ -83,7 +83,8 @@ def hannan_rissanen(series: Blocks, acov: Blocks, p: int, shocks: Block, fits: B
             fit[i] = moments[i] = dot(column, x[first:])
             for j in range(i + 1):
                 gram[i][j] = dot(column, _regressor(x, shocks, p, first, j))
-            gram[i][i] = gram[i][i] * (1.0 + 1e-12) + 1e-200  # regressors can be collinear
+            # The diagonal is raised slightly, because the regressors can be collinear.
+            gram[i][i] = gram[i][i] * (1.0 + 1e-12) + 1e-200
         factorise(gram, 0.0)
         solve(gram, fit[:size])
         fit[size] = abs(dot(x[first:], x[first:]) - dot(moments, fit)) / (len(x) - first)
@@ -119,7 +120,8 @@ def innovations(acov: Blocks, p: int, work: Blocks, fits: Blocks) -> None:
         fit[p + q] = work[steps][steps]
 
 
-# Regressions of a series on its own past: least squares, and the Dickey-Fuller test.
+# The functions below regress a series on its own past, for least squares and the Dickey-Fuller
+# test.
 
 
 @kernel
@@ -145,7 +147,8 @@ def least_squares(series: Blocks, p: int, triangle: Blocks, columns: Blocks, fit
         squares = triangle[size][size] * triangle[size][size]
         for i in range(size):
             total = splat(0.0)
-            for j in range(i, size):  # row i of R⁻¹
+            # This loop finds row i of the inverse of the triangular factor R.
+            for j in range(i, size):
                 value = splat(1.0 if j == i else 0.0)
                 for k in range(i, j):
                     value -= inverse[k] * triangle[k][j]
@@ -162,7 +165,7 @@ def _regress_differences(
 ) -> None:
     """Regress Δx_t on the deterministic terms, on x_{t−1} and on lags of Δx.
 
-    Each lane has its own number of lags, and starts at the first t that has them all. If
+    Each series has its own number of lags, and starts at the first t that has them all. If
     `level_first`, x_{t−1} comes before those lags, and otherwise after them.
     """
     size, at_once = len(triangle) - 1, len(columns[0])
@@ -188,7 +191,8 @@ def _regress_differences(
 def _best_lags(triangle: Blocks, terms: int, rows: int, penalty: float) -> Lanes:
     """The number of lags with the least information criterion.
 
-    The last column of R gives the sum of squares of every nested regression.
+    The last column of `triangle`, which is the R of a QR factorisation, gives the sum of squares of
+    every nested regression.
     """
     size = len(triangle) - 1
     squares, least, best = splat(0.0), splat(INFINITY), splat(0.0)
@@ -222,6 +226,6 @@ def dickey_fuller(
             lags = _best_lags(triangle, terms, len(x) - 1 - most, penalty)
         _regress_differences(x, terms, lags, False, triangle, columns)
         freedom = (len(x) - 2 - terms) - 2.0 * lags
-        # The floor is for a series that is exactly linear.
+        # The lower limit avoids dividing by zero when the regression fits exactly.
         residual_sd = maximum(triangle[size][size], 1e-10) / sqrt(freedom)
         tests[block][0], tests[block][1] = triangle[size - 1][size] / residual_sd, lags

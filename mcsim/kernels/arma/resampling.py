@@ -1,4 +1,5 @@
-"""The series of a bootstrap, in which each lane may have its own model and its own residuals."""
+"""Simulating the series of a residual bootstrap. Each series may have its own model and its own
+residuals."""
 
 import math
 
@@ -8,15 +9,16 @@ from mcsim.kernels.lanes import WIDTH, Block, Blocks, Table, by_lane, uniform, v
 from mcsim.kernels.math.elementary import copy
 from mcsim.kernels.math.lag_polynomials import degrees, multiply, multiply_out
 
-# The rows of a lane's settings: the seed of its random numbers, the row of `pools` that holds the
-# residuals to draw from, their number, and the standard deviation of the noise to add.
+# The rows of `settings`, which give for each series: the seed of its random numbers, the row of
+# `pools` that holds the residuals to draw from, their number, and the standard deviation of the
+# noise to add.
 KEY, POOL, POOL_SIZE, BANDWIDTH = range(4)
 _ROOT_SIX = math.sqrt(6.0)
 
 
 @kernel
 def resample(pools: Table, settings: Blocks, is_smoothed: bool, shocks: Blocks) -> None:
-    """Draw shocks with replacement from each lane's residuals, adding noise if `is_smoothed`.
+    """Draw shocks with replacement from each series' residuals, adding noise if `is_smoothed`.
 
     The noise has a triangular distribution.
     """
@@ -47,7 +49,7 @@ def drive_models(
     work: Block,
     series: Blocks,
 ) -> None:
-    """Simulate a stationary series in each lane, from that lane's own model and shocks.
+    """Simulate a batch of stationary series, each from its own model and shocks.
 
     A model is its polynomials followed by its mean. There must be more shocks than values by the
     longest lag. The extra ones draw the start from the stationary distribution, so no burn-in is

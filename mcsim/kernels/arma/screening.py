@@ -51,9 +51,10 @@ _ROUNDING = 1e-14
 # give w.
 _IMPULSE, _CONSTANT, _DATA = range(3)
 
-# All that the likelihood needs of the filtered series: their lagged products, their first values
-# (`heads`) and their last values (`tails`). With m = p + q, products[a·m + i][b·m + j] is Σ a[t −
-# i] b[t − j]. Row a of `heads` starts with q zeros, and row a of `tails` runs backwards in time.
+# What the likelihood needs to know of the impulse, the constant and the data after each is divided
+# by θ(B): their lagged products, their first values (`heads`) and their last values (`tails`). With
+# m = p + q, products[a·m + i][b·m + j] is Σ a[t − i] b[t − j]. Row a of `heads` starts with q
+# zeros, and row a of `tails` runs backwards in time.
 _Summary = tuple[Blocks, Blocks, Blocks]
 # The AR order and the number of EM steps, followed by workspace: for the filtered impulse and
 # constant, for their `_Summary`, for the quadratic forms, and for the diagonal of a factorised
@@ -166,7 +167,8 @@ def _summarise_data(x: Block, ma: Block, responses: Blocks, summary: _Summary) -
     """Divide the series by θ(B), and record in `summary` all that the likelihood needs of it."""
     head, q = summary[1][_DATA], len(ma)
     p = len(head) - q
-    # With constant orders, LLVM unrolls the lags into registers.
+    # Each branch passes the orders as constants, so that the compiler can unroll the loops over the
+    # lags.
     if max(p, q) == 1:
         _filter(x, ma, responses, summary, 1, 1)
     elif p == 0 and q == 2:
@@ -177,7 +179,8 @@ def _summarise_data(x: Block, ma: Block, responses: Blocks, summary: _Summary) -
         _filter(x, ma, responses, summary, 3, 3)
     else:
         _filter(x, ma, responses, summary, p, q)
-    if p > q:  # w starts with q zeros of its own
+    # The filtered data already start with q zeros, so more are needed only if p exceeds q.
+    if p > q:
         copy(head[2 * q :], x)
         divide(head[2 * q :], ma, 0)
     _complete(ma, _DATA, len(responses) > _CONSTANT, summary)
@@ -242,7 +245,8 @@ def _regress(forms: Blocks, ar: Block, monomials: Block, gram: Blocks) -> None:
 
 @inline
 def _e_step(forms: Blocks, gram: Blocks, q: int, n: int, expected: Block) -> None:
-    """The E step: the expectation of wᵀΣ⁻¹w / σ² over the presample, as a quadratic form in φ.
+    """The E step of the EM algorithm. It averages the scaled sum of squares wᵀΣ⁻¹w / σ² over the
+    unknown values before the sample, which gives a quadratic form in φ.
 
     It goes into `expected`, and `gram` is overwritten.
     """
@@ -268,10 +272,12 @@ def _e_step(forms: Blocks, gram: Blocks, q: int, n: int, expected: Block) -> Non
 
 @inline
 def _m_step(form: Block, reflections: Block, ar: Block, rate: Block) -> None:
-    """The M step: lower form(φ) + log |Σ| in each reflection coefficient r in turn.
+    """The M step of the EM algorithm. It reduces the quadratic form in φ plus log |Σ|, by changing
+    each AR reflection coefficient r in turn.
 
-    φ is linear in r, so for the k-th that is c r² + 2 b r − k log(1 − r²). Holding 1 + |r| at its
-    old value makes the equation for the minimum a quadratic, whose root lies in (−1, 1).
+    φ is linear in r, so for the k-th coefficient the objective is c r² + 2 b r − k log(1 − r²).
+    Holding 1 + |r| at its old value makes the equation for the minimum a quadratic, whose root lies
+    in (−1, 1).
     """
     for k in range(len(reflections)):
         barrier = (k + 1.0) / (1.0 + abs(reflections[k]))
@@ -323,12 +329,14 @@ def _refit(setting: _Setting, n: int, q: int, models: Blocks, p: int, columns: i
                 models[each][j] = reflections[j]
 
 
-# Screening the MA parts, and choosing the peaks.
+# The functions below evaluate a grid of models, and choose the local maxima of the likelihood on
+# it.
 
 
 @inline
 def _limit(n: int) -> float:
-    """The limit on a starting reflection coefficient, since a search could never leave ±1."""
+    """The largest reflection coefficient to start a search from. It is below 1, since a search that
+    started at ±1 could never move away."""
     return 1.0 - 0.1 / n
 
 
@@ -376,11 +384,14 @@ def _profile(
         product(ar, base[:base_p], pair[: p - base_p])
         product(ma, base[base_p:], pair[p - base_p :])
         step_down(ar, _limit(n))
-        if not each or len(base) > base_p:  # otherwise the MA polynomial is the same as before
+        # The MA polynomial changes from one series to the next only if the base model has an MA
+        # part.
+        if not each or len(base) > base_p:
             _summarise_responses(ma, responses, summary)
         _summarise_data(series[each], ma, responses, summary)
         _tabulate(summary, q, columns, forms[each * packed(columns, 0) :])
-    # Most of the screening is for small orders, where constants let LLVM unroll the loops.
+    # Small orders are the most common, so they are passed as constants, which lets the compiler
+    # unroll the loops.
     if p == 1 and columns == 2:
         _refit(setting, n, q, models, 1, 2)
     elif p == 1 and columns == 3:
@@ -460,13 +471,14 @@ def screen(
     base, pair, out = matrix(1, len(bases[0])), vector(len(factors[0])), matrix(group, size + 1)
     summary = products, matrix(3, size), matrix(3, size)
     setting = p, steps, responses, summary, forms, matrix(group * columns, columns)
-    # The last block may have too few series to fill the lanes.
+    # Series are processed in blocks of WIDTH. The last block is counted here only if it is at least
+    # half full.
     filled, listed = (count + WIDTH // 2 - 1) // WIDTH, 0
     for block in range(len(series)):
         held, place = min(count - block * WIDTH, WIDTH), block % group
         own = tried[place * pairs : (place + 1) * pairs]
-        # For a block of few series, it is quicker to take one at a time, with a different model in
-        # each lane.
+        # If a block has few series, it is quicker to take them one at a time, and to evaluate
+        # several models side by side.
         if block >= filled:
             clear(own)
             for lane in range(held):

@@ -8,7 +8,8 @@ from mcsim.kernels.math.lag_polynomials import divide, step_down, step_up_once
 
 @routine
 def stationary_autoregression(ar: Block, w: Block) -> None:
-    """Turn uncorrelated shocks into consecutive values of w with its stationary covariance."""
+    """Turn uncorrelated shocks in `w`, in place, into consecutive values of the stationary
+    autoregression with the polynomial `ar`."""
     p = len(ar)
     c = vector(p)
     copy(c, ar)
@@ -42,13 +43,15 @@ def start_stationary(shocks: Blocks, ar: Blocks, work: Block, states: Blocks) ->
 def _moving_average(
     past: Block, w: Block, ma: Block, scale: float, level: float, out: Block
 ) -> None:
-    """out ← level + scale · θ(B) w, where `past` comes just before w."""
+    """Set `out` to level + scale · θ(B) w. `past` has the values that come just before w."""
     for t in range(min(len(ma), len(w))):
         value = w[t]
         for lag in range(1, len(ma) + 1):
             value += ma[lag - 1] * (w[t - lag] if lag <= t else past[len(past) + t - lag])
         out[t] = level + scale * value
-    if len(ma) == 1:  # A loop with a single iteration would take three times as long.
+    # An MA(1) is a special case, because the general loop over the lags would take three times as
+    # long.
+    if len(ma) == 1:
         theta = ma[0]
         for t in range(1, len(w)):
             out[t] = level + scale * (w[t] + theta * w[t - 1])
@@ -109,7 +112,7 @@ def run_garch(shocks: Blocks, alpha: float, beta: float, variances: Block, error
 
 @kernel
 def integrate(series: Blocks, lags: Numbers, trend: float) -> None:
-    """Undo a difference at each lag, and then add trend·t, with t from 1."""
+    """Undo a difference at each of `lags`, in place, and then add trend × t for t = 1, 2, …."""
     for block in range(len(series)):
         x = series[block]
         for i in range(len(lags)):

@@ -26,8 +26,8 @@ from mcsim.kernels.target import TARGET
 
 
 _NEEDLESS_PASSES = {
-    # These serve what kernels do not have: closures, NumPy's arrays, `with`, `raise`, and Numba's
-    # own inlining and literals.
+    # These compiler passes handle features that kernels do not use: closures, NumPy's arrays,
+    # `with`, `raise`, and Numba's own inlining and literals.
     "inline_closure_likes",
     "make_function_op_code_to_jit_function",
     "nopython_rewrites",
@@ -38,10 +38,11 @@ _NEEDLESS_PASSES = {
     "find_literally",
     "literal_unroll",
     "LiteralPropagation",
-    # These find where each variable dies, in order to release it. A kernel's variables own nothing.
+    # These passes find where a variable's memory can be released, but a kernel's variables own no
+    # memory.
     "ir_processing",
     "ir_legalization",
-    # LLVM does this anyway.
+    # LLVM removes dead branches anyway.
     "dead_branch_prune",
 }
 
@@ -76,7 +77,8 @@ def _extreme(comparison: Any) -> Any:
     return intrinsic(typer)
 
 
-# Numba writes these in Python, and would compile each to machine code for every new set of types.
+# Replacements for Python's built-in functions. Numba's own versions would be compiled to machine
+# code again for every new set of argument types.
 _BUILTINS = {"min": _extreme(operator.lt), "max": _extreme(operator.gt), "int": types.int64}
 
 
@@ -161,7 +163,8 @@ def _link(module: Any, library: Any, linked: set[Any]) -> None:
     if library in linked:
         return
     linked.add(library)
-    if not isinstance(library, _Translation):  # one of Numba's own, such as `min`
+    # This is one of Numba's own functions, such as `min`, and not one of ours.
+    if not isinstance(library, _Translation):
         module.link_in(library._get_module_for_linking(), preserve=True)
         return
     for part in library.modules:
@@ -180,7 +183,7 @@ def translated(function: Callable[..., None]) -> tuple[Any, str]:
     return module, body.fndesc.llvm_func_name
 
 
-# Optimising the LLVM code, and making machine code of it.
+# The functions below optimise the LLVM code, and make machine code of it.
 
 
 _BODY_SYMBOL = "mcsim_body"
@@ -226,7 +229,7 @@ def optimised_module(function: Callable[..., None]) -> Any:
 
 
 def compiled(function: Callable[..., None], form: str) -> bytes:
-    """The "object" code or the "assembly" of a kernel."""
+    """Compile a kernel to object code or to assembly text, as `form` is "object" or "assembly"."""
     machine, module = TARGET.machine(), optimised_module(function)
     if form == "assembly":
         return machine.emit_assembly(module).encode()

@@ -19,7 +19,8 @@ _DIGEST_SIZE = hashlib.sha256().digest_size
 
 @functools.cache
 def _numba_release() -> bytes:
-    """Numba's version file, which is far quicker to read than its metadata."""
+    """The contents of Numba's version file, which identifies the release far more quickly than the
+    package's metadata."""
     spec = importlib.util.find_spec("numba")
     with contextlib.suppress(OSError):
         if spec and spec.origin:
@@ -32,7 +33,8 @@ def _folders() -> Iterator[Path]:
         yield Path(chosen, "mcsim")
         return
     yield _KERNELS / "__pycache__"
-    with contextlib.suppress(RuntimeError):  # no home folder
+    # This raises an error if the user has no home folder.
+    with contextlib.suppress(RuntimeError):
         yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "mcsim")
 
 
@@ -78,7 +80,8 @@ def stored(module: str, name: str) -> bytes | None:
 
 
 def cached(module: str, name: str, build: Callable[[], bytes]) -> bytes:
-    """The stored code of a kernel, or else `build()`, stored in the first folder that takes it."""
+    """Load a kernel's machine code from the cache. If it is not there, call `build()`, and save the
+    result in the first cache folder that can be written to."""
     if (code := stored(module, name)) is not None:
         return code
     filename = filename_of(module, name)

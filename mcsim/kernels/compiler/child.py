@@ -21,9 +21,11 @@ import llvmlite.binding as llvm
 from mcsim.kernels.compiler.cache import filename_of
 
 _SERVE = "from mcsim.kernels.compiler.child import serve; serve()"
-# These begin an answer, to tell it from a warning or anything else that the child may print.
+# Each reply from the compiling process starts with one of these, to tell it from a warning or
+# anything else that the process may print.
 _DONE, _FAILED = b"mcsim-done ", b"mcsim-failed "
-# The child of each process, by that process's id, so that a fork does not use its parent's.
+# The compiling child process of each process, by the parent's id, so that a forked process does not
+# use its parent's.
 _children: dict[int, "subprocess.Popen[bytes]"] = {}
 
 
@@ -39,7 +41,8 @@ def _environment() -> dict[str, str]:
         folders.insert(0, root)
     return variables | {
         "PYTHONPATH": os.pathsep.join(folders),
-        "NUMBA_DISABLE_INTEL_SVML": "1",  # Stored code could not call that library.
+        # Cached machine code could not call Intel's SVML library, so Numba must not use it.
+        "NUMBA_DISABLE_INTEL_SVML": "1",
         "OPENBLAS_NUM_THREADS": "1",
     }
 
@@ -82,14 +85,17 @@ def _ask(child: "subprocess.Popen[bytes]", request: str) -> bytes:
 
 
 def compile_in_child(module: str, name: str, form: str) -> bytes:
-    """The "object" code or the "assembly" of a kernel. Only one thread may call this at a time."""
+    """Ask the child process for a kernel's object code or assembly text, as `form` is "object" or
+    "assembly". Only one thread may call this at a time."""
     request = f"{module} {name} {form} {filename_of(module, name)}"
     if (child := _children.get(os.getpid())) is None or child.poll() is not None:
         _stop()
         child = _children[os.getpid()] = _start()
     try:
         answer = _ask(child, request)
-    except BaseException:  # After Ctrl-C, a late answer would be taken for that of the next kernel.
+    # After Ctrl-C the child is stopped, or its late reply would be mistaken for that of the next
+    # kernel.
+    except BaseException:
         _stop()
         raise
     content = bytes.fromhex(answer.partition(b" ")[2].decode())

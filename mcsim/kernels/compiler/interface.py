@@ -1,4 +1,5 @@
-"""The interface between Python and compiled code: marks, argument layouts and the stack."""
+"""The interface between Python and compiled code: the decorators that mark compiled functions, the
+layout of their arguments, and the stack that they run on."""
 
 import contextlib
 import ctypes
@@ -14,7 +15,7 @@ import numpy as np
 from mcsim.kernels.compiler.cache import sources_of
 from mcsim.kernels.target import TARGET
 
-# What marks a function as compiled code, and how its annotations are read.
+# The definitions below mark a function as compiled code, and read its type annotations.
 
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -24,7 +25,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 Entry = Callable[[int, int, bytes], int]
 ENTRY_SYMBOL = "mcsim_kernel"
 # Division by zero gives infinity or NaN, as in NumPy. Arithmetic is never reordered, and only
-# arithmetic on lanes may fuse a multiplication with an addition.
+# vector arithmetic may fuse a multiplication with an addition.
 ERROR_MODEL = "numpy"
 # Every function that is compiled, and whether it is inlined into its callers.
 IS_INLINED: dict[Callable[..., Any], bool] = {}
@@ -33,7 +34,8 @@ IS_INLINED: dict[Callable[..., Any], bool] = {}
 def _mark(function: _Function, *, is_inlined: bool) -> _Function:
     IS_INLINED[function] = is_inlined
     if function.__module__.startswith("mcsim.kernels."):
-        with contextlib.suppress(OSError):  # without its sources, a kernel is simply not stored
+        # If its source files cannot be read, a kernel still works, but is not cached.
+        with contextlib.suppress(OSError):
             sources_of(function.__module__)
     return function
 
@@ -49,7 +51,8 @@ def routine(function: _Function) -> _Function:
 
 
 def view_layout(annotation: Any) -> tuple[int, type]:
-    """The dimensions of an annotation (0 for a number), and the type of its items."""
+    """The number of dimensions of the array that a type annotation describes (0 for a number), and
+    the type of its items."""
     dimensions = 0
     while arguments := typing.get_args(annotation):
         dimensions, annotation = dimensions + 1, arguments[0]
@@ -60,8 +63,8 @@ def parameters_of(function: Callable[..., None]) -> list[Any]:
     return [kind for name, kind in function.__annotations__.items() if name != "return"]
 
 
-# Finding the address of an array's data. It must be quick, since a fit of one series needs about a
-# hundred addresses.
+# The functions below find the address of an array's data. That must be quick, since a fit of one
+# series needs about a hundred addresses.
 
 
 _word_at = ctypes.c_size_t.from_address
@@ -89,7 +92,8 @@ address_of = _from_object if _from_object(_probe) == _from_interface(_probe) els
 SWITCHES_STACK = sys.platform != "win32" and TARGET.triple.startswith(
     ("x86_64", "aarch64", "arm64")
 )
-_SIZE = 32 << 20  # This only reserves addresses. Only the pages that are touched take memory.
+# The size of each thread's stack, in bytes. Only the pages that are touched take memory.
+_SIZE = 32 << 20
 _GUARD = 1 << 20
 _own = threading.local()
 
@@ -97,7 +101,8 @@ _own = threading.local()
 def _new_stack() -> tuple[mmap.mmap | None, int]:
     if not SWITCHES_STACK:
         return None, 0
-    memory = mmap.mmap(-1, _SIZE, flags=mmap.MAP_PRIVATE)  # a forked child must not share it
+    # The memory is private, so that a forked process does not share its parent's stack.
+    memory = mmap.mmap(-1, _SIZE, flags=mmap.MAP_PRIVATE)
     bottom = ctypes.addressof(ctypes.c_char.from_buffer(memory))
     ctypes.CDLL(None).mprotect(ctypes.c_void_p(bottom), ctypes.c_size_t(_GUARD), 0)
     return memory, bottom + _SIZE - mmap.PAGESIZE

@@ -12,7 +12,7 @@ from numba.extending import intrinsic, register_jitable
 from mcsim.kernels.compiler import interface, lowering
 from mcsim.kernels.compiler.interface import SWITCHES_STACK
 
-# The instructions that call a kernel on another stack.
+# The code below generates the instructions that call a kernel on a stack of its own.
 
 
 _POINTER, _INTEGER, _STATUS = ir.IntType(8).as_pointer(), ir.IntType(64), ir.IntType(32)
@@ -96,7 +96,8 @@ def jit_entry(function: Callable[..., None]) -> interface.Entry:
 
     def finishes(result: Any, exception: Any, slots: Any) -> int:
         function(*unpack(slots))
-        return 1  # Numba returns 0 instead if the kernel raises an exception.
+        # This value signals success. Numba returns 0 instead if the kernel raises an exception.
+        return 1
 
     kernel = _compiled(types.int32(types.voidptr, types.voidptr, SLOTS), finishes)
     switch = _switch().ctypes

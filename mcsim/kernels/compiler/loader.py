@@ -27,7 +27,8 @@ from mcsim.kernels.compiler.interface import (
 from mcsim.kernels.lanes import WIDTH, Lanes
 from mcsim.kernels.target import TARGET
 
-# Finding the system's functions that object code calls. LLVM aborts the process if one is missing.
+# The functions below find the system's functions that compiled code calls. LLVM aborts the process
+# if one is missing.
 
 
 # Windows has __chkstk in ntdll, and macOS has bzero and __sincos_stret in libSystem.
@@ -70,7 +71,8 @@ def undefined_symbols(code: bytes) -> set[str]:
 
     They cannot be read from the LLVM code, since making machine code adds calls such as `memset`.
     """
-    if code.startswith(b"\x7fELF\x02\x01"):  # which llvmlite emits on Windows too
+    # This is the signature of the ELF format, which llvmlite emits even on Windows.
+    if code.startswith(b"\x7fELF\x02\x01"):
         return set(_undefined_in_elf(code)) - {"_GLOBAL_OFFSET_TABLE_"}
     if code.startswith(b"\xcf\xfa\xed\xfe"):
         return set(_undefined_in_mach(code))
@@ -92,7 +94,7 @@ def resolve_symbols(code: bytes) -> None:
         raise LookupError(f"no library has {', '.join(missing)}")
 
 
-# Calling a kernel from Python.
+# The code below calls a compiled kernel from Python.
 
 
 _NativeEntry = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_int64, ctypes.c_int64, ctypes.c_char_p)
@@ -104,7 +106,8 @@ _fallback_announced = threading.Event()
 
 
 def _loading_lock() -> threading.Lock:
-    """This process's own lock. A fork may have copied its parent's while a thread held it."""
+    """The lock that lets one thread load a kernel at a time. Each process has its own, since a fork
+    may have copied its parent's while a thread held it."""
     return _locks.setdefault(os.getpid(), threading.Lock())
 
 
@@ -168,7 +171,8 @@ class Kernel:
                 )
                 try:
                     self._entry = self._stored_entry()
-                except Exception as error:  # Numba's internals may fail in any way
+                # Numba's internals may raise any kind of exception.
+                except Exception as error:
                     from mcsim.kernels.compiler.jit import jit_entry
 
                     self._entry = jit_entry(self.function)

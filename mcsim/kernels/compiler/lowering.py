@@ -62,7 +62,8 @@ class _ViewModel(models.StructModel):
 
 
 class _Call:
-    """One call being lowered, with the conversions that most instructions need."""
+    """A call for which LLVM instructions are being generated, with the conversions of its arguments
+    that most instructions need."""
 
     def __init__(self, context: Any, builder: Any, signature: Any, values: Any) -> None:
         self.context, self.ir, self.values = context, builder, values
@@ -116,7 +117,8 @@ _Emitter = Callable[[_Call], Any]
 
 
 def _define(function: Any, result: Any, *kinds: Any) -> Callable[[_Emitter], _Emitter]:
-    """Give `function` a meaning for arguments of these kinds (a Numba type, or a class of them)."""
+    """A decorator that registers how to generate LLVM code for `function`, when its arguments have
+    these `kinds`. A kind is a Numba type, or a class of them."""
 
     def matches(actual: Any, kind: Any) -> bool:
         return isinstance(actual, kind) if isinstance(kind, type) else actual == kind
@@ -148,7 +150,8 @@ def _arithmetic(instruction: str) -> _Emitter:
 
 
 def _comparison(symbol: str) -> _Emitter:
-    compare = "fcmp_unordered" if symbol == "!=" else "fcmp_ordered"  # as IEEE treats NaN
+    # Under IEEE rules, `!=` is the only comparison that is true when either side is NaN.
+    compare = "fcmp_unordered" if symbol == "!=" else "fcmp_ordered"
     return lambda c: getattr(c.ir, compare)(symbol, c.lanes(0), c.lanes(1))
 
 
@@ -212,7 +215,8 @@ def _bit_length(c: _Call) -> Any:
 
 @_define(lanes.uniform, _LANES, _LANES, types.Integer)
 def _uniform(c: _Call) -> Any:
-    # Steele, Lea and Flood (2014), "Fast splittable pseudorandom number generators".
+    # This is the SplitMix64 generator of Steele, Lea and Flood (2014), "Fast splittable
+    # pseudorandom number generators".
     offset = c.ir.mul(c.scalar(1), _INTEGER(0x9E3779B97F4A7C15))
     state = c.ir.add(c.ir.bitcast(c.lanes(0), _INTEGERS), c.broadcast(offset))
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
@@ -315,7 +319,9 @@ def _copy_lane(c: _Call) -> Any:
 @_define(lanes.prefetch, types.none, _ViewType, types.Integer)
 def _prefetch(c: _Call) -> Any:
     address = c.ir.gep(c.view_fields()[0], [c.scalar(1)])
-    flags = [ir.IntType(32)(flag) for flag in (0, 2, 1)]  # to read, into the second level, data
+    # These flags ask LLVM to prefetch for reading, into the second-level cache, as data and not as
+    # instructions.
+    flags = [ir.IntType(32)(flag) for flag in (0, 2, 1)]
     kind = ir.FunctionType(ir.VoidType(), [address.type, *(flag.type for flag in flags)])
     c.ir.call(
         cgutils.get_or_insert_function(c.ir.module, kind, "llvm.prefetch.p0"), [address, *flags]
@@ -329,7 +335,8 @@ def _by_lane(c: _Call) -> Any:
 
 
 def unpacker(parameters: list[Any]) -> Any:
-    """A Numba function from the slots that `Kernel` packs to the kernel's arguments."""
+    """Make a Numba function that unpacks a kernel's arguments from the bytes into which `Kernel`
+    packed them."""
     kinds = [_NUMBERS.get(kind) or _ViewType(*view_layout(kind)) for kind in parameters]
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:

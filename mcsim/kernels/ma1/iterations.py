@@ -9,7 +9,8 @@ from mcsim.kernels.math.optimiser import POOR_CURVATURE
 # A point of the iteration: θ, half the slope of Σe² there, and half its curvature as the method
 # estimates it.
 _Point = tuple[Lanes, Lanes, Lanes]
-_Points = tuple[_Point, _Point, _Point]  # the last three that lowered the sum, the latest first
+# The last three points of the iteration that lowered the sum of squares, the latest first.
+_Points = tuple[_Point, _Point, _Point]
 # The last steps use an interpolated slope. Its error may move θ by this share of the tolerance, or
 # of 1e-8 if that is smaller.
 _INTERPOLATION_ERROR = 0.1
@@ -17,7 +18,8 @@ _INTERPOLATION_ERROR = 0.1
 
 @inline
 def _sums(x: Block, theta: Lanes, exact: bool) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-    """Σe², half its derivative, and half its second derivative, both Gauss-Newton's and exact."""
+    """For the MA(1) residuals e, return Σe², half its derivative in θ, and half its second
+    derivative, both in the Gauss-Newton approximation and exactly."""
     level = slope = outer = inner = splat(0.0)
     e, r = (level, level, level), -theta
     for t in range(len(x)):
@@ -68,7 +70,7 @@ def _finish(
 
     The parabola passes through the slopes at the last three points. For Newton's method it passes
     through two, and has the exact curvature at the last. Returns the change in θ and in Σe², the
-    count of steps, and the lanes that have not converged.
+    count of steps, and which series have not converged.
     """
     (theta, slope, curvature), before, earlier = points
     gap = theta - before[0]
@@ -105,13 +107,13 @@ def _descend(
 ) -> tuple[Lanes, Lanes, Lanes, Mask]:
     """Minimise Σe² over θ from `start`, by Newton or Gauss-Newton steps inside a bracket.
 
-    Returns θ, Σe², the number of steps, and the lanes that have not converged.
+    Returns θ, Σe², the number of steps, and which series have not converged.
     """
     trial, total, zero = start, splat(INFINITY), splat(0.0)
     here = (start, zero, zero)
     before = earlier = (splat(INFINITY), zero, zero)
-    # The minimum lies between these. Each stays beyond ±1 until a trial has found a bound on its
-    # side.
+    # `low` and `high` bracket the minimising θ. Each starts beyond ±1, and stays there until a
+    # trial finds a bound on its side.
     low, high = splat(-2.0), splat(2.0)
     steps = next_step = zero
     active, finishing = every_lane(), ~every_lane()
@@ -196,7 +198,8 @@ def minimise_ma1(
     for block in range(len(series)):
         x, given = series[block], starts[block]
         start = clip(given[0] if len(given) == 1 else _moment_estimate(given), -limit, limit)
-        # Two calls, so that Gauss-Newton's loop is compiled without the second derivative.
+        # There are two separate calls, so that the loop for Gauss-Newton is compiled without the
+        # second derivative.
         if exact:
             theta, total, steps, unfinished = _descend(x, start, True, tol, max_iter)
         else:
@@ -218,7 +221,7 @@ def iterate_ma1(
     as the paper prints it, with 1 − θ² in place of 1 + θ².
 
     The process converges at the rate 2ρθ, which tends to 1 as |ρ| tends to ½. So it stops when
-    Aitken's estimate of the remaining distance is small, and not when the step is. Lanes that
+    Aitken's estimate of the remaining distance is small, and not when the step is. Series that
     converge slowly are moved by that whole distance.
     """
     square_sign = -1.0 if printed else 1.0
@@ -235,8 +238,8 @@ def iterate_ma1(
             done = abs(step) < tol * slack
             if iteration >= _UNACCELERATED_ITERATIONS and not printed:
                 step = where(theta * theta < 1.0, step / slack, step)
-            # Even the lanes that have converged take the step, so that it need not wait for the
-            # test of convergence.
+            # Even the series that have converged take the step, so that the processor need not wait
+            # for the test of convergence.
             theta += step
             found, steps = where(active, theta, found), steps + where(active, 1.0, 0.0)
             active &= ~done

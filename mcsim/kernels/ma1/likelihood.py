@@ -27,7 +27,11 @@ def _scaled(jet: Jet, factor: Lanes | float) -> Jet:
 
 @routine
 def _mean_correction(ends: Jet, total: Lanes, r: Lanes, nth: Lanes, n: int) -> tuple[Jet, Jet]:
-    """The sum of squares explained, and the mean, from Σ (r^t + r^{n+1−t}) x_t, Σ x_t and rⁿ."""
+    """The reduction in the sum of squares from estimating the mean, and that mean, each with its
+    derivatives.
+
+    With r = −θ, `ends` is Σ (r^t + r^{n+1−t}) x_t, `total` is Σ x_t, and `nth` is rⁿ.
+    """
     zero, half_curvature = splat(0.0), 0.5 * (n + 1.0) * n * nth / (r + 1e-300)
     rise, gap = (1.0 + nth * r, (n + 1.0) * nth, half_curvature), (1.0 - r, splat(-1.0), zero)
     both = times(rise, gap)
@@ -41,7 +45,8 @@ def _mean_correction(ends: Jet, total: Lanes, r: Lanes, nth: Lanes, n: int) -> t
 
 @routine
 def mean_on_circle(x: Block) -> tuple[Pair, Pair]:
-    """The sum of squares that the mean explains at θ = −1 and at θ = 1, and then the two means."""
+    """The reductions in the sum of squares from estimating the mean at θ = −1 and at θ = 1, and
+    then the estimated means at those two values."""
     n, below, above, weights_below, weights_above = len(x), splat(0.0), splat(0.0), 0.0, 0.0
     drift = 0.0 if n & 1 else 2.0 / (n + 1)
     for t in range(1, n + 1):
@@ -53,7 +58,7 @@ def mean_on_circle(x: Block) -> tuple[Pair, Pair]:
     return (below * means[0], above * means[1]), means
 
 
-# The deviance and its derivatives.
+# The functions below compute the MA(1) deviance and its derivatives.
 
 
 _SEGMENT, _NEGLIGIBLE_WEIGHT = 16, 1e-13
@@ -79,7 +84,8 @@ def long_power(r: Lanes, n: int) -> Lanes:
 
 @inline
 def _forward(x: Block, r: Lanes, with_backward: bool) -> tuple[Jet, Jet, Jet]:
-    """The last residual, Σe² and, if `with_backward`, Σ r^{t−1} x_t, each with its derivatives."""
+    """Run the residual recursion e_t = x_t + r e_{t−1}. Return the last residual, Σe² and, if
+    `with_backward`, Σ r^{t−1} x_t, each with its derivatives in r."""
     zero = splat(0.0)
     e = backward = (zero, zero, zero)
     level = slope = outer = inner = zero
@@ -96,7 +102,8 @@ def _forward(x: Block, r: Lanes, with_backward: bool) -> tuple[Jet, Jet, Jet]:
 
 @routine
 def _backward(x: Block, r: Lanes) -> Jet:
-    """Σ r^{t−1} x_t by Horner's rule. Each lane omits the segments whose weights are negligible."""
+    """Compute Σ r^{t−1} x_t and its derivatives by Horner's rule, leaving out the late terms whose
+    weights are negligible."""
     zero, fading = splat(0.0), r
     for _ in range(4):
         fading *= fading

@@ -46,40 +46,47 @@ from mcsim.kernels.math.elementary import (
     sign,
 )
 
-# The rows of the results. Rows 0 and 1 hold the centre and the scale by which the series was
-# standardised.
+# The rows of the array of results for each series. Rows 0 and 1 hold the centre and the scale by
+# which the series was standardised.
 THETA, SIGMA2, ITERATIONS, STATUS, MEAN, IS_PLATEAU = range(2, 8)
 FIT_SIZE = 8
 
 _GRID_SPACING = 0.4
-# On the grid, the error before the sample is ignored from the time when its weight is this small.
+# When the likelihood is evaluated on the grid of θ, the error before the sample is ignored once its
+# weight |θ|^t falls below this.
 _NEGLIGIBLE_WEIGHT = 1e-6
 # Both are in units of log-likelihood. Grid points within the first of the best one count as a flat
 # top. A part of the grid is skipped if it is sure to be worse than the best by the second.
 _PLATEAU_HEIGHT, _SKIP_MARGIN = 0.06, 0.5
 # The interpolating polynomial passes through this many grid points on each side of a peak.
 _REACH = 3
-# Whether to use Abed's printed likelihood, whether there is a mean, Σx, the tolerance and the
-# iteration limit.
+# The settings of the search: whether to use the likelihood as Abed printed it, whether there is a
+# mean, Σx, the tolerance and the iteration limit.
 _Rule = tuple[bool, bool, Lanes, float, int]
 
-# The columns of the grid.
+# The grid has a row for each θ. Its columns are θ, τ = 2θ / (1 + θ²), and the constants below,
+# which do not depend on the data.
 _THETA, _TAU = 0, 1
-_PENALTY = 2  # D^{1/n}
-_PER_DETERMINANT, _PER_SQUARE = 3, 4  # 1 / D and 1 / θ²
+# This column holds the n-th root of the determinant D of the series' covariance matrix.
+_PENALTY = 2
+# These columns hold the reciprocals of that determinant and of θ².
+_PER_DETERMINANT, _PER_SQUARE = 3, 4
 # The number of observations that the error before the sample affects, and its weight r^t at the
 # last.
 _MEMORY, _LAST_WEIGHT = 5, 6
 # The weights with which `_can_skip_beyond` extrapolates from two grid points to θ = ±1.
 _OUTER_SHARE, _INNER_SHARE = 7, 8
-# 1 + rⁿ⁺¹, and the factor that gives the sum of squares which the mean explains.
+# These columns hold 1 + rⁿ⁺¹ for r = −θ, and the factor that gives the reduction in the sum of
+# squares from estimating the mean.
 _RISE, _EXPLAINED = 9, 10
-_SPACING, _COSINE = 11, 12  # the step in s and cos(π / (n + 1)), which are the same in every row
+# These columns hold the spacing of the grid and cos(π / (n + 1)), which are the same in every row.
+_SPACING, _COSINE = 11, 12
 
 
 @functools.lru_cache(maxsize=256)
 def search_grid(n: int, density: int, printed: bool) -> Array:
-    """A grid of θ from −1 to 1, with the parts of the likelihood that need no data at each."""
+    """Make a grid of θ from −1 to 1. Each row has a θ, and the terms of its likelihood that do not
+    depend on the data."""
     cosine = math.cos(math.pi / (n + 1))
     reach = math.atanh(cosine)
     half = density * max(math.ceil(reach / _GRID_SPACING + 0.5), _REACH + 1)
@@ -114,7 +121,7 @@ def search_grid(n: int, density: int, printed: bool) -> Array:
     return grid
 
 
-# Evaluating the likelihood on the grid.
+# The functions below evaluate the likelihood on the grid of θ.
 
 
 # The memory that the next block of series will be read from and written to. The loops over the
@@ -131,14 +138,15 @@ def _fetch(upcoming: _Upcoming, turn: int) -> None:
 
 @inline
 def _sums_at(x: Block, place: Numbers, upcoming: _Upcoming, turns: int) -> tuple[Pair, Pair, Pair]:
-    """Σe², Σ r^t e_t and the last residual, each at r = |θ| and at −r.
+    """For the residuals e_t = x_t + r e_{t−1}, return Σe², Σ r^t e_t and the last residual, each at
+    r = |θ| and at r = −|θ|. `place` is the row of the grid for θ.
 
     The two signs share u_t = x_t + r² u_{t−2}, since e_t = u_t ± r u_{t−1}.
     """
     n, r, memory = len(x), place[_THETA], int(place[_MEMORY])
     square, per_square, odd = r * r, place[_PER_SQUARE], n & 1
-    # Each turn takes two time steps. Odd and even times are summed separately, because their terms
-    # differ in sign at −r.
+    # Each pass of the loop takes two time steps. Odd and even times are summed separately, because
+    # their terms differ in sign at −r.
     u = v = uu = vv = uv = hu = hv = splat(0.0)
     if odd:
         v = hv = x[0]
@@ -148,7 +156,8 @@ def _sums_at(x: Block, place: Numbers, upcoming: _Upcoming, turns: int) -> tuple
     for turn in range(memory // 2):
         _fetch(upcoming, turns + turn)
         u, earlier, v = x[odd + 2 * turn] + square * u, v, x[odd + 2 * turn + 1] + square * v
-        # With AVX2 no register is left for vv, so its terms go into uu.
+        # A processor with AVX2 has no register to spare for the sum `vv`, so its terms are added to
+        # `uu`.
         uu, uv = uu + u * u + v * v, uv + u * (earlier + v)
         hu, hv = u + hu * per_square, v + hv * per_square
     for turn in range(memory // 2, n // 2):
@@ -165,7 +174,12 @@ def _sums_at(x: Block, place: Numbers, upcoming: _Upcoming, turns: int) -> tuple
 
 @inline
 def _explained_by_mean(place: Numbers, overlap: Lanes, last: Lanes, total: Lanes) -> Lanes:
-    """The reduction in S from estimating the mean, given Σ r^t e_t, the last residual and Σx."""
+    """The reduction in the sum of squares from estimating the mean, at the θ whose row of the grid
+    is `place`.
+
+    For the residuals e and r = −θ, `overlap` is Σ r^t e_t, `last` is the last residual, and `total`
+    is Σx.
+    """
     r = -place[_THETA]
     end_effect = (1.0 - r * r) * overlap + place[_RISE] * (r * last - total)
     return place[_EXPLAINED] * end_effect * end_effect
@@ -183,7 +197,8 @@ def _can_skip_beyond(place: Numbers, values: Block, outer: int, inward: int, cut
     neighbours for interpolation.
     """
     far, near = values[outer], values[outer + inward]
-    # This is the line's value at ±1, multiplied by near × far / P(1).
+    # Extrapolate the straight line through the two grid points to θ = ±1. The result is scaled by
+    # near × far / P(1), so that no division is needed.
     line_at_end = place[_OUTER_SHARE] * near - place[_INNER_SHARE] * far
     can_skip = (far > cutoff) & (cutoff * line_at_end < near * far)
     for step in range(_REACH):
@@ -195,7 +210,8 @@ def _can_skip_beyond(place: Numbers, values: Block, outer: int, inward: int, cut
 def _values_at(
     x: Block, grid: Table, step: int, fit_mean: bool, total: Lanes, upcoming: _Upcoming
 ) -> Pair:
-    """The objective S D^{1/n} at the two grid points, −θ and θ, that are `step` from the middle."""
+    """Evaluate the objective, which is the sum of squares times the n-th root of the determinant,
+    at the two grid points −θ and θ that are `step` from the middle."""
     half = len(grid) // 2
     mirror, place = grid[half - 1 - step], grid[half + step]
     squares, overlaps, lasts = _sums_at(x, place, upcoming, step * (len(x) // 2))
@@ -214,10 +230,11 @@ def _values_at(
 def _scan(
     x: Block, grid: Table, rule: _Rule, upcoming: _Upcoming, values: Block
 ) -> tuple[Lanes, int]:
-    """Evaluate the objective S D^{1/n} on the grid, outwards from θ = 0, until it cannot improve.
+    """Evaluate the objective (the sum of squares times the n-th root of the determinant) on the
+    grid, outwards from θ = 0, until it cannot improve.
 
-    Returns the least value, and how many points at each end were skipped in every lane. A point
-    that is skipped in only some lanes gets infinity in those.
+    Returns the least value, and how many points at each end were skipped for every series. A point
+    that is skipped for only some series gets infinity for those.
     """
     printed, fit_mean, total, _, _ = rule
     half, margin = len(grid) // 2, 1.0 + 2.0 * _SKIP_MARGIN / len(x)
@@ -236,7 +253,7 @@ def _scan(
     return lowest, 0
 
 
-# Finding starting points from the values on the grid.
+# The functions below choose starting points from the values on the grid.
 
 
 @inline
@@ -248,7 +265,8 @@ def _find_peaks(values: Block, plateau: Lanes, peaks: Block) -> Mask:
     `plateau`.
     """
     last, level_points = len(values) - 1, splat(0.0)
-    before, here = values[1], values[0]  # An end is compared with its one neighbour, twice.
+    # The first grid point has only one neighbour, which stands in for the missing one too.
+    before, here = values[1], values[0]
     for point in range(last + 1):
         after = values[last - abs(last - point - 1)]
         # Allow four times the improvement that a parabola through the three points could give.
@@ -308,7 +326,7 @@ def _polynomial_minimum(values: Block, chosen: Lanes) -> Pair:
     odd1, odd2, odd3 = above1 - below1, above2 - below2, above3 - below3
     twice = centre + centre
     even1, even2, even3 = above1 + below1 - twice, above2 + below2 - twice, above3 + below3 - twice
-    # The coefficients of p′, times 360.
+    # These are the coefficients of the interpolating polynomial's derivative, times 360.
     c0, c1 = 270.0 * odd1 - 54.0 * odd2 + 6.0 * odd3, 540.0 * even1 - 54.0 * even2 + 4.0 * even3
     c2, c3 = 180.0 * odd2 - 292.5 * odd1 - 22.5 * odd3, 120.0 * even2 - 390.0 * even1 - 10.0 * even3
     c4, c5 = 37.5 * odd1 - 30.0 * odd2 + 7.5 * odd3, 45.0 * even1 - 18.0 * even2 + 3.0 * even3
@@ -327,7 +345,7 @@ def _polynomial_minimum(values: Block, chosen: Lanes) -> Pair:
 
 @inline
 def _take_peak(grid: Table, values: Block, peaks: Block, chosen: Lanes) -> tuple[Jet, Lanes]:
-    """Remove each lane's chosen peak from `peaks`, and prepare Newton's method there.
+    """Remove each series' chosen peak from `peaks`, and prepare Newton's method there.
 
     Returns the θ of the grid point below, a starting θ and the θ of the point above. It also
     returns f‴ / 2f″, where f is the deviance as a function of τ.
@@ -341,7 +359,8 @@ def _take_peak(grid: Table, values: Block, peaks: Block, chosen: Lanes) -> tuple
         high = where(here, grid[min(point + 1, last)][_THETA], high)
         theta, tau = where(here, grid[point][_THETA], theta), where(here, grid[point][_TAU], tau)
     distance, bend = _polynomial_minimum(values, chosen)
-    # Add the distance to s, by the rule for the tanh of a sum and Padé's approximation to tanh.
+    # The grid is evenly spaced in s = atanh(τ cos(π / (n + 1))). Move s by the distance to the
+    # minimum, using the formula for the tanh of a sum and Padé's approximation to tanh.
     spacing, cosine = grid[0][_SPACING], grid[0][_COSINE]
     in_s, tanh = spacing * distance, cosine * tau
     above, below = in_s * (15.0 + in_s * in_s), 15.0 + 6.0 * in_s * in_s
@@ -351,7 +370,7 @@ def _take_peak(grid: Table, values: Block, peaks: Block, chosen: Lanes) -> tuple
     return (low, _moved(theta, change * (1.0 / cosine)), high), bend
 
 
-# Refining a peak by Newton's method.
+# The functions below refine a peak of the likelihood by Newton's method.
 
 
 # The first Newton step is corrected by the third derivative of the interpolating polynomial. The
@@ -369,9 +388,11 @@ def _after(jet: Jet, step: Lanes) -> Lanes:
 def _refine(
     x: Block, bracket: Jet, bend: Lanes, active: Mask, rule: _Rule
 ) -> tuple[Lanes, Pair, Lanes, Lanes, Mask]:
-    """Take Newton steps inside a bracket.
+    """Maximise the likelihood by Newton's method. `bracket` has a lower bound for θ, a start and an
+    upper bound.
 
-    Returns θ, S and D, the mean, the number of steps, and the lanes that have not converged.
+    Returns θ, the sum of squares with the determinant, the mean, the number of steps, and which
+    series have not converged.
     """
     printed, fit_mean, total, tol, max_iter = rule
     n = len(x)

@@ -1,6 +1,7 @@
-"""Elementary functions, second-order automatic differentiation and sorting, on lanes.
+"""Elementary functions, second-order automatic differentiation and sorting, for vectors that hold
+one value for each of several series.
 
-The functions are built from plain arithmetic, so that every lane is rounded in the same way.
+The functions are built from plain arithmetic, so that every element is rounded in the same way.
 """
 
 import math
@@ -65,7 +66,9 @@ def log(x: Lanes) -> Lanes:
     fraction = mantissa(x)
     large = fraction > _ROOT_TWO
     fraction = where(large, 0.5 * fraction, fraction)
-    z = (fraction - 1.0) / (fraction + 1.0)  # log = 2 atanh z, and |z| < 0.172
+    # The logarithm of the fraction is 2 atanh z, whose series converges quickly because |z| <
+    # 0.172.
+    z = (fraction - 1.0) / (fraction + 1.0)
     square, series = z * z, splat(0.0)
     for k in range(19, 0, -2):
         series = series * square + 2.0 / k
@@ -195,12 +198,12 @@ def reciprocal(a: Jet) -> Jet:
     return inverse, -slope * inverse, (slope * slope - a[2] * inverse) * inverse
 
 
-# Sorting. A network suits lanes, because it makes the same comparisons whatever the data are.
-#
-# This one is the bitonic sort of Batcher (1968), "Sorting networks and their applications". A merge
-# compares each row with its mirror image, and then with rows at distances that halve down to 1.
-# Storing a row takes longer than comparing it, so three such steps are made at a time, on eight
-# rows that stay in registers. Rows past the end count as infinite.
+# The functions below sort many series at once. A sorting network suits that, because it makes the
+# same comparisons whatever the data are. This one is the bitonic sort of Batcher (1968), "Sorting
+# networks and their applications". A merge compares each row with its mirror image, and then with
+# rows at distances that halve down to 1. Storing a row takes longer than comparing it, so three
+# such steps are made at a time, on eight rows that stay in registers. Rows past the end count as
+# infinite.
 
 
 # The kinds of pass that the sort makes over the rows. The first three make one, two or three rounds
@@ -221,7 +224,8 @@ def _compare_partners(held: Block, bits: int) -> None:
 def _compare_eight(
     x: Block, lower: int, upper: int, stride: int, kind: int, are_inside: bool
 ) -> None:
-    """Load eight rows, make the comparisons of one pass of the sort among them, and store them.
+    """Do part of one pass of the bitonic sort: load eight rows, compare and swap pairs of them, and
+    store them.
 
     Four rows start at `lower`, and the other four are placed by `upper`.
     """
@@ -248,7 +252,8 @@ def _compare_eight(
 
 @inline
 def _compare_all(x: Block, stride: int, kind: int) -> None:
-    """Make one pass over every group of eight rows that are `stride` apart."""
+    """Do one pass of the bitonic sort: in every group of eight rows that are `stride` apart,
+    compare and swap the pairs that `kind` specifies."""
     # The groups that cannot reach past the end get a loop of their own, which has no branches.
     start, is_mirrored = 0, kind == _START_OF_MERGE
     while start + 8 * stride <= len(x):
@@ -275,7 +280,7 @@ def _finish_merge(x: Block, span: int) -> None:
 
 @routine
 def sort(x: Block) -> None:
-    """Sort each lane in place."""
+    """Sort the values of each series in the block into increasing order, in place."""
     _compare_all(x, 1, _WHOLE_SORT)
     merged = 8
     while merged < len(x):
@@ -286,7 +291,7 @@ def sort(x: Block) -> None:
 
 @inline
 def sort_bitonic(x: Block) -> None:
-    """Sort lanes that first fall and then rise, which takes only one merge."""
+    """Sort series whose values first fall and then rise, which takes only one bitonic merge."""
     span = 1
     while span < len(x):
         span *= 2

@@ -1,4 +1,5 @@
-"""Reflection coefficients, filters, roots and products of lag polynomials, in lanes.
+"""Reflection coefficients, filters, roots and products of lag polynomials, for several polynomials
+at once.
 
 Throughout the kernels, a polynomial 1 + c₁B + … + c_m B^m is held as (c₁, …, c_m). So an MA part is
 held as θ, and an AR part as −φ.
@@ -46,7 +47,7 @@ def step_up(c: Block) -> None:
 def step_down(c: Block, limit: float) -> Mask:
     """Convert coefficients to reflection coefficients, clipped to ±limit, in place.
 
-    Returns the lanes in which none was clipped.
+    Returns which of the polynomials needed no clipping.
     """
     inside = every_lane()
     for degree in range(len(c) - 1, -1, -1):
@@ -62,7 +63,8 @@ def step_down(c: Block, limit: float) -> Mask:
 
 @routine
 def step_up_jacobian(reflections: Block, jacobian: Blocks, offset: int) -> None:
-    """jacobian[offset + i][offset + j] ← ∂c_j / ∂reflection_i."""
+    """Compute the derivative of each coefficient j of a polynomial with respect to each reflection
+    coefficient i, and store it in jacobian[offset + i][offset + j]."""
     size = len(reflections)
     c = vector(size)
     for i in range(size):
@@ -77,7 +79,8 @@ def step_up_jacobian(reflections: Block, jacobian: Blocks, offset: int) -> None:
 
 @routine
 def levinson(acov: Block, c: Block) -> Lanes:
-    """Durbin-Levinson: c ← the Yule-Walker AR polynomial. Returns its innovation variance."""
+    """Fill `c` with the Yule-Walker AR polynomial of these autocovariances, by the Durbin-Levinson
+    recursion. Returns its innovation variance."""
     variance = acov[0]
     for degree in range(len(c)):
         error = acov[degree + 1]
@@ -91,7 +94,8 @@ def levinson(acov: Block, c: Block) -> Lanes:
 
 @routine
 def ar_autocovariances(polynomial: Block, acov: Block) -> Mask:
-    """The autocovariances of an autoregression with σ² = 1. Returns the stationary lanes."""
+    """Fill `acov` with the autocovariances of an autoregression with σ² = 1. Returns which of the
+    models are stationary."""
     p = len(polynomial)
     c = vector(p)
     copy(c, polynomial)
@@ -137,18 +141,20 @@ def to_reflections(models: Blocks, p: int, limit: float) -> None:
 
 @kernel
 def to_coefficients(models: Blocks, p: int) -> None:
-    """The inverse of `to_reflections`."""
+    """Convert models from reflection coefficients to polynomials, in place. The first p rows are
+    the AR part."""
     for block in range(len(models)):
         step_up(models[block][:p])
         step_up(models[block][p:])
 
 
-# Filters and lagged sums on whole series.
+# The functions below apply filters to whole series, and sum their lagged products.
 
 
 @routine
 def divide(x: Block, polynomial: Block, start: int) -> None:
-    """x ← x / polynomial(B), in place from `start` on. Earlier rows are past output."""
+    """Apply the recursive filter 1 / polynomial(B) to x, in place, from time `start` on. The values
+    before `start` are taken as the filter's earlier output."""
     if not len(polynomial):
         return
     # The latest output stays in a register and enters last, so each step waits on one operation.
@@ -177,7 +183,7 @@ def multiply(out: Block, x: Block, polynomial: Block) -> None:
 
 @routine
 def divide_seasonally(x: Block, polynomial: Block, period: int) -> None:
-    """x ← x / polynomial(Bˢ), in place."""
+    """Apply the recursive filter 1 / polynomial(Bˢ) to x, in place, where s is the period."""
     for t in range(period if len(polynomial) else len(x), len(x)):
         for j in range(len(polynomial)):
             if (j + 1) * period <= t:
@@ -186,7 +192,8 @@ def divide_seasonally(x: Block, polynomial: Block, period: int) -> None:
 
 @routine
 def multiply_seasonally(x: Block, polynomial: Block, period: int) -> None:
-    """x ← polynomial(Bˢ) x, in place, with zeros before x."""
+    """Apply the filter polynomial(Bˢ) to x, in place, where s is the period. Values before the
+    start of x are taken as zero."""
     for t in range(len(x) - 1 if len(polynomial) else -1, period - 1, -1):
         for j in range(len(polynomial)):
             if (j + 1) * period <= t:
@@ -204,7 +211,7 @@ def product(out: Block, a: Block, b: Block) -> None:
 
 @inline
 def lagged_products(x: Block, sums: Block, scale: float) -> None:
-    """sums[k] ← scale · Σ x_t x_{t−k}."""
+    """Set sums[k] to scale · Σ x_t x_{t−k} for each lag k."""
     for lag in range(len(sums)):
         sums[lag] = dot(x[min(lag, len(x)) :], x) * scale
 
@@ -216,7 +223,7 @@ def sample_autocovariances(series: Blocks, acov: Blocks) -> None:
         lagged_products(series[block], acov[block], 1.0 / len(series[block]))
 
 
-# Polynomial roots in each lane by the Aberth-Ehrlich iteration, and moving them.
+# The functions below find the roots of polynomials by the Aberth-Ehrlich iteration, and move them.
 
 
 Complex = tuple[Lanes, Lanes]
@@ -280,7 +287,8 @@ def find_roots(c: Block, real: Block, imaginary: Block) -> None:
 
 @routine
 def from_roots(real: Block, imaginary: Block, c: Block) -> None:
-    """The inverse of `find_roots`, for roots that are real or in conjugate pairs."""
+    """Fill `c` with the lag polynomial that has these inverse roots, which must be real or in
+    conjugate pairs."""
     rest = vector(len(c))
     for i in range(len(c)):
         c[i] = 0.0
@@ -292,7 +300,7 @@ def from_roots(real: Block, imaginary: Block, c: Block) -> None:
 
 @routine
 def within(c: Block, radius: float) -> Mask:
-    """The lanes in which every inverse root of the lag polynomial is smaller than `radius`."""
+    """Whether every inverse root of each lag polynomial is smaller than `radius` in modulus."""
     scaled = vector(len(c))
     for j in range(len(c)):
         scaled[j] = c[j] / power(splat(radius), j + 1)
@@ -303,8 +311,8 @@ def within(c: Block, radius: float) -> Mask:
 def confine(c: Block, radius: float, flip: bool) -> tuple[Mask, Lanes]:
     """Move each inverse root that is larger than `radius` back to that modulus.
 
-    With `flip`, the root is replaced by its reciprocal instead. Returns the lanes that changed, and
-    the factor by which σ² must be multiplied for a flip to leave the spectrum unchanged.
+    With `flip`, the root is replaced by its reciprocal instead. Returns which polynomials changed,
+    and the factor by which σ² must be multiplied for a flip to leave the spectrum unchanged.
     """
     size, gain = splat(0.0), splat(1.0)
     for j in range(len(c)):
@@ -423,7 +431,8 @@ def _seasonal_product(out: Block, regular: Block, seasonal: Block, period: int) 
 
 @inline
 def multiply_out(model: Block, shape: Shape, ar: Block, ma: Block) -> None:
-    """Fill `ar` and `ma`, whose lengths are `degrees(shape)`."""
+    """Set `ar` to the product φ(B) Φ(Bˢ), and `ma` to θ(B) Θ(Bˢ). Their lengths must be
+    `degrees(shape)`."""
     regular_ar, seasonal_ar, regular_ma, seasonal_ma = factors_of(model, shape)
     _seasonal_product(ar, regular_ar, seasonal_ar, shape[4])
     _seasonal_product(ma, regular_ma, seasonal_ma, shape[4])

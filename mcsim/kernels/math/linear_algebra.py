@@ -1,7 +1,7 @@
-"""Small linear systems and least-squares regressions, one in each lane.
+"""Small linear systems and least-squares regressions, solved for several series at once.
 
 Symmetric systems are solved by the L D Lᵀ factorisation, and regressions by Givens rotations or
-Householder reflections. Nothing here pivots, because lanes cannot branch.
+Householder reflections. Nothing here pivots, because all the series must take the same steps.
 """
 
 from mcsim.kernels.compiler import inline, routine
@@ -19,8 +19,8 @@ def clear(a: Blocks) -> None:
 def factorise(a: Blocks, slack: float) -> Mask:
     """Factorise a symmetric matrix as L D Lᵀ, in its lower triangle, with D on the diagonal.
 
-    Returns the lanes in which each element of D exceeds `slack` times the diagonal element that it
-    replaced.
+    Returns, for each matrix, whether every element of D exceeds `slack` times the diagonal element
+    that it replaced.
     """
     definite = every_lane()
     for i in range(len(a)):
@@ -39,7 +39,7 @@ def factorise(a: Blocks, slack: float) -> Mask:
 
 @inline
 def solve_transposed(factors: Blocks, b: Block) -> None:
-    """b ← L⁻ᵀ b, on the leading len(b) rows."""
+    """Replace b by L⁻ᵀ b, where L is from the first len(b) rows of an L D Lᵀ factorisation."""
     for i in range(len(b) - 1, 0, -1):
         for j in range(i):
             b[j] -= factors[i][j] * b[i]
@@ -47,7 +47,7 @@ def solve_transposed(factors: Blocks, b: Block) -> None:
 
 @routine
 def solve(factors: Blocks, b: Block) -> None:
-    """b ← a⁻¹ b, after `factorise`."""
+    """Solve A x = b and store x in b. `factors` is the matrix A after `factorise`."""
     for i in range(len(b)):
         for j in range(i):
             b[i] -= factors[i][j] * b[j]
@@ -84,7 +84,9 @@ def back_substitute(triangle: Blocks, solution: Block) -> None:
         solution[i] = where(abs(triangle[i][i]) < 1e-14, 0.0, value / triangle[i][i])
 
 
-ROWS_AT_ONCE = 128  # so that the columns stay in the cache, however long the series
+# A regression is updated with this many rows at a time, so that they stay in the processor's cache
+# however long the series is.
+ROWS_AT_ONCE = 128
 # With data of about unit size, a regressor is collinear with the earlier ones if its mean square
 # after projection on them is below this.
 _COLLINEAR = 1e-25

@@ -61,7 +61,8 @@ _MAX_DAMPING = 1e15
 def bounded_step(
     gradient: Block, hessian: Blocks, damping: Lanes, limits: tuple[Block, Block], step: Block
 ) -> tuple[Lanes, Lanes]:
-    """Minimise the quadratic model with the Hessian H + λI within limits, by an active-set method.
+    """Find the step, within `limits`, that minimises the quadratic with this gradient and the
+    Hessian H + λI, by an active-set method. λ is the damping.
 
     Returns λ, raised until the matrix is positive definite, and the decrease that H predicts.
     """
@@ -122,24 +123,28 @@ def update_bfgs(hessian: Blocks, step: Block, change: Block, usable: Mask, slack
             hessian[j][i] = hessian[i][j] = hessian[i][j] + where(usable, shift, 0.0)
 
 
-# The columns of a search: the index of its series, a setting for the objective, and the start. A
-# known minimum of the same series may follow, whose value is then the setting. The search ends
-# early if it is above that minimum and heading for it.
+# The optimiser's input has a row for each search, with these columns: the index of its series, a
+# number that is passed to the objective, and the starting point. The parameters of a minimum
+# already found for that series may follow, and SETTING is then its value. A search that is
+# converging to that minimum from above stops early.
 SERIES, SETTING, START = range(3)
-# Columns of an outcome, which ends with the point reached.
+# The optimiser's result has a row for each search, with these columns. The parameters that it
+# reached start at POINT.
 VALUE, SQUARES, MEAN, ITERATIONS, STATUS, POINT = range(6)
 
-# What an objective gives as its Hessian.
+# The kinds of Hessian that an objective may supply: Gauss-Newton's approximation, the exact one, or
+# none, in which case BFGS builds one.
 GAUSS_NEWTON, NEWTON, QUASI_NEWTON = range(3)
 
-AR_MARGIN = 1e-4  # an AR reflection stays at least this, divided by n, away from ±1
+# An AR reflection coefficient stays at least this distance, divided by n, away from ±1.
+AR_MARGIN = 1e-4
 # The limit of the mean, in half-ranges of the series. At a unit root, least squares would otherwise
 # move the mean without bound.
 MEAN_LIMIT = 100.0
 _FIRST_STEP, _LONGEST_STEP = 0.4, 1.0
-# A search is heading for a known minimum if its step ends within the distance _SAME_PLACE of it,
-# and if by the quadratic model the two differ in value by less than the share _SAME_LEVEL of the
-# step's decrease.
+# A search counts as converging to a minimum that was already found if two things hold. Its step
+# ends within `_SAME_PLACE` of that minimum. And the predicted difference between their values is
+# less than `_SAME_LEVEL` times the step's decrease.
 _SAME_PLACE, _SAME_LEVEL = 0.3, 0.25
 # An objective's guess at the Hessian is singular where AR and MA roots cancel, so this share of the
 # default Hessian is added to it.
@@ -147,16 +152,18 @@ _RIDGE = 0.02
 
 _DONE, _RUNNING, _FRESH = range(3)
 
-# What each lane holds: the number and phase of its search, its result so far, the search's starting
-# row, and its series.
+# The state of the searches that run side by side: each one's index and phase, its best result so
+# far, its row of input, and its series.
 _LaneState = tuple[Block, Block, Block, Block]
 _Context = TypeVar("_Context")
-# (x, reflections, coefficients, setting, context, slopes by coefficient and by reflection, hessian)
-# → (value, sum of squares, mean)
+# An objective takes the series, the reflection coefficients, the coefficients, the search's setting
+# and a context. It fills in the gradients by coefficient and by reflection coefficient, and the
+# Hessian. It returns its value, the sum of squares and the mean.
 Objective = Callable[
     [Block, Block, Block, Lanes, _Context, tuple[Block, Block], Blocks], tuple[Lanes, Lanes, Lanes]
 ]
-# The model's shape, the step and the decrease that count as convergence, and the iteration limit.
+# The settings of a search: the model's orders and period, the step and the decrease that count as
+# convergence, and the iteration limit.
 Rule = tuple[Shape, float, float, int]
 
 
@@ -164,7 +171,8 @@ Rule = tuple[Shape, float, float, int]
 def _refill_lanes(
     series: Blocks, searches: Table, outcomes: Table, lanes: _LaneState, next_search: int
 ) -> int:
-    """Store the outcome of each lane that is done, and give it the next search, if there is one."""
+    """Store the result of each search that has finished, and start the next waiting search in its
+    place."""
     progress, best, settings, x = lanes
     search_of, phase, held = by_lane(progress)[0], by_lane(progress)[1], by_lane(settings)
     for lane in range(WIDTH):
@@ -188,7 +196,8 @@ def _refill_lanes(
 
 @inline
 def _to_coordinate(value: Lanes, index: int, shape: Shape, stretch: float) -> Lanes:
-    """The coordinate u of one reflection. A parameter that follows the reflections is unchanged."""
+    """Transform a reflection coefficient to the atanh scale on which the optimiser works. Any other
+    parameter, such as the mean, is unchanged."""
     if index >= coefficient_count(shape):
         return value
     is_ar = index < shape[0] + shape[1]
@@ -199,7 +208,8 @@ def _to_coordinate(value: Lanes, index: int, shape: Shape, stretch: float) -> La
 def _from_coordinates(
     u: Block, shape: Shape, stretch: float, point: Block, model: Block, rates: Block
 ) -> None:
-    """Compute the reflections at u, their coefficients, and each reflection's derivative by u."""
+    """Transform the optimiser's coordinates u back to reflection coefficients in `point`, and to
+    polynomials in `model`. `rates` gets the derivative of each reflection coefficient by its u."""
     for i in range(len(u)):
         point[i], rates[i] = u[i], 1.0
         if i < coefficient_count(shape):
@@ -212,7 +222,7 @@ def _from_coordinates(
 
 @routine
 def _pull_back_hessian(jacobian: Blocks, rates: Block, hessian: Blocks) -> None:
-    """Transform a Hessian from the coefficients to u.
+    """Transform a Hessian from the model's coefficients to the optimiser's coordinates.
 
     The term for the map's own curvature is left out, because it vanishes with the gradient.
     """
@@ -230,7 +240,7 @@ def _pull_back_hessian(jacobian: Blocks, rates: Block, hessian: Blocks) -> None:
 def _start_bfgs(
     fresh: Mask, guess: Blocks, jacobian: Blocks, rates: Block, n: int, hessian: Blocks
 ) -> None:
-    """Give the lanes that are starting a search their first Hessian.
+    """Set the first Hessian of the searches that `fresh` marks as just starting.
 
     It is the objective's guess, if there is one. The default is diagonal, with the information that
     each reflection coefficient would have if it were the only parameter.
@@ -248,7 +258,8 @@ def _start_bfgs(
 
 @routine
 def _is_heading_for(known: Block, trial: Block, hessian: Blocks, predicted: Lanes) -> Mask:
-    """Whether a step to `trial`, with this predicted decrease, leads to a known minimum."""
+    """Whether a search that steps to `trial` is converging to `known`, a minimum that was already
+    found. `predicted` is the decrease that the step is expected to give."""
     miss, distance, height = vector(len(known)), splat(0.0), splat(0.0)
     for i in range(len(known)):
         miss[i] = trial[i] - known[i]
@@ -276,12 +287,13 @@ def minimise(
 
     For QUASI_NEWTON the objective need give no Hessian. It has room for one only when a search
     starts, and may then give a guess. Steps stop short of the boundary: the exact likelihood is
-    stationary there, so a lane that landed on it could never leave.
+    stationary there, so a search that landed on it could never leave.
 
     If `abandon_ratio` is positive, a search's setting is a value to beat. The search is abandoned
     once its predicted decrease is less than that share of the distance to this value.
     `by_reflection` says that the objective's Hessian is with respect to the reflections, and not
-    the coefficients. A series that has regressors is a stack of so many `columns`.
+    the coefficients. A series that has regressors is stored with them end to end, and `columns`
+    counts them all.
     """
     shape, step_tol, decrease_tol, max_iter = rule
     p, q = shape[0] + shape[1], shape[2] + shape[3]
@@ -319,7 +331,8 @@ def minimise(
             for i in range(size):
                 trial[i] = where(fresh, clip(given[i], -bounds[i], bounds[i]), trial[i])
 
-        # Evaluate the trial point, and carry its derivatives over to u.
+        # Evaluate the objective at the trial point, and transform its derivatives to the
+        # optimiser's coordinates.
         _from_coordinates(trial, shape, stretch, point, model, rates)
         room = new_hessian[: size if not quasi_newton or (max_iter and any_lane(fresh)) else 0]
         value, squares, mean = objective(x, point, model, settings[SETTING], context, slopes, room)
@@ -385,7 +398,7 @@ def minimise(
         progress[1] = where(failed | converged | (best[ITERATIONS] >= max_iter), _DONE, _RUNNING)
 
 
-# Numerical derivatives, for an objective that gives only its value.
+# The functions below compute numerical derivatives, for an objective that gives only its value.
 
 
 # The steps of numerical derivatives. The forward one is shorter, because it gives the slope half a
@@ -445,7 +458,8 @@ def forward_slopes(
 
 @kernel
 def keep_lowest(series: Numbers, outcomes: Table, best: Table) -> None:
-    """Keep in `best` the lowest minimum found for each series, with the total iterations."""
+    """For each series, keep in `best` the result of the search that reached the lowest value, with
+    the total iterations of all its searches."""
     for row in range(len(outcomes)):
         outcome, kept = outcomes[row], best[int(series[row])]
         iterations = kept[ITERATIONS] + outcome[ITERATIONS]

@@ -107,8 +107,8 @@ def _student_means(squared: Block, factor: Lanes) -> tuple[Lanes, Lanes, Lanes]:
 
 
 _MAX_ITERATIONS = 30
-# Newton's method stops at a step in log precision this short, and a quadratic then extrapolates the
-# entropy to the minimum.
+# The search for the scale of Student's t stops when a Newton step in log(1 / scale²) is shorter
+# than this. A quadratic then extrapolates the entropy to its minimum.
 _SCALE_TOL = 0.2
 
 
@@ -181,7 +181,8 @@ _WIDTH, _CONSTANT, _WEIGHT = range(3)
 # The normal distribution has half of the prior probability. The rest is shared by Student's t, the
 # histograms, and the discrete distributions, whose points of mass are called atoms.
 _LOG_NORMAL_WEIGHT, LOG_FAMILY_WEIGHT = math.log(1 / 2), math.log(1 / 6)
-# The degrees of freedom, and the log density at zero.
+# For each Student's t distribution that is tried, its degrees of freedom and its log density at
+# zero.
 _STUDENTS = ((1.0, -math.log(math.pi)), (3.0, math.log(2 / (math.pi * math.sqrt(3)))))
 _LOG_STUDENT_WEIGHT = LOG_FAMILY_WEIGHT - math.log(len(_STUDENTS))
 
@@ -202,7 +203,8 @@ def _subtract(target: Block, multiple: Lanes, source: Block) -> None:
 
 @inline
 def _load(x: Table, lane: int, mean: Lanes, target: Block) -> None:
-    """Copy one series of a block into every lane, less that lane's mean."""
+    """Fill `target` with copies of series number `lane` of the block x, one for each model, less
+    that model's mean."""
     for t in range(len(x)):
         target[t] = x[t][lane] - mean
 
@@ -216,7 +218,7 @@ _Gaussian = tuple[Lanes, Lanes, Lanes, Lanes, Lanes]
 def _gaussian(
     x: Table, lane: int, model: Block, shape: Shape, columns: Blocks, workspace: Block
 ) -> _Gaussian:
-    """The terms of the Gaussian likelihood of one series, under a different model in each lane.
+    """The terms of the Gaussian likelihood of one series, under several models at once.
 
     The mean is estimated if `columns` has a second row. The innovations are left in columns[0].
     """
@@ -313,7 +315,8 @@ def _differences_of_pairs(values: Block, differences: Block) -> None:
     The errors before the series affect the earliest values most, so these differences reveal them.
     """
     n, half = len(values), len(differences) // 2
-    # The distance is odd, so that an effect which alternates in sign does not cancel.
+    # The two values of a pair are an odd number of steps apart, so that an effect which alternates
+    # in sign does not cancel.
     for turn, back in enumerate((min(n // 3, half) | 1, (min(n // 2, 2 * half) - 2) | 1)):
         for t in range(half):
             differences[turn * half + t] = (
@@ -461,7 +464,9 @@ def _log_bayes_factor(
         parametric = add_logs(
             parametric, free * (normal - entropy + constant) + _LOG_STUDENT_WEIGHT
         )
-        start = 0.5 * precision  # Lighter tails need a wider scale.
+        # The next t distribution has lighter tails and so a wider scale. Its search starts from
+        # half of this 1 / scale².
+        start = 0.5 * precision
 
     # The entropies of the atoms and the histograms do not depend on location. So the normal that
     # they are compared with has its mean removed too.
@@ -505,8 +510,8 @@ def evaluate_evidence(
     """
     shape, size = (p, seasonal_p, q, seasonal_q, period), len(points) // len(selected)
     model, recovered, transients = vector(size), work[0], work[2:]
-    # The workspace is not needed while the transients are in use, so they share a row. That leaves
-    # more room in the processor's cache.
+    # `transients` and `workspace` are never in use at the same time, so they share a row. That
+    # leaves more room in the processor's cache.
     workspace = work[2 if len(transients) else 1]
     fit_mean, n, ar_lags = len(columns) > 1, len(series[0]), degrees(shape)[0]
     unsettled = min(ar_lags + (n // 32 if len(transients) else 0), n // 2)

@@ -10,13 +10,15 @@ from mcsim.kernels.compiler import inline, kernel, routine
 from mcsim.kernels.lanes import Block, Blocks, Lanes, Mask, Table, any_lane, splat, sqrt, where
 from mcsim.kernels.math.elementary import INFINITY, SUBNORMAL_GUARD, exp, log, maximum, minimum
 
-# The columns of the grid: the coefficient, in increasing order, and the critical values there.
+# The grid has a row for each value of the coefficient, in increasing order. Its columns are that
+# value, and the critical values there for testing the coefficient and the mean.
 COEFFICIENT, CRITICAL, MEAN_CRITICAL = range(3)
 
 _TOLERANCE, _MAX_STEPS = 1e-6, 60
 _GOLDEN_SHARE, _GOLDEN_STEPS = 0.381966, 14
 
-# The least sum of squares, the log determinant, the best mean, and the information for that mean.
+# The terms of the likelihood at one coefficient: the sum of squares, the log determinant, the
+# estimated mean, and the information for that mean.
 _Terms = tuple[Lanes, Lanes, Lanes, Lanes]
 # The series, whether its model is an AR(1), and whether its mean is estimated.
 _Problem = tuple[Block, bool, bool]

@@ -57,13 +57,14 @@ _DIVERGED = 1e8
 
 @inline
 def equation_residual(theta: Block, rho: Block, index: int, norm: Lanes) -> Lanes:
-    """Left side minus right of the equation for lag index + 1, given norm = 1 + Σθ²."""
+    """The left side minus the right side of the moment equation for lag `index` + 1. `norm` is 1 +
+    Σθ²."""
     return theta[index] + dot(theta[index + 1 :], theta) - rho[index] * norm
 
 
 @inline
 def sum_of_squares(theta: Block, rho: Block, equations: int) -> Lanes:
-    """The sum of the squared residuals of the first few equations."""
+    """The sum of the squared residuals of the moment equations for lags 1 to `equations`."""
     total, norm = splat(0.0), 1.0 + dot(theta, theta)
     for index in range(equations):
         error = equation_residual(theta, rho, index, norm)
@@ -202,7 +203,8 @@ def wilson(rho: Blocks, tol: float, max_iter: int, fits: Blocks) -> None:
         _report(fits[block], steps, active, sqrt(sum_of_squares(theta, rho[block], q)))
 
 
-# Tovstik's two direct solutions, and her fit of an AR part. The equation numbers are hers.
+# The functions below are Tovstik's two direct solutions for an MA(q), and her fit of an AR part.
+# The equation numbers are hers.
 
 
 @kernel
@@ -214,7 +216,8 @@ def factor_by_roots(rho: Blocks, theta: Blocks) -> None:
     """
     q = len(rho[0])
     powers, c, real, imaginary = matrix(q + 1, q + 1), vector(q), vector(q), vector(q)
-    powers[0][0], powers[1][1] = 2.0, 1.0  # row k is z^k + z^−k in powers of y
+    # Row k of `powers` expresses z^k + z^−k as a polynomial in y = z + 1/z.
+    powers[0][0], powers[1][1] = 2.0, 1.0
     for k in range(2, q + 1):
         for j in range(k + 1):
             powers[k][j] = (powers[k - 1][j - 1] if j else splat(0.0)) - powers[k - 2][j]
@@ -270,7 +273,7 @@ def _value(polynomial: Block, at: Lanes) -> Lanes:
 
 @routine
 def _fifth_order(r: Block, even: Lanes, odd: Lanes, p: Block) -> None:
-    """The closed form for q = 5 (eqs. 25–27)."""
+    """Solve the moment equations of an MA(5) in closed form (Tovstik's eqs. 25–27)."""
     r2, r3, r4, r5 = r[1], r[2], r[3], r[4]
     psi, phi, factor, square, total = vector(9), vector(8), vector(5), vector(17), vector(21)
     psi[0], psi[2], psi[3] = 1.0, -r4, odd * r5
@@ -378,7 +381,8 @@ def _search_angles(rho: Block, seed: Lanes, draws: Lanes, best: Block, q: int) -
     radius = sqrt(maximum(centre * centre - 1.0, 0.0))
     least, draw = splat(INFINITY), 0
     while any_lane(draws > draw):
-        if q == 1:  # the sphere is two points, so the paper samples θ itself
+        # For q = 1 the sphere is only two points, so Ciuiu's paper samples θ itself.
+        if q == 1:
             theta[0] = sign(last) * uniform(seed, draw)
         else:
             span = radius
@@ -402,7 +406,7 @@ def _search_angles(rho: Block, seed: Lanes, draws: Lanes, best: Block, q: int) -
 def sample_sphere(rho: Blocks, streams: Blocks, best: Blocks) -> None:
     """Search at random on the sphere where the last moment equation holds, as Ciuiu does.
 
-    The angles are drawn uniformly. `streams` gives each lane a seed and a number of draws. `best`
+    The angles are drawn uniformly. `streams` gives each search a seed and a number of draws. `best`
     gets the θ with the least sum of squared residuals, and then that sum.
     """
     q = len(rho[0])
@@ -437,7 +441,8 @@ def _score(point: Block, rho: Block, scratch: Block) -> None:
 
 @kernel
 def narrow_on_sphere(rho: Blocks, seeds: Blocks, draws: int, best: Blocks) -> None:
-    """Search the sphere in rounds, each of which is centred on the best point so far.
+    """Solve the moment equations by random search in rounds, each of which is centred on the best θ
+    so far.
 
     A draw adds to the best point a random combination of the offsets of the next best invertible
     points. So the cloud of draws shrinks, and takes the shape of the valley.

@@ -101,7 +101,8 @@ def run_regimes(
 # The entries of `form`, which describes a model: the orders of each regime, the delay, and whether
 # the transition is smooth.
 LOW_P, LOW_Q, HIGH_P, HIGH_Q, DELAY, IS_SMOOTH = range(6)
-_NEGLIGIBLE = 1e-100  # smaller numbers become zero, since subnormal ones are slow
+# Numbers smaller than this are set to zero, since arithmetic on subnormal numbers is slow.
+_NEGLIGIBLE = 1e-100
 
 
 @inline
@@ -199,7 +200,8 @@ _COLLINEAR = 1e-11
 def _load_equation(x: Block, times: Block, rank: int, equation: Block) -> None:
     """Load one row of the regression: the constant, the lags and the response.
 
-    It is the row of the time at which each lane's threshold variable has this rank.
+    `times` lists the times in increasing order of the threshold variable, and the row is that of
+    times[rank].
     """
     values, out, p = by_lane(x), by_lane(equation), len(equation) - 2
     for lane in range(WIDTH):
@@ -219,7 +221,8 @@ def _has_full_rank(triangle: Blocks) -> Mask:
 
 @routine
 def _add_sums(x: Block, times: Block, p: int, is_high: bool, sums: Block) -> None:
-    """Add one regime's sum of squares to that of each split."""
+    """For every possible threshold, add to `sums` the residual sum of squares of an AR(p) in the
+    low regime, or in the high one if `is_high`."""
     triangle, equation, total = matrix(p + 1, p + 2), vector(p + 2), splat(0.0)
     for step in range(len(sums)):
         split = len(sums) - 1 - step if is_high else step
@@ -233,7 +236,8 @@ def _add_sums(x: Block, times: Block, p: int, is_high: bool, sums: Block) -> Non
 def _regress_regime(
     x: Block, times: Block, is_high: bool, split: Block, coefficients: Block
 ) -> None:
-    """Estimate one regime's coefficients by least squares, given each lane's split."""
+    """Estimate one regime's coefficients by least squares. `times` lists the times in increasing
+    order of the threshold variable, and those up to index `split` are in the low regime."""
     size = len(coefficients)
     triangle, equation = matrix(size, size + 1), vector(size + 1)
     for rank in range(len(times)):
@@ -249,11 +253,12 @@ def _regress_regime(
 def best_split(
     series: Blocks, times: Blocks, low_p: int, high_p: int, sums: Blocks, fits: Blocks
 ) -> None:
-    """Find the split of the sorted `times` with the least sum of squares.
+    """Find the threshold at which a two-regime autoregression has the least sum of squares.
 
-    Split i has the first i + 1 times in its low regime. On entry, `sums` holds 0 for each split to
-    try and infinity for the others. On return, it holds their sums of squares. `fits` gets the
-    coefficients of both regimes, the least sum and its split.
+    `times` lists each series' times in increasing order of the threshold variable. Split i puts the
+    first i + 1 of them in the low regime. On entry, `sums` holds 0 for each split to try and
+    infinity for the others. On return, it holds their sums of squares. `fits` gets the coefficients
+    of both regimes, the least sum and its split.
     """
     for block in range(len(series)):
         x, order, profile, fit = series[block], times[block], sums[block], fits[block]
@@ -281,14 +286,17 @@ def best_split(
 RSS, START, ITERATIONS, UNFINISHED, PERSISTENCE = range(5)
 REPORTS = 5
 _FIRST_DAMPING, _LEAST_DAMPING = 1e-3, 1e-12
-_RIDGE = 1e-12  # added to the diagonal, for a parameter that the sum does not depend on
+# This is added to the diagonal of the normal equations, so that they can be solved even if the sum
+# of squares does not depend on some parameter.
+_RIDGE = 1e-12
 
 
 @routine
 def _solve_damped(
     normal: Blocks, gradient: Block, damping: Block, held: Block, step: Block
 ) -> None:
-    """Marquardt's step, which is zero for the parameters that are held."""
+    """Solve the damped normal equations for a Levenberg-Marquardt step. The step is zero for the
+    parameters that `held` marks as fixed."""
     size = len(gradient)
     system = matrix(size, size)
     for i in range(size):

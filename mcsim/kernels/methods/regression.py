@@ -30,14 +30,15 @@ def _multiply(x: Block, factor: Lanes) -> None:
 
 @inline
 def subtract(x: Block, weight: Lanes, other: Block) -> None:
-    """x ← x − weight × other."""
+    """Subtract weight × other from x, in place."""
     for t in range(len(x)):
         x[t] -= weight * other[t]
 
 
 @routine
 def _orthonormalise(columns: Block, n: int, transform: Blocks) -> Mask:
-    """Modified Gram-Schmidt, to columns with a mean square of 1. Returns the lanes of full rank.
+    """Make the columns orthogonal, each with a mean square of 1, by modified Gram-Schmidt. Returns
+    which series have columns of full rank.
 
     Row j of `transform` gets the weights that make the new column j from the old columns.
     """
@@ -45,7 +46,8 @@ def _orthonormalise(columns: Block, n: int, transform: Blocks) -> Mask:
     clear(transform)
     for j in range(len(transform)):
         column, weights = columns[j * n : (j + 1) * n], transform[j]
-        weights[j] = 1.0 / _largest(column)  # so that no square overflows
+        # Each column is first divided by its largest value, so that no square overflows.
+        weights[j] = 1.0 / _largest(column)
         _multiply(column, weights[j])
         before = dot(column, column)
         for i in range(j):
@@ -62,7 +64,8 @@ def _orthonormalise(columns: Block, n: int, transform: Blocks) -> Mask:
 
 @inline
 def _make_harmless(x: Block, is_usable: Mask, place: int) -> None:
-    """In the unusable lanes, replace a column by a unit vector, so that the arithmetic is safe."""
+    """For each series that cannot be fitted, replace the column x by a unit vector, so that later
+    arithmetic stays finite."""
     for t in range(len(x) if any_lane(~is_usable) else 0):
         x[t] = where(is_usable, x[t], 1.0 if t == place else 0.0)
 

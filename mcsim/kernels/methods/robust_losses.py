@@ -46,12 +46,15 @@ from mcsim.kernels.math.lag_polynomials import (
 )
 from mcsim.kernels.math.optimiser import QUASI_NEWTON, central_slopes, minimise
 
-# M-estimates of scale. The maximum likelihood scale under Student's t is one of them.
+# The functions below compute M-estimates of scale. The maximum likelihood scale under Student's t
+# is one of them.
 
 
-# The S-scale makes the mean of ρ₂(e / (0.405 s)) half of its bound: it is σ for normal errors.
+# The S-estimate of scale is the s at which the bounded loss ρ₂(e / (0.405 s)) averages half of its
+# bound. For normal errors, s is then σ.
 _S_TUNING, _HALF_BOUND = 0.405, 1.625
-# If over half of the residuals are zero, the scale tends to zero, so the precision needs a limit.
+# The largest value allowed for 1 / scale². It needs a limit, because the scale tends to zero if
+# over half of the residuals are zero.
 MAX_PRECISION = 1e16
 _MAX_ITERATIONS = 60
 
@@ -62,14 +65,16 @@ _Term = Callable[[Lanes, Lanes], tuple[Lanes, Lanes]]
 
 @inline
 def bounded_loss(square: Lanes) -> Lanes:
-    """ρ₂(x), from x²: x² / 2 up to 2, and constant from 3."""
+    """The bounded loss ρ₂(x) of Muler, Peña and Yohai, given the square of x. It is x² / 2 up to
+    |x| = 2, and constant from |x| = 3."""
     u = minimum(square, 9.0)
     return where(u <= 4.0, 0.5 * u, 1.792 + u * (-0.972 + u * (0.432 + u * (-0.052 + u * 0.002))))
 
 
 @inline
 def bounded_weight(square: Lanes) -> Lanes:
-    """η(x) / x, from x²."""
+    """The weight ρ₂′(x) / x that the bounded loss gives to a standardised residual x, given the
+    square of x."""
     u = minimum(square, 9.0)
     between = -1.944 + u * (1.728 + u * (-0.312 + u * 0.016))
     return where(u <= 4.0, 1.0, where(u < 9.0, between, 0.0))
@@ -114,7 +119,7 @@ def _solve(term: _Term, parameter: Lanes, residuals: Block, precision: Lanes, to
 
 @inline
 def rough_precision(residuals: Block) -> Lanes:
-    """A starting value for the precision, from the mean absolute residual."""
+    """A starting value for 1 / scale² of the residuals, from their mean absolute value."""
     total = splat(0.0)
     for t in range(len(residuals)):
         total += abs(residuals[t])
@@ -124,19 +129,26 @@ def rough_precision(residuals: Block) -> Lanes:
 
 @routine
 def s_precision(residuals: Block, start: Lanes, tol: float) -> Lanes:
-    """The precision of the S-estimate of scale. Its error is about the square of `tol`."""
+    """Find the S-estimate of the residuals' scale, and return 1 / scale². Its error is about the
+    square of `tol`."""
     return _solve(_bounded_term, start, residuals, start, tol)
 
 
 @routine
 def student_precision(residuals: Block, per_df: Lanes, start: Lanes, tol: float) -> Lanes:
-    """The maximum likelihood precision under Student's t with 1 / `per_df` degrees of freedom."""
+    """The maximum likelihood estimate of 1 / scale² for the residuals, under Student's t with 1 /
+    `per_df` degrees of freedom."""
     return _solve(_student_term, per_df, residuals, start, tol)
 
 
 @inline
 def _log_student_constant(per_df: Lanes) -> Lanes:
-    """log Γ(a + ½) − log Γ(a) − ½ log 2πa at a = df / 2, from Stirling's series at a + 8."""
+    """The log of the normalising constant of Student's t density, with 1 / `per_df` degrees of
+    freedom.
+
+    It is log Γ(a + ½) − log Γ(a) − ½ log 2πa at a = df / 2, computed from Stirling's series at a +
+    8.
+    """
     a, ratio = 0.5 / per_df, splat(1.0)
     for j in range(8):
         ratio *= (a + j) / (a + (j + 0.5))
@@ -147,7 +159,8 @@ def _log_student_constant(per_df: Lanes) -> Lanes:
 
 @routine
 def student_entropy(residuals: Block, per_df: Lanes, precision: Lanes, workspace: Block) -> Lanes:
-    """Minus the mean log density of the residuals. `workspace` may be the residuals themselves."""
+    """Minus the mean log density of the residuals under Student's t, with 1 / `per_df` degrees of
+    freedom and 1 / scale² equal to `precision`. `workspace` may be the residuals themselves."""
     n = len(residuals)
     for t in range(n):
         workspace[t] = minimum(1.0 + per_df * precision * residuals[t] * residuals[t], 1e19)
@@ -169,8 +182,10 @@ def normal_entropy(variance: Lanes) -> Lanes:
 
 
 RESIDUAL_ROWS = 3
-_BOUNDED_VARIANCE = 0.8724  # of η(Z), for a standard normal Z
-_WEIGHTS_PER_LAG = 100  # the ψ weights, for each lag, that are summed for the variance
+# The variance of the bounded influence function η(Z), for a standard normal Z.
+_BOUNDED_VARIANCE = 0.8724
+# A model's variance is a sum over this many ψ weights for each of its lags.
+_WEIGHTS_PER_LAG = 100
 
 
 @routine
@@ -205,8 +220,8 @@ def bounded_residuals(
 ) -> Block:
     """The residuals of an ARMA in which each residual's effect on later ones is bounded (BIP-ARMA).
 
-    They go into the first row of `workspace`, and their bounded versions into the second. A
-    negative `precision` is replaced by the one that the model implies.
+    They go into the first row of `workspace`, and their bounded versions into the second.
+    `precision` is 1 / σ², and a negative value is replaced by the one that the model implies.
     """
     p, q = degrees(shape)
     ar, ma = vector(p), vector(q)
@@ -264,13 +279,14 @@ def conditional_residuals(
 # degrees of freedom. Each loss is on the scale of minus a mean log density.
 
 
-# Jaeckel's dispersion; Student's likelihood; the S-scale; and the mean of ρ₂ at a given scale.
+# The codes of the losses: Jaeckel's rank dispersion, Student's likelihood, the S-estimate of scale,
+# and the mean of the bounded loss at a given scale.
 DISPERSION, STUDENT, S_SCALE, M_LOSS = range(4)
 MAX_DF = 1000.0
 _SCALE_TOL = 1e-5
 
-# The rows of a search's state: its SETTING (1 / df or a fixed precision), and the precision that
-# was estimated at the latest point, or 0 before the first.
+# The rows of a search's state. The first is 1 / df or a fixed 1 / scale², depending on the loss.
+# The second is the 1 / scale² that was estimated at the latest point, or 0 before the first.
 _SETTING, _PRECISION = range(2)
 # What the objective needs: the model's orders and period, the loss, whether the effect of a
 # residual on later ones is bounded, whether there is a mean, the rank scores, workspace for the
@@ -369,9 +385,9 @@ def minimise_loss(
 ) -> None:
     """Find a local minimum of a robust loss from each starting point.
 
-    `optimiser` describes the rows of `searches` and `outcomes`. Here an outcome has the precision
-    in place of the sum of squares. The SETTING column of a search is 1 / df, or the precision for
-    M_LOSS. `work` has 1 + RESIDUAL_ROWS rows.
+    `optimiser` describes the rows of `searches` and `outcomes`. Here an outcome has 1 / scale² of
+    the residuals in place of the sum of squares. The SETTING column of a search is 1 / df, or a
+    fixed 1 / scale² for M_LOSS. `work` has 1 + RESIDUAL_ROWS rows.
     """
     shape = p, seasonal_p, q, seasonal_q, period
     context = shape, loss, is_bounded, fit_mean, scores, work[1:], vector(2), max_iter > 0

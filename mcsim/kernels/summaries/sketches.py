@@ -27,13 +27,16 @@ FEW_BUCKETS, MOST_DROPPED = 256, 52 - 7
 SCRATCH_SIZE = 65
 
 
-# Rows are copied out this many at a time, so that they stay in the fastest cache for all the lanes.
+# Sorted values are copied out this many at a time, so that they stay in the processor's fastest
+# cache until every series has been copied.
 _TILE = 64
 
 
 @inline
 def _load(rows: Table, first: int, work: Block) -> None:
-    """Move rows into lanes, with NaN as infinity and −0 as 0. The last row counts the values."""
+    """Copy WIDTH rows, from `first` on, into the columns of `work`, ready for sorting. NaN becomes
+    infinity and −0 becomes 0. The last row of `work` gets the number of values that were not
+    NaN."""
     length, size = len(work) - 1, splat(0.0)
     for step in range(0, length, 2):
         t = min(step, length - 2)  # If the length is odd, the last pair overlaps the one before it.
@@ -45,7 +48,8 @@ def _load(rows: Table, first: int, work: Block) -> None:
 
 @routine
 def _store(work: Block, targets: Integers, rows: Table) -> None:
-    """Copy each lane to the row that `targets` names, unless that is −1, with NaN last."""
+    """Copy each sorted column of `work` to the row of `rows` that `targets` names, unless that is
+    −1. Any NaN come last."""
     length, numbers = len(work) - 1, by_lane(work)
     for start in range(0, length, _TILE):
         for lane in range(len(targets)):
@@ -86,7 +90,8 @@ def in_order(bits: int) -> int:
 
 @routine
 def _bits_to_drop(buckets: Integers, most: int, scratch: Integers) -> int:
-    """How many trailing bits, up to `most`, to drop so as to leave at most FEW_BUCKETS buckets."""
+    """How many trailing bits, up to `most`, to drop from the keys of a histogram's buckets, so that
+    at most FEW_BUCKETS distinct keys remain."""
     distinct = 1
     for i in range(1, len(buckets)):
         distinct += (buckets[i] >> most) != (buckets[i - 1] >> most)
@@ -106,11 +111,13 @@ def _bits_to_drop(buckets: Integers, most: int, scratch: Integers) -> int:
 
 @routine
 def _coarsen(buckets: Integers, counts: Integers, bits: int) -> int:
-    """Drop so many bits, join the buckets that become equal, and return how many remain."""
+    """Coarsen a histogram, by dropping `bits` trailing bits from each bucket's key and joining the
+    buckets that become equal. Returns how many remain."""
     if not len(buckets):
         return 0
     last, previous, count = 0, buckets[0] >> bits, 0
-    for i in range(len(buckets)):  # without a branch, which could not be predicted
+    # This loop has no `if`, because the processor could not predict its outcome.
+    for i in range(len(buckets)):
         bucket = buckets[i] >> bits
         is_new = int(bucket != previous)
         last, count, previous = last + is_new, count * (1 - is_new) + counts[i], bucket
@@ -130,7 +137,7 @@ def build(
 ) -> None:
     """Build a small histogram (a sketch) of each row of sorted doubles, given as their bits.
 
-    Only the start of a row holds values, and its size says how many.
+    Only the first sizes[i] entries of row i hold values.
     """
     width, end = len(bits) // len(sizes), 0
     for row in range(len(sizes)):
@@ -153,7 +160,8 @@ def _interleave(
     buckets: Integers,
     counts: Integers,
 ) -> None:
-    """Merge two sorted lists of buckets, after dropping so many bits from each."""
+    """Merge the sorted buckets of two histograms, after dropping `a_bits` and `b_bits` trailing
+    bits from their keys."""
     i = j = 0
     while i < len(a) and j < len(b):
         ours, theirs = a[i] >> a_bits, b[j] >> b_bits
