@@ -1,1 +1,1 @@
-"""Studies. `design` and `pieces` are the plain data that the four folders here share."""
+"""Monte Carlo studies. `design` and `pieces` are the plain data that the folders here share."""

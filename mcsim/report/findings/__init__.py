@@ -1,1 +1,1 @@
-"""The finding, which says in a few sentences what a study shows."""
+"""The written findings, which say in a few sentences what a study shows."""

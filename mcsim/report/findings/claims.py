@@ -158,7 +158,8 @@ class _ErrorComparison:
         self.eligible &= self._shared.any(axis=-1, keepdims=True)
         self.ranked &= self._shared.any(axis=-1)
         self.sizes = np.where(self.eligible, self._averaged(ranking.sizes(measure)), np.nan)
-        # A cell in which no parameter is identified counts neither for a claim nor against it.
+        # A cell that is left unranked because a parameter is not identified counts neither for a
+        # claim nor against it.
         self.counted = self.ranked | ~is_unidentified(self.exclusions).any(axis=(1, 2))
 
     def _by_unit(self, values: Any) -> Any:

@@ -367,8 +367,8 @@ def winners(
     )
     shown = subset.levels(subset.axes["estimator"])
     size = len(plane.rows), len(plane.columns)
-    # Ties are seldom drawn as stripes if both factors are numeric, since stripes would hide the
-    # regions where each estimator wins.
+    # If both factors are numeric, only a small map shows ties as stripes, since stripes would hide
+    # the regions where each estimator wins.
     most = _MOST_STRIPED_CELLS * (1 if plane.x.is_numeric and plane.y.is_numeric else 5)
     is_coarse = math.prod(size) <= most and len(plane.columns) <= 12
     colours, handles = (

@@ -178,8 +178,8 @@ def _own(table: Mapping[str, Any], importer: Importer) -> Iterator[Resolved]:
 
 
 def _added_keys(table: Mapping[str, Any], importer: Importer) -> list[str]:
-    """Which of the keys `regressors` and `transform` this model's table has, apart from any that a
-    user's process takes as its own options."""
+    """The keys, such as `regressors` and `transform`, that mcsim itself applies to this model. A
+    key that a user's process takes as its own option is left out."""
     given = sweeps.split(table, "call", "regressors", "transform")[0]
     if "call" not in given:
         return [*_ADDITIONS]
