@@ -69,7 +69,8 @@ class Method(NamedTuple):
     place of the "expected". A function that returns `Estimates.se` names their source, such as
     "sandwich". A method that has neither kind gets them from the bootstrap, for one series."""
     is_constrained: bool = True
-    """Whether its estimates are kept stationary and invertible."""
+    """Whether its estimates are kept stationary and invertible. An MA(1) estimate beyond ±1
+    only gets the status "boundary", so the method must keep that within bounds itself."""
     exploits_ties: bool = False
     """Whether errors that repeat exactly, as resampled ones do, make it more accurate."""
     robust_scale: bool = False

@@ -101,7 +101,8 @@ def fit(
         from mcsim.usercode.estimators import estimator_of
         from mcsim.usercode.signatures import parameters_of
 
-        # If a user's function has an option of one of these names, it gets it.
+        # If the user's function has an option with the same name as one of these arguments, the
+        # value is passed to it.
         ours: dict[str, Any] = {
             "seasonal_order": seasonal_order,
             "period": period,
@@ -149,7 +150,8 @@ def fit(
 
 
 def fit_by_each(like: Fit, names: Iterable[str]) -> tuple[dict[str, Fit], dict[str, str]]:
-    """Fit the same model by each named method that suits it.
+    """Fit the series and the order of the fit `like` again, by each named method that suits that
+    order.
 
     Returns the fits by method, and the reason for each method that gave none.
     """
