@@ -118,6 +118,11 @@ class ErrorsEntry(msgspec.Struct, frozen=True):
     """A hash of the code of a user's function, by which an edit is noticed."""
     independent: bool = True
 
+    @property
+    def has_known_law(self) -> bool:
+        """Whether the distribution is known, so that a moment that is None does not exist."""
+        return not self.call
+
 
 class SeasonEntry(msgspec.Struct, frozen=True):
     period: int
@@ -176,6 +181,16 @@ class ModelEntry(msgspec.Struct, frozen=True, dict=True):
     @property
     def has_user_code(self) -> bool:
         return bool(self.call or self.transform)
+
+    @property
+    def follows_its_parameters(self) -> bool:
+        """Whether the series are known to follow the model that these fields describe."""
+        return not self.has_user_code
+
+    @property
+    def kind(self) -> str:
+        """The name of the process, without its settings. It is "" for an ARIMA model."""
+        return self.call or ("other" if self.description else "")
 
     @cached_property
     def order(self) -> Order:

@@ -94,7 +94,7 @@ class StatisticGroup(NamedTuple):
             return _OF_TESTS[output]
         if output in self.indicators:
             return OutputDescription(f'Rate of "{output}"', True)
-        if self.entries[0].call:
+        if not self.entries[0].has_known_outputs:
             return OutputDescription("Mean squared error") if output == "squared_error" else None
         return forecast_coverage(self.entries) if output == "covered" else _BUILT_IN.get(output)
 
@@ -110,8 +110,9 @@ class StatisticGroup(NamedTuple):
         That is usually one. For a user's function that is neither a test nor a forecast, it is the
         first few, since mcsim cannot tell which matters most.
         """
-        is_plain = self.entries[0].call and not {"pvalue", "squared_error"} & {*self.outputs}
-        return self.outputs[:_MOST_OUTPUTS_PRINTED] if is_plain else [self.main_output]
+        if self.entries[0].has_known_outputs or {"pvalue", "squared_error"} & {*self.outputs}:
+            return [self.main_output]
+        return self.outputs[:_MOST_OUTPUTS_PRINTED]
 
     def output_named(self, name: str | None) -> str:
         return choose(name or self.main_output, self.outputs, f"output of {self.name}")
@@ -160,9 +161,9 @@ class ReportData(Ranking):
         are whatever it does return.
         """
         of_coefficients = self.of_parameters([*filter(is_coefficient, self.parameters)])
-        is_users = np.array([bool(entry.call) for entry in self.design.estimators], bool)
+        has_no_method = np.array([not entry.method for entry in self.design.estimators], bool)
         others = self.parameters_with(
-            self.arrays.present & is_users & ~of_coefficients.any(axis=(0, 1))
+            self.arrays.present & has_no_method & ~of_coefficients.any(axis=(0, 1))
         )
         return [n for n in self.estimated if is_coefficient(n) or n in others] or self.estimated
 
@@ -179,9 +180,9 @@ class ReportData(Ranking):
         The models' own coefficients make one set, and every other parameter is a set by itself.
         """
         examples = [family[0] for family in self.design.families]
-        built_in = [entry for entry in self.design.estimators if entry.is_linear or not entry.call]
+        of_models = [entry for entry in self.design.estimators if not entry.names_its_parameters]
         alike = {name for model in examples for name in model.names}
-        alike |= {name for e in built_in for m in examples for name in e.coefficients_for(m)}
+        alike |= {name for e in of_models for m in examples for name in e.coefficients_for(m)}
         together = [name for name in self.main_parameters if name in alike]
         apart = [[name] for name in self.main_parameters if name not in alike]
         return [together, *apart] if together else apart
@@ -234,7 +235,7 @@ class ReportData(Ranking):
                 return False
             return np.allclose(sd**2 * (count - 1) / count, mean * (1 - mean), 1e-9, 0)
 
-        indicators = filter(is_indicator, group.outputs) if entries[0].call else ()
+        indicators = () if entries[0].has_known_outputs else filter(is_indicator, group.outputs)
         return group._replace(indicators=tuple(indicators))
 
     @cached_property

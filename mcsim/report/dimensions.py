@@ -97,9 +97,7 @@ def _model_settings(design: Design) -> list[dict[str, Any]]:
 
 def _kind(entry: Entry) -> str:
     """The name of a distribution, method or process, without its settings. ARIMA models get ""."""
-    if isinstance(entry, ModelEntry):
-        return entry.call or ("other" if entry.description else "")
-    return entry.name
+    return entry.kind if isinstance(entry, ModelEntry) else entry.name
 
 
 class Dimensions:

@@ -218,14 +218,14 @@ def null_hypothesis(data: ReportData, group: StatisticGroup) -> tuple[str, Float
     design, first = data.design, group.entries[0]
     shape = len(design.statistics), len(design.estimators) + 1
     holds = np.full((len(design.errors), len(design.models), *shape), np.nan)
-    null = None if first.call or first.name not in STATISTICS else STATISTICS[first.name].null
+    null = STATISTICS[first.method].null if first.method in STATISTICS else None
     for row, entry in enumerate(design.statistics):
         for column, fit in enumerate([*design.estimators, None]):
             label = procedure_label(entry.label, fit.label if fit else None)
             if not (null and entry.label in group.labels and label in design.procedures()):
                 continue
             has_mean = not fit or fit.mean != "zero"
-            is_consistent = not fit or (fit.consistent and not fit.call)
+            is_consistent = not fit or (fit.consistent and fit.method is not None)
             for (i, errors), (j, model) in itertools.product(
                 enumerate(design.errors), enumerate(design.models)
             ):

@@ -93,7 +93,7 @@ def coverage_note(data: ReportData) -> str:
             continue
         if not entry.has_se:
             source = "generalised least squares"
-        elif entry.call:
+        elif not entry.method:
             source = "the function itself"
         elif entry.own_se in ("", "observed", "expected"):
             information = data.design.information

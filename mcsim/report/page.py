@@ -189,7 +189,7 @@ def _statistic_plots(data: ReportData) -> Iterator[_Plot | str]:
             continue
         if "pvalue" in group.outputs:
             yield _Plot(f"P-values: {group.name}", plots.pvalues, which)
-        if group.entries[0].name == "order" and not group.entries[0].call:
+        if group.entries[0].method == "order":
             yield _Plot(f"Orders chosen: {group.name}", plots.orders, which)
 
 

@@ -106,7 +106,8 @@ class TestedModel(NamedTuple):
         is_left_in = not self.fitted and any(
             _counts(each.coefficient) and each.kind != "trend" for each in model.regressors
         )
-        return not (self.errors.call or model.has_user_code or model.description or is_left_in)
+        is_stated = self.errors.has_known_law and model.follows_its_parameters
+        return is_stated and not (model.description or is_left_in)
 
     def parts(self) -> tuple[Ratio, Ratio]:
         """The regular and the seasonal part, after any differences that the fit takes."""

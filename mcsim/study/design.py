@@ -120,6 +120,19 @@ class Draft(msgspec.Struct, frozen=True, dict=True):
         return is_in_lists or any(model.has_user_code for model in self.models)
 
     @property
+    def has_known_cost(self) -> bool:
+        """Whether a replication is known to be quick, so that many can be saved at a time."""
+        return not self.has_user_code
+
+    @property
+    def may_change_unseen(self) -> bool:
+        """Whether its answers may change while its entries do not, as when a data file is edited.
+
+        A resumed run then has to repeat some of the stored answers, to see that they still hold.
+        """
+        return self.has_user_code
+
+    @property
     def cells(self) -> list[Cell]:
         grid = itertools.product(self.errors, self.n, self.models)
         return [Cell(errors.label, n, model.label) for errors, n, model in grid]
@@ -244,10 +257,14 @@ class Design(Draft, frozen=True, dict=True):
         """
         forecasts = {i: entry for i, entry in enumerate(self.statistics) if entry.is_forecast}
         fits = [entry.label for entry in self.estimators if entry.is_linear]
-        single = [i for i, e in forecasts.items() if e.call and not (e.per_estimator and fits[1:])]
+        single = [
+            i
+            for i, e in forecasts.items()
+            if not (e.compares_estimators or (e.per_estimator and fits[1:]))
+        ]
 
         def target(entry: StatisticEntry) -> tuple[bool, str]:
-            is_ahead = bool(entry.horizon) or not entry.call
+            is_ahead = bool(entry.horizon) or entry.compares_estimators
             return is_ahead, str(entry.horizon or entry.options.get("horizon"))
 
         firsts: dict[tuple[bool, str], int] = {}

@@ -134,6 +134,36 @@ class EstimatorEntry(msgspec.Struct, frozen=True):
         return not self.plans
 
     @property
+    def method(self) -> str | None:
+        """The name of its method in the registry, or None. A function may have the same `name`."""
+        return None if self.call else self.name
+
+    @property
+    def start(self) -> Any:
+        """Where its method's search starts, such as "truth", or None if that is not stated."""
+        return self.options.get("start") if self.method else None
+
+    @property
+    def names_its_parameters(self) -> bool:
+        """Whether its answers say which parameters it estimates, which may be any."""
+        return not (self.method or self.is_linear)
+
+    @property
+    def may_fit_arima(self) -> bool:
+        """Whether its estimates can be of ARIMA coefficients."""
+        return self.is_linear or self.names_its_parameters
+
+    @property
+    def has_bounded_coefficients(self) -> bool:
+        """Whether its estimates of most coefficients are known to be kept within bounds."""
+        return bool(self.method)
+
+    @property
+    def may_leave_missing(self) -> bool:
+        """Whether it may leave out any estimate for any series, perhaps with a message."""
+        return not self.method
+
+    @property
     def given_order(self) -> Order | None:
         return Order(self.order[0], self.d, self.order[1]) if self.order else None
 
@@ -171,9 +201,9 @@ class EstimatorEntry(msgspec.Struct, frozen=True):
         from mcsim.models.polynomials import information, invert
 
         fitted, own = self.order_for(family[0]), family[0].order
-        names, known = fitted.names, [m.stationary and not m.has_user_code for m in family]
+        names, known = fitted.names, [m.stationary and m.follows_its_parameters for m in family]
         holds_truth = set(own.names) <= set(names) and self.has_truth_in(family[0])
-        if not ((self.is_linear or self.call) and names and any(known) and holds_truth):
+        if not (self.may_fit_arima and names and any(known) and holds_truth):
             return {}
         truths = np.array([[model.coefficient(name) for name in names] for model in family])
         covariance = invert(information(fitted, truths[known] * fitted.signs(1.0, ma_sign)))
@@ -203,15 +233,29 @@ class StatisticEntry(msgspec.Struct, frozen=True):
     """How many future values a user's function is given."""
 
     @property
+    def method(self) -> str | None:
+        """Its name in the registry of statistics, or None. A function may have the same `name`."""
+        return None if self.call else self.name
+
+    @property
+    def has_known_outputs(self) -> bool:
+        """Whether its outputs have the meanings that mcsim gives to names such as "error".
+
+        Otherwise only "pvalue" and "squared_error" are understood.
+        """
+        return bool(self.method)
+
+    @property
     def steps_ahead(self) -> int:
         """How many values it needs past the end of a series."""
-        return (self.horizon if self.call else self.options.get("horizon")) or 0
+        return (self.options.get("horizon") if self.method else self.horizon) or 0
 
     @property
     def is_forecast(self) -> bool:
         """Whether it is ranked by its output "squared_error"."""
-        return self.compares_estimators or bool(
-            self.call and any("squared_error" in names for names in self.outputs.values())
+        return self.compares_estimators or (
+            not self.has_known_outputs
+            and any("squared_error" in names for names in self.outputs.values())
         )
 
 
@@ -247,13 +291,13 @@ class ProcedureEntry(NamedTuple):
         """
         statistic, entry = self
         if statistic:
-            names, is_squared = statistic.outputs.get(model.family, ()), bool(statistic.call)
+            names = statistic.outputs.get(model.family, ())
+            is_squared = not statistic.has_known_outputs
             if not comparison or (is_squared and "squared_error" not in names):
                 return Outputs(described=names)
             return Outputs(described=names, comparison=comparison, is_squared=is_squared)
         assert entry is not None
-        is_named = bool(entry.call) and not entry.is_linear
-        outputs = _of_named(entry, model) if is_named else _of_fit(entry, model)
+        outputs = _of_named(entry, model) if entry.names_its_parameters else _of_fit(entry, model)
         averaged = tuple(name for name in averaged if name in (*entry.gives, "criterion"))
         statuses = ("failed", "boundary", "max_iter") if "status" in entry.gives else ("failed",)
         drawn = tuple(p for p in outputs.parameters if p in model.drawn and outputs.knows(p))

@@ -112,8 +112,7 @@ def _varying_keys(entries: Sequence[Entry], settings: list[dict[str, Level]]) ->
     """
     values: dict[tuple[str, str], set[Level]] = {}
     for entry, each in zip(entries, settings, strict=True):
-        has_defaults = isinstance(entry, EstimatorEntry | StatisticEntry) and not entry.call
-        method = getattr(entry, "name", "") if has_defaults else ""
+        method = (entry.method or "") if isinstance(entry, EstimatorEntry | StatisticEntry) else ""
         for key, value in each.items():
             values.setdefault((key, method if key in entry.options else ""), set()).add(value)
     return list(dict.fromkeys(key for (key, _), found in values.items() if len(found) > 1))

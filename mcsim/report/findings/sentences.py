@@ -199,7 +199,7 @@ class _Writer:
     def statistic(self, claim: Claim) -> str:
         entry = next(e for e in self.data.design.statistics if e.label == claim.who[0])
         name = entry.name if len(claim.who) > 1 else entry.label
-        if not (name.startswith(entry.name) or entry.call or entry.name == "order"):
+        if entry.method not in (None, "order") and not name.startswith(entry.name):
             name = f'{entry.name} ("{name}")'
         is_of_one = len(claim.versus) == 1 < len(self.data.estimators)
         return f"{name} on the fits by {claim.versus[0]}" if is_of_one else name
@@ -255,11 +255,12 @@ class _Writer:
 
     def of_output(self, claim: Claim) -> str:
         who, rate = self.statistic(claim), _span(claim, _rate, is_placed=_is_wide(claim))
-        is_built_in = not any(e.call for e in self.data.design.statistics if e.label in claim.who)
+        entries = [each for each in self.data.design.statistics if each.label in claim.who]
+        is_known = all(entry.has_known_outputs for entry in entries)
         where = f" ({claim.where})" if claim.where else ""
         verdicts = {each.kind for each in self.claims if each.who == claim.who} & {*_SIZES, "power"}
         scope = f" for {claim.where}" if claim.where else ""
-        match claim.kind, is_built_in and claim.measure:
+        match claim.kind, is_known and claim.measure:
             case "power", _ if verdicts != {"power"}:
                 return f"Where that hypothesis is false{where}, the power is {rate}"
             case "power", _:
@@ -275,7 +276,6 @@ class _Writer:
                 )
             case "rate", "covered":
                 which = "" if who == "forecast" else f" of {who}"
-                entries = [each for each in self.data.design.statistics if each.label in claim.who]
                 nominal = forecast_coverage(entries).nominal
                 level = f"{100 * nominal:g}% " if nominal else ""
                 return f"The coverage of the {level}forecast intervals{which} is {rate}{scope}"

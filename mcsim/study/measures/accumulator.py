@@ -50,7 +50,7 @@ def leaf_length(design: Design, n: int) -> int:
     A user's function may be slow, so its results are saved a few replications at a time. A
     summary-only run saves nothing but sums, so with such a function the sums must be just as short.
     """
-    return WIDEST if design.summary_only and design.has_user_code else stream_length(n)
+    return WIDEST if design.summary_only and not design.has_known_cost else stream_length(n)
 
 
 def node_length(start: int, stop: int, leaf: int) -> int:

@@ -64,21 +64,21 @@ def _estimator_faults(entry: EstimatorEntry, family: list[ModelEntry]) -> NDArra
 
     It may be inconsistent, fit too small an order, or start its search at the true values.
     """
-    names, start = entry.coefficients_for(family[0]), entry.options.get("start")
+    names, start = entry.coefficients_for(family[0]), entry.start
     exclusions = np.full(
         len(family), Exclusion.NONE if entry.consistent else Exclusion.NOT_CONSISTENT
     )
     unfitted = set(family[0].names) - set(names)
     # A user's function that names its own estimates need not give every coefficient, so its order
     # is never counted as too small.
-    is_partial = bool(entry.call) and not entry.is_linear
+    is_partial = entry.names_its_parameters
     if unfitted and entry.consistent and entry.has_truth_in(family[0]) and not is_partial:
         exclusions[[any(map(model.truth_of, unfitted)) for model in family]] = (
             Exclusion.ORDER_TOO_SMALL
         )
-    if not entry.call and start == "truth":
+    if start == "truth":
         exclusions[:] = Exclusion.STARTS_AT_TRUTH
-    elif not entry.call and isinstance(start, list | float | int):
+    elif isinstance(start, list | float | int):
         values = start if isinstance(start, list) else [start]
         exclusions[[[*map(model.truth_of, names)] == values for model in family]] = (
             Exclusion.STARTS_AT_TRUTH
@@ -120,7 +120,7 @@ def design_exclusions(design: Design) -> NDArray[Any]:
             for name in {"mean", *family[0].betas}.intersection(parameters):
                 at = places[faults == Exclusion.ORDER_TOO_SMALL], parameters.index(name), position
                 exclusions[at] = Exclusion.NONE
-            if not (is_arima and (entry.is_linear or entry.call) and entry.has_truth_in(family[0])):
+            if not (is_arima and entry.may_fit_arima and entry.has_truth_in(family[0])):
                 continue
             fitted = entry.order_for(family[0])
             for name in set(fitted.names).intersection(entry.coefficients_for(family[0])):
@@ -138,7 +138,7 @@ def _errors_lack(design: Design) -> tuple[Mask, Mask]:
 
     A user's distribution may have moments that were not stated, so there the sample decides.
     """
-    lacks = [[not e.call and m is None for m in (e.mean, e.variance)] for e in design.errors]
+    lacks = [[e.has_known_law and m is None for m in (e.mean, e.variance)] for e in design.errors]
     no_mean, no_variance = np.repeat(lacks, len(design.n) * len(design.models), axis=0).T
     return no_mean[:, None, None], no_variance[:, None, None]
 
@@ -181,14 +181,14 @@ def estimates_without_means(
     names = np.array(kinds)[:, None]
     # Built-in methods keep most coefficients within bounds, so a few large errors do not show a
     # heavy tail.
-    is_built_in = np.array([not entry.call for entry in design.estimators], bool)
-    is_bounded = np.outer([*map(is_coefficient, kinds)], is_built_in)
+    has_bounds = np.array([entry.has_bounded_coefficients for entry in design.estimators], bool)
+    is_bounded = np.outer([*map(is_coefficient, kinds)], has_bounds)
     is_bounded = is_bounded & (arrays["sd"] * np.sqrt(tail.count) < _BEYOND_BOUNDS)
     first = ~is_bounded & tail.is_heavy((arrays["rmse"] / arrays["mae"]) ** 2, _HEAVY_ERRORS)
     second = ~is_bounded & tail.is_heavy(tail.kurtosis, _HEAVY_SQUARES)
 
     # An estimate of the mean or of σ² has the tail of the errors, unless its method is robust.
-    is_average = is_built_in & np.array([e.mean == "sample" for e in design.estimators], bool)
+    is_average = np.array([e.method and e.mean == "sample" for e in design.estimators], bool)
     inherits = (tail.kurtosis > _LIGHT_KURTOSIS) | (is_average & (names == "mean"))
     first |= inherits & ((no_mean & (names == "mean")) | (no_variance & (names == "sigma2")))
     second |= inherits & no_variance & (names == "mean")
@@ -208,7 +208,7 @@ def outputs_without_means(
     """
     tail = _Tail(arrays, arrays["reps"] - arrays["failed"])
     no_mean, no_variance = _errors_lack(design)
-    is_users = np.array([bool(entry.call) for entry in design.statistics], bool)[:, None]
+    is_known = np.array([entry.has_known_outputs for entry in design.statistics], bool)[:, None]
     # A forecast error includes a future error of the process, and so has the same tail.
     lacks_first, lacks_second = {
         "error": (no_mean, no_variance),
@@ -219,10 +219,10 @@ def outputs_without_means(
     # No mean absolute deviation is stored, so a multiple of the range from the 10% to the 90%
     # quantile stands in for it.
     spread = 0.75 * (arrays["q90"] - arrays["q10"])
-    can_tell = (is_users | (output in ("error", "squared_error"))) & (spread > 0)
+    can_tell = (~is_known | (output in ("error", "squared_error"))) & (spread > 0)
     least = _HEAVY_SQUARES if output == "squared_error" else _HEAVY_ERRORS
     first = can_tell & tail.is_heavy((arrays["sd"] / spread) ** 2, least)
     second = can_tell & tail.is_heavy(tail.kurtosis, least * _HEAVY_SQUARES / _HEAVY_ERRORS)
-    first |= (lacks_first & ~is_users) | tail.was_withheld("mean")
-    second |= (lacks_second & ~is_users) | tail.was_withheld("sd") | first
+    first |= (lacks_first & is_known) | tail.was_withheld("mean")
+    second |= (lacks_second & is_known) | tail.was_withheld("sd") | first
     return {"mean": first, "sd": second}

@@ -123,7 +123,7 @@ class CellArrays(dict[str, Floats]):
 
 def may_be_missing(design: Design) -> bool:
     """Whether an older summary, which did not count missing estimates, is likely to have any."""
-    return any(entry.call for entry in design.estimators)
+    return any(entry.may_leave_missing for entry in design.estimators)
 
 
 def estimate_arrays(

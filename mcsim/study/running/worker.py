@@ -99,8 +99,8 @@ class Tally:
         for (label, model, _), text in rows.messages.items():
             self._messages.setdefault((piece.models[model], label), text)
         is_first = replications.start == piece.start
-        if design.summary_only and is_first and (design.has_user_code or not piece.start):
-            self._sample = _sample_of(rows, None if design.has_user_code else 1)
+        if design.summary_only and is_first and (design.may_change_unseen or not piece.start):
+            self._sample = _sample_of(rows, None if design.may_change_unseen else 1)
 
     @functools.cached_property
     def sums(self) -> Sums:

@@ -23,12 +23,12 @@ class Correction(NamedTuple):
 
 
 def _rests_on_ties(entry: EstimatorEntry, design: Design) -> bool:
-    return not entry.call and entry.name in ("rank", "ml-t", "mm")
+    return entry.method in ("rank", "ml-t", "mm")
 
 
 def _has_mean_and_ma(entry: EstimatorEntry, design: Design) -> bool:
     is_observed = design.information == "observed" and entry.has_se and entry.mean == "estimate"
-    if not ("se_mean" in entry.gives or is_observed) or (entry.name == "reml" and not entry.call):
+    if not ("se_mean" in entry.gives or is_observed) or entry.method == "reml":
         return False
     models = (family[0] for family in design.families if family[0].family not in entry.left_out)
     return any(entry.order_for(model).ma_lags and not model.regressors for model in models)

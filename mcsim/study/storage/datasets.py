@@ -70,7 +70,7 @@ def _estimates_schema(design: Design) -> pa.Schema:
     ]
     # A built-in method gives an error message only if it fails because of missing values or
     # collinear regressors.
-    has_messages = any(entry.call for entry in design.estimators) or any(
+    has_messages = any(entry.may_leave_missing for entry in design.estimators) or any(
         model.transform or model.regressors for model in design.models
     )
     for name in design.output_names:

@@ -47,13 +47,13 @@ _DERIVED: dict[type, tuple[str, ...]] = {
 def _default_options(entry: Any) -> dict[str, Any]:
     """The default options of a built-in estimator or statistic. They fill in any option that was
     added after a folder was written."""
-    if not isinstance(entry, EstimatorEntry | StatisticEntry) or entry.call:
+    if not isinstance(entry, EstimatorEntry | StatisticEntry) or not entry.method:
         return {}
     # Imported here, so that reading results does not load the compiler.
     from mcsim.estimators.registry import METHODS
     from mcsim.statistics.registry import STATISTICS
 
-    method = (METHODS if isinstance(entry, EstimatorEntry) else STATISTICS).get(entry.name)
+    method = (METHODS if isinstance(entry, EstimatorEntry) else STATISTICS).get(entry.method)
     options = options_of(method.function) if method else {}
     return {name: each.default for name, each in options.items() if each.default is not each.empty}
 
