@@ -25,6 +25,7 @@ from mcsim.io.objects import contents_of
 from mcsim.models.arma import ARMA
 from mcsim.models.orders import Order
 from mcsim.models.simulation import MAX_BURN_IN, run_in
+from mcsim.report.notes import known_mean_notes
 from mcsim.report.tables.formats import TableEntry, paragraph
 from mcsim.series.diagnostics import is_heavily_tied
 from mcsim.series.estimation import estimate
@@ -149,6 +150,7 @@ class Comparison:
             equation(self.fit.order, self.fit.model, is_log=self.fit._metadata.is_log),
             "",
             paragraph(f"{verdict} {self._recommended_estimates()}"),
+            *map(paragraph, known_mean_notes(self.results._report_data.design.estimators)),
             "",
             f"{'':18}{'MAE relative to the best':>26}",
             *(f"{name:18}{ratio:26.3f}" for name, ratio in self.relative_errors.items()),
@@ -402,5 +404,9 @@ def compare(
                 run(its_study, Path(folder, str(index)), jobs=jobs, progress=within)
             )
         ratios, best = _standings(results, at_plausible, found.order.names)
+    for note in known_mean_notes(
+        e for e in results._report_data.design.estimators if e.label in best
+    ):
+        warnings.warn(note, stacklevel=2)
     bootstrap, recommended = _bootstrap(found, results, intervals), _fit_by(study, best[0], found)
     return Comparison(found, results, ratios, best, bootstrap, plausible, recommended)

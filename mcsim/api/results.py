@@ -301,7 +301,9 @@ class Results(StoredResults):
     def _overview(self, format: str) -> str:
         first, *others = main_tables(self._report_data)
         tables = [first, *(replace(table, title="", caution="") for table in others)]
-        tables[-1] = replace(tables[-1], notes=[*tables[-1].notes, "", " ".join(self.finding)])
+        found = self.finding
+        tables = [replace(t, notes=[note for note in t.notes if note not in found]) for t in tables]
+        tables[-1] = replace(tables[-1], notes=[*tables[-1].notes, "", " ".join(found)])
         return "\n".join(_formatted(table, format).lstrip("\n") for table in tables)
 
     def __repr__(self) -> str:

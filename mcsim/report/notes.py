@@ -2,13 +2,14 @@
 
 import itertools
 import re
+from collections.abc import Iterable
 
 import numpy as np
 import pyarrow as pa
 
 from mcsim._text import joined
 from mcsim.report.data import ReportData
-from mcsim.study.entries import WALD, is_coefficient
+from mcsim.study.entries import WALD, EstimatorEntry, is_coefficient
 from mcsim.study.measures.ranking import Mask
 from mcsim.study.measures.registry import wald_multiplier
 from mcsim.study.pieces import OWN_MESSAGE
@@ -16,6 +17,7 @@ from mcsim.study.storage.corrections import correction_notes
 
 # A note singles out an estimator's worst cell only if at least this share of its fits went wrong.
 _NOTABLE_SHARE = 0.05
+_MEAN_IS = {"zero": "taken as zero", "sample": "set to the sample mean", "estimate": "estimated"}
 
 
 def first_messages(table: pa.Table, by: str) -> dict[str, str]:
@@ -53,8 +55,40 @@ def sign_note(data: ReportData) -> str:
     return "MA coefficients have the plus sign: X[t] = ... + a[t] + ma1 a[t-1]."
 
 
-def design_note(data: ReportData) -> str:
-    return f"{replications_note(data)} {sign_note(data)}".strip()
+def mean_note(data: ReportData) -> str:
+    """The note on how the estimators treat the mean. It names them only where they differ."""
+    has_regressors = any(family[0].regressors for family in data.design.families)
+    treated: dict[str, list[str]] = {}
+    given: dict[str, list[str]] = {}
+    for entry in data.design.estimators:
+        if entry.is_linear and (entry.method or entry.mean == "zero" or has_regressors):
+            treated.setdefault(_MEAN_IS[entry.mean], []).append(entry.label)
+        elif not (entry.method or has_regressors):
+            # What a function does about the mean is not known, but what it is given is.
+            form = "less their sample means" if entry.mean == "sample" else "with the mean left in"
+            given.setdefault(form, []).append(entry.label)
+    is_common = [*treated.values()] == [[entry.label for entry in data.design.estimators]]
+    ways = [way if is_common else f"{way} for {joined(who)}" for way, who in treated.items()]
+    sentences = [f"The mean is {'; it is '.join(ways)}."] if ways else []
+    sentences += [f"The series go to {joined(who)} {form}." for form, who in given.items()]
+    return " ".join(sentences)
+
+
+def known_mean_notes(entries: Iterable[EstimatorEntry]) -> list[str]:
+    """A caution on the estimators that take the mean as known, if there are any."""
+    if not (labels := [entry.label for entry in entries if entry.takes_mean_as_known]):
+        return []
+    takes, its = ("takes", "Its function") if len(labels) == 1 else ("take", "Each function")
+    return [
+        f"{joined(labels)} {takes} the mean as known, so this is not a fair comparison with "
+        f'estimators that estimate it. {its} can ask for the setting with a parameter "mean", '
+        "as in mcsim.fit(x, order, mean=mean)."
+    ]
+
+
+def design_notes(data: ReportData) -> list[str]:
+    settings = filter(None, [replications_note(data), sign_note(data), mean_note(data)])
+    return [" ".join(settings), *known_mean_notes(data.design.estimators)]
 
 
 def replications_note(data: ReportData) -> str:
@@ -192,4 +226,4 @@ def trouble_notes(data: ReportData, shown: Mask | None = None) -> list[str]:
 def study_notes(data: ReportData, shown: Mask | None = None) -> list[str]:
     """The notes that go under every table."""
     corrections = correction_notes(data.results._manifest)
-    return [design_note(data), *trouble_notes(data, shown), *corrections]
+    return [*design_notes(data), *trouble_notes(data, shown), *corrections]

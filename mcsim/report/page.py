@@ -23,6 +23,7 @@ from mcsim.report.data import ReportData
 from mcsim.report.dimensions import LEAST_SWEEP, Dimension, spaced
 from mcsim.report.findings.sentences import finding
 from mcsim.report.notes import (
+    mean_note,
     progress_note,
     replications_note,
     sign_note,
@@ -327,6 +328,7 @@ def render(data: ReportData) -> str:
         progress_note=progress_note(data),
         replications_note=replications_note(data),
         sign_note=sign_note(data),
+        mean_note=mean_note(data),
         trouble_notes=trouble_notes(data),
         statements=data.dimensions.statements(),
         opens_on_pictures=is_large or data.dimensions.swept_axes,

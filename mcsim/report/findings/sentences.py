@@ -8,6 +8,7 @@ from mcsim._text import joined
 from mcsim.report.data import ReportData, forecast_coverage
 from mcsim.report.findings.claims import Claim, claims_of
 from mcsim.report.marks import REASONS
+from mcsim.report.notes import known_mean_notes
 from mcsim.study.measures.eligibility import Exclusion
 from mcsim.study.measures.registry import SOLVER_TOLERANCE
 
@@ -312,4 +313,5 @@ def finding(data: ReportData) -> list[str]:
         sentences = [f"There is no accuracy to compare{why if data.results.finished else ' yet'}"]
     elif not data.results.finished:
         sentences.append("The run is unfinished, so this may change")
-    return [f"{sentence}." for sentence in dict.fromkeys(sentences)]
+    headline, *details = (f"{sentence}." for sentence in dict.fromkeys(sentences))
+    return [headline, *known_mean_notes(data.design.estimators), *details]

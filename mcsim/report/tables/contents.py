@@ -14,7 +14,7 @@ from mcsim.report.data import ReportData, StatisticGroup, measure_named
 from mcsim.report.dimensions import LEAST_SWEEP, Dimension, phrases
 from mcsim.report.notes import (
     coverage_note,
-    design_note,
+    design_notes,
     first_messages,
     message_note,
     progress_note,
@@ -334,7 +334,7 @@ def _output_notes(
         if label in group.labels:
             yield message_note(label, message)
     yield from data.design.omission_notes()
-    yield design_note(data)
+    yield from design_notes(data)
 
 
 def statistic_table(
@@ -460,7 +460,7 @@ def pairs_table(
         which > 0,
     )
     legend = _pairs_note(kind, signs) if entries else "There are no two estimators to compare."
-    notes = [shortened and f"{shortened} CSV has them all.", legend, design_note(data)]
+    notes = [shortened and f"{shortened} CSV has them all.", legend, *design_notes(data)]
     return _table(data, subset, entries, layout, options, "Paired comparisons", notes)
 
 
