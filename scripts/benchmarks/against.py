@@ -34,6 +34,14 @@ class Program(NamedTuple):
     """A file of this folder and its arguments. It prints the seconds that its work took."""
 
 
+class OwnSweep(NamedTuple):
+    description: str
+    function: str
+    """Its name in `own_functions.py`."""
+    floor: float
+    """The least speed-up over release 1.2 (commit fce684e) that is acceptable."""
+
+
 WORKLOADS: dict[str, Workload | Program] = {
     "sweep": Workload("5,000 cells, with rows", "5000-cells.toml"),
     "sweep-summary": Workload("5,000 cells, summary only", "5000-cells.toml --summary-only"),
@@ -54,6 +62,17 @@ WORKLOADS: dict[str, Workload | Program] = {
     "every-order": Program("select_order for the same series", "programs.py every_order"),
     "first-fit": Program("mcsim fit, with nothing compiled", "programs.py first_fit"),
 }
+OWN_SWEEPS = {
+    "own-numpy": OwnSweep("a sweep of a user's batch function in NumPy", "with_numpy", 4),
+    "own-fit": OwnSweep("the same, with a function that calls mcsim.fit", "with_fit", 4),
+    "own-numba": OwnSweep("the same, with a compiled function of one series", "with_numba", 8),
+    "own-python": OwnSweep("the same, with a trivial Python function of one series", "trivial", 4),
+}
+TWO_JOBS, LEAST_SHARE_OF_GAIN = "own-two-jobs", 0.9
+DESCRIPTIONS = {name: each.description for name, each in (WORKLOADS | OWN_SWEEPS).items()} | {
+    TWO_JOBS: "the compiled function on two jobs, beside two separate runs",
+    "own": "all the workloads of a user's function",
+}
 
 
 def output_of(
@@ -73,7 +92,9 @@ def output_of(
 
 
 def unpacked(revision: str) -> Path:
-    """The folder that holds a commit's files."""
+    """The folder that holds a commit's files. A folder that has a version of mcsim will do too."""
+    if Path(revision, "mcsim/__init__.py").exists():
+        return Path(revision).resolve()
     commit = output_of(["git", "rev-parse", "--verify", f"{revision}^{{commit}}"], ROOT)
     tree = COMMITS / commit
     if not tree.exists():
@@ -156,45 +177,103 @@ def compare(workload: Workload | Program, then: Version, now: Version, tries: in
     ]
 
 
+def own_seconds(version: Version, how: str, function: str, reps: int) -> float:
+    """The seconds for each series of a sweep. `own_functions.py` lists the choices for `how`."""
+    return float(version.python(HERE / "own_functions.py", how, function, str(reps)))
+
+
+def compare_own(sweep: OwnSweep, then: Version, now: Version, tries: int, reps: int) -> list[str]:
+    """A row of the table of users' functions, less the workload's name."""
+    turns = (then, "study"), (now, "study"), (now, "script")
+    seconds = [[own_seconds(*each, sweep.function, reps) for each in turns] for _ in range(tries)]
+    old, new, script = (1e6 * min(times) for times in zip(*seconds, strict=True))
+    verdict = "met" if old / new >= sweep.floor else "MISSED"
+    times = [f"{each:#.3g}" for each in (old, new, script)]
+    return [*times, f"{old / new:.2f}×", f"{sweep.floor:g}×", verdict]
+
+
+def compare_two_jobs(now: Version, tries: int, reps: int) -> list[str]:
+    """What two jobs gain over one, beside what two separate runs gain on this machine."""
+    ways = "study", "two_jobs", "two_runs"
+    seconds = [[own_seconds(now, how, "with_numba", reps) for how in ways] for _ in range(tries)]
+    one, jobs, runs = (min(times) for times in zip(*seconds, strict=True))
+    verdict = "met" if runs / jobs >= LEAST_SHARE_OF_GAIN else "MISSED"
+    gains = [f"{one / each:.2f}×" for each in (jobs, runs)]
+    return [*gains, f"{runs / jobs:.2f}", f"{LEAST_SHARE_OF_GAIN:.2f}", verdict]
+
+
 def print_row(name: str, entries: list[str]) -> None:
     width = max(map(len, WORKLOADS))
     print(name.ljust(width) + "".join(entry.rjust(10) for entry in entries), flush=True)
 
 
 def parse_arguments() -> argparse.Namespace:
-    listing = "\n".join(f"  {name:18}{each.description}" for name, each in WORKLOADS.items())
+    listing = "\n".join(f"  {name:18}{text}" for name, text in DESCRIPTIONS.items())
     parser = argparse.ArgumentParser(
         "scripts/benchmark",
         description=__doc__,
         epilog=f"workloads:\n{listing}",
         formatter_class=argparse.RawTextHelpFormatter,
     )
-    parser.add_argument("--against", required=True, metavar="COMMIT", help="a hash, tag or branch")
+    parser.add_argument(
+        "--against",
+        required=True,
+        metavar="COMMIT",
+        help="a hash, tag or branch, or a folder with its files",
+    )
+    parser.add_argument(
+        "--reps",
+        type=int,
+        default=10_240,
+        metavar="N",
+        help="in a sweep of a user's function (default: 10240)",
+    )
     parser.add_argument(
         "--tries", type=int, default=5, metavar="N", help="timed runs of each version (default: 5)"
     )
     parser.add_argument("workloads", nargs="*", metavar="WORKLOAD", help="default: all")
     arguments = parser.parse_intermixed_args()
-    if unknown := [name for name in arguments.workloads if name not in WORKLOADS]:
+    if unknown := [name for name in arguments.workloads if name not in DESCRIPTIONS]:
         parser.error(
-            f"there is no workload {', '.join(unknown)}; choose among {', '.join(WORKLOADS)}"
+            f"there is no workload {', '.join(unknown)}; choose among {', '.join(DESCRIPTIONS)}"
         )
-    if arguments.tries < 1:
-        parser.error("--tries must be at least 1")
+    if min(arguments.tries, arguments.reps) < 1:
+        parser.error("--tries and --reps must be at least 1")
+    arguments.workloads = arguments.workloads or [*DESCRIPTIONS]
+    if "own" in arguments.workloads:
+        arguments.workloads += [*OWN_SWEEPS, TWO_JOBS]
     return arguments
 
 
 def main() -> None:
     arguments = parse_arguments()
     tree = unpacked(arguments.against)
+    chosen, tries = dict.fromkeys(arguments.workloads), arguments.tries
     with tempfile.TemporaryDirectory() as folder:
         then, now = Version(tree, Path(folder, "then")), Version(ROOT, Path(folder, "now"))
         print(
             f'"Then" is {tree.name[:7]} and "now" is the working tree, on {os.cpu_count()} cores. '
-            f"A time is the best of {arguments.tries}.\n"
-            "The spread is how far the slowest try was behind the best, for the noisier version.\n"
-            "Memory is the peak of all a run's processes together.\n"
+            f"A time is the best of {tries}."
         )
-        print_row("workload", ["then, s", "now, s", "speed-up", "spread", "then, MB", "now, MB"])
-        for name in arguments.workloads or WORKLOADS:
-            print_row(name, compare(WORKLOADS[name], then, now, arguments.tries))
+        if names := [name for name in chosen if name in WORKLOADS]:
+            print(
+                "\nThe spread is how far the slowest try was behind the best, for the noisier "
+                "version.\nMemory is the peak of all a run's processes together.\n"
+            )
+            print_row(
+                "workload", ["then, s", "now, s", "speed-up", "spread", "then, MB", "now, MB"]
+            )
+            for name in names:
+                print_row(name, compare(WORKLOADS[name], then, now, tries))
+        if names := [name for name in chosen if name in OWN_SWEEPS]:
+            print(
+                "\nThese are microseconds for each series, on one job. The script does the same "
+                "without a study.\nThe floors are for a comparison with commit fce684e.\n"
+            )
+            print_row("workload", ["then", "now", "script", "speed-up", "floor", ""])
+            for name in names:
+                print_row(name, compare_own(OWN_SWEEPS[name], then, now, tries, arguments.reps))
+        if TWO_JOBS in chosen:
+            print("\nThese are gains over one run on one job, in the working tree.\n")
+            print_row("workload", ["two jobs", "two runs", "ratio", "floor", ""])
+            print_row(TWO_JOBS, compare_two_jobs(now, tries, arguments.reps))
