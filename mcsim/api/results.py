@@ -11,7 +11,9 @@ from typing import TYPE_CHECKING, Any
 
 from mcsim._checks import InputError, choose
 from mcsim._progress import reporting
+from mcsim.report.conditions import selection_by
 from mcsim.report.data import ReportData
+from mcsim.report.dimensions import Dimensions
 from mcsim.report.findings.claims import Claim, claims_of
 from mcsim.report.findings.sentences import finding
 from mcsim.report.notes import progress_note
@@ -93,6 +95,49 @@ class Results(StoredResults):
         """The sorted levels of each factor, by the name of its column in the tables."""
         return {name: factor.levels for name, factor in factors_of(self._design).items()}
 
+    def select(self, where: Mapping[str, object] | None = None, **levels: object) -> Results:
+        """Take a part of the study, as if only that part had been run.
+
+        Its tables, marks, finding, plots and report are about the selection alone. Nothing is
+        simulated, and nothing is written to the folder.
+
+        Parameters
+        ----------
+        where : dict, optional
+            What to keep, by the name of any factor, such as "n" or "ma1", or by "model", "errors",
+            "estimator", "statistic" or "parameter". Each takes a level, a list of levels, or a
+            range such as ``{"from": 0, "to": 0.9}``. A range includes its ends, and may leave one
+            out. Estimators are put in the order given.
+        **levels
+            The same conditions, as keywords.
+
+        Returns
+        -------
+        Results
+            The results of the smaller study.
+
+        See Also
+        --------
+        table : Its `where` shows a part of the study with the marks of the whole.
+
+        Examples
+        --------
+        >>> import mcsim
+        >>> study = mcsim.Study(n=[30, 60, 90], models={"ma": [0.5]}, estimators=["ml", "nls"])
+        >>> part = mcsim.run(study, reps=50).select(n={"from": 60}, estimator=["nls", "ml"])
+        >>> part.factors["n"], part.costs["estimator"].to_pylist()
+        ([60, 90], ['nls', 'ml', 'nls', 'ml'])
+        """
+        if where is not None and not isinstance(where, Mapping):
+            raise InputError(f'select takes keywords or a mapping, as {{"n": 50}}; not {where!r}')
+        if twice := sorted(levels.keys() & (where or {})):
+            raise InputError(f"{twice[0]} is given both in the mapping and as a keyword")
+        conditions = {**(where or {}), **levels}
+        selection = selection_by(conditions, Dimensions(self._design), self._selection)
+        for caution in selection.cautions_after(self._selection):
+            warnings.warn(caution, stacklevel=2)
+        return self._selected(selection)
+
     def table(
         self,
         measure: str | None = None,
@@ -125,7 +170,8 @@ class Results(StoredResults):
             separate table for each of its levels. If neither is given, the layout follows the
             design, and a long sweep is shown at evenly spaced levels in every format but CSV.
         where : dict, optional
-            The levels to keep, such as ``{"n": 50, "estimator": ["ml", "nls"]}``.
+            The levels to keep, such as ``{"n": 50, "estimator": ["ml", "nls"]}``. It takes what
+            `select` takes, but the marks remain those of the whole study.
         digits : int, optional
             The number of decimals. By default each column has as many as its standard errors
             justify.
@@ -279,7 +325,8 @@ class Results(StoredResults):
         Parameters
         ----------
         out : str or Path, optional
-            The file to write. By default it is report.html in the results folder.
+            The file to write. By default it is report.html in the results folder. That is the
+            report of the whole study, so a selection needs a file of its own.
 
         Returns
         -------
@@ -295,6 +342,11 @@ class Results(StoredResults):
         path = self.path / REPORT if out is None else Path(out).expanduser()
         if path.parent.resolve() == self.path.resolve():
             self._require_unchanged()
+            if self._whole_study and path.name.lower() == REPORT:
+                raise InputError(
+                    f"{path} is for the report of the whole study. Give a selection's report a "
+                    'file of its own, as in report("selection.html").'
+                )
         write_report(self._report_data, path)
         return path
 

@@ -231,7 +231,8 @@ def build_parser() -> argparse.ArgumentParser:
         action="append",
         default=[],
         metavar="FACTOR=LEVEL",
-        help="keep one level, such as n=50, or several, such as n=50,100; may be repeated",
+        help="keep one level, such as n=50, several, such as n=50,100, or a range, such as "
+        "'n={from=50,to=200}'; may be repeated",
     )
     table.add_argument("--digits", type=int, metavar="D", help="the number of decimals to show")
     table.add_argument(

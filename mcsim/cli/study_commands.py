@@ -45,21 +45,30 @@ def run_command(given: Namespace) -> None:
         )
 
 
-def _conditions(flags: list[str]) -> dict[str, list[str]]:
+def _level_or_range(text: str) -> str | dict[str, str]:
+    """Read a range, written as {from=0, to=0.9} or as {"from": 0, "to": 0.9}. Any other text is a
+    level."""
+    if not re.fullmatch(r"""\{\s*["']?(from|to)\b.*\}""", text):
+        return text
+    ends = (re.sub(r"""["'\s]""", "", end).replace(":", "=") for end in text[1:-1].split(","))
+    return dict(end.partition("=")[::2] for end in ends)
+
+
+def _conditions(flags: list[str]) -> dict[str, list[str | dict[str, str]]]:
     """The levels of each factor, from flags such as n=50, n=50,100 and n=50,estimator=ml.
 
     A label may hold commas and equals signs of its own, so a model's is taken whole, and so is
     anything in brackets.
     """
-    conditions: dict[str, list[str]] = {}
+    conditions: dict[str, list[str | dict[str, str]]] = {}
     for flag in flags:
         name, equals, text = (part.strip() for part in flag.partition("="))
         if not (name and equals and text):
             raise InputError(f'--where takes FACTOR=LEVEL, such as n=50, and not "{flag}"')
-        for level in [text] if name == "model" else re.split(r",(?![^(\[]*[)\]])", text):
+        for level in [text] if name == "model" else re.split(r",(?![^(\[{]*[)\]}])", text):
             if name != "model" and (another := re.fullmatch(r"\s*([\w.]+)=(.+)", level)):
                 name, level = another.groups()
-            conditions.setdefault(name, []).append(level.strip())
+            conditions.setdefault(name, []).append(_level_or_range(level.strip()))
     return conditions
 
 

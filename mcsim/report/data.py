@@ -131,7 +131,7 @@ class ReportData(Ranking):
         self.parameters = design.parameters
         self.estimators = [entry.label for entry in design.estimators]
         arrays = estimate_arrays(design, self.summary, lambda: results.summary)
-        super().__init__(design, arrays, results._table("comparisons"))
+        super().__init__(design, arrays, results._table("comparisons", complete=False))
         self._blank_what_was_not_measured()
         self._by_output: dict[str, CellArrays] = {}
 

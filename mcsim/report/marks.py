@@ -100,13 +100,28 @@ def no_mean_legend(median: str) -> str:
     )
 
 
+def _hidden_best_note(ranking: Ranking, measure: str, shown: Mask) -> str:
+    """A sentence that names each estimator that is the best in a cell but is not shown there."""
+    is_best = measure_marks(ranking, measure) == BEST
+    best = is_best & shown.any(axis=-1, keepdims=True)
+    if not (hidden := best & ~shown).any():
+        return ""
+    names = joined([*itertools.compress(ranking.labels, np.ravel(hidden.any(axis=(0, 1))))], "or")
+    where = "In some cells the" if (best & shown).any() else "The"
+    return (
+        f"The marks compare all the study's estimators. {where} best is {names}, which is not "
+        "shown."
+    )
+
+
 def measure_legend(
     ranking: Ranking, measure: str, shown: Mask, median: str = "median_ape"
 ) -> list[str]:
     """Sentences that explain the marks of the results that are shown."""
     marks, sentences = np.where(shown, measure_marks(ranking, measure), ""), []
     exclusions = ranking.exclusions(measure)
-    if np.isin(marks, [BEST, TIED]).any():
+    hidden = _hidden_best_note(ranking, measure, shown)
+    if hidden or np.isin(marks, [BEST, TIED]).any():
         best, of_it = "lowest", "of it"
         if measure == "bias":
             best, of_it = "nearest to zero", "of a standard deviation of it"
@@ -115,6 +130,7 @@ def measure_legend(
             f"{of_it}, and an unmarked entry is significantly worse, by {NEGLIGIBLE_LEAD:.0%} or "
             "more (tests at 5% over the cell's pairs)."
         )
+    sentences += [hidden] if hidden else []
     if (is_unranked := marks == UNRANKED).any():
         failures = "".join(
             f", or {_LEFT_OUT[exclusion]}"

@@ -1,8 +1,7 @@
 """A subset of a study's results, which can be filtered, split and thinned by its factors."""
 
-import collections
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -10,38 +9,16 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from mcsim._checks import InputError, choose, plain
 from mcsim._text import joined
-from mcsim.models.description import is_almost_zero
+from mcsim.report.conditions import Choices, Where
 from mcsim.report.dimensions import LEAST_SWEEP, Codes, Dimension, Dimensions, distinct, spaced
-from mcsim.report.labels import stated
-from mcsim.study.factors import as_text
 from mcsim.study.measures.ranking import CellArrays, Mask
-
-# Conditions as a user gives them: for some factors or axes, a level or a list of levels.
-Where = Mapping[str, Any] | None
 
 _AXES = ("errors", "parameter", "model", "n", "statistic", "estimator")
 # Two factors count as crossed if more than this share of their combinations occur. Stationary AR(2)
 # models fill half of a grid, while separate sweeps of φ and of θ fill much less.
 _LEAST_FILLED = 0.4
 _THINNED_TO = (101, 41, 21, 11, 9, 7, 5, 4, 3, 2, 1)
-
-
-def _is_level(key: str, level: Any, text: str, given: Any) -> bool:
-    """Whether a value that the user gave means this level.
-
-    A number matches whether it is given exactly, rounded as in the tables, or as a string.
-    """
-    if level is None or given is None:
-        return level is given
-    if isinstance(level, str | bool):
-        return as_text(given) in (as_text(level), text)
-    try:
-        number = 0.0 if not level and is_almost_zero(key, float(given)) else float(given)
-        return number == float(text) or math.isclose(number, level, rel_tol=1e-9)
-    except (TypeError, ValueError):
-        return False
 
 
 class Sweep(NamedTuple):
@@ -53,16 +30,13 @@ class Sweep(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Subset:
+class Subset(Choices):
     """Some of a study's results. A result is one estimator's, for one parameter in one cell.
 
     For a statistic, the statistic takes the place of the parameter. `positions` gives each result's
     model, n, estimator and so on, as positions in the study's lists.
     """
 
-    dimensions: Dimensions
-    axes: dict[str, Dimension]
-    positions: dict[str, Codes]
     at: tuple[Codes, ...]
     """The index that selects these results from an array over (cell, parameter, estimator)."""
 
@@ -103,13 +77,6 @@ class Subset:
         positions = repeated.positions | {dimension.axis: np.tile(np.arange(count), len(self))}
         return replace(repeated, axes=self.axes | {dimension.axis: dimension}, positions=positions)
 
-    def codes(self, dimension: Dimension) -> Codes:
-        return dimension.codes[self.positions[dimension.axis]]
-
-    def levels(self, dimension: Dimension) -> list[int]:
-        """The levels of a dimension that occur here, as positions in its list of levels."""
-        return distinct(self.codes(dimension))
-
     def applies_to_all(self, factor: Dimension) -> bool:
         return all(factor.levels[code] is not None for code in self.levels(factor))
 
@@ -118,67 +85,14 @@ class Subset:
         is_kept[list(levels)] = True
         return self[is_kept[self.codes(dimension)]]
 
-    @property
-    def factors(self) -> list[Dimension]:
-        """The factors other than n."""
-        return [f for f in self.dimensions.factors.values() if f.axis in self.axes]
-
-    def named(self, name: str, what: str = "factor") -> Dimension:
-        """Find a dimension by name. "ar1" will do for "model_ar1", where that is unambiguous."""
-        by_key = collections.defaultdict(list)
-        for factor in self.factors:
-            by_key[factor.name.partition("_")[2]].append(factor)
-        spelled = str(name).strip().replace(".", "_")
-        if spelled not in self.axes and len(alike := by_key.get(spelled.lower(), [])) > 1:
-            choices = joined([factor.name for factor in alike], "or")
-            raise InputError(f'the {what} "{name}" is ambiguous; write {choices}')
-        short = {key: each[0] for key, each in by_key.items() if len(each) == 1}
-        known = self.axes | short | {factor.name: factor for factor in self.factors} | self.axes
-        return known[choose(spelled, known, what)]
-
-    def matching(self, dimension: Dimension, given: Any) -> list[int]:
-        """The positions of the levels that a user's value means. There must be at least one."""
-        pairs = enumerate(zip(dimension.levels, dimension.texts, strict=True))
-        found = [
-            code for code, (level, text) in pairs if _is_level(dimension.key, level, text, given)
-        ]
-        # A name without options matches every setting of them, so "t" stands for both t(df=3) and
-        # t(df=5).
-        if not (found or dimension.key):
-            kinds = self.dimensions.kinds(dimension.axis)
-            found = [code for code, kind in enumerate(kinds) if kind == given]
-        if not found:
-            there = [code for code in self.levels(dimension) if dimension.levels[code] is not None]
-            texts = [dimension.texts[code] for code in there]
-            has = stated(texts, is_numeric=dimension.is_numeric) if texts else "none"
-            if dimension.is_numeric and len(texts) > 6 and isinstance(given, int | float | str):
-                has += _nearest(dimension, there, given)
-            raise InputError(f"the study has no {dimension.title} {given!r}; it has {has}")
-        return found
-
     def where(self, conditions: Where) -> Self:
         if conditions is None:
             return self
-        if not isinstance(conditions, Mapping):
-            raise InputError(f'where maps factors to levels, as {{"n": 50}}; not {conditions!r}')
-        chosen, named = self, {self.named(name).name for name in conditions}
-        for name, given in conditions.items():
-            dimension, given = self.named(name), plain(given)
-            # A list means several levels, unless it is itself a level, as the order [1, 0, 1] can
-            # be.
-            is_several = isinstance(given, list) and as_text(given) not in dimension.texts
-            matches = (
-                self.matching(dimension, each) for each in (given if is_several else [given])
-            )
-            kept = [code for codes in matches for code in codes]
-            if dimension.axis in named and dimension.name != dimension.axis:
-                # An estimator that is asked for by name is kept even if it lacks the option that
-                # another condition restricts. The same goes for models and distributions.
-                kept += [len(dimension.levels) - 1]
-            chosen = chosen.keeping(dimension, kept)
+        chosen = self
+        for dimension, levels in self.meant_by(conditions):
+            chosen = chosen.keeping(dimension, levels)
         if len(self) and not len(chosen):
-            wanted = joined([f"{name} = {value}" for name, value in conditions.items()])
-            raise InputError(f"there are no results with {wanted}")
+            self.refuse_as_empty(conditions)
         return chosen
 
     def others(self, used: Iterable[Dimension]) -> list[Dimension]:
@@ -324,12 +238,3 @@ class Subset:
             if len(kept.levels(dimension)) < len(levels)
         ]
         return kept, f"This shows {joined(shares)}." if shares else ""
-
-
-def _nearest(factor: Dimension, codes: list[int], given: float | str) -> str:
-    try:
-        wanted = float(given)
-    except ValueError:
-        return ""
-    nearest = min(codes, key=lambda code: abs(factor.levels[code] - wanted))
-    return f", and the nearest is {factor.texts[nearest]}"

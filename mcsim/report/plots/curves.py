@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLocator
 
 from mcsim._checks import InputError
+from mcsim.report.conditions import Where
 from mcsim.report.data import ReportData
 from mcsim.report.dimensions import LEAST_SWEEP, Dimension, spaced
 from mcsim.report.labels import stated
@@ -25,7 +26,7 @@ from mcsim.report.plots.figures import (
     Panels,
     PlotValues,
 )
-from mcsim.report.subset import Subset, Where
+from mcsim.report.subset import Subset
 from mcsim.study.measures.ranking import Floats, least_of, of_chosen
 from mcsim.study.measures.registry import NEGLIGIBLE_LEAD
 from mcsim.study.results.stored import StoredResults

@@ -25,10 +25,11 @@ from matplotlib.ticker import (
 
 from mcsim._checks import InputError, choose
 from mcsim._text import printable
+from mcsim.report.conditions import Where
 from mcsim.report.data import ReportData, measure_named
 from mcsim.report.dimensions import Dimension, phrases, spaced
 from mcsim.report.labels import symbols
-from mcsim.report.subset import Subset, Where
+from mcsim.report.subset import Subset
 from mcsim.report.tables.contents import OUTPUT_MEASURES
 from mcsim.study.measures.ranking import Floats
 from mcsim.study.measures.registry import MEASURES

@@ -15,11 +15,12 @@ from matplotlib.patches import Patch
 from mcsim._checks import InputError
 from mcsim._text import joined
 from mcsim.report import marks
+from mcsim.report.conditions import Where
 from mcsim.report.data import ReportData
 from mcsim.report.dimensions import Dimension
 from mcsim.report.plots import figures
 from mcsim.report.plots.figures import Figure, Panels, PlotValues
-from mcsim.report.subset import Subset, Where
+from mcsim.report.subset import Subset
 from mcsim.study.measures.ranking import Mask
 from mcsim.study.measures.registry import MEASURES
 from mcsim.study.results.stored import StoredResults

@@ -12,11 +12,12 @@ from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
 from mcsim._checks import InputError
+from mcsim.report.conditions import Where
 from mcsim.report.data import ReportData
 from mcsim.report.dimensions import Dimension, spaced
 from mcsim.report.plots import figures
 from mcsim.report.plots.figures import COLOURS, GREY, REFERENCE, Figure, Lines, Panels
-from mcsim.report.subset import Subset, Where
+from mcsim.report.subset import Subset
 from mcsim.study import arrow
 from mcsim.study.design import Cell
 from mcsim.study.entries import ends_of, se_of, truth_of

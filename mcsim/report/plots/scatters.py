@@ -6,11 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from mcsim._checks import InputError
+from mcsim.report.conditions import Where
 from mcsim.report.data import ReportData
 from mcsim.report.plots import figures
 from mcsim.report.plots.figures import REFERENCE, Figure, Lines, Panels
 from mcsim.report.plots.replications import one_cell, replications_of
-from mcsim.report.subset import Subset, Where
+from mcsim.report.subset import Subset
 from mcsim.study.measures.ranking import CellArrays, Floats
 from mcsim.study.results.stored import StoredResults
 

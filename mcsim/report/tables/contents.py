@@ -10,6 +10,7 @@ import numpy as np
 from mcsim._checks import InputError, choose
 from mcsim._text import joined
 from mcsim.report import marks
+from mcsim.report.conditions import Where
 from mcsim.report.data import ReportData, StatisticGroup, measure_named
 from mcsim.report.dimensions import LEAST_SWEEP, Dimension, phrases
 from mcsim.report.notes import (
@@ -20,7 +21,7 @@ from mcsim.report.notes import (
     progress_note,
     study_notes,
 )
-from mcsim.report.subset import Subset, Where
+from mcsim.report.subset import Subset
 from mcsim.report.tables.formats import (
     COLUMNS_A_BAND,
     Labels,

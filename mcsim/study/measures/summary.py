@@ -150,7 +150,7 @@ def _with_se(name: str, estimate: Estimate) -> dict[str, Array]:
     return {name: value, f"{name}_se": np.where(np.isnan(value), np.nan, se)}
 
 
-def _newest_last(design: Design, summary: pa.Table) -> pa.Table:
+def newest_last(design: Design, summary: pa.Table) -> pa.Table:
     """Move the newest columns to the very end, since a program may read columns by position."""
     summary, newest = with_factor_columns(design, summary), ["missing_share", "missing_share_se"]
     return summary.select([name for name in summary.column_names if name not in newest] + newest)
@@ -228,7 +228,7 @@ def _summary_table(design: Design, totals: Totals, pieces: list[Piece]) -> pa.Ta
     for name in MEASURES:
         columns |= _with_se(name, estimands.measure(name))
     columns |= {"asymptotic_sd": estimands.asymptotic_sd, "message": rows.messages(pieces)}
-    return _newest_last(design, rows.table(columns))
+    return newest_last(design, rows.table(columns))
 
 
 def _comparisons_table(design: Design, totals: Totals) -> pa.Table:
@@ -424,6 +424,23 @@ def _with_infinite_widths(summary: pa.Table) -> pa.Table:
 
 
 @np.errstate(all="ignore")
+def with_new_ties(
+    design: Design, tables: dict[str, pa.Table], totals: Callable[[], Totals]
+) -> pa.Table:
+    """The table of comparisons, with its ties tested again among the estimators of `design`.
+
+    `totals` may read every replication, so it is called only if forecasts are compared.
+    """
+    comparisons = tables["comparisons"]
+    rankings = [Ranking(design, estimate_arrays(design, tables["summary"]), comparisons)]
+    forecasts = [each.comparison for each in design.ranked_forecasts.values()]
+    if (arrow.positions(comparisons, "parameter", forecasts) >= 0).any():
+        rankings.append(_forecasts(design, totals(), tables))
+    others = [name for name in comparisons.column_names if name not in ("mae_tie", "mse_tie")]
+    return _with_ties(comparisons.select(others), rankings)
+
+
+@np.errstate(all="ignore")
 def with_new_measures(
     design: Design, name: str, table: pa.Table, totals: Callable[[], Totals]
 ) -> pa.Table:
@@ -447,4 +464,4 @@ def with_new_measures(
             added |= _with_se(measure, rows.quantile(registry.OUTPUT, QUANTILES[measure]))
     for column, values in added.items():
         table = table.append_column(column, arrow.measures(values))
-    return _newest_last(design, _with_infinite_widths(table)) if name == "summary" else table
+    return newest_last(design, _with_infinite_widths(table)) if name == "summary" else table

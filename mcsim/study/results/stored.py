@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import functools
 import math
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -19,12 +20,14 @@ from mcsim.study import arrow
 from mcsim.study.design import Cell, Design
 from mcsim.study.factors import with_exact_zeros, with_factor_columns
 from mcsim.study.measures.registry import MEASURES, QUANTILES
+from mcsim.study.results.selection import Substudy
 from mcsim.study.storage.folder import Folder, tables_of
 from mcsim.study.storage.manifest import MANIFEST, Manifest, read_manifest
 from mcsim.study.storage.parts import Part, open_parquet, pieces_of
 
 if TYPE_CHECKING:
     from mcsim.study.measures.accumulator import Totals
+    from mcsim.study.pieces import Piece
 
 _MEASURES_IN: dict[str, Iterable[str]] = {"summary": MEASURES, "statistics": QUANTILES}
 
@@ -63,6 +66,9 @@ class _FolderAsLoaded(Folder):
 class StoredResults:
     """The results of a study, finished or not. An unfinished one is summarised as it stands."""
 
+    _whole_study: StoredResults | None = None
+    """If these results are a selection, those of the whole study, which read the folder for it."""
+
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path).expanduser()
         manifest = read_manifest(self.path)
@@ -95,12 +101,27 @@ class StoredResults:
         results._manifest, results._design = manifest, design
         return results
 
+    @cached_property
+    def _selection(self) -> Substudy:
+        return Substudy.of(self._design)
+
+    def _selected(self, selection: Substudy) -> Self:
+        """The results of a part of this study. Nothing is read until it is needed."""
+        part = type(self).__new__(type(self))
+        part.path, part._whole_study = self.path, self._whole_study or self
+        part._selection, part._design, part._stored = selection, selection.design, {}
+        part._manifest = msgspec.structs.replace(self._manifest, study=selection.design)
+        return part
+
     def _require_unchanged(self) -> None:
         """Raise an error if another run has replaced these results since they were loaded.
 
         The files are read only when they are needed, so that can happen. A folder that has only
         been added to is accepted.
         """
+        if self._whole_study:
+            self._whole_study._require_unchanged()
+            return
         now = read_manifest(self.path)
         if now is None or now.id != self._manifest.id:
             change = "has been overwritten" if now else "has been removed"
@@ -138,6 +159,8 @@ class StoredResults:
 
     @cached_property
     def _parts(self) -> list[Part]:
+        if self._whole_study:
+            return self._whole_study._parts
         self._require_unchanged()
         parts, self._coverage, unsound = self._folder.scan(self._manifest)
         for path, fault in unsound.items():
@@ -164,7 +187,14 @@ class StoredResults:
     @cached_property
     def finished(self) -> bool:
         """Whether every replication that the study asks for is done."""
+        if whole := self._whole_study:
+            return whole.finished or whole._has_every_replication(self._design)
         return bool(self._stored) or (self._manifest.finished and self._is_whole)
+
+    def _has_every_replication(self, part: Design) -> bool:
+        """Whether the folder holds all the replications of a part of its study."""
+        _ = self._parts
+        return not any(self._coverage.missing(group, part.reps) for group in part.groups)
 
     @cached_property
     def _tables(self) -> dict[str, pa.Table]:
@@ -191,6 +221,11 @@ class StoredResults:
         If `complete`, any measures that an older folder lacks are added, which can mean reading
         every stored replication.
         """
+        if whole := self._whole_study:
+            key = name if complete else f"{name} as stored"
+            if key not in self._stored:
+                self._stored[key] = self._selected_table(whole, name, complete=complete)
+            return self._stored[key]
         if not self._stored:
             return self._tables[name]
         if complete and not {*_MEASURES_IN.get(name, ())} <= {*self._stored[name].column_names}:
@@ -199,6 +234,25 @@ class StoredResults:
             totals = functools.cache(self._totals_if_whole)
             self._stored[name] = with_new_measures(self._design, name, self._stored[name], totals)
         return with_exact_zeros(self._design, self._stored[name].replace_schema_metadata())
+
+    def _selected_table(self, whole: StoredResults, name: str, *, complete: bool) -> pa.Table:
+        """A selection's table. Unless it is `complete`, its ties are not tested again."""
+        design, selection = self._design, self._selection
+        table = selection.table(name, whole._table(name, complete=complete))
+        if not complete:
+            return table
+        from mcsim.study.measures.summary import newest_last, with_new_ties
+
+        def totals() -> Totals:
+            found = copy.copy(whole._totals_if_whole())
+            found.records = found.records[selection.cells]
+            return found
+
+        if name == "comparisons" and selection.changes_ties:
+            names = (each for each in tables_of(design) if each in _MEASURES_IN)
+            tables = {each: self._table(each) for each in names}
+            table = with_new_ties(design, tables | {name: table}, totals)
+        return (newest_last if name == "summary" else with_factor_columns)(design, table)
 
     @property
     def summary(self) -> pa.Table:
@@ -245,6 +299,23 @@ class StoredResults:
     ) -> Iterator[pa.Table]:
         """Yield the stored tables that hold any of the first `reps` replications of `cell`, or all
         the tables if no cell is given."""
+        whole, design = self._whole_study or self, self._design
+        errors = {entry.label for entry in design.errors}
+        models = {entry.label for entry in design.models}
+
+        def is_wanted(piece: Piece) -> bool:
+            return (
+                piece.start < reps
+                and (not cell or piece.holds(cell))
+                and (piece.errors in errors and piece.n in design.n)
+                and not models.isdisjoint(piece.models)
+                and not design.procedures().keys().isdisjoint(piece.procedures)
+            )
+
+        tables = whole._stored_rows(folder, is_wanted)
+        return tables if whole is self else filter(len, map(self._selection.rows(folder), tables))
+
+    def _stored_rows(self, folder: str, is_wanted: Callable[[Piece], bool]) -> Iterator[pa.Table]:
         if self._design.summary_only:
             raise InputError(f"{self.path} is a summary-only run, which keeps no {folder}")
         self._require_unchanged()
@@ -255,9 +326,7 @@ class StoredResults:
             )
         for part in self._parts:
             pieces = enumerate(part.contents.pieces) if part.path.parent.name == folder else ()
-            if wanted := [
-                i for i, piece in pieces if piece.start < reps and (not cell or piece.holds(cell))
-            ]:
+            if wanted := [index for index, piece in pieces if is_wanted(piece)]:
                 with open_parquet(part.path) as file:
                     columns = self._own_columns(part, file.schema_arrow.names)
                     yield from (file.read_row_group(index, columns) for index in wanted)
