@@ -124,7 +124,8 @@ class Results(StoredResults):
         --------
         >>> import mcsim
         >>> study = mcsim.Study(n=[30, 60, 90], models={"ma": [0.5]}, estimators=["ml", "nls"])
-        >>> part = mcsim.run(study, reps=50).select(n={"from": 60}, estimator=["nls", "ml"])
+        >>> results = mcsim.run(study, "three-sizes", reps=50)
+        >>> part = results.select(n={"from": 60}, estimator=["nls", "ml"])
         >>> part.factors["n"], part.costs["estimator"].to_pylist()
         ([60, 90], ['nls', 'ml', 'nls', 'ml'])
         """

@@ -23,8 +23,9 @@ def _estimated(design: Design) -> list[str]:
     return [name for name in design.parameters if name in names]
 
 
-def _linear(design: Design) -> set[str]:
-    return {entry.label for entry in design.estimators if entry.is_linear}
+def _linear_fits(design: Design, families: list[str]) -> set[str]:
+    """The estimators that fit ARIMA coefficients to any of these families of models."""
+    return {e.label for e in design.estimators if e.is_linear and set(families) - set(e.left_out)}
 
 
 def _estimating(design: Design, parameters: set[str]) -> Design:
@@ -58,10 +59,11 @@ def _consistent(design: Design, whole: Design) -> Design:
         for entry in design.estimators
         if set(families) - set(entry.left_out)
     ]
-    fits = _linear(design := design.but(estimators=estimators))
+    design, fits = design.but(estimators=estimators), _linear_fits(design, families)
+    has_every_fit = fits == _linear_fits(whole, families)
 
     def with_valid_outputs(entry: StatisticEntry) -> StatisticEntry:
-        invalid = _OF_ALL_ESTIMATORS if entry.joint and fits != _linear(whole) else None
+        invalid = _OF_ALL_ESTIMATORS if entry.joint and not has_every_fit else None
         outputs = {
             family: tuple(name for name in names if name != invalid)
             for family, names in for_families(entry.outputs).items()
@@ -77,6 +79,15 @@ def _consistent(design: Design, whole: Design) -> Design:
         if (each := by_place.get(place)) and (sizes := [n for n in each.n if n in design.n])
     ]
     return design.but(omissions=omissions)
+
+
+def _measured_from_all(design: Design) -> set[str]:
+    """The statistics that have an output which depends on all the estimators."""
+    return {
+        entry.label
+        for entry in design.statistics
+        if entry.joint and any(_OF_ALL_ESTIMATORS in names for names in entry.outputs.values())
+    }
 
 
 def _coded(table: pa.Table, name: str) -> tuple[Indices, list[Any]]:
@@ -146,16 +157,13 @@ class Substudy(NamedTuple):
 
     def cautions_after(self, earlier: "Substudy") -> list[str]:
         """A warning for each statistic that has lost an output since an earlier selection."""
-        if _linear(earlier.design) != _linear(self.whole) or (
-            _linear(self.design) == _linear(self.whole)
-        ):
-            return []
+        had, has = (_measured_from_all(each.design) for each in (earlier, self))
         return [
             f'The selection leaves out the output "{_OF_ALL_ESTIMATORS}" of {entry.label}, since '
             "that was measured from the best of all the study's estimators. To measure it among "
             "these alone, run the study with only these estimators."
             for entry in self.design.statistics
-            if entry.joint
+            if entry.label in had - has
         ]
 
     @property

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import msgspec
+import numpy as np
 import pyarrow as pa
 
 from mcsim._checks import InputError
@@ -108,8 +109,9 @@ class StoredResults:
     def _selected(self, selection: Substudy) -> Self:
         """The results of a part of this study. Nothing is read until it is needed."""
         part = type(self).__new__(type(self))
-        part.path, part._whole_study = self.path, self._whole_study or self
-        part._selection, part._design, part._stored = selection, selection.design, {}
+        part.path, part._folder, part._stored = self.path, self._folder, self._stored
+        part._whole_study = self._whole_study or self
+        part._selection, part._design = selection, selection.design
         part._manifest = msgspec.structs.replace(self._manifest, study=selection.design)
         return part
 
@@ -180,6 +182,8 @@ class StoredResults:
     def _is_whole(self) -> bool:
         from mcsim.study.results.gathering import is_finished
 
+        if self._whole_study:
+            return self._whole_study._is_whole
         # Listing the result files also records which replications they hold.
         _ = self._parts
         return is_finished(self._design, self._coverage, lambda: self._totals)
@@ -222,10 +226,10 @@ class StoredResults:
         every stored replication.
         """
         if whole := self._whole_study:
-            key = name if complete else f"{name} as stored"
-            if key not in self._stored:
-                self._stored[key] = self._selected_table(whole, name, complete=complete)
-            return self._stored[key]
+            return self._design.kept(
+                ("table", name, complete),
+                lambda: self._selected_table(whole, name, complete=complete),
+            )
         if not self._stored:
             return self._tables[name]
         if complete and not {*_MEASURES_IN.get(name, ())} <= {*self._stored[name].column_names}:
@@ -241,11 +245,14 @@ class StoredResults:
         table = selection.table(name, whole._table(name, complete=complete))
         if not complete:
             return table
+        from mcsim.kernels.codes import COUNT
         from mcsim.study.measures.summary import newest_last, with_new_ties
 
         def totals() -> Totals:
-            found = copy.copy(whole._totals_if_whole())
-            found.records = found.records[selection.cells]
+            found = copy.copy(whole._totals_if_whole() if whole._stored else whole._totals)
+            records = found.records[selection.cells]
+            # A folder may have only its tables, and an unknown mean error must not count as zero.
+            found.records = np.where(records[..., [COUNT]] > 0, records, np.nan)
             return found
 
         if name == "comparisons" and selection.changes_ties:

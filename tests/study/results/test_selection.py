@@ -3,10 +3,11 @@
 import random
 import shutil
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ROOT, assert_same, snapshot, study
+from support import ROOT, assert_same, parts, snapshot, study
 
 import mcsim
 from mcsim.study.results import stored
@@ -134,7 +135,7 @@ def test_the_flag_takes_a_range(sweep, capsys, text):
     ("conditions", "message"),
     [
         ({"n": 21}, "no n 21; it has 20 and 40"),
-        ({"n": []}, "for n it has 20 and 40"),
+        ({"n": []}, "For n it has 20 and 40"),
         ({"n": {"from": 50}}, "no n from 50; it has 20 and 40"),
         ({"n": {"from": 20, "step": 2}}, "and nothing else"),
         ({"n": {"to": "many"}}, "has a number"),
@@ -203,6 +204,38 @@ def test_a_shortfall_from_estimators_that_are_dropped_is_left_out():
     for table in (part.statistics, part.outputs):
         assert set(table["output"].to_pylist()) == {"loglik"}
     assert "shortfall" not in repr(part).lower()
+
+
+def test_a_shortfall_is_kept_if_a_dropped_estimator_did_not_fit_the_selected_models():
+    keys = {"reps": 32, "n": 20, "errors": "normal", "statistics": ["loglik"]}
+    models, estimators = [{"ar": [0.5]}, {"ma": [0.5]}], ["ml", "nls", "iterative"]
+    whole = mcsim.run(study(models=models, estimators=estimators, **keys), "whole", jobs=1)
+    fresh = mcsim.run(study(models=models[:1], estimators=estimators[:2], **keys), "part", jobs=1)
+    assert_same_study(whole.select(model="ar1=0.5"), fresh)
+
+
+def test_a_selection_is_finished_if_its_own_cells_are():
+    keys = {"reps": 200, "errors": "normal", "statistics": ["forecast"]}
+    mcsim.run(study(estimators=["ml", "nls", "iterative"], **keys), "out", jobs=1)
+    earlier = parts("out")
+    mcsim.run(study(estimators=["ml", "nls", "iterative"], n=[20, 40, 60], **keys), "out", jobs=1)
+    for path in {*parts("out"), Path("out", "summary.parquet")} - {*earlier}:
+        path.unlink()
+    with pytest.warns(UserWarning, match="unfinished|missing"):
+        results = mcsim.load("out")
+    assert not results.select(n={"from": 40}).finished
+    fresh = mcsim.run(study(estimators=["iterative", "ml"], **keys), "fresh", jobs=1)
+    assert_same_study(results.select(n={"to": 40}, estimator=["iterative", "ml"]), fresh)
+
+
+def test_a_tie_of_forecasts_that_needs_the_lost_rows_is_null():
+    keys = study(reps=200, n=40, errors="normal", estimators=["ml", "nls", "iterative"],
+                 statistics=["forecast"])  # fmt: skip
+    mcsim.run(keys, "out", jobs=1)
+    for name in ("estimates", "outputs"):
+        shutil.rmtree(Path("out", name))
+    pairs = mcsim.load("out").select(estimator=["ml", "iterative"]).comparisons.to_pandas()
+    assert pairs[pairs.parameter == "forecast"].mae_tie.tolist() == [None, None]
 
 
 @pytest.mark.slow
