@@ -162,7 +162,7 @@ class Choices:
     def refuse_as_empty(self, conditions: Mapping[str, Any]) -> NoReturn:
         wanted = joined([f"{name} = {value}" for name, value in conditions.items()])
         levels = (f"For {name} it has {self._stated(self.named(name))}." for name in conditions)
-        raise InputError(f"the study has no results with {wanted}. {' '.join(levels)}")
+        raise InputError(f"there are no results with {wanted}. {' '.join(levels)}")
 
 
 def selection_by(conditions: Mapping[str, Any], dimensions: Dimensions, of: Substudy) -> Substudy:
