@@ -26,6 +26,7 @@ LAYERS = [
     "study.backends",
     "study.running",
     "study.preflight",
+    "study.reuse",
     "study.run",
     "report",
     "api",

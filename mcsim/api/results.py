@@ -440,6 +440,7 @@ def run(
     shard: str | tuple[int, int] | None = None,
     overwrite: bool = False,
     redo: str | Sequence[str] | None = None,
+    reuse: bool | str | Path | Sequence[str | Path] = False,
     progress: Callable[[float], object] | None = None,
 ) -> Results:
     """Run a study, computing only the results that its folder does not have yet.
@@ -468,6 +469,10 @@ def run(
     redo : str or list of str, optional
         The labels of estimators or statistics to compute again, with whatever depends on them. All
         other results are kept. You can also give the label of a model or a distribution.
+    reuse : bool, or results folders
+        Use every result that was computed before for the same definition, whatever its label, even
+        if the study has changed in other ways. True looks in `out`, and a list of folders also in
+        those, which are only read. What `out` holds and the study no longer has is set aside there.
     progress : function, optional
         A function that is called with the fraction of the work that is done. Without one, a long
         run shows its progress in a terminal or a notebook.
@@ -506,6 +511,7 @@ def run(
             shard=Shard() if shard is None else Shard.parse(shard),
             overwrite=overwrite,
             redo=redo,
+            reuse=reuse,
             progress=report,
         )
     if store.tables:

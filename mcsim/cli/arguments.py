@@ -189,6 +189,17 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="LABEL",
         help="compute this estimator, statistic, model or distribution again; may be repeated",
     )
+    run.add_argument(
+        "--reuse",
+        action="store_true",
+        help="if the study has changed, use the results that still apply, and set the rest aside",
+    )
+    run.add_argument(
+        "--reuse-from",
+        action="append",
+        metavar="FOLDER",
+        help="also use the results in this folder, which is only read; may be repeated",
+    )
     run.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     run.add_argument(
         "--shard", metavar="I/K", help="do only the Ith of K shares of the work, counting from 1"

@@ -34,6 +34,7 @@ def run_command(given: Namespace) -> None:
             key: getattr(given, key)
             for key in ("backend", "scheduler", "shard", "overwrite", "redo")
         }
+        where["reuse"] = given.reuse_from or given.reuse
         results = mcsim.run(given.study, given.out, progress=progress, **keys, **where)
     if results.finished:
         print(results, end="", flush=True)

@@ -1,8 +1,7 @@
 """The unit of work and of storage, and which replications a folder holds."""
 
 import bisect
-from collections.abc import Iterator, Mapping
-from types import MappingProxyType
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import msgspec
@@ -11,6 +10,7 @@ from numpy.typing import NDArray
 
 from mcsim._checks import InputError
 from mcsim.study.design import Cell, Design, Group, Indices
+from mcsim.study.entries import Outputs
 
 Interval = tuple[int, int]
 # A procedure's label, and "status" or the name of one of its outputs.
@@ -96,8 +96,50 @@ class Rows(NamedTuple):
     columns: Columns
     messages: dict[tuple[str, int, int], str]
     """Why some fits failed, by procedure and by position in its columns."""
-    seconds: Mapping[str, float] = MappingProxyType({})
+    seconds: dict[str, float]
     """The time that each procedure took for all these rows."""
+
+    def fill(
+        self, whole: Piece, part: Piece, source: "Rows", its_whole: Piece, its_part: Piece
+    ) -> None:
+        """Copy a part of another piece's rows to a part of these, where these have no fit yet.
+
+        These are the rows of `whole`, and the source has those of `its_whole`. The two parts have
+        the same replications, and their models and procedures correspond in order.
+        """
+        rows, its_rows = (
+            np.array(
+                [*map({model: row for row, model in enumerate(all_of.models)}.get, some.models)]
+            )
+            for all_of, some in ((whole, part), (its_whole, its_part))
+        )
+        reps, shift = np.arange(part.start, part.stop) - whole.start, whole.start - its_whole.start
+        ours = rows, slice(reps[0], reps[-1] + 1)
+        theirs = its_rows, slice(reps[0] + shift, reps[-1] + shift + 1)
+        for label, its_label in zip(part.procedures, its_part.procedures, strict=True):
+            is_new = self.columns[label, "status"][ours] == NO_FIT
+            for key in (key for key in self.columns if key[0] == label):
+                values = source.columns[its_label, key[1]][theirs]
+                values = values if self.columns[key].dtype == float else np.nan_to_num(values)
+                self.columns[key][ours] = np.where(is_new, values, self.columns[key][ours])
+            share = int(is_new.sum()) / source.columns[its_label, "status"].size
+            self.seconds[label] += share * source.seconds[its_label]
+            for (owner, its_row, its_rep), text in source.messages.items():
+                if owner == its_label and (rep := its_rep - shift) in range(reps[0], reps[-1] + 1):
+                    for row in rows[its_rows == its_row].tolist():
+                        self.messages.setdefault((label, row, rep), text)
+
+
+def empty_rows(outputs: dict[str, Outputs], models: int, reps: int) -> Rows:
+    """Rows for procedures with these outputs, in which no replication has a fit yet."""
+    columns = Columns()
+    for label, each in outputs.items():
+        for name in each.names:
+            is_count = name == "iterations" and name in each.averaged
+            empty = np.int32(0) if is_count else np.nan
+            columns[label, name] = np.full((models, reps), empty)
+        columns[label, "status"] = np.full((models, reps), NO_FIT, np.int8)
+    return Rows(columns, {}, dict.fromkeys(outputs, 0.0))
 
 
 def aligned(start: int, stop: int, leaf: int, most: int) -> Iterator[Interval]:

@@ -19,6 +19,7 @@ from mcsim.study.preflight.answer_check import changed_answers, check_for_worker
 from mcsim.study.preflight.dry_run import require_room
 from mcsim.study.preflight.pilot import run_pilot
 from mcsim.study.results.gathering import is_finished, least_targets
+from mcsim.study.reuse import ReusableResults, Reuse, other_folders
 from mcsim.study.running.planning import Planner
 from mcsim.study.running.precision import run_to_precision
 from mcsim.study.running.scheduling import Collector, Progress, Scheduler
@@ -44,35 +45,38 @@ def run_study(
     shard: Shard,
     overwrite: bool,
     redo: str | Sequence[str] | None,
+    reuse: Reuse,
     progress: Progress | None,
 ) -> Store:
     """Try the study, check it against the folder, and compute what the folder lacks."""
-    store, again = Store(out), _what_to_redo(study, redo, shard, overwrite=overwrite)
+    _refuse_clashing_options(shard, overwrite=overwrite, redo=redo, reuse=reuse)
+    store, again, others = Store(out), Redo.parse(redo, study._draft), other_folders(reuse, out)
     with stopping_cleanly(), workers_for(study, shard, jobs, backend, scheduler) as workers:
         design, components, pace = run_pilot(study._draft, study._components, workers)
         require_room(design, store)
         keep_information = study._keys["information"] is None
-        request = RunRequest(
-            design, study._source_for(out), shard, again, overwrite, keep_information
-        )
-        check = functools.partial(changed_answers, components, workers)
-        with store.opened_for(request, check):
+        source = study._source_for(out)
+        request = RunRequest(design, source, shard, again, overwrite, keep_information, bool(reuse))
+        with store.opened_for(request, functools.partial(changed_answers, components, workers)):
             _say_what_is_kept(store, again)
-            planner = Planner(store.design, components, shard)
+            reusable = ReusableResults(store, components, workers, again)
+            for folder in [out] * bool(reuse and not overwrite) + others:
+                reusable.add(folder, is_own=folder is out)
+            planner = Planner(store.design, components, shard, reusable.take())
             check_worker = check_for_workers(planner, workers)
             _complete(Scheduler(planner, store, workers, pace, progress, check_worker), jobs)
+            reusable.tidy()
     return store
 
 
-def _what_to_redo(
-    study: Study, redo: str | Sequence[str] | None, shard: Shard, *, overwrite: bool
-) -> Redo:
-    if (overwrite or redo) and shard.total > 1:
+def _refuse_clashing_options(shard: Shard, **options: object) -> None:
+    for name in (name for name, value in options.items() if value and shard.total > 1):
         raise InputError(
-            f"shards cannot {'overwrite' if overwrite else 'redo'}, since each would undo the "
-            "others. Do that in a run without shards, or choose a new folder."
+            f"shards cannot {name}, since each would undo the others. Do that in a run without "
+            "shards, or choose a new folder."
         )
-    return Redo.parse(redo, study._draft)
+    if options["overwrite"] and options["reuse"] is True:
+        raise InputError("a run cannot both overwrite a folder's results and reuse them")
 
 
 def _say_what_is_kept(store: Store, redo: Redo) -> None:

@@ -22,7 +22,7 @@ from mcsim.study.measures.accumulator import (
     sum_up,
 )
 from mcsim.study.measures.quantiles import MARGIN, ExcerptTooShort
-from mcsim.study.pieces import NO_FIT, Columns, Coverage, Piece, aligned
+from mcsim.study.pieces import Columns, Coverage, Piece, aligned, empty_rows
 from mcsim.study.storage import datasets
 from mcsim.study.storage.parts import Part, open_part
 
@@ -61,14 +61,6 @@ def _places(wanted: Indices, among: Indices) -> Indices:
     return np.where(among[found] == wanted, found, -1)
 
 
-def _empty_columns(group: Group, reps: int) -> Columns:
-    shape, columns = (len(group.cells), reps), Columns()
-    for label, outputs in group.outputs.items():
-        columns[label, "status"] = np.full(shape, NO_FIT, np.int8)
-        columns |= {(label, name): np.full(shape, np.nan) for name in outputs.names}
-    return columns
-
-
 def _batches(
     group: Group, stored: list[_Stored], runs: Iterable[tuple[int, int]]
 ) -> Iterator[tuple[int, int, Columns]]:
@@ -82,7 +74,7 @@ def _batches(
         while coming and coming[0].piece.start < stop:
             (piece, cells, _, _), table = coming.popleft(), next(tables)[1]
             at_hand.append((piece, _places(group.cells, cells), datasets.to_columns(table, piece)))
-        out = _empty_columns(group, stop - start)
+        out = empty_rows(group.outputs, len(group.cells), stop - start).columns
         for piece, places, columns in at_hand:
             low, high = max(start, piece.start), min(stop, piece.stop)
             ours, theirs = (

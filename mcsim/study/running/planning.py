@@ -8,13 +8,13 @@ import functools
 import itertools
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from mcsim.kernels.lanes import WIDEST
 from mcsim.study.design import Design, Draft, Group, Indices, stream_length
 from mcsim.study.measures.accumulator import leaf_length
-from mcsim.study.pieces import Coverage, Piece, Shard, aligned
+from mcsim.study.pieces import Coverage, Piece, Rows, Shard, aligned
 from mcsim.study.running.batch import BATCH_VALUES
 from mcsim.study.running.procedures import Procedure, procedures_of
 from mcsim.study.running.worker import Assignment
@@ -28,6 +28,10 @@ _SHARE_OF_THE_RUN, _SHORTEST_PART, _LONGEST_PART = 1 / 8, 0.3, 50.0
 # into fewer models. A single stream of one model is cut only if it would take the second.
 _LONG_PIECE, _LONG_STREAM = 0.5, 3.0
 _SECONDS_A_VALUE = 3e-9  # to simulate it
+
+
+# Gives the rows of a piece that are stored elsewhere, and the parts of the piece that they lack.
+FindRows = Callable[[Piece], tuple[Rows, list[Piece]] | None]
 
 
 class Pace:
@@ -110,7 +114,10 @@ def _cut(design: Design, group: Group, procedures: list[Procedure], shards: int)
 
 
 class Planner:
-    def __init__(self, design: Design, components: Components, shard: Shard) -> None:
+    def __init__(
+        self, design: Design, components: Components, shard: Shard, reused: FindRows | None = None
+    ) -> None:
+        self._reused = reused
         self.design, self._components, self.shard = design, components, shard
         self.definitions = Definitions(design)
         self._procedures = procedures = procedures_of(design, components)
@@ -178,11 +185,19 @@ class Planner:
         """This shard's share of what is missing, cut into pieces."""
         for index, cuts in enumerate(self.cuts):
             leaf = leaf_length(self.design, cuts.group.n)
+            # Reused rows are held in memory, even in a summary-only run.
+            most = cuts.batch_reps if self._reused else cuts.piece_reps
             for lacking in missing[index]:
-                for start, stop in aligned(lacking.start, lacking.stop, leaf, cuts.piece_reps):
+                for start, stop in aligned(lacking.start, lacking.stop, leaf, most):
                     if self.owns(index, start // cuts.piece_reps):
                         for piece in self._in_time(lacking.but(start=start, stop=stop), pace):
-                            yield self.assignment(piece, cuts.batch_reps)
+                            yield self._with_reused(self.assignment(piece, cuts.batch_reps))
+
+    def _with_reused(self, assignment: Assignment) -> Assignment:
+        if not (self._reused and (found := self._reused(assignment.piece))):
+            return assignment
+        lacking = tuple(self.assignment(piece, assignment.batch) for piece in found[1])
+        return assignment._replace(reused=found[0], lacking=lacking)
 
     def assignment(self, piece: Piece, batch: int) -> Assignment:
         labels: dict[str, tuple[str, ...]] = {}

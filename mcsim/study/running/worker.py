@@ -35,6 +35,10 @@ class Assignment(NamedTuple):
     """The replications to hold in memory at once. A piece that keeps rows is one batch."""
     leaf: int
     """The replications in the smallest sum, as `leaf_length` gives them."""
+    reused: Rows | None = None
+    """The piece's rows, if some were found in another folder. The piece is then one batch."""
+    lacking: tuple["Assignment", ...] = ()
+    """The parts of the piece that `reused` lacks."""
 
     @property
     def outputs(self) -> dict[str, Outputs]:
@@ -128,6 +132,20 @@ def compute(assignment: Assignment, store: Callable[[Tally], None]) -> None:
     store(tally)
 
 
+def complete(assignment: Assignment, store: Callable[[Tally], None]) -> None:
+    """As `compute`, for a piece that has `reused` rows. Only what they lack is estimated."""
+    rows, piece, tally = assignment.reused, assignment.piece, Tally(assignment)
+    assert rows is not None
+    for each in assignment.lacking:
+        for replications in plan_batches(each):
+            part = each.piece.but(start=replications.start, stop=replications.stop)
+            with simulate(each, replications) as batch:
+                rows.fill(piece, part, estimate(each, batch), part, part)
+    rows = rows._replace(messages=dict(sorted(rows.messages.items())))
+    tally.add(range(piece.start, piece.stop), rows, summarise(assignment, rows))
+    store(tally)
+
+
 def plan_batches(assignment: Assignment) -> list[range]:
     piece = assignment.piece
     return [
@@ -191,7 +209,7 @@ def _perform_in(task: Task, folder: Path) -> Finished:
         for assignment in task.assignments:
             if (folder / STOP).exists() or not folder.is_dir():
                 break
-            compute(assignment, store)
+            (complete if assignment.reused else compute)(assignment, store)
         return Finished(task.number, computed, [writer.seal() for writer in writers.values()])
 
 

@@ -316,9 +316,7 @@ class Study:
             from mcsim.study.spec.stored_keys import refuse_altered_options
 
             refuse_altered_options(keys, self._rebuilt_from, importer)
-        sizes = [_bounded(n, "n", 3, MAX_N) for n in alternatives(keys["n"], "n")]
-        if len(set(sizes)) < len(sizes):
-            raise InputError("n has the same sample size twice")
+        sizes = [*dict.fromkeys(_bounded(n, "n", 3, MAX_N) for n in alternatives(keys["n"], "n"))]
         convention = choose(keys["convention"], CONVENTIONS, "convention")
         settings = {
             "title": convert(keys["title"], str, "title"),

@@ -113,10 +113,12 @@ def expand(
 
 
 def distinct(pairs: list[tuple[_Entry, _Item]], field: str) -> list[tuple[_Entry, _Item]]:
-    for label, count in collections.Counter(entry.label for entry, _ in pairs).items():
-        if count > 1:
+    """The pairs without repeats, such as a coarse grid and a fine one have where they overlap."""
+    firsts: dict[str, tuple[_Entry, _Item]] = {}
+    for pair in pairs:
+        if firsts.setdefault(label := pair[0].label, pair)[0] != pair[0]:
             raise InputError(f'{field} has "{label}" twice; remove one, or give it another label')
-    return pairs
+    return list(firsts.values())
 
 
 def unclashed(items: list[tuple[_Entry, _Item, str]]) -> list[tuple[_Entry, _Item]]:

@@ -44,16 +44,25 @@ CORRECTIONS = (
 )
 
 
+def _predating(manifest: Manifest, correction: Correction) -> list[str]:
+    return [
+        entry.label
+        for entry in manifest.study.estimators
+        if release_number(manifest.release_of(entry.label)) < release_number(correction.release)
+        and correction.may_affect(entry, manifest.study)
+    ]
+
+
+def predating_estimators(manifest: Manifest) -> set[str]:
+    """The estimators whose stored standard errors predate any correction."""
+    return {label for each in CORRECTIONS for label in _predating(manifest, each)}
+
+
 def correction_notes(manifest: Manifest) -> list[str]:
     """A note for each correction that some of a folder's standard errors predate."""
-    notes, design = [], manifest.study
-    for release, fault, may_affect in CORRECTIONS:
-        labels = [
-            entry.label
-            for entry in design.estimators
-            if release_number(manifest.release_of(entry.label)) < release_number(release)
-            and may_affect(entry, design)
-        ]
+    notes = []
+    for correction in CORRECTIONS:
+        labels, (release, fault, _) = _predating(manifest, correction), correction
         if labels:
             notes.append(
                 f"The stored standard errors of {joined(labels)} predate a correction in mcsim "

@@ -255,15 +255,8 @@ def widened(piece: Piece, table: pa.Table, design: Design, schema: pa.Schema) ->
         counts = np.nan_to_num(arrow.column(table, "iterations")).astype(np.int32)
         columns["iterations"] = arrow.numbers(counts, given)
     if piece.messages and "message" in schema.names and "message" not in columns:
-        # Only one error message was kept for each model and estimator, so all their failed fits get
-        # that one.
-        has_failed = arrow.lookup(table, "status", lambda text: text == "failed")
-        has_failed, messages = has_failed.reshape(_shape(piece)), {}
-        for model, label, text in piece.messages:
-            row = piece.models.index(model)
-            for replication in np.flatnonzero(has_failed[piece.procedures.index(label), row]):
-                messages[label, row, int(replication)] = text
-        columns |= _replication_columns(piece, Rows({}, messages), list(piece.procedures))
+        rows = Rows({}, _messages_of(table, piece), {})
+        columns |= _replication_columns(piece, rows, list(piece.procedures))
     return _filled_out(columns, schema)
 
 
@@ -317,6 +310,51 @@ def to_columns(table: pa.Table, piece: Piece) -> Columns:
         for label, own in zip(piece.procedures, values.reshape(shape), strict=True):
             columns[label, name] = own
     return columns
+
+
+def _messages_of(table: pa.Table, piece: Piece) -> dict[tuple[str, int, int], str]:
+    """The messages of a piece's estimates or outputs, as `Rows` holds them."""
+    shape, messages = (-1, *_shape(piece)[1:]), dict[tuple[str, int, int], str]()
+    if not piece.messages:
+        return messages
+    if "message" in table.column_names:
+        texts = arrow.lookup(table, "message", lambda text: text or "").reshape(shape)
+    else:  # Without that column, a piece has one message for the failures of a model's estimator.
+        texts = np.full(_shape(piece), "", object)
+        for model, label, text in piece.messages:
+            texts[piece.procedures.index(label), piece.models.index(model)] = text
+        texts[~arrow.lookup(table, "status", lambda text: text == "failed").reshape(shape)] = ""
+    labels = list(piece.procedures)
+    if "statistic" in table.column_names:
+        owners = (arrow.lookup(table, k, lambda text: text) for k in ("statistic", "estimator"))
+        labels = [*map(procedure_label, *(each[:: texts[0].size] for each in owners))]
+    for run, row, replication in np.argwhere(texts != "").tolist():
+        messages[labels[run], row, replication] = str(texts[run, row, replication])
+    return messages
+
+
+def to_rows(table: pa.Table, piece: Piece) -> Rows:
+    """All that a piece's stored estimates or outputs hold."""
+    numbers = table
+    if "statistic" not in table.column_names:
+        labels = {"model", "errors", "n", "replication", "estimator", "message"}
+        numbers = table.select([name for name in table.column_names if name not in labels])
+    series = len(piece.models) * (piece.stop - piece.start)
+    seconds = {k: each * series for k, each in zip(piece.procedures, piece.seconds, strict=True)}
+    return Rows(to_columns(numbers, piece), _messages_of(table, piece), seconds)
+
+
+def relabelled_sums(table: pa.Table, piece: Piece, labels: dict[str, str]) -> pa.Table:
+    """Stored sums as those of a piece with other labels. `labels` has each procedure's new one."""
+
+    def renamed(keys: tuple[Key, ...]) -> tuple[Key, ...]:
+        return tuple(
+            key._replace(estimator=labels[key.estimator], versus=labels.get(key.versus, ""))
+            for key in keys
+        )
+
+    sums = to_sums(table, piece)
+    return _sums_table(piece, sums._replace(keys=renamed(sums.keys), ranked=renamed(sums.ranked)))
 
 
 def _buckets_and_counts(table: pa.Table) -> tuple[Any, Any, Any]:

@@ -17,7 +17,7 @@ from mcsim.study.storage.manifest import Manifest, library_versions, release_num
 from mcsim.study.storage.parts import Part
 
 _LAST_RELEASE_NOT_NAMED_IN_PARTS = "1.1.0"
-_FIXED_KEYS = ("seed", "convention", "information", "criterion_lags", "summary_only", "level")
+FIXED_KEYS = ("seed", "convention", "information", "criterion_lags", "summary_only", "level")
 _LISTS = {
     "models": "model",
     "errors": "distribution",
@@ -112,6 +112,8 @@ class Conflict(NamedTuple):
     text: str
     label: str = ""
     """The label of the entry to redo, if that would resolve the conflict."""
+    is_dropped: bool = False
+    """Whether it is only that the study no longer asks for those results."""
 
 
 class Redo(NamedTuple):
@@ -231,7 +233,7 @@ def conflicts(stored: Manifest, design: Design, held: list[Piece]) -> Iterator[C
     old = stored.study
     if not held:
         return
-    for key in _FIXED_KEYS:
+    for key in FIXED_KEYS:
         if getattr(old, key) != getattr(design, key):
             yield Conflict(f"{key} was {getattr(old, key)!r} and is now {getattr(design, key)!r}")
 
@@ -253,12 +255,15 @@ def conflicts(stored: Manifest, design: Design, held: list[Piece]) -> Iterator[C
                 )
             else:
                 yield Conflict(
-                    f'the study no longer has the {kind} "{entry.label}" (or not by that label)'
+                    f'the study no longer has the {kind} "{entry.label}" (or not by that label)',
+                    is_dropped=True,
                 )
     for n in sorted({piece.n for piece in held} - set(design.n)):
-        yield Conflict(f"the study no longer has n = {n}")
+        yield Conflict(f"the study no longer has n = {n}", is_dropped=True)
     if (reach := max(piece.stop for piece in held)) > design.reps:
-        yield Conflict(f"it holds {reach:,} replications, more than reps = {design.reps:,}")
+        yield Conflict(
+            f"it holds {reach:,} replications, more than reps = {design.reps:,}", is_dropped=True
+        )
 
 
 def _hash(thing: Any) -> str:
@@ -294,7 +299,7 @@ class Definitions:
     """
 
     def __init__(self, design: Design) -> None:
-        self._design, self._fixed = design, [getattr(design, key) for key in _FIXED_KEYS]
+        self._design, self._fixed = design, [getattr(design, key) for key in FIXED_KEYS]
         # The default confidence level is not hashed, since the hashes in older folders do not
         # include it.
         if design.level == USUAL_LEVEL:

@@ -34,6 +34,7 @@ from mcsim.study.storage.folder import (
     tables_of,
     ways_out,
 )
+from mcsim.study.storage.kept import move_to_kept
 from mcsim.study.storage.manifest import (
     FORMAT_VERSION,
     MANIFEST,
@@ -76,6 +77,8 @@ class RunRequest(NamedTuple):
     redo: Redo
     overwrite: bool
     keep_information: bool
+    reuse: bool
+    """Whether results that the study cannot add to are moved to `_kept`, and not refused."""
 
 
 class Store(Folder):
@@ -114,7 +117,13 @@ class Store(Folder):
                     f"other shards are writing to {self.path}, so its study cannot change now"
                 )
             held = self.scan(stored)
-            self._refuse_conflicts(stored, held.parts, request.redo, check_answers)
+            conflicts = self._conflicts(stored, held.parts, request, check_answers)
+            if request.reuse and (conflicts or self._would_differ(stored, held, request.redo)):
+                self._move_to_kept(stored, held)
+                stored = self._write_manifest(self._new_manifest(design), finished=False)
+                self.design, held = design, self.scan(stored)
+            elif conflicts:
+                raise self._refusal(conflicts, request.redo)
             self._take_over(stored, held, request.redo)
             yield
 
@@ -157,27 +166,60 @@ class Store(Folder):
         assert stored is not None
         return stored
 
-    def _refuse_conflicts(
-        self, stored: Manifest, parts: list[Part], redo: Redo, check_answers: CheckAnswers
-    ) -> None:
+    def _conflicts(
+        self, stored: Manifest, parts: list[Part], request: RunRequest, check_answers: CheckAnswers
+    ) -> list[Conflict]:
+        redo = request.redo
         kept = [piece for piece in map(redo.remainder, pieces_of(parts)) if piece.fits]
         found = list(resuming.conflicts(stored, self.design, kept))
-        if all(conflict.label for conflict in found):
+        if all(conflict.label for conflict in found) and not (found and request.reuse):
             # Check the other stored results too, so that one message names all that has to be
             # computed again.
             again = [label for _, label in redo.entries] + [conflict.label for conflict in found]
             upgrades = list(resuming.changed_libraries(stored))
             found += check_answers(self.design, parts, Redo.parse(again, self.design), upgrades)
-        if not found:
-            return
-        listing = "".join(f"\n  - {conflict.text}" for conflict in found[:_MOST_CONFLICTS])
+        return found
+
+    def _refusal(self, conflicts: list[Conflict], redo: Redo) -> InputError:
+        listing = "".join(f"\n  - {conflict.text}" for conflict in conflicts[:_MOST_CONFLICTS])
+        labels = sorted({each.label for each in conflicts} | {label for _, label in redo.entries})
         advice = ways_out()
-        if all(labels := sorted({c.label for c in found} | {label for _, label in redo.entries})):
+        if all(labels):
             flag = option("redo", labels if len(labels) > 1 else labels[0])
             advice = f"To compute just that again and keep the rest, run with {flag}. {advice}"
-        raise InputError(
+        elif all(each.label or each.is_dropped for each in conflicts):
+            advice = (
+                f"To use the results that still apply and set the rest aside, run with "
+                f"{option('reuse', True)}. {advice}"
+            )
+        return InputError(
             f"{self.path} holds results that this study cannot add to:{listing}\n{advice}"
         )
+
+    def _outdated(self, stored: Manifest) -> set[str]:
+        """The stored procedures that this study defines differently, as it does a statistic of all
+        the fits when there is a new estimator."""
+        old, new = (resuming.Definitions(each).procedures for each in (stored.study, self.design))
+        return {label for label, definition in old.items() if new.get(label) != definition}
+
+    def _would_differ(self, stored: Manifest, held: Inventory, redo: Redo) -> bool:
+        """Whether a resume would remove results, or would not end as a fresh run does.
+
+        It might leave more replications than a precision needs, or sums that stand in the way of
+        fuller ones from another folder.
+        """
+        design = self.design
+        may_differ = (design.precision or design.summary_only) and not is_same_study(
+            stored.study, design
+        )
+        return bool(held.parts and (redo.entries or may_differ or self._outdated(stored)))
+
+    def _move_to_kept(self, stored: Manifest, held: Inventory) -> None:
+        self.manifest = stored
+        self._set_unsound_aside(held)
+        unfinished = self._write_manifest(self.manifest, finished=False)
+        move_to_kept(self, self._drafted(unfinished))
+        self._withdraw_tables()
 
     def _take_over(self, stored: Manifest, held: Inventory, redo: Redo) -> None:
         design = self.design
@@ -204,18 +246,13 @@ class Store(Folder):
         self.warn_of_strangers(design)
 
     def _discard(self, parts: list[Part], redo: Redo) -> None:
-        """Delete the stored results that are to be computed again. That includes any whose
-        definition has changed, such as a statistic that depends on all the estimators when one is
-        added.
+        """Delete the stored results that are to be computed again, and those that are outdated.
 
         Each file is replaced atomically, and nothing new is stored until all have been. So an
         interruption loses nothing else, and never mixes old results with new.
         """
-        old, new = resuming.Definitions(self.manifest.study), resuming.Definitions(self.design)
-        outdated = {
-            label for label, each in old.procedures.items() if new.procedures.get(label) != each
-        }
-        redo = redo._replace(procedures=redo.procedures | outdated)
+        old = resuming.Definitions(self.manifest.study)
+        redo = redo._replace(procedures=redo.procedures | self._outdated(self.manifest))
         for part in parts:
             if any(redo.remainder(piece).fits < piece.fits for piece in part.contents.pieces):
                 if self.manifest.finished:

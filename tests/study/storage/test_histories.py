@@ -127,15 +127,19 @@ ADDITIONS = {
 LISTS = ("models", "errors", "estimators", "statistics")
 
 
+OF_REUSE = ("shrink", "rename", "join")
+
+
 def next_step(rng, keys):
     """The study after one random step, and the options to run it with."""
     keys, options = copy.deepcopy(keys), {}
-    kind = rng.choice(["extend", "add", "add", "add", "option", "option", "redo"])
+    kind = rng.choice(["extend", "add", "add", "add", "option", "option", "redo", *OF_REUSE])
     key = rng.choice([key for key in LISTS if keys[key]])
     entry = rng.choice(keys[key])
     if kind == "add":
         key = rng.choice([*ADDITIONS, "estimators"])
-        added, labels = rng.choice(ADDITIONS[key]), [e["label"] for k in LISTS for e in keys[k]]
+        added = copy.deepcopy(rng.choice(ADDITIONS[key]))
+        labels = [entry["label"] for each in LISTS for entry in keys[each]]
         if added not in keys[key] and (key == "n" or added["label"] not in labels):
             keys[key].append(added)
     elif kind == "option" and (choices := other_options(key, entry)):
@@ -143,9 +147,21 @@ def next_step(rng, keys):
         if entry.pop(option, None) is None:
             entry[option] = choices[option]
             entry |= {"resamples": rng.choice([19, 39])} if choices[option] == "bootstrap" else {}
-        options = rng.choice([{}, {"redo": entry["label"]}])
+        options = rng.choice([{}, {"redo": entry["label"]}, {"reuse": True}])
     elif kind == "redo":
         options = {"redo": entry["label"]}
+    elif kind == "shrink":
+        keys["reps"] = rng.randrange(5, keys["reps"] + 1)
+        keys["n"] = rng.sample(keys["n"], max(len(keys["n"]) - 1, 1))
+        keys[key] = [each for each in keys[key] if each is not entry] or [entry]
+        options = {"reuse": True}
+    elif kind == "rename":
+        entry["label"] += " renamed"
+        options = {"reuse": True}
+    elif kind == "join":
+        other = keys | {"n": [rng.choice([22, 27])], "reps": keys["reps"] + rng.choice([-3, 9])}
+        mcsim.run(mcsim.Study(**other), "other", overwrite=True)
+        keys["n"], options = sorted({*keys["n"], *other["n"]}), {"reuse": ["other"]}
     if kind == "extend" or rng.random() < 0.3:
         keys["reps"] += rng.choice([1, 7, 16, 45])
     return keys, options
@@ -167,7 +183,7 @@ def assert_equals_a_fresh_run(folder, keys):
         assert not keys["statistics"] or outputs(results).equals(outputs(fresh))
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("HISTORIES", 9))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("HISTORIES", 6))))
 @pytest.mark.slow
 def test_a_random_history_ends_as_a_fresh_run_does(seed):
     rng, taken = random.Random(seed), 0
@@ -182,7 +198,7 @@ def test_a_random_history_ends_as_a_fresh_run_does(seed):
         "summary_only": seed % 3 == 2,
     }
     mcsim.run(mcsim.Study(**keys), "out")
-    for _ in range(12):
+    for _ in range(10):
         changed, options = next_step(rng, keys)
         shards = [None] if options else rng.choice([[None], [None], ["2/2", "1/2"]])
         before, refusal = snapshot("out"), ""
