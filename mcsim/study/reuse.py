@@ -133,11 +133,12 @@ class ReusableResults:
         self._store, self._design = store, store.design
         self._components, self._workers, self._redo = components, workers, redo
         self._rows: dict[tuple[str, int], list[_Offer]] = {}
-        """The offers of rows, by their errors and n."""
+        """The stored rows that can be reused, by their error distribution and n."""
         self._sums: list[_Offer] = []
         self._available = Coverage(self._design)
         self._earlier: dict[Path, tuple[list[Part], list[_Offer]]] = {}
-        """For each of the folder's own earlier studies, its parts and their offers."""
+        """For each earlier study of the run's own folder, its parts and what they offer to this
+        run."""
         self._reusable_fits = 0
         self._last_read: tuple[Piece, Rows] | None = None
 
@@ -213,8 +214,8 @@ class ReusableResults:
         return self._rows_for if self._rows else None
 
     def _rows_for(self, piece: Piece) -> tuple[Rows, list[Piece]] | None:
-        """The stored rows of a piece, and the parts of it that they lack. None if there are
-        none."""
+        """Read whatever rows are stored for a piece of the work, and list what remains to be
+        computed of it. The result is None if no rows are stored for it."""
         if not self._available.overlaps(piece):
             return None
         every = self._design.outputs_for(self._design.model_named(piece.models[0]))

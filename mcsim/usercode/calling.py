@@ -246,12 +246,12 @@ class UserFunction:
             yield from self._one_at_a_time(series, arguments, some, read)
 
     def _calls(self, series: Input) -> list[Indices]:
-        """The rows to pass in each call of a batch function.
+        """Divide the rows among the calls of a batch function.
 
-        Its answers may depend on which rows come together, so those are fixed by the study. A
-        function that draws random numbers gets the same 16 rows each time, even if some are not
-        wanted. Any other gets those of one cell and stream, or of several if the pilot run has
-        shown that this changes no answer.
+        A function's answers may depend on which series come together, so the division is fixed by
+        the study. One that draws random numbers gets them in fixed groups of 16, even if only some
+        of a group are wanted. Any other gets up to 1,024 replications of one cell, or more if the
+        pilot run has shown that this changes no answer.
         """
         if self.draws:
             with np.errstate(invalid="ignore", over="ignore"):

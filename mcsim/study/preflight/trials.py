@@ -151,7 +151,11 @@ class Trial:
         return evaluate
 
     def repeats(self, pace: Pace, labels: list[str]) -> bool:
-        """Check the function at the smallest n, and time it there and at the largest."""
+        """Whether the function gives the same answers when it is called twice.
+
+        This also refuses a function that mixes up the series of a batch, and times it at the
+        smallest and the largest n.
+        """
         timed, smallest = self._timed(pace, labels), self.sizes[0]
         lengths = {smallest, smallest - self.model.order.differences.lost}
         repeats = trial.check(self.user, timed, self._first_rows(smallest), lengths)

@@ -1,8 +1,8 @@
 """Running each cell until its mean absolute errors are precise enough.
 
-The precision is checked at the end of each stream. Workers run ahead of the point where a cell
-becomes precise enough, and what they compute past it is dropped. So where a cell stops does not
-depend on the workers.
+The precision is checked after each stream, which is a fixed block of usually 1,024 replications.
+Workers run ahead of the point where a cell becomes precise enough, and what they compute past it is
+dropped. So where a cell stops does not depend on the workers.
 """
 
 import itertools

@@ -15,7 +15,8 @@ Labels = dict[str, str]
 
 
 def _unnamed(entry: Any) -> Any:
-    """An entry without the names that change none of its numbers."""
+    """A copy of an entry with its label and other cosmetic names blanked, so that it still matches
+    after it is renamed."""
     names: dict[str, Any] = {"label": ""}
     # The name of a built-in method chooses it, and that of a distribution seeds its streams.
     if isinstance(entry, EstimatorEntry | StatisticEntry) and entry.code:

@@ -31,6 +31,7 @@ _LONG_PAGES = (
     if "max_rows_per_page" in pq.ParquetWriter.__init__.__code__.co_varnames
     else {}
 )
+_QUICKEST_LEVEL = -5
 _MARK, _BLANK = b"mcsim-crc32:", b"00000000"
 BLANK_CHECKSUM = {"mcsim.checksum": _MARK + _BLANK}
 
@@ -151,16 +152,18 @@ def writer_options(schema: pa.Schema) -> dict[str, Any]:
     }
 
 
-def _compression(schema: pa.Schema) -> dict[str, str]:
-    """The compression for each column of a Parquet file.
+def _compression(schema: pa.Schema) -> dict[str, Any]:
+    """The options that compress some columns of a part.
 
     Estimates are not compressed, since they would hardly shrink and would take twice as long to
-    write. True values and whole numbers are. Snappy is the quickest for a constant, and Zstandard
-    makes a count a quarter of the size.
+    write. True values and whole numbers are, by Snappy. The replications' numbers repeat at too
+    long a distance for that, so they get the quickest level of Zstandard.
     """
     packed = [f.name for f in schema if pa.types.is_integer(f.type) or f.name.startswith("true_")]
     packed += [f"{f.name}.list.element" for f in schema if pa.types.is_list(f.type)]
-    return {name: "zstd" if name in ("replication", "iterations") else "snappy" for name in packed}
+    codecs = {name: "zstd" if name == "replication" else "snappy" for name in packed}
+    levels = {name: _QUICKEST_LEVEL for name, codec in codecs.items() if codec == "zstd"}
+    return {"compression": codecs, "compression_level": levels}
 
 
 class PartWriter:
@@ -177,9 +180,9 @@ class PartWriter:
         self._writer = pq.ParquetWriter(
             self._sink,
             schema,
-            compression=_compression(schema),
             write_batch_size=1 << 16,
             **_LONG_PAGES,
+            **_compression(schema),
             **writer_options(schema),
         )
 
