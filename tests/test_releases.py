@@ -206,7 +206,7 @@ def assert_same_to_rounding(stored, results, fresh):
         ours, theirs = getattr(results, name), getattr(fresh, name)
         if name == "summary" and stored.has_fewer_sums:
             # These need sums that the releases did not keep, so they are null in the stored cells.
-            later = ["q025", "q025_se", "q975", "q975_se"]
+            later = [n + end for n in ("q025", "q975", "median_bias") for end in ("", "_se")]
             first = ours.filter(pc.field("estimator") == ours["estimator"][0])
             for column in (
                 first.filter(pc.field("n") != ADDED_N).select([*later, "model_se"]).columns

@@ -16,6 +16,13 @@ from mcsim.report.data import ReportData
 from mcsim.report.dimensions import Dimensions
 from mcsim.report.findings.claims import Claim, claims_of
 from mcsim.report.findings.sentences import finding
+from mcsim.report.measured import (
+    MeasureOptions,
+    as_arrow,
+    measured_estimates,
+    measured_output,
+    output_chosen,
+)
 from mcsim.report.notes import progress_note
 from mcsim.report.tables import formats
 from mcsim.report.tables.contents import (
@@ -23,6 +30,7 @@ from mcsim.report.tables.contents import (
     main_tables,
     measure_table,
     pairs_table,
+    parameters_shown,
     statistic_table,
 )
 from mcsim.report.tables.latex import to_latex
@@ -32,9 +40,11 @@ from mcsim.study.storage.folder import REPORT
 
 if TYPE_CHECKING:
     import numpy as np
+    import pyarrow as pa
     from numpy.typing import NDArray
 
     from mcsim.report.dimensions import Level
+    from mcsim.study.results.measuring import MeasureOrFunction
     from mcsim.study.spec.study import Study
 
 _FORMATS: dict[str, Callable[[formats.ReportTable], str]] = {
@@ -139,12 +149,82 @@ class Results(StoredResults):
             warnings.warn(caution, stacklevel=2)
         return self._selected(selection)
 
+    def measure(
+        self,
+        measure: MeasureOrFunction | None = None,
+        *,
+        parameter: str | None = None,
+        relative_to: str | None = None,
+        over: str | Sequence[str] | None = None,
+        statistic: str | None = None,
+        output: str | None = None,
+    ) -> pa.Table:
+        """The values of a measure, with their Monte Carlo standard errors.
+
+        The errors allow for the series that estimators share, and for the shocks that cells share.
+
+        Parameters
+        ----------
+        measure : str or function, optional
+            A built-in measure, such as "rmse", with the same default as in `table`. Or a function
+            that takes any of `estimate`, `truth`, `se`, `lower` and `upper`, and returns a number
+            for each fit. The value is then its mean over the fits that did not fail. For a
+            statistic, the function takes the output as `value`, or any outputs by their names.
+        parameter : str, optional
+            The parameter, such as "ma1". By default every parameter has its rows.
+        relative_to : str, optional
+            An estimator. Each value is divided by that estimator's, on the series that both fitted.
+        over : str or list of str, optional
+            What to average over: any factors, such as "ma1" or "n", or "model" or "errors". Each
+            cell has the same weight. With `relative_to`, the result is a ratio of averages.
+        statistic, output : str, optional
+            To measure a statistic, give its label, or a name that several share. `output` chooses
+            one of its outputs.
+
+        Returns
+        -------
+        pyarrow.Table
+            The columns are `model`, `errors`, `n`, the factors, `estimator`, `parameter`, `value`
+            and `se`. A statistic has `statistic` and `output` too. Whatever is averaged over is
+            null. So is an average that lacks the measure in any one of its cells.
+
+        See Also
+        --------
+        table : The same numbers, laid out for reading.
+        select : Part of a study, such as the cells to average over.
+
+        Examples
+        --------
+        >>> import mcsim
+        >>> models = {"ma": [[0.2, 0.5, 0.8]]}
+        >>> study = mcsim.Study(n=50, models=models, estimators=["ml", "nls"], reps=50)
+        >>> results = mcsim.run(study, "measured")
+        >>> ratios = results.measure("mse", parameter="ma1", relative_to="ml", over="ma1")
+        >>> ratios["estimator"].to_pylist(), ratios["value"][0].as_py()
+        (['ml', 'nls'], 1.0)
+        >>> def far(estimate, truth):
+        ...     return abs(estimate - truth) > 0.2
+        >>> results.measure(far, parameter="ma1").num_rows
+        6
+        """
+        data, options = self._report_data, MeasureOptions(None, relative_to, over)
+        if chosen := output_chosen(data, measure, parameter, statistic, output):
+            measured = measured_output(data, *chosen, measure or "mean", options)
+        else:
+            names = data.parameters if parameter is None else parameters_shown(data, parameter)
+            measured = measured_estimates(data, measure or "mape", names, options)
+        if measured.caution:
+            warnings.warn(measured.caution, stacklevel=2)
+        return as_arrow(measured)
+
     def table(
         self,
-        measure: str | None = None,
+        measure: MeasureOrFunction | None = None,
         format: str = "text",
         *,
         parameter: str | None = None,
+        relative_to: str | None = None,
+        over: str | Sequence[str] | None = None,
         rows: str | Sequence[str] | None = None,
         columns: str | Sequence[str] | None = None,
         where: Mapping[str, object] | None = None,
@@ -158,13 +238,16 @@ class Results(StoredResults):
 
         Parameters
         ----------
-        measure : str, optional
+        measure : str or function, optional
             The measure to show, such as "mape" (the default), "rmse" or "coverage". ``mcsim list``
             shows them all. For a statistic it is "mean", "sd" or a quantile such as "q05", or
-            several of those separated by commas.
+            several of those separated by commas. A function is taken as by `measure`.
         format : {"text", "markdown", "latex", "csv", "html"}
         parameter : str, optional
             The parameter, such as "ma1" or "sigma2". By default every coefficient is shown.
+        relative_to, over : optional
+            An estimator to divide by, and the factors to average over, as for `measure`. An average
+            is over the levels that `where` keeps. Neither ratios nor averages are ranked.
         rows, columns : str or list of str, optional
             What runs down the rows and across the columns: any factors, such as "ar1" or "n", or
             "model", "errors", "estimator" and "parameter". Anything that is in neither gets a
@@ -201,13 +284,9 @@ class Results(StoredResults):
         % Needs \\usepackage{booktabs}.
         """
         data, options = self._report_data, _table_options(format, where, digits, rows, columns)
-        if statistic or output or not self._design.estimators:
-            if parameter:
-                raise InputError(
-                    "a statistic has outputs, and no parameters, so choose an output instead"
-                )
-            group = data.group_named(statistic, output)
-            table = statistic_table(data, group, output, measure, options)
+        options = options._replace(relative_to=relative_to, over=over)
+        if chosen := output_chosen(data, measure, parameter, statistic, output):
+            table = statistic_table(data, *chosen, measure, options)
         else:
             table = measure_table(data, measure or "mape", parameter, options)
         return _formatted(table, format, caption, label)

@@ -245,6 +245,15 @@ def build_parser() -> argparse.ArgumentParser:
         help="keep one level, such as n=50, several, such as n=50,100, or a range, such as "
         "'n={from=50,to=200}'; may be repeated",
     )
+    table.add_argument(
+        "--relative-to", metavar="ESTIMATOR", help="divide by this estimator's values"
+    )
+    table.add_argument(
+        "--over",
+        action="append",
+        metavar="A,B",
+        help="average over these: factors such as ma1 or n, or model or errors",
+    )
     table.add_argument("--digits", type=int, metavar="D", help="the number of decimals to show")
     table.add_argument(
         "--statistic", metavar="LABEL", help="show this statistic, and not the estimates"

@@ -79,12 +79,19 @@ def table_command(given: Namespace) -> None:
     options = {key: getattr(given, key) for key in shared}
     options["where"] = _conditions(given.where)
     if not given.paired:
-        options |= {key: getattr(given, key) for key in ("rows", "columns", "output")}
+        options |= {
+            key: getattr(given, key) for key in ("rows", "columns", "output", "relative_to")
+        }
+        options["over"] = given.over and ",".join(given.over)
         print(results.table(given.measure, given.format, **options), end="")
     elif given.measure or given.rows or given.columns or given.output:
         raise InputError(
             "--paired compares errors in a fixed layout, so takes no --measure, --output, --rows "
             "or --columns"
+        )
+    elif given.relative_to or given.over:
+        raise InputError(
+            "--paired gives differences in each cell, so takes no --relative-to or --over"
         )
     else:
         print(results.paired_table(given.format, **options), end="")

@@ -308,14 +308,18 @@ class ReportData(Ranking):
             self.design, self.statistics, output, estimators, lambda: self.results.statistics
         )
 
-    def of_group(self, group: StatisticGroup, outputs: CellArrays) -> Mask:
-        """A mask of the results that belong to a group's statistics."""
+    def of_group(
+        self, group: StatisticGroup, outputs: CellArrays, among: Mask | None = None
+    ) -> Mask:
+        """A mask of a group's results, from `among` or else from all that are stored."""
         labels = set(group.labels)
         is_member = np.array([entry.label in labels for entry in self.design.statistics])
-        return outputs.present & is_member[:, None]
+        return (outputs.present if among is None else among) & is_member[:, None]
 
-    def output_subset(self, group: StatisticGroup, outputs: CellArrays) -> Subset:
-        subset = Subset.of(self.dimensions, outputs, self.of_group(group, outputs))
+    def output_subset(
+        self, group: StatisticGroup, outputs: CellArrays, among: Mask | None = None
+    ) -> Subset:
+        subset = Subset.of(self.dimensions, outputs, self.of_group(group, outputs, among))
         is_of_fits = any(entry.per_estimator for entry in group.entries)
         return subset if is_of_fits else subset.without("estimator")
 

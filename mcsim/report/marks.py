@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from mcsim._text import joined
 from mcsim.report.data import ReportData, StatisticGroup
+from mcsim.report.measured import Measured
 from mcsim.study.entries import procedure_label
 from mcsim.study.measures.eligibility import (
     ESTIMATOR_FAULTS,
@@ -162,6 +163,20 @@ def measure_legend(
     return sentences
 
 
+def derived_marks(data: ReportData, measured: Measured) -> tuple[Marks, list[str]]:
+    """The marks of averages, ratios and users' measures, and the sentences that explain them.
+
+    These are not ranked, so a mark says only that a number cannot be relied on.
+    """
+    is_not_identified = measured.involves(is_unidentified(data.exclusions(measured.name or "mean")))
+    marks = np.select([is_not_identified, measured.lacks_mean], [NOT_IDENTIFIED, NO_MEAN], "")
+    legends = {
+        NOT_IDENTIFIED: f"{NOT_IDENTIFIED} includes a parameter that is not identified.",
+        NO_MEAN: no_mean_legend("median_ape"),
+    }
+    return marks, [text for mark, text in legends.items() if mark in marks[measured.subset.at]]
+
+
 def remarks(**shares: Floats) -> list[str]:
     """The note to print beside each number that leaves some fits out, such as "3% failed". Each
     keyword is a reason, with the share of fits that it applies to."""
@@ -185,7 +200,7 @@ def leaders(data: ReportData, measure: str) -> Mask:
     return verdicts.best | verdicts.tied | verdicts.undecided
 
 
-def flags(data: ReportData, measure: str) -> dict[str, Mask]:
+def flags(data: ReportData, measure: str, lacks_mean: Mask) -> dict[str, Mask]:
     """The unreliable results, which a map crosses out, keyed by the reason that its legend gives.
 
     A map of the winners crosses out a cell only if every estimator's result there is unreliable.
@@ -198,7 +213,7 @@ def flags(data: ReportData, measure: str) -> dict[str, Mask]:
         == Exclusion.FAILS_OFTEN,
         f"over {MOST_FAILED:.0%} are missing": data.failure_exclusions == Exclusion.OFTEN_MISSING,
         "not identified": is_unidentified(exclusions),
-        "the mean does not exist": data.arrays.lacks_mean(measure),
+        "the mean does not exist": lacks_mean,
     }
 
 

@@ -20,7 +20,7 @@ Level = bool | int | float | str
 _NOT_SETTINGS = ("call", "values")
 # A process with an option "se" must not take the columns of the measure model_se.
 _TAKEN = ("model_se", "model_se_se")
-_RELATIVE = {"mape", "mape_se", "median_ape", "median_ape_se"}
+_RELATIVE = {name + end for name in ("mape", "median_ape", "relative_bias") for end in ("", "_se")}
 
 
 class Factor(NamedTuple):
@@ -168,7 +168,7 @@ def factors_of(design: Design) -> dict[str, Factor]:
     return design.kept("factors", lambda: factors_from(design, every_setting(design)))
 
 
-def _column(factor: Factor, entry_of_row: NDArray[np.intp]) -> pa.Array:
+def factor_column(factor: Factor, entry_of_row: NDArray[np.intp]) -> pa.Array:
     codes = np.where(entry_of_row >= 0, factor.codes[entry_of_row], -1)
     if isinstance(factor.levels[0], str):
         levels = [*factor.levels, None]
@@ -222,5 +222,5 @@ def with_factor_columns(design: Design, table: pa.Table) -> pa.Table:
         else:
             entry_of_row[owner] = np.full(len(table), -1)
     for factor in missing:
-        table = table.append_column(factor.name, _column(factor, entry_of_row[factor.owner]))
+        table = table.append_column(factor.name, factor_column(factor, entry_of_row[factor.owner]))
     return table

@@ -15,6 +15,7 @@ from mcsim.report.conditions import Where
 from mcsim.report.data import ReportData
 from mcsim.report.dimensions import LEAST_SWEEP, Dimension, spaced
 from mcsim.report.labels import stated
+from mcsim.report.measured import Over
 from mcsim.report.plots import figures
 from mcsim.report.plots.figures import (
     GREY,
@@ -29,6 +30,7 @@ from mcsim.report.plots.figures import (
 from mcsim.report.subset import Subset
 from mcsim.study.measures.ranking import Floats, least_of, of_chosen
 from mcsim.study.measures.registry import NEGLIGIBLE_LEAD
+from mcsim.study.results.measuring import MeasureOrFunction
 from mcsim.study.results.stored import StoredResults
 
 # For a normal, unbiased estimator, each of these measures is this multiple of its standard
@@ -149,11 +151,12 @@ class _Curves:
             is_whole = bool((places % 1 == 0).all())
             ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=is_whole))
 
-    def finish(self, y: str, references: list[Artist]) -> Figure:
+    def finish(self, y: str, references: list[Artist], caution: str = "") -> Figure:
         look = self._markers if self.is_curve else {"linestyle": ""}
         handles = self.lines.handles(**look) + references
         self.panels.share("x")
-        return self.panels.finish(figures.axis_label(self.along), y, handles, note=self.lines.note)
+        note = f"{self.lines.note} {caution}".strip()
+        return self.panels.finish(figures.axis_label(self.along), y, handles, note=note)
 
 
 def _draw_band(ax: Axes, x: Floats, heights: Floats, look: dict[str, Any]) -> None:
@@ -221,15 +224,19 @@ def _draw_curves(plotted: PlotValues, curves: _Curves, bounds: Floats | None = N
     if is_shared:
         curves.panels.share("y")
     names = ["Gaussian ML, asymptotic"] if has_bound else ["nominal"] if plotted.nominal else []
-    return curves.finish(plotted.label, [figures.reference_handle(name) for name in names])
+    return curves.finish(
+        plotted.label, [figures.reference_handle(name) for name in names], plotted.measured.caution
+    )
 
 
 def accuracy(
     results: StoredResults | ReportData,
-    measure: str | None = None,
+    measure: MeasureOrFunction | None = None,
     parameter: str | None = None,
     *,
     along: str | None = None,
+    relative_to: str | None = None,
+    over: Over = None,
     where: Where = None,
     narrow: bool = False,
 ) -> Figure:
@@ -244,12 +251,17 @@ def accuracy(
     ----------
     results : Results
         From `mcsim.run` or `mcsim.load`.
-    measure : str, optional
-        The measure, such as "rmse". The default is MAPE, or MAE if a true value is at or near 0.
+    measure : str or function, optional
+        The measure, such as "rmse", or a function of each fit as in `Results.measure`. The default
+        is MAPE, or MAE if a true value is at or near 0.
     parameter : str, optional
         The parameter, such as "ma1". The default is the study's first.
     along : str, optional
         A factor, such as "ma1", "df" or "n". By default the longest sweep, or else n.
+    relative_to : str, optional
+        An estimator. Each value is then shown as a ratio to that estimator's.
+    over : str or list of str, optional
+        The factors to average over, such as "n", or "model" or "errors".
     where : dict, optional
         The levels to keep, such as ``{"n": 50, "estimator": ["ml", "nls"]}``.
     narrow : bool, default False
@@ -270,9 +282,16 @@ def accuracy(
     >>> figure = mcsim.plots.accuracy(mcsim.run(study), "rmse")
     """
     data = figures.report_data(results)
-    plotted = figures.of_measure(data, measure, parameter, where)
+    plotted = figures.of_measure(
+        data, measure, parameter, where, relative_to=relative_to, over=over
+    )
+    if not plotted.measured.is_as_stored and np.isnan(plotted.values[plotted.subset.at]).all():
+        raise InputError(
+            f"there is no {plotted.label} to plot. {' '.join(plotted.measured.notes())}".strip()
+        )
     curves = _Curves(plotted.subset, along, narrow=narrow)
-    return _draw_curves(plotted, curves, _bounds(data, plotted.measure))
+    bounds = _bounds(data, plotted.measure) if plotted.measured.is_as_stored else None
+    return _draw_curves(plotted, curves, bounds)
 
 
 def power(

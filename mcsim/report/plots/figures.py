@@ -23,16 +23,17 @@ from matplotlib.ticker import (
     NullLocator,
 )
 
-from mcsim._checks import InputError, choose
+from mcsim._checks import InputError
 from mcsim._text import printable
 from mcsim.report.conditions import Where
-from mcsim.report.data import ReportData, measure_named
+from mcsim.report.data import ReportData
 from mcsim.report.dimensions import Dimension, phrases, spaced
 from mcsim.report.labels import symbols
+from mcsim.report.measured import Measured, MeasureOptions, measured_estimates, measured_output
 from mcsim.report.subset import Subset
-from mcsim.report.tables.contents import OUTPUT_MEASURES
 from mcsim.study.measures.ranking import Floats
 from mcsim.study.measures.registry import MEASURES
+from mcsim.study.results.measuring import MeasureOrFunction
 from mcsim.study.results.stored import StoredResults
 
 # Okabe and Ito's palette, then Paul Tol's muted one. Both are safe for colour-blind readers.
@@ -80,58 +81,88 @@ class PlotValues(NamedTuple):
     """The standard errors of the plotted values. Like those values, they are in the units that are
     displayed."""
     label: str
+    measured: Measured
     nominal: float | None = None
     """The ideal value, if there is one, such as 0 for a bias or 95 for a coverage."""
     is_rate: bool = False
     measure: str = ""
-    """The name of the measure. It is empty if the values are a statistic's output."""
+    """The name of the measure. It is empty for a user's function, or for a statistic's output."""
+
+
+def _parameter_to_plot(data: ReportData, parameter: str | None, where: Where) -> str:
+    conditions = dict(where) if isinstance(where, dict) else {}
+    return data.parameter_named(parameter or conditions.get("parameter"))
 
 
 def estimates_of(data: ReportData, parameter: str | None, where: Where) -> tuple[str, Subset]:
     """Choose the parameter to plot, which `where` may also name, and return it with its results."""
-    conditions = dict(where) if isinstance(where, dict) else {}
-    parameter = data.parameter_named(parameter or conditions.get("parameter"))
+    parameter = _parameter_to_plot(data, parameter, where)
     subset = data.subset(data.of_parameters([parameter])).where(where)
     return parameter, subset.without("parameter")
 
 
-def of_measure(
-    data: ReportData, measure: str | None, parameter: str | None, where: Where
+def _as_displayed(
+    measured: Measured,
+    title: str,
+    subject: str,
+    nominal: float | None,
+    *,
+    percent: bool,
+    is_rate: bool,
 ) -> PlotValues:
-    parameter, subset = estimates_of(data, parameter, where)
-    measure = measure_named(measure) if measure else data.error_measure([parameter])
-    kind = MEASURES[measure]
-    label = kind.title + (f" of {parameter}" if kind.by_parameter else "")
-    label, scale = (f"{label} (%)", 100) if kind.percent else (label, 1)
-    values, errors = (scale * data.arrays[name] for name in (measure, f"{measure}_se"))
-    nominal = {"bias": 0.0, "coverage": 100 * data.design.level}.get(measure)
-    is_rate = measure == "coverage" or measure.endswith("_share")
-    return PlotValues(subset, values, errors, label, nominal, is_rate, measure)
+    """Put the values in the units that are displayed. A ratio has no units, and no ideal value."""
+    if measured.reference is not None:
+        nominal, percent, is_rate = None, False, False
+    scale, label = 100 if percent else 1, measured.title(title, subject, percent=percent)
+    values, errors = scale * measured.values, scale * measured.errors
+    subset = measured.subset.without("parameter")
+    return PlotValues(subset, values, errors, label, measured, nominal and scale * nominal, is_rate)
+
+
+def of_measure(
+    data: ReportData,
+    measure: MeasureOrFunction | None,
+    parameter: str | None,
+    where: Where,
+    **options: Any,
+) -> PlotValues:
+    """The values of a measure of the estimates. `options` are those of `MeasureOptions`."""
+    parameter = _parameter_to_plot(data, parameter, where)
+    measure = measure or data.error_measure([parameter])
+    measured = measured_estimates(data, measure, [parameter], MeasureOptions(where, **options))
+    if not (name := measured.name):
+        return _as_displayed(measured, "", f" of {parameter}", None, percent=False, is_rate=False)
+    kind, is_rate = MEASURES[name], name == "coverage" or name.endswith("_share")
+    subject = f" of {parameter}" if kind.by_parameter else ""
+    nominal = 0.0 if name.endswith("bias") else data.design.level if name == "coverage" else None
+    plotted = _as_displayed(
+        measured, kind.title, subject, nominal, percent=kind.percent, is_rate=is_rate
+    )
+    return plotted._replace(measure=name)
 
 
 def of_output(
-    data: ReportData, statistic: str | None, output: str | None, measure: str | None, where: Where
+    data: ReportData,
+    statistic: str | None,
+    output: str | None,
+    measure: MeasureOrFunction | None,
+    where: Where,
+    **options: Any,
 ) -> PlotValues:
+    """The values of a measure of a statistic's output. `options` are as for `of_measure`."""
     group = data.group_named(statistic, output)
     output = group.output_named(output)
-    measure = choose(measure or "mean", OUTPUT_MEASURES, "measure of a statistic")
-    arrays, description = (
-        data.outputs(output),
-        group.description(output) if measure == "mean" else None,
+    measured = measured_output(
+        data, group, output, measure or "mean", MeasureOptions(where, **options)
     )
-    subset = data.output_subset(group, arrays).where(where)
-    if np.isnan(arrays[measure][subset.at]).all():
+    if np.isnan(measured.values[measured.subset.at]).all():
         raise InputError(f"{group.name} has no {output} to plot")
-    if not description:
-        return PlotValues(
-            subset, arrays[measure], arrays[f"{measure}_se"], f'{measure} of "{output}"'
-        )
-    label, scale = (
-        (f"{description.title} (%)", 100) if description.is_rate else (description.title, 1)
+    if measured.name == "mean" and (description := group.description(output)):
+        title, is_rate, nominal = description
+        return _as_displayed(measured, title, "", nominal, percent=is_rate, is_rate=is_rate)
+    return _as_displayed(
+        measured, measured.name, f' of "{output}"', None, percent=False, is_rate=False
     )
-    values, errors = scale * arrays["mean"], scale * arrays["mean_se"]
-    nominal = description.nominal and scale * description.nominal
-    return PlotValues(subset, values, errors, label, nominal, description.is_rate)
 
 
 def label(text: object, width: int = 60, lines: int = 3) -> str:

@@ -18,11 +18,13 @@ from mcsim.report import marks
 from mcsim.report.conditions import Where
 from mcsim.report.data import ReportData
 from mcsim.report.dimensions import Dimension
+from mcsim.report.measured import Over, output_chosen
 from mcsim.report.plots import figures
 from mcsim.report.plots.figures import Figure, Panels, PlotValues
 from mcsim.report.subset import Subset
 from mcsim.study.measures.ranking import Mask
 from mcsim.study.measures.registry import MEASURES
+from mcsim.study.results.measuring import MeasureOrFunction
 from mcsim.study.results.stored import StoredResults
 
 _FLAG_MARKERS = "x+.1"
@@ -154,22 +156,14 @@ class _Map:
         return panels.finish(x, y if self.y.key else "", handles, **options)
 
 
-def _relative(data: ReportData, plotted: PlotValues, versus: str) -> tuple[PlotValues, int]:
-    """Divide each estimator's values by those of `versus`. Its position is also returned."""
-    subset = plotted.subset
-    if "estimator" not in subset.axes:
-        raise InputError("relative_to names an estimator, and this statistic is of the series")
-    estimators = subset.axes["estimator"]
-    base, *alike = subset.matching(estimators, versus)
-    if alike:
-        raise InputError(f'several estimators are called "{versus}"; give the label of one')
-    subset = subset[subset.positions["estimator"] != base]
+def _without_reference(plotted: PlotValues) -> PlotValues:
+    """The sizes of some ratios, without those of the reference estimator to itself."""
+    measured = plotted.measured
+    question = measured.question
+    subset = plotted.subset[question.mean(question.is_its_own_reference) < 1]
     if not len(subset):
-        raise InputError(f"there is no other estimator to compare with {versus}")
-    with np.errstate(all="ignore"):
-        values = np.abs(plotted.values / plotted.values[..., [base]])
-    name = f"{plotted.label.removesuffix(' (%)')}, relative to {estimators.texts[base]}"
-    return plotted._replace(subset=subset, values=values, label=name), base
+        raise InputError(f"there is no other estimator to compare with {measured.reference_label}")
+    return plotted._replace(subset=subset, values=np.abs(plotted.values))
 
 
 def _scale(plotted: PlotValues, values: Any, *, is_ratio: bool) -> ScalarMappable:
@@ -191,12 +185,13 @@ def _scale(plotted: PlotValues, values: Any, *, is_ratio: bool) -> ScalarMappabl
 
 def heatmap(
     results: StoredResults | ReportData,
-    measure: str | None = None,
+    measure: MeasureOrFunction | None = None,
     parameter: str | None = None,
     *,
     x: str | None = None,
     y: str | None = None,
     relative_to: str | None = None,
+    over: Over = None,
     statistic: str | None = None,
     output: str | None = None,
     where: Where = None,
@@ -211,14 +206,17 @@ def heatmap(
     ----------
     results : Results
         From `mcsim.run` or `mcsim.load`.
-    measure : str, optional
-        The measure, such as "rmse". The default is MAPE, or MAE if a true value is at or near 0.
+    measure : str or function, optional
+        The measure, such as "rmse", or a function of each fit as in `Results.measure`. The default
+        is MAPE, or MAE if a true value is at or near 0.
     parameter : str, optional
         The parameter, such as "ma1". The default is the study's first.
     x, y : str, optional
         Two factors, such as "ar1" and "ma1". By default the two longest sweeps.
     relative_to : str, optional
         An estimator. Each of the others is then shown as a ratio to it.
+    over : str or list of str, optional
+        The factors to average over, such as "n", or "model" or "errors".
     statistic, output : str, optional
         To show a statistic, such as a test's rejection rate, as in `power`.
     where : dict, optional
@@ -242,18 +240,18 @@ def heatmap(
     >>> figure = mcsim.plots.heatmap(mcsim.run(study), "rmse", x="ar1", y="ma1")
     """
     data = figures.report_data(results)
-    if statistic or output or not data.estimators:
-        if parameter:
-            raise InputError(
-                "a statistic has outputs, and no parameters, so choose an output instead"
-            )
-        plotted, flags = figures.of_output(data, statistic, output, measure, where), {}
+    options = {"relative_to": relative_to, "over": over, "with_errors": False}
+    if chosen := output_chosen(data, measure, parameter, statistic, output):
+        plotted, flags = (
+            figures.of_output(data, statistic, chosen[1], measure, where, **options),
+            {},
+        )
     else:
-        plotted = figures.of_measure(data, measure, parameter, where)
-        flags = marks.flags(data, plotted.measure)
+        plotted = figures.of_measure(data, measure, parameter, where, **options)
+        reasons = marks.flags(data, plotted.measure or "mean", plotted.measured.lacks_mean)
+        flags = {reason: plotted.measured.involves(each) for reason, each in reasons.items()}
     if relative_to is not None:
-        plotted, base = _relative(data, plotted, relative_to)
-        flags = {reason: flagged | flagged[..., [base]] for reason, flagged in flags.items()}
+        plotted = _without_reference(plotted)
 
     plane = _Map(plotted.subset, x, y)
     panels = plane.panels(plane.others, narrow=narrow)
@@ -268,7 +266,9 @@ def heatmap(
         image[plane.places(panel)] = plotted.values[panel.at]
         plane.draw(panels, ax, image, norm=scale.norm, cmap=scale.get_cmap())
     handles = plane.cross_out(panels, flags, "black")
-    return plane.finish(panels, handles, colours=(scale, plotted.label))
+    return plane.finish(
+        panels, handles, colours=(scale, plotted.label), note=plotted.measured.caution
+    )
 
 
 def _striped(leader_sets: Mask, names: list[str], shown: list[int]) -> tuple[Any, list[Artist]]:
@@ -385,7 +385,9 @@ def winners(
             plane.outline_cells(ax)
     flags = {
         reason: (flagged | ~is_shown).all(axis=-1, keepdims=True) & is_shown
-        for reason, flagged in marks.flags(data, plotted.measure).items()
+        for reason, flagged in marks.flags(
+            data, plotted.measure, plotted.measured.lacks_mean
+        ).items()
     }
     handles += plane.cross_out(panels, flags, "black")
     note = f"The colour shows the lowest {plotted.label.removesuffix(' (%)')}."

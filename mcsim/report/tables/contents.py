@@ -2,17 +2,26 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from mcsim._checks import InputError, choose
+from mcsim._checks import InputError
 from mcsim._text import joined
 from mcsim.report import marks
 from mcsim.report.conditions import Where
-from mcsim.report.data import ReportData, StatisticGroup, measure_named
+from mcsim.report.data import ReportData, StatisticGroup
 from mcsim.report.dimensions import LEAST_SWEEP, Dimension, phrases
+from mcsim.report.measured import (
+    OUTPUT_MEASURES,
+    Measured,
+    MeasureOptions,
+    Over,
+    checked_measure,
+    measured_estimates,
+    measured_output,
+)
 from mcsim.report.notes import (
     coverage_note,
     design_notes,
@@ -31,13 +40,13 @@ from mcsim.report.tables.formats import (
     with_decimals,
 )
 from mcsim.study.factors import as_text
-from mcsim.study.measures.ranking import Ranking
+from mcsim.study.measures.ranking import Floats, Ranking
 from mcsim.study.measures.registry import MEASURES, QUANTILES
+from mcsim.study.results.measuring import MeasureOrFunction
 
 # Dimensions as a user names them: a list, names with commas between, or None for the default.
 DimensionNames = str | Sequence[str] | None
 
-OUTPUT_MEASURES = ["mean", "sd", *QUANTILES]
 _MOST_MODELS_ACROSS, _MOST_ROWS_PRINTED = 8, 80
 _PLURALS = {
     "model": "Models",
@@ -47,6 +56,7 @@ _PLURALS = {
 }
 _HOW_TO_SEE_ALL = "To see them all, choose the rows or ask for CSV."
 _LEAST_SHARE_SHOWN = 0.0051
+_INSTEAD_OF_RELATIVE = {"mape": "mae", "median_ape": "mae", "relative_bias": "bias"}
 _ERRORS_NOTE = "Monte Carlo standard errors are in parentheses."
 
 
@@ -61,6 +71,8 @@ class TableOptions(NamedTuple):
     """Whether a program will read the table, as with CSV. No level is then dropped or rounded."""
     most_rows: int = 250
     """A longer table shows only some levels of each factor, unless the user chose its layout."""
+    relative_to: str | None = None
+    over: Over = None
 
 
 class Layout(NamedTuple):
@@ -121,6 +133,7 @@ def _layout(subset: Subset, options: TableOptions, defaults: _Defaults) -> Layou
     Any dimension that is left over gets a panel for each of its levels.
     """
     rows, columns = options.rows, options.columns
+    defaults = _for_averages if options.over else defaults
     if rows is None and columns is None and not options.as_stored:
         counts = {axis: len(subset.levels(each)) for axis, each in subset.axes.items()}
         rows, columns = _along_sweeps(subset, defaults(counts)[1][-1]) or (None, None)
@@ -133,7 +146,7 @@ def _layout(subset: Subset, options: TableOptions, defaults: _Defaults) -> Layou
     factors = [dimension for dimension in down + across if dimension.name != dimension.axis]
     spare = {dimension.axis: dimension for dimension in subset.others(factors)}
     counts = {axis: len(subset.levels(dimension)) for axis, dimension in spare.items()}
-    if "estimator" in counts and not (options.where or factors):
+    if "estimator" in counts and not (options.where or options.over or factors):
         counts["estimator"] = len(subset.dimensions.design.estimators)
     down, across = ([spare.pop(each.name, each) for each in side] for side in (down, across))
     usual_down, usual_across = defaults(counts)
@@ -144,7 +157,9 @@ def _layout(subset: Subset, options: TableOptions, defaults: _Defaults) -> Layou
         if not side:
             if not spare:
                 raise InputError("the rows and the columns each need a dimension")
-            side.append(spare.popitem()[1])
+            # An axis that has been averaged over has no labels, so it is the last choice.
+            labelled = [axis for axis in spare if any(spare[axis].texts) or not options.over]
+            side.append(spare.pop((labelled or [*spare])[-1]))
     return Layout([each for each in spare.values() if any(each.texts)], down, across)
 
 
@@ -256,57 +271,85 @@ def _for_estimators(counts: dict[str, int]) -> tuple[list[str], list[str]]:
     return [*several, "n"], ["model", "estimator"] if is_wide else ["estimator"]
 
 
-def _measure_notes(data: ReportData, measure: str, subset: Subset) -> Iterable[str]:
-    shown = subset.mask(data.arrays.shape)
-    yield " ".join([_ERRORS_NOTE, *marks.measure_legend(data, measure, shown)])
+def _for_averages(counts: dict[str, int]) -> tuple[list[str], list[str]]:
+    """The default layout of a table of averages. What still varies goes down the rows."""
+    several = [axis for axis in ("model", "parameter", "statistic", "n") if counts.get(axis, 1) > 1]
+    inner = next(axis for axis in ("measure", "estimator", "statistic") if axis in counts)
+    if inner == "measure" and counts.get("estimator", 1) > 1:
+        several.append("estimator")
+    fallback = ["errors"] if counts["errors"] > 1 else ["parameter"]
+    return [axis for axis in several if axis != inner] or fallback, [inner]
+
+
+def _measure_notes(data: ReportData, measured: Measured, subset: Subset) -> Iterable[str]:
+    measure, shown = measured.name, subset.mask(data.arrays.shape)
+    lacks_values = np.isnan(measured.values[shown]).any()
+    if measured.over:
+        shown = measured.sources.mask(data.arrays.shape)
+    yield " ".join(measured.notes())
     if measure in ("coverage", "width"):
         yield coverage_note(data)
         if (data.arrays["no_interval_share"][shown] >= _LEAST_SHARE_SHOWN).any():
             yield '"none" gives the share of the fits that had no interval.'
-    if (shown & ~data.measured(measure)).any():
-        if measure in ("mape", "median_ape") and (data.arrays["truth"][shown] == 0).any():
-            yield "n/a: the measure is not defined there; where the truth is 0, use mae."
+    if lacks_values:
+        if measure in _INSTEAD_OF_RELATIVE and (data.arrays["truth"][shown] == 0).any():
+            instead = _INSTEAD_OF_RELATIVE[measure]
+            yield f"n/a: the measure is not defined there; where the truth is 0, use {instead}."
         else:
             yield "n/a: the measure is not defined there, or was not measured."
     if drawn := [name for name in data.parameters_with(shown) if name in data.design.drawn]:
         spread = " The SD is that of the errors." if measure == "sd" else ""
         yield f"Each replication is judged against its own true {joined(drawn)}.{spread}"
-    if data.design.summary_only and (measure == "median_ape" or measure in ("q025", "q975")):
+    if data.design.summary_only and measure in ("median_ape", "median_bias", "q025", "q975"):
         yield "Quantiles are from a sketch, and within 0.8% of the exact ones."
 
 
-def measure_table(
-    data: ReportData, measure: str, parameter: str | None, options: TableOptions
-) -> ReportTable:
-    measure, arrays = measure_named(measure), data.arrays
-    kind, parameters = MEASURES[measure], parameters_shown(data, parameter, options.where)
-    if kind.by_parameter:
-        subset = data.subset(data.of_parameters(parameters))
-    else:
-        subset = data.subset(data.fits).without("parameter")
-    subset = subset.where(options.where)
-    chosen = subset.mask(arrays.shape) if options.where else None
-    layout = _layout(subset, options, _for_estimators)
-    subset, shortened = _shortened(subset, layout, options)
+def _share_of_fits(measured: Measured, counts: Floats) -> Floats:
+    """Some counts of fits, as a share of all the fits that each value was made from."""
+    with np.errstate(invalid="ignore"):
+        return measured.mean(counts) / measured.mean(measured.question.arrays["reps"])
 
-    at = subset.at
-    reps = arrays["reps"][at]
-    shares = {"failed": arrays["failed"][at] / reps, "missing": arrays.missing[at] / reps}
-    if measure in ("coverage", "width"):
-        shares["none"] = arrays["no_interval_share"][at]
+
+def measure_table(
+    data: ReportData, measure: MeasureOrFunction, parameter: str | None, options: TableOptions
+) -> ReportTable:
+    measure, arrays = checked_measure(measure), data.arrays
+    kind = MEASURES[measure] if isinstance(measure, str) else None
+    parameters = parameters_shown(data, parameter, options.where)
+    measured = measured_estimates(
+        data,
+        measure,
+        None if kind and not kind.by_parameter else parameters,
+        MeasureOptions(options.where, options.relative_to, options.over),
+    )
+    layout = _layout(measured.subset, options, _for_estimators)
+    subset, shortened = _shortened(measured.subset, layout, options)
+
+    at, name = subset.at, measured.name
+    counts = {"failed": arrays["failed"], "missing": arrays.missing}
+    shares = {word: _share_of_fits(measured, each)[at] for word, each in counts.items()}
+    if name in ("coverage", "width"):
+        shares["none"] = measured.mean(arrays["no_interval_share"])[at]
+    if measured.is_as_stored:
+        signs = marks.measure_marks(data, name)
+        legend = marks.measure_legend(data, name, subset.mask(arrays.shape))
+    else:
+        signs, legend = marks.derived_marks(data, measured)
+    is_percent = bool(kind and kind.percent) and measured.reference is None
     entries = _entries(
-        arrays[measure][at],
-        arrays[f"{measure}_se"][at],
-        marks.measure_marks(data, measure)[at],
-        [kind.percent] * len(subset),
-        [""] * len(subset) if measure.endswith("_share") else marks.remarks(**shares),
+        measured.values[at],
+        measured.errors[at],
+        signs[at],
+        [is_percent] * len(subset),
+        [""] * len(subset) if name.endswith("_share") else marks.remarks(**shares),
     )
     notes = [
         shortened and f"{shortened} {_HOW_TO_SEE_ALL}",
-        *_measure_notes(data, measure, subset),
-        *study_notes(data, chosen),
+        " ".join([_ERRORS_NOTE, *legend]),
+        *_measure_notes(data, measured, subset),
+        *study_notes(data, measured.sources.mask(arrays.shape) if options.where else None),
     ]
-    quantity = f"{kind.title} (%)" if kind.percent else kind.title
+    quantity = measured.title(kind.title if kind else "", percent=is_percent)
     return _table(data, subset, entries, layout, options, quantity, notes)
 
 
@@ -342,7 +385,7 @@ def statistic_table(
     data: ReportData,
     group: StatisticGroup,
     output: str | None,
-    measure: str | None,
+    measure: MeasureOrFunction | None,
     options: TableOptions,
 ) -> ReportTable:
     """The table of one output of a statistic.
@@ -352,45 +395,53 @@ def statistic_table(
     """
     output = group.output_named(output)
     arrays, description = data.outputs(output), group.description(output)
-    measures = ["mean"] if description else OUTPUT_MEASURES
+    is_derived = options.over or options.relative_to is not None
+    asked: Sequence[MeasureOrFunction] = ["mean"] if description or is_derived else OUTPUT_MEASURES
     if measure:
-        asked = (
-            choose(each, OUTPUT_MEASURES, "measure of a statistic") for each in measure.split(",")
+        named: Sequence[MeasureOrFunction] = (
+            measure.split(",") if isinstance(measure, str) else [measure]
         )
-        measures = list(dict.fromkeys(asked))
-    subset = data.output_subset(group, arrays)
+        asked = list(dict.fromkeys(checked_measure(each, of_output=True) for each in named))
+    # A condition on the measures can be applied only once they have been put side by side.
+    where, on_measures = options.where, None
+    if len(asked) > 1 and isinstance(where, Mapping) and "measure" in where:
+        where = dict(where)
+        on_measures = {"measure": where.pop("measure")}
+    choices = MeasureOptions(where, options.relative_to, options.over)
+    every = [measured_output(data, group, output, each, choices) for each in asked]
+    first, measures = every[0], [each.name for each in every]
+    subset = first.subset
     if len(measures) > 1:
-        subset = subset.crossed(Dimension.of_labels("measure", measures))
-    subset = subset.where(options.where)
+        subset = subset.crossed(Dimension.of_labels("measure", measures)).where(on_measures)
     layout = _layout(subset, options, _for_statistics)
     subset, shortened = _shortened(subset, layout, options)
 
     at, which = subset.at, subset.positions.get("measure", np.zeros(len(subset), int))
-    is_rate, is_mean = (
-        bool(description and description.is_rate),
-        np.array(measures)[which] == "mean",
-    )
-    remarks = marks.remarks(failed=arrays["failed"][at] / arrays["reps"][at])
-    lacks_mean = np.choose(which, [arrays.lacks_mean(name)[at] for name in measures])
-    signs = np.where(is_mean, marks.output_marks(data, group, output)[at], "")
+    is_rate = bool(description and description.is_rate) and first.reference is None
+    is_mean = np.array(measures)[which] == "mean"
+    has_marks = is_mean & first.is_as_stored
+    remarks = marks.remarks(failed=_share_of_fits(first, arrays["failed"])[at])
+    lacks_mean = np.choose(which, [each.lacks_mean[at] for each in every])
+    signs = np.where(has_marks, marks.output_marks(data, group, output)[at], "")
     entries = _entries(
-        np.choose(which, [arrays[name][at] for name in measures]),
-        np.choose(which, [arrays[f"{name}_se"][at] for name in measures]),
+        np.choose(which, [each.values[at] for each in every]),
+        np.choose(which, [each.errors[at] for each in every]),
         np.where(lacks_mean, marks.NO_MEAN, signs),
         is_mean & is_rate,
         np.where(which == 0, np.array(remarks, str), ""),
     )
     if len(measures) > 1:
-        quantity = f'Output "{output}"'
+        quantity = first.title(f'Output "{output}"')
     elif description and measures == ["mean"]:
-        quantity = description.title + (" (%)" if is_rate else "")
+        quantity = first.title(description.title, percent=is_rate)
     else:
-        quantity = f'{measures[0]} of "{output}"'
-    shown = subset[is_mean].mask(arrays.shape)
+        quantity = first.title(measures[0], f' of "{output}"')
+    shown = subset[has_marks].mask(arrays.shape)
     legend = marks.output_legend(data, group, output, shown) if shown.any() else []
     if lacks_mean.any() and marks.NO_MEAN not in signs:
         legend.append(marks.no_mean_legend("q50"))
     notes = [shortened and f"{shortened} {_HOW_TO_SEE_ALL}", " ".join([_ERRORS_NOTE, *legend])]
+    notes.append(" ".join(dict.fromkeys(note for each in every for note in each.notes())))
     notes += _output_notes(data, group, output, measures)
     return _table(data, subset, entries, layout, options, quantity, notes)
 

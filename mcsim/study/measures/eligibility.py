@@ -46,7 +46,8 @@ def is_unidentified(exclusions: NDArray[Any]) -> Mask:
 
 
 # The measures that are means of the errors, and those that are means of their squares.
-_OF_ERRORS, _OF_SQUARES = ("mape", "mae", "bias", "mean"), ("rmse", "mse", "sd", "efficiency")
+_OF_ERRORS = ("mape", "mae", "bias", "relative_bias", "mean")
+_OF_SQUARES = ("rmse", "mse", "sd", "efficiency")
 # A sum of squares counts as dominated by outliers if the effective number of replications in it is
 # below this.
 _FEW = 10

@@ -80,7 +80,7 @@ def average_term(output: str) -> Term:
     return Term(output, codes.VALUE, (output,))
 
 
-ERROR = Term("error", codes.VALUE, levels=(0.025, 0.975))
+ERROR = Term("error", codes.VALUE, levels=(0.025, 0.5, 0.975))
 ABSOLUTE_ERROR = Term("absolute", codes.ABSOLUTE, levels=(0.5,), needs_truth=True)
 REPORTED_VARIANCE = Term("variance", codes.SQUARE, ("se_{}",))
 _ENDS = ("lower_{}", "upper_{}")
@@ -93,9 +93,10 @@ COVERED = Term("covered", codes.COVERED, ("{}", "se_{}"), needs_truth=True)
 # The true value and the estimate are summed only if the true value is drawn anew in each
 # replication. Otherwise their moments follow from those of the errors.
 TRUTH = Term("truth", codes.VALUE, ("true_{}",))
-ESTIMATE = Term("estimate", codes.VALUE, ("estimate of {}",), levels=ERROR.levels)
+ESTIMATE = Term("estimate", codes.VALUE, ("estimate of {}",), levels=(0.025, 0.975))
 RELATIVE_ERROR = Term("relative", codes.ABSOLUTE, ("relative error of {}",), levels=(0.5,))
-OF_DRAWN_TRUTHS = (TRUTH, ESTIMATE, RELATIVE_ERROR)
+SIGNED_RELATIVE_ERROR = Term("signed relative", codes.VALUE, RELATIVE_ERROR.columns)
+OF_DRAWN_TRUTHS = (TRUTH, ESTIMATE, RELATIVE_ERROR, SIGNED_RELATIVE_ERROR)
 
 
 def wald_multiplier(level: float) -> float:
@@ -376,3 +377,15 @@ def missing_share(rows: Estimands) -> Estimate:
     reps = statuses[:, COUNT]
     share = (reps - statuses[:, ABOVE] - rows.record(ERROR)[:, COUNT]) / reps
     return share, np.sqrt(share * (1 - share) / (reps - 1))
+
+
+@_measure("Median bias", "median error")
+def median_bias(rows: Estimands) -> Estimate:
+    return _with_truth(rows, rows.quantile(ERROR, 0.5))
+
+
+@_measure("Relative bias", "mean of error / truth; null where the truth is 0", percent=True)
+def relative_bias(rows: Estimands) -> Estimate:
+    value, se = rows.measure("bias")
+    signed = value * np.sign(rows.truth), se
+    return _relative(rows, signed, lambda: mean_and_se(rows.record(SIGNED_RELATIVE_ERROR)))

@@ -32,6 +32,8 @@ from mcsim.study.measures.registry import MEASURES, QUANTILES, Estimate, Term, m
 from mcsim.study.pieces import Piece
 
 _STATUSES = ("failed", "boundary", "max_iter")
+# These measures were added after the columns of the factors, and so are stored after them.
+_AFTER_THE_FACTORS = ("missing_share", "median_bias", "relative_bias")
 # This is summed for every estimator and statistic, so its count is the number of series tried.
 _TRIED = registry.status_term("failed")
 # What identifies a row within its cell: the estimator or statistic, the parameter or output, and
@@ -152,7 +154,8 @@ def _with_se(name: str, estimate: Estimate) -> dict[str, Array]:
 
 def newest_last(design: Design, summary: pa.Table) -> pa.Table:
     """Move the newest columns to the very end, since a program may read columns by position."""
-    summary, newest = with_factor_columns(design, summary), ["missing_share", "missing_share_se"]
+    summary = with_factor_columns(design, summary)
+    newest = [name + end for name in _AFTER_THE_FACTORS for end in ("", "_se")]
     return summary.select([name for name in summary.column_names if name not in newest] + newest)
 
 

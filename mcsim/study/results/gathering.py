@@ -29,7 +29,7 @@ from mcsim.study.storage.parts import Part, open_part
 _SERIES_READ_AT_ONCE = 1 << 15
 
 
-class _Stored(NamedTuple):
+class StoredPiece(NamedTuple):
     piece: Piece
     cells: Indices
     part: Part
@@ -37,8 +37,8 @@ class _Stored(NamedTuple):
 
 
 def _read(
-    stored: Iterable[_Stored], outputs: set[str] | None
-) -> Iterator[tuple[_Stored, pa.Table]]:
+    stored: Iterable[StoredPiece], outputs: set[str] | None
+) -> Iterator[tuple[StoredPiece, pa.Table]]:
     """Read the table of each stored piece of work, and yield the two together. Only the columns for
     `outputs` are read, or all if that is None."""
     with contextlib.ExitStack() as stack:
@@ -61,8 +61,8 @@ def _places(wanted: Indices, among: Indices) -> Indices:
     return np.where(among[found] == wanted, found, -1)
 
 
-def _batches(
-    group: Group, stored: list[_Stored], runs: Iterable[tuple[int, int]]
+def stored_batches(
+    group: Group, stored: list[StoredPiece], runs: Iterable[tuple[int, int]]
 ) -> Iterator[tuple[int, int, Columns]]:
     """Read the stored results for each range of replications in `runs`, and yield its start, its
     stop and its columns. `stored` must be sorted by first replication."""
@@ -110,13 +110,13 @@ class Gatherer:
             self._group_of[group.cells] = index
         self._unsettled = set(range(len(self.groups)))
         self._accumulators: dict[int, Accumulator] = {}
-        self._stored: dict[int, list[_Stored]] = collections.defaultdict(list)
+        self._stored: dict[int, list[StoredPiece]] = collections.defaultdict(list)
 
     def hold(self, parts: Iterable[Part]) -> None:
         """Record which file and row group holds each piece of work in these result files."""
         for part in parts:
             for row_group, piece in enumerate(part.contents.pieces):
-                item = _Stored(piece, piece.cells_in(self.design), part, row_group)
+                item = StoredPiece(piece, piece.cells_in(self.design), part, row_group)
                 for index in self._unsettled.intersection(self._group_of[item.cells].tolist()):
                     self._stored[index].append(item)
 
@@ -185,7 +185,7 @@ class Gatherer:
             self.counted[some.cells] = stop
 
     def _stored_sums(
-        self, group: Group, stored: list[_Stored], start: int, stop: int, margin: float
+        self, group: Group, stored: list[StoredPiece], start: int, stop: int, margin: float
     ) -> Iterator[tuple[int, int, Sums, Indices]]:
         """Read the sums of successive runs of replications: their start, stop, sums and cells."""
         if self.design.summary_only:
@@ -195,7 +195,7 @@ class Gatherer:
         design = self.design.narrowed(group.errors, group.n, group.models)
         terms, leaf = Terms.of(group.outputs), leaf_length(self.design, group.n)
         most = max(1 << (_SERIES_READ_AT_ONCE // len(group.cells)).bit_length() >> 1, leaf)
-        for low, high, columns in _batches(group, stored, aligned(start, stop, leaf, most)):
+        for low, high, columns in stored_batches(group, stored, aligned(start, stop, leaf, most)):
             yield low, high, sum_up(columns, terms, design, leaf, margin), group.cells
 
     def imprecision(self, index: int) -> Array:

@@ -144,7 +144,8 @@ def test_the_critical_value_is_students():
 
 def test_sums_give_the_same_summary_and_nearly_the_same_medians(mixed):
     rows, sums = (results.summary.to_pandas() for results in mixed)
-    medians = [name + end for name in ("median_ape", "q025", "q975") for end in ("", "_se")]
+    quantiles = ("median_ape", "median_bias", "q025", "q975")
+    medians = [name + end for name in quantiles for end in ("", "_se")]
     for name in ("q025", "q975"):
         errors = (each[name] - each.truth.fillna(0) for each in (sums, rows))
         np.testing.assert_allclose(*errors, rtol=2**-7)
@@ -154,6 +155,8 @@ def test_sums_give_the_same_summary_and_nearly_the_same_medians(mixed):
     )
     np.testing.assert_allclose(sums.median_ape, rows.median_ape, rtol=2**-7)
     np.testing.assert_allclose(sums.median_ape_se, rows.median_ape_se, rtol=0.3, atol=1e-3)
+    # This median lies between two errors that may have opposite signs, each known to 0.8%.
+    np.testing.assert_allclose(sums.median_bias, rows.median_bias, rtol=2**-7, atol=1e-5)
     assert rows.median_ape.count() > 10
     assert not (mixed[1].path / "estimates").exists()
 

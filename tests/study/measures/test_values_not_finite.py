@@ -75,7 +75,7 @@ def test_an_estimator_cannot_win_on_the_series_that_it_chose(estimates, results)
         assert "No fit failed" not in table
     assert row_of(results, "choosy", "ar1")["missing_share"] == 0
     assert "% missing" not in results.table("rmse", parameter="ar1")
-    assert results.summary.column_names[-2:] == ["missing_share", "missing_share_se"]
+    assert results.summary.column_names[-6:-4] == ["missing_share", "missing_share_se"]
 
 
 def test_the_finding_says_which_estimate_is_missing():

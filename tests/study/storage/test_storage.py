@@ -267,7 +267,7 @@ def test_format_1_resumes_and_extends_under_its_own_rules(released):
     steps = ["iterations", "iterations_se"]
     theirs.loc[theirs.estimator == "ml", steps] = ours.loc[ours.estimator == "ml", steps]
     if released["summary_only"]:  # the first 40 have no sketch
-        for name in ("median_ape", "q025", "q975", *OF_ERRORS):
+        for name in ("median_ape", "median_bias", "q025", "q975", *OF_ERRORS):
             theirs[[name, f"{name}_se"]] = np.nan
     else:
         pd.testing.assert_frame_equal(
