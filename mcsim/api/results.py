@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -24,10 +23,10 @@ from mcsim.report.measured import (
     output_chosen,
 )
 from mcsim.report.notes import progress_note
+from mcsim.report.overview import overview
 from mcsim.report.tables import formats
 from mcsim.report.tables.contents import (
     TableOptions,
-    main_tables,
     measure_table,
     pairs_table,
     parameters_shown,
@@ -337,6 +336,42 @@ class Results(StoredResults):
         """A few sentences that say which estimator wins where, and what each statistic showed."""
         return finding(self._report_data)
 
+    def describe(self, format: str = "text", *, labels: Mapping[str, str] | None = None) -> str:
+        r"""Write the methods paragraph of a paper about this study.
+
+        It follows Morris, White and Crowther (2019). It gives the models and errors, how the mean
+        was treated, the estimators with their options and sources, the measures, the failures, the
+        replications, the seed, which cells share their shocks, and the versions of the software.
+
+        Parameters
+        ----------
+        format : {"text", "markdown", "latex"}
+            The LaTeX needs no package.
+        labels : dict, optional
+            Other names for estimators, distributions, models and factors, such as
+            ``{"ml": "MLE"}``. In LaTeX they are your own markup, and are not escaped.
+
+        Returns
+        -------
+        str
+            One paragraph. It cites works by author and year, as the manual's references do.
+
+        See Also
+        --------
+        finding : What the study shows.
+        study : The whole design, as plain data.
+
+        Examples
+        --------
+        >>> import mcsim
+        >>> results = mcsim.run(mcsim.Study(n=30, models={"ma": [[0.3, 0.6]]}, reps=50))
+        >>> print(results.describe("latex"))
+        Series were simulated from 2 models: an MA(1) with $\theta_1 = 0.3$ and 0.6. ...
+        """
+        from mcsim.report.description import describe
+
+        return describe(self._report_data, format, labels)
+
     def series(
         self,
         *,
@@ -431,11 +466,7 @@ class Results(StoredResults):
         return path
 
     def _overview(self, format: str) -> str:
-        first, *others = main_tables(self._report_data)
-        tables = [first, *(replace(table, title="", caution="") for table in others)]
-        found = self.finding
-        tables = [replace(t, notes=[note for note in t.notes if note not in found]) for t in tables]
-        tables[-1] = replace(tables[-1], notes=[*tables[-1].notes, "", " ".join(found)])
+        tables = overview(self._report_data, self.finding)
         return "\n".join(_formatted(table, format).lstrip("\n") for table in tables)
 
     def __repr__(self) -> str:

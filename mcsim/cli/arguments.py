@@ -167,6 +167,14 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_running(run, "results/STUDY")
     run.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="replace a key of the study, as in mean=estimate or 'n=[50, 100]'; may be repeated. "
+        "The title and the default folder then name the change",
+    )
+    run.add_argument(
         "--precision",
         type=float,
         metavar="P",
@@ -321,7 +329,11 @@ def build_parser() -> argparse.ArgumentParser:
     )
 
     command("list", "list the studies, estimators, distributions, statistics and measures")
-    command("init", "write a commented study to edit").add_argument(
+    init = command("init", "write a commented study to edit")
+    init.add_argument(
         "file", metavar="FILE", help="the file to write, or the name of a bundled study to copy"
+    )
+    init.add_argument(
+        "--from", dest="original", metavar="STUDY", help="copy this bundled study (see mcsim list)"
     )
     return parser

@@ -6,7 +6,7 @@ from argparse import Namespace
 from pathlib import Path
 
 import mcsim
-from mcsim._checks import InputError
+from mcsim._checks import InputError, choose
 from mcsim.cli.console import duration, progress_bar, say
 
 
@@ -22,8 +22,15 @@ def run_command(given: Namespace) -> None:
     keys = {
         key: getattr(given, key) for key in ("reps", "seed", "precision", "summary_only", "jobs")
     }
+    study, out = given.study, given.out
+    if given.set:
+        from mcsim.cli.changes import read_changes, varied_study
+
+        flagged = [key for key, value in keys.items() if value is not None]
+        study, default_out = varied_study(study, read_changes(given.set, flagged))
+        out = default_out if out is None else out
     if given.dry_run:
-        size = mcsim.dry_run(given.study, **keys)
+        size = mcsim.dry_run(study, **keys)
         print(f"Cells: {size.cells:,}\nFits:  {size.fits:,}")
         print(f"Time:  about {duration(size.seconds)} with --jobs {size.jobs}")
         print(f"Disk:  about {_size(size.disk_bytes)}")
@@ -35,7 +42,7 @@ def run_command(given: Namespace) -> None:
             for key in ("backend", "scheduler", "shard", "overwrite", "redo")
         }
         where["reuse"] = given.reuse_from or given.reuse
-        results = mcsim.run(given.study, given.out, progress=progress, **keys, **where)
+        results = mcsim.run(study, out, progress=progress, **keys, **where)
     if results.finished:
         print(results, end="", flush=True)
         say(f"Results are in {results.path} ({duration(time.monotonic() - began)}).")
@@ -102,13 +109,16 @@ def report_command(given: Namespace) -> None:
 
 
 def init_command(given: Namespace) -> None:
-    from mcsim.study.spec.files import bundled_study
+    from mcsim.study.spec.files import bundled_studies, bundled_study
 
     path = Path(given.file)
     # If the file is named after a bundled study, that study is copied. Otherwise `mcsim run NAME`
     # would run the general template in its place.
     if bundled := bundled_study(path.name.removesuffix(".toml")):
         path = path.with_suffix(".toml")
+    if given.original is not None:
+        name = given.original.removesuffix(".toml")
+        bundled = bundled_study(choose(name, bundled_studies(), "bundled study"))
     template = (bundled or Path(__file__).with_name("template.toml")).read_bytes()
     path.parent.mkdir(parents=True, exist_ok=True)
     try:

@@ -7,6 +7,7 @@ panels, and a plot gives each to x, y, its lines or its panels.
 """
 
 import collections
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -30,6 +31,8 @@ _PHRASES = {"errors": "{} errors", "parameter": "estimates of {}"}
 OF_THE_SERIES = "series"
 # A numeric factor with at least this many levels is called a sweep, and is shown as a curve.
 LEAST_SWEEP = 5
+# A study with more cells, sample sizes or models than these is shown as a sweep is.
+_MOST_CELLS, _MOST_SIZES, _MOST_MODELS = 100, 8, 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +79,17 @@ def spaced(items: Sequence[Any], most: int) -> list[Any]:
     """At most this many of the items, evenly spaced and including the first and the last."""
     count = min(most, len(items))
     return [items[round(position)] for position in np.linspace(0, len(items) - 1, count)]
+
+
+def typical(items: Sequence[Any], most: int) -> list[Any]:
+    """At most this many of the items, to stand for them all.
+
+    The ends of a sweep are its least typical levels. So if there is room for only a few items, the
+    list is cut into that many equal parts, and the middle of each part is taken.
+    """
+    if (count := min(most, len(items))) >= LEAST_SWEEP:
+        return spaced(items, count)
+    return [items[math.ceil((part + 0.5) * len(items) / count) - 1] for part in range(count)]
 
 
 def distinct(codes: Codes) -> list[int]:
@@ -226,19 +240,18 @@ class Dimensions:
             and self.remainder(swept).codes[: len(entries)].max() + 1 <= len(entries) / 2
         ]
 
-    def statements(self) -> dict[str, str]:
-        """Describe the study's sample sizes, models and so on, with each sweep as a range."""
-        statements = {"n": stated(self.axes["n"].texts[:-1], is_numeric=True)}
-        for axis, entries in self._entries.items():
-            labels = self.axes[axis].texts[: len(entries)]
-            if axis not in self.swept_axes:
-                statements[axis] = "; ".join(labels[:16])
-                statements[axis] += f"; and {len(labels) - 16:,} more" if labels[16:] else ""
-                continue
-            swept = self._swept(axis)
-            ranges = [f"{f.title} takes {stated(f.texts[:-1], is_numeric=True)}" for f in swept]
-            rest = self.remainder(swept)
-            kinds = [rest.texts[code] for code in distinct(rest.codes[: len(entries)])]
-            of_kinds = f" ({stated(kinds, is_numeric=False)})" if any(kinds) else ""
-            statements[axis] = f"{len(labels):,} in all{of_kinds}, where {joined(ranges)}"
-        return {axis: text for axis, text in statements.items() if text}
+    @property
+    def is_sweep(self) -> bool:
+        """Whether the study has too many levels for its tables to be read one by one."""
+        _, sizes, models = self.design.shape
+        is_large = self.design.cell_count > _MOST_CELLS
+        return bool(self.swept_axes) or is_large or sizes > _MOST_SIZES or models > _MOST_MODELS
+
+    def statement(self, axis: str) -> str:
+        """Describe one of the `swept_axes`, such as the models, with each sweep as a range."""
+        count, swept = len(self._entries[axis]), self._swept(axis)
+        ranges = [f"{f.title} takes {stated(f.texts[:-1], is_numeric=True)}" for f in swept]
+        rest = self.remainder(swept)
+        kinds = [rest.texts[code] for code in distinct(rest.codes[:count])]
+        of_kinds = f" ({stated(kinds, is_numeric=False)})" if any(kinds) else ""
+        return f"{count:,} in all{of_kinds}, where {joined(ranges)}"

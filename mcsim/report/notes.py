@@ -110,6 +110,17 @@ def replications_note(data: ReportData) -> str:
     return f"{note} {cells} the precision {precision:g}."
 
 
+def standard_error_source(entry: EstimatorEntry, information: str) -> str:
+    """Where an estimator's standard errors come from, given the study's key `information`."""
+    if not entry.has_se:
+        return "generalised least squares"
+    if not entry.method:
+        return "the function itself"
+    if entry.own_se in ("", "observed", "expected"):
+        return f"the {entry.own_se if information == 'own' else information} information"
+    return f"the {entry.own_se}"
+
+
 def coverage_note(data: ReportData) -> str:
     """The note that gives the nominal level, and says how each estimator's intervals are made."""
     sources: dict[str, list[str]] = {}
@@ -125,15 +136,7 @@ def coverage_note(data: ReportData) -> str:
         with_errors = [name.removeprefix("se_") for name in returned if name.startswith("se_")]
         if with_errors and all(f"lower_{name}" in returned for name in with_errors):
             continue
-        if not entry.has_se:
-            source = "generalised least squares"
-        elif not entry.method:
-            source = "the function itself"
-        elif entry.own_se in ("", "observed", "expected"):
-            information = data.design.information
-            source = f"the {entry.own_se if information == 'own' else information} information"
-        else:
-            source = f"the {entry.own_se}"
+        source = standard_error_source(entry, data.design.information)
         sources.setdefault(source, []).append(entry.label)
     listing = "; ".join(f"{source} for {joined(labels)}" for source, labels in sources.items())
     if not (listing or methods):

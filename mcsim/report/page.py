@@ -20,34 +20,36 @@ from mcsim._text import joined
 from mcsim.models.description import is_arima_parameter
 from mcsim.report import marks, plots
 from mcsim.report.data import ReportData
-from mcsim.report.dimensions import LEAST_SWEEP, Dimension, spaced
+from mcsim.report.description import describe
+from mcsim.report.dimensions import LEAST_SWEEP, Dimension, typical
 from mcsim.report.findings.sentences import finding
-from mcsim.report.notes import (
-    mean_note,
-    progress_note,
-    replications_note,
-    sign_note,
-    study_notes,
-    trouble_notes,
-)
+from mcsim.report.labels import stated
+from mcsim.report.notes import progress_note, study_notes, trouble_notes
 from mcsim.report.plots.curves import loops, usual_axis
 from mcsim.report.plots.figures import Figure
 from mcsim.report.plots.replications import one_cell
 from mcsim.report.subset import Subset
 from mcsim.report.tables.contents import TableOptions, measure_table, pairs_table, statistic_table
 from mcsim.report.tables.formats import ReportTable, html_tables
-from mcsim.study.spec.stored_keys import to_toml
+from mcsim.study.spec.stored_keys import beyond_a_study_file, to_toml
+from mcsim.study.storage.corrections import correction_notes
 from mcsim.study.storage.folder import REPORT_SIGNATURE, is_report
 
 # Text is kept as text in the SVG. That is quicker to write than outlines, and can be searched and
 # copied.
 _SVG_STYLE: dict[Any, Any] = {"svg.hashsalt": "mcsim", "svg.fonttype": "none"}
-_TABLES = TableOptions(most_rows=120)
+_TABLES, _TABLES_OF_A_SWEEP = (
+    TableOptions(most_rows=120),
+    TableOptions(most_rows=120, typical="cells"),
+)
 _MOST_CURVES, _MOST_PANELS_OF_DETAIL, _MOST_PARAMETERS = 3, 8, 4
-_MOST_LOOPED_CELLS, _MOST_CELLS_OF_A_SMALL_STUDY = 600, 100
+_MOST_LOOPED_CELLS = 600
 _FURTHER_MEASURES = (
     "rmse", "bias", "median_ape", "coverage", "width", "efficiency",
     "criterion", "iterations", "boundary_share", "max_iter_share", "failed_share",
+)  # fmt: skip
+_FURTHER_MEASURES_OF_A_SWEEP = (
+    "rmse", "bias", "coverage", "criterion", "boundary_share", "failed_share",
 )  # fmt: skip
 
 _BANDS = "Bands are 95% Monte Carlo intervals."
@@ -109,31 +111,33 @@ def _section(data: ReportData, title: str, table: ReportTable) -> _Section:
     return _Section(title, Markup(html_tables(table)), notes)
 
 
-def _statistic_sections(data: ReportData) -> Iterator[_Section]:
+def _statistic_sections(data: ReportData, options: TableOptions) -> Iterator[_Section]:
     for group in data.groups:
         for output in dict.fromkeys([group.main_output, *group.outputs]):
-            if (table := statistic_table(data, group, output, None, _TABLES)).panels:
+            if (table := statistic_table(data, group, output, None, options)).panels:
                 yield _section(data, f"{group.name}: {table.quantity}", table)
         if group.entries[0].is_forecast and (data.comparisons_of(group).sum(axis=-1) > 1).any():
-            table = pairs_table(data, None, group.name, _TABLES)
+            table = pairs_table(data, None, group.name, options)
             yield _section(data, f"{group.name}: paired comparisons", table)
 
 
-def _estimator_sections(data: ReportData) -> Iterator[_Section]:
+def _estimator_sections(data: ReportData, options: TableOptions) -> Iterator[_Section]:
     main_measure = data.error_measure(data.main_parameters)
     first = ("coverage", "width") if data.studies_intervals else ()
-    for name in dict.fromkeys([*first, main_measure, *_FURTHER_MEASURES]):
+    further = _FURTHER_MEASURES_OF_A_SWEEP if options.typical else _FURTHER_MEASURES
+    for name in dict.fromkeys([*first, main_measure, *further]):
         if name == main_measure or np.nan_to_num(data.arrays[name]).any():
-            table = measure_table(data, name, None, _TABLES)
+            # Fits seldom fail at typical levels, so the table of failures is not held to those.
+            table = measure_table(data, name, None, _TABLES if name == "failed_share" else options)
             yield _section(data, table.quantity, table)
     # A missing estimate is often of the mean or of σ², which the tables above do not show.
     if incomplete := data.parameters_with(data.arrays.missing > 0):
         table = measure_table(data, "missing_share", ",".join(incomplete), _TABLES)
         yield _section(data, table.quantity, table)
     if (data.of_parameters(["sigma2"]) & data.measured("bias")).any():
-        yield _section(data, "Bias of σ²", measure_table(data, "bias", "sigma2", _TABLES))
+        yield _section(data, "Bias of σ²", measure_table(data, "bias", "sigma2", options))
     if len(data.estimators) > 1:
-        yield _section(data, "Paired comparisons", pairs_table(data, None, None, _TABLES))
+        yield _section(data, "Paired comparisons", pairs_table(data, None, None, options))
 
 
 def _curve_axes(subset: Subset, first: Dimension) -> list[Dimension]:
@@ -161,13 +165,13 @@ def _fewer_lines(subset: Subset, along: Dimension | None = None) -> dict[str, An
     by_method: dict[str, list[str]] = {}
     for code in subset.levels(estimators):
         by_method.setdefault(methods[code], []).append(estimators.levels[code])
-    kept = [label for labels in by_method.values() for label in spaced(labels, 3)]
+    kept = [label for labels in by_method.values() for label in typical(labels, 3)]
     return {"where": {"estimator": kept}}
 
 
 def _fewer_panels(subset: Subset, along: Dimension | None = None) -> dict[str, Any]:
     """A `where` option that keeps one error distribution, if there would be too many panels."""
-    where = _fewer_lines(subset).get("where", {})
+    where = _fewer_lines(subset, along).get("where", {})
     errors, axis = subset.axes["errors"], along.axis if along else "n"
     panels = [subset.axes[each] for each in ("errors", "model", "n") if each != axis]
     if axis != "errors" and subset.count(panels) > _MOST_PANELS_OF_DETAIL:
@@ -218,7 +222,10 @@ def _accuracy_plots(data: ReportData, subset: Subset) -> Iterator[_Plot]:
     for axis in (first, *others):
         name = "sample size" if axis.name == "n" else axis.title
         title = f"Error against {name}" if axis.key else f"Error by {name}"
-        yield _Plot(title, plots.accuracy, {"along": axis.name} | _fewer_lines(subset, axis))
+        # Along any other axis, a sweep of the models needs the panels for itself.
+        is_crowded = axis.axis != "model" and "model" in subset.dimensions.swept_axes
+        fewer = _fewer_panels if is_crowded else _fewer_lines
+        yield _Plot(title, plots.accuracy, {"along": axis.name} | fewer(subset, axis))
     cells = subset.count(loops(subset))
     if has_rivals and not is_a_map and first.axis != "estimator":
         yield _Plot(
@@ -311,33 +318,33 @@ def render(data: ReportData) -> str:
     )
     source = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
     headline, *details = finding(data)
-    sections, wanted = list(_statistic_sections(data)), list(_statistic_plots(data))
+    options = _TABLES_OF_A_SWEEP if data.dimensions.is_sweep else _TABLES
+    sections, wanted = list(_statistic_sections(data, options)), list(_statistic_plots(data))
     if data.estimated and len(data.estimators) > 1:
-        sections = [*_estimator_sections(data), *sections]
+        sections = [*_estimator_sections(data, options), *sections]
         wanted = [*_estimator_plots(data), *wanted]
     # If a study has statistics and only one estimator, the statistics are its point, and come
     # first.
     elif data.estimated:
-        sections += _estimator_sections(data)
+        sections += _estimator_sections(data, options)
         wanted += _estimator_plots(data)
     pictures = [_picture(data, plot) for plot in wanted]
-    is_large = data.design.cell_count > _MOST_CELLS_OF_A_SMALL_STUDY
+    manifest = data.results._manifest
+    lost = beyond_a_study_file(data.design, manifest.source.keys)
     return environment.from_string(source).render(
         signature=Markup(REPORT_SIGNATURE),
         data=data,
         progress_note=progress_note(data),
-        replications_note=replications_note(data),
-        sign_note=sign_note(data),
-        mean_note=mean_note(data),
-        trouble_notes=trouble_notes(data),
-        statements=data.dimensions.statements(),
-        opens_on_pictures=is_large or data.dimensions.swept_axes,
+        methods=describe(data),
+        cautions=[*trouble_notes(data), *correction_notes(manifest)],
+        opens_on_pictures=data.dimensions.is_sweep,
         headline=headline,
         details=details,
         sections=sections,
         pictures=[item for item in pictures if isinstance(item, _Picture)],
         remarks=[item for item in pictures if isinstance(item, str)],
-        toml=to_toml(data.design),
+        not_in_a_file=lost and stated(lost, is_numeric=False),
+        toml="" if lost else to_toml(data.design),
     )
 
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from mcsim._text import joined
 from mcsim.report.conditions import Choices, Where
-from mcsim.report.dimensions import LEAST_SWEEP, Codes, Dimension, Dimensions, distinct, spaced
+from mcsim.report.dimensions import LEAST_SWEEP, Codes, Dimension, Dimensions, distinct, typical
 from mcsim.study.measures.ranking import CellArrays, Mask
 
 _AXES = ("errors", "parameter", "model", "n", "statistic", "estimator")
@@ -215,26 +215,38 @@ class Subset(Choices):
                     return x, y
         return None
 
+    def _applying(self, dimension: Dimension) -> list[int]:
+        return [code for code in self.levels(dimension) if dimension.levels[code] is not None]
+
+    def at_typical_level(self, dimension: Dimension) -> Self:
+        """Keep one level: normal errors, the middle of any other cells, or else the first."""
+        levels = self.levels(dimension)
+        if dimension.axis in self.dimensions.cells:
+            normal = [code for code in levels if dimension.texts[code] == "normal"]
+            levels = normal or typical(levels, 1)
+        return self.keeping(dimension, levels[:1])
+
     def thinned(
         self, dimensions: Sequence[Dimension], is_small: Callable[[Self], bool]
     ) -> tuple[Self, str]:
-        """Keep fewer, evenly spaced levels until `is_small` holds.
+        """Keep fewer levels until `is_small` holds. Results that lack a factor are all kept.
 
         Returns the smaller subset, and a note on how many levels it shows, which is empty if it has
         all.
         """
-        full = {dimension: self.levels(dimension) for dimension in dimensions}
+        full = {dimension: self._applying(dimension) for dimension in dimensions}
         counts, kept = {dimension: len(levels) for dimension, levels in full.items()}, self
         while max(counts.values(), default=0) > 1 and not is_small(kept):
             longest = max(counts, key=counts.__getitem__)
             counts[longest] = next(count for count in _THINNED_TO if count < counts[longest])
             fewer = self
             for dimension, levels in full.items():
-                fewer = fewer.keeping(dimension, spaced(levels, counts[dimension]))
+                dropped = {*levels} - {*typical(levels, counts[dimension])}
+                fewer = fewer.keeping(dimension, [*{*self.levels(dimension)} - dropped])
             kept = fewer if len(fewer) else kept
         shares = [
-            f"{len(kept.levels(dimension))} of the {len(levels):,} levels of {dimension.title}"
+            f"{len(kept._applying(dimension))} of the {len(levels):,} levels of {dimension.title}"
             for dimension, levels in full.items()
-            if len(kept.levels(dimension)) < len(levels)
+            if len(kept._applying(dimension)) < len(levels)
         ]
         return kept, f"This shows {joined(shares)}." if shares else ""

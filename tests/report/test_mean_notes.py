@@ -51,7 +51,7 @@ def test_an_estimator_that_takes_the_mean_as_known_is_pointed_out_once():
     assert results.finding[0].startswith("mine has the lowest")
     assert results.finding[1].startswith(CAUTION)
     page = Path(results.report()).read_text(encoding="utf-8")
-    assert "The mean is estimated for ml." in page
+    assert "The mean was estimated with the coefficients for ml" in page
     for text in (results, results.table("rmse"), page):
         assert unwrapped(text).count(CAUTION) == 1
 

@@ -321,7 +321,7 @@ def test_the_report_of_a_sweep_opens_on_its_pictures_and_reruns_it(curve):
     page = curve.report().read_text(encoding="utf-8")
     assert page.index("Error against ma1") < page.index("<table")
     assert "Error against sample size" not in page
-    assert "ma1 takes 400 values from -0.95 to 0.95" in page
+    assert "θ₁ at 400 equally spaced values from -0.95 to 0.95" in page
     toml = html.unescape(re.search(r'<pre id="study">(.*?)</pre>', page, re.DOTALL)[1])
     assert len(toml.splitlines()) < 25
     Path("again.toml").write_text(toml)

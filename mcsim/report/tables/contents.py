@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from mcsim._text import joined
 from mcsim.report import marks
 from mcsim.report.conditions import Where
 from mcsim.report.data import ReportData, StatisticGroup
-from mcsim.report.dimensions import LEAST_SWEEP, Dimension, phrases
+from mcsim.report.dimensions import LEAST_SWEEP, Dimension, phrases, typical
 from mcsim.report.measured import (
     OUTPUT_MEASURES,
     Measured,
@@ -47,7 +47,7 @@ from mcsim.study.results.measuring import MeasureOrFunction
 # Dimensions as a user names them: a list, names with commas between, or None for the default.
 DimensionNames = str | Sequence[str] | None
 
-_MOST_MODELS_ACROSS, _MOST_ROWS_PRINTED = 8, 80
+_MOST_MODELS_ACROSS, _MOST_SETTINGS_ACROSS = 8, 3
 _PLURALS = {
     "model": "Models",
     "errors": "Distributions",
@@ -73,6 +73,9 @@ class TableOptions(NamedTuple):
     """A longer table shows only some levels of each factor, unless the user chose its layout."""
     relative_to: str | None = None
     over: Over = None
+    typical: Literal["", "cells", "all"] = ""
+    """What is held at one typical level where it would otherwise make more panels: nothing, the
+    models, errors and sample sizes, or also the parameters and statistics."""
 
 
 class Layout(NamedTuple):
@@ -93,16 +96,16 @@ def _named(subset: Subset, chosen: DimensionNames) -> list[Dimension]:
     return [subset.named(name, "table dimension") for name in names or []]
 
 
-def _along_sweeps(subset: Subset, inner: str) -> tuple[list[str], list[str]] | None:
+def _along_sweeps(subset: Subset, inner: str, is_brief: bool) -> tuple[list[str], list[str]] | None:
     """Choose rows and columns that follow the study's swept factors, or None if it has none.
 
     One such factor runs down the rows, and a second runs across the columns. `inner` is the axis
-    that heads the columns in the default layout.
+    that heads the columns in the default layout. A brief table keeps that axis across the columns.
     """
     several = [dimension.name for dimension in subset.varying(subset.axes.values())]
     sizes = ["n"] if "n" in several else []
     plane = [each for each in subset.plane() or () if each.name != "n"]
-    if len(plane) == 2 and all(map(subset.applies_to_all, plane)):
+    if len(plane) == 2 and not is_brief and all(map(subset.applies_to_all, plane)):
         names = [factor.name for factor in plane]
         return ([*names, *sizes], [inner]) if inner == "measure" else (names[:1], names[1:])
 
@@ -136,7 +139,8 @@ def _layout(subset: Subset, options: TableOptions, defaults: _Defaults) -> Layou
     defaults = _for_averages if options.over else defaults
     if rows is None and columns is None and not options.as_stored:
         counts = {axis: len(subset.levels(each)) for axis, each in subset.axes.items()}
-        rows, columns = _along_sweeps(subset, defaults(counts)[1][-1]) or (None, None)
+        inner = defaults(counts)[1][-1]
+        rows, columns = _along_sweeps(subset, inner, bool(options.typical)) or (None, None)
     down, across = _named(subset, rows), _named(subset, columns)
     if len(set(down + across)) < len(down + across):
         raise InputError("each dimension may be named only once in the rows and columns")
@@ -163,6 +167,34 @@ def _layout(subset: Subset, options: TableOptions, defaults: _Defaults) -> Layou
     return Layout([each for each in spare.values() if any(each.texts)], down, across)
 
 
+def _typical_part(subset: Subset, layout: Layout, options: TableOptions) -> Subset:
+    """Hold dimensions at typical levels, so that a sweep's table has few panels and columns."""
+    cells = subset.dimensions.cells
+    for dimension in layout.panels:
+        # If a coefficient runs down the rows, its own estimates are the ones to show.
+        keys = {each.key for each in layout.rows} if dimension.axis == "parameter" else ()
+        swept = [code for code in subset.levels(dimension) if dimension.levels[code] in keys]
+        if dimension.axis in cells or options.typical == "all":
+            subset = subset.keeping(dimension, swept) if swept else subset
+            subset = subset.at_typical_level(dimension)
+    if options.typical != "all":
+        return subset
+    for dimension in layout.columns:
+        if subset.count(layout.columns) <= COLUMNS_A_BAND - 2:
+            break
+        if dimension.axis in cells:
+            subset = subset.at_typical_level(dimension)
+        elif (
+            dimension.name in subset.dimensions.swept_axes
+            and dimension is subset.axes[dimension.axis]
+        ):
+            kinds, levels = subset.dimensions.kinds(dimension.axis), subset.levels(dimension)
+            by_kind = ([code for code in levels if kinds[code] == kind] for kind in {*kinds})
+            kept = [code for codes in by_kind for code in typical(codes, _MOST_SETTINGS_ACROSS)]
+            subset = subset.keeping(dimension, kept)
+    return subset
+
+
 def _shortened(subset: Subset, layout: Layout, options: TableOptions) -> tuple[Subset, str]:
     """Shorten a table that would be thousands of lines long, unless the user asked for it."""
     if options.as_stored or options.rows is not None or options.columns is not None:
@@ -180,7 +212,15 @@ def _shortened(subset: Subset, layout: Layout, options: TableOptions) -> tuple[S
         or dimension.axis in ("model", "errors")
         or len(subset.levels(dimension)) > 4 * COLUMNS_A_BAND
     ]
-    return subset.thinned(dimensions, is_small)
+    part = _typical_part(subset, layout, options) if options.typical else subset
+    held = "Only typical levels of the other factors are shown." if len(part) < len(subset) else ""
+    part, thinned = part.thinned(dimensions, is_small)
+    return part, f"{thinned} {held}".strip()
+
+
+def _shortening_note(shortened: str, options: TableOptions) -> str:
+    # Whatever shows tables at typical levels says once, for all of them, how to see the rest.
+    return f"{shortened} {_HOW_TO_SEE_ALL}" if shortened and not options.typical else shortened
 
 
 def _keys(subset: Subset, side: list[Dimension]) -> list[tuple[int, ...]]:
@@ -344,7 +384,7 @@ def measure_table(
         [""] * len(subset) if name.endswith("_share") else marks.remarks(**shares),
     )
     notes = [
-        shortened and f"{shortened} {_HOW_TO_SEE_ALL}",
+        _shortening_note(shortened, options),
         " ".join([_ERRORS_NOTE, *legend]),
         *_measure_notes(data, measured, subset),
         *study_notes(data, measured.sources.mask(arrays.shape) if options.where else None),
@@ -440,7 +480,7 @@ def statistic_table(
     legend = marks.output_legend(data, group, output, shown) if shown.any() else []
     if lacks_mean.any() and marks.NO_MEAN not in signs:
         legend.append(marks.no_mean_legend("q50"))
-    notes = [shortened and f"{shortened} {_HOW_TO_SEE_ALL}", " ".join([_ERRORS_NOTE, *legend])]
+    notes = [_shortening_note(shortened, options), " ".join([_ERRORS_NOTE, *legend])]
     notes.append(" ".join(dict.fromkeys(note for each in every for note in each.notes())))
     notes += _output_notes(data, group, output, measures)
     return _table(data, subset, entries, layout, options, quantity, notes)
@@ -528,9 +568,9 @@ def main_measure(data: ReportData) -> str:
     return data.error_measure(data.main_parameters) if has_truth else "mean"
 
 
-def main_tables(data: ReportData) -> list[ReportTable]:
+def main_tables(data: ReportData, options: TableOptions) -> list[ReportTable]:
     """The tables that are printed after a run."""
-    options, tables = TableOptions(most_rows=_MOST_ROWS_PRINTED), []
+    tables = []
     # Intervals come first. Accuracy is left out if the study is about statistics or intervals and
     # has no two different estimates to compare.
     if data.studies_intervals:
@@ -547,8 +587,7 @@ def main_tables(data: ReportData) -> list[ReportTable]:
         for output in group.main_outputs
     ]
     if swept := data.dimensions.swept_axes:
-        statements = data.dimensions.statements()
-        ranges = " ".join(f"{_PLURALS[axis]}: {statements[axis]}." for axis in swept)
-        notes = [f"{ranges} mcsim report draws the sweep.", *tables[0].notes]
+        ranges = " ".join(f"{_PLURALS[axis]}: {data.dimensions.statement(axis)}." for axis in swept)
+        notes = [ranges, *tables[0].notes]
         tables[0] = dataclasses.replace(tables[0], notes=notes)
     return tables

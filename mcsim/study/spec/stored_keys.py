@@ -10,7 +10,7 @@ from typing import Any
 import msgspec
 
 from mcsim._checks import InputError, plain
-from mcsim.estimators.registry import METHODS, Estimator
+from mcsim.estimators.registry import KINDS, METHODS, Estimator
 from mcsim.models.description import ErrorsEntry, ModelEntry
 from mcsim.study.design import Design
 from mcsim.study.entries import WALD, EstimatorEntry, StatisticEntry
@@ -234,6 +234,28 @@ def _toml(value: Any) -> str:
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_toml, value))}]"
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def beyond_a_study_file(design: Design, written: Mapping[str, Any] | None) -> list[str]:
+    """The labels of the entries that a study file from `to_toml` might fail to run again.
+
+    `written` is the study's keys as the user wrote them, or None if the folder could not keep them.
+    A function is then known only by its name, which may be that of a lambda, a closure or a
+    function in a script, and its options may not have been stored exactly.
+    """
+
+    def is_lost(call: str | None, options: Table) -> bool:
+        # TOML has no way to write None.
+        has_none = re.search(r"\bnull\b", json.dumps(options, default=str))
+        return bool(call and (written is None or call.startswith("__main__:") or has_none))
+
+    built_in = {name for methods in KINDS.values() for name in methods}
+    lost = [entry.label for entry in design.estimators if entry.method not in (None, *built_in)]
+    for entries in (design.models, design.errors, design.estimators, design.statistics):
+        lost += [entry.label for entry in entries if is_lost(entry.call, _users_options(entry))]
+    transforms = (model.transform for model in design.models if model.transform)
+    lost += [each.name for each in transforms if is_lost(each.call, each.options)]
+    return list(dict.fromkeys(lost))
 
 
 def to_toml(design: Design) -> str:
