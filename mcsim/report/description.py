@@ -49,6 +49,11 @@ _KEYS_IN_WORDS = {
     "low_intercept": "low intercept",
     "high_intercept": "high intercept",
 }
+# These settings of a random regressor go unsaid. Those with None are shown by its order.
+_USUAL_OF_A_REGRESSOR = {
+    "sigma2": 1, "mean": 0, "trend": 0, "start": "stationary",
+    "d": None, "seasonal.d": None, "period": None,
+}  # fmt: skip
 # These options only steer the computation, so they are stated only if a study has changed them.
 _NUMERICAL = ("tol", "max_iter", "seed", "effort", "start", "presample")
 _MEASURES = {
@@ -135,6 +140,10 @@ def _model_settings(model: ModelEntry, stored: _Settings) -> _Settings:
     for key in ("start", "d", "seasonal.d", "period", "transform"):
         if not (model.call and key in model.options):
             settings.pop(key, None)
+    for label in (each.label for each in model.regressors if each.model):
+        for key, usual in _USUAL_OF_A_REGRESSOR.items():
+            if usual is None or settings.get(f"{label}.{key}") == usual:
+                settings.pop(f"{label}.{key}", None)
     return settings | {f"true {name}": value for name, value in (model.truth or {}).items()}
 
 
@@ -170,6 +179,9 @@ class _Paragraph:
             return self.name(key, column)
         if PARAMETER.fullmatch(key) and self.format != "latex":
             return symbols(key)
+        regressor, _, inner = key.rpartition(".")
+        if owner == "model" and regressor and PARAMETER.fullmatch(inner):
+            return f"{self.key(inner)} of {self.name(regressor)}"
         if owner != "model":
             return printable(key)
         key = re.sub(r"\.at$", " time", re.sub("^beta_(.+)", r"\1 coefficient", printable(key)))
@@ -385,7 +397,7 @@ class _Paragraph:
         subject = (
             "The errors, unless a user-written process drew its own," if has_own else "The errors"
         )
-        were = f"{subject} were {'in turn ' * (len(errors) > 1)}{_series_of(kinds)}"
+        were = f"{subject} were {'in turn ' * (len(kinds) > 1)}{_series_of(kinds)}"
         raw = [entry for entry in errors if not entry.standardize or entry.variance is None]
         scaling = "standardised to mean 0 and variance 1"
         if len(raw) == len(errors):
@@ -554,9 +566,10 @@ class _Paragraph:
                 yield f"The {models} models were not fitted by {self.who(who)}."
         procedures, short = self.design.procedures(), dict[int, dict[str, None]]()
         for each in self.design.omissions:
-            name = " of ".join(self.name(e.label) for e in procedures[each.procedure] if e)
-            short.setdefault(max(each.n), {})[name] = None
-        some = " for some models" if len(self.design.families) > 1 else ""
+            label, *_ = (entry.label for entry in procedures[each.procedure] if entry)
+            short.setdefault(max(each.n), {})[self.name(label)] = None
+        is_of_fits = any(entry.per_estimator for entry in self.design.statistics)
+        some = ", in at least some cases" if is_of_fits or self.design.families[1:] else ""
         for n, names in short.items():
             yield f"Series of length {n} or less were too short for {joined(_few([*names]))}{some}."
 
@@ -648,7 +661,7 @@ class _Paragraph:
                 arrays[x][data.of_group(group, arrays)].sum() for x in ("failed", "reps")
             )
             if failed:
-                name = self.name(group.name)
+                name = f"The statistic {self.name(group.name)}"
                 yield f"{name} failed in {failed:,.0f} of {reps:,.0f} cases, which were left out."
 
     # The simulation itself.

@@ -7,7 +7,7 @@ from mcsim.report.data import ReportData
 from mcsim.report.tables.contents import TableOptions, main_tables
 from mcsim.report.tables.formats import ReportTable, to_text
 
-_LINES_A_SCREEN, _MOST_ROWS = 50, 80
+_LINES_A_SCREEN, _MOST_ROWS, _MOST_OMISSIONS = 50, 80, 2
 # The tables of a sweep are tried with each of these numbers of rows, until they fit on a screen.
 _ROWS_OF_A_SWEEP = (11, 7, 5)
 _WHERE_TO_LOOK = (
@@ -38,14 +38,24 @@ def _of_a_sweep(tables: list[ReportTable], count: int, finding: list[str]) -> li
     return _with_finding(shown, finding)
 
 
+def _brief_tables(data: ReportData, rows: int) -> list[ReportTable]:
+    """The main tables at typical levels, with only the first few notes on what was not run."""
+    tables = main_tables(data, TableOptions(most_rows=rows, typical="all"))
+    if len(unsaid := data.design.omission_notes()[_MOST_OMISSIONS:]) < 2:
+        return tables
+    shorter = dict.fromkeys(unsaid, "") | {unsaid[0]: f"There are {len(unsaid)} more such cases."}
+    return [
+        replace(table, notes=[*filter(None, (shorter.get(note, note) for note in table.notes))])
+        for table in tables
+    ]
+
+
 def overview(data: ReportData, finding: list[str]) -> list[ReportTable]:
     """The tables that are printed after a run. The last has the finding among its notes."""
     shown = _with_finding(main_tables(data, TableOptions(most_rows=_MOST_ROWS)), finding)
     if not data.dimensions.is_sweep or _fits_a_screen(shown):
         return shown
-    by_rows = [
-        main_tables(data, TableOptions(most_rows=rows, typical="all")) for rows in _ROWS_OF_A_SWEEP
-    ]
+    by_rows = [_brief_tables(data, rows) for rows in _ROWS_OF_A_SWEEP]
     for count in range(len(shown), 0, -1):
         for tables in by_rows:
             if _fits_a_screen(shown := _of_a_sweep(tables, count, finding)):

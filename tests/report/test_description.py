@@ -84,6 +84,15 @@ def test_a_selection_is_described_alone():
             {"mean": "estimate", "estimators": ["nls", "iterative"]},
             "with the coefficients for nls, and estimated by the sample mean for iterative",
         ),
+        (
+            {
+                "models": {
+                    "ma": [0.5],
+                    "regressors": [{"label": "x", "model": {"ar": [0.3]}, "coefficient": 2}],
+                }
+            },
+            "AR(1) regressor x, with θ₁ = 0.5, x coefficient = 2 and φ₁ of x = 0.3.",
+        ),
         ({"estimators": {"name": "iterative", "tol": [0.1, 0.01]}}, "with tol = 0.1 and 0.01."),
         ({"models": {"ar": [0.5]}, "order": [0, 0, 1]}, "The fitted order was always MA(1)."),
         (
