@@ -6,6 +6,7 @@ then each is relaxed as far as it can be. The search may miss a larger region, b
 has no exception.
 """
 
+import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -14,15 +15,15 @@ import numpy as np
 from mcsim._text import joined
 from mcsim.report.dimensions import Codes, Dimension
 from mcsim.report.subset import Subset
+from mcsim.study.factors import every_setting
 from mcsim.study.measures.ranking import Mask
 
 _MOST_CONDITIONS, _MOST_LISTED, _MOST_LABELS = 3, 3, 12
-# Simple regions are preferred: a region's size is multiplied by this for each of its conditions,
-# and is reduced further if it has to list models by name.
-_DISCOUNT = 0.75
+_DISCOUNT = 0.75  # To favour simple regions, each condition multiplies a region's merit by this.
 # A set of conditions on a study's factors. It maps the index of each factor that it restricts to a
 # mask of the levels that are kept.
 _Rule = dict[int, Mask]
+_Cut = tuple[int, Mask]  # One item of such a mapping.
 
 
 class Region(NamedTuple):
@@ -35,6 +36,13 @@ class Region(NamedTuple):
     members: Mask
 
 
+def _is_unclear(label: str, dimension: Dimension) -> bool:
+    """Whether a model's label reads as if it covered other models, as "ma1=0.5" does in a study
+    that also has "ar1=0.3, ma1=0.5"."""
+    parts = {*label.split(", ")}
+    return dimension.name == "model" and any(parts < {*t.split(", ")} for t in dimension.texts)
+
+
 class _Scale(NamedTuple):
     """A quantity that a condition can restrict, such as n, ma1, |ma1| or the distribution."""
 
@@ -42,34 +50,25 @@ class _Scale(NamedTuple):
     title: str
     texts: list[str]
     codes: Codes
-    """For each result, the index of its level of this quantity. The highest index is for results
-    that lack this factor."""
+    """For each result, the index of its level. The last index is for results that lack one."""
 
     def counts(self, chosen: Mask) -> Codes:
         return np.bincount(self.codes[chosen], minlength=len(self.texts))
 
     def cuts(self, good: Codes, bad: Codes) -> tuple[Codes, Codes, Codes]:
-        """List the conditions that could be put on this quantity.
-
-        `good` and `bad` count each level's results for and against the claim. Returns an ordering
-        of the levels, and the start and stop of each range of them that may be kept.
-        """
+        """An ordering of the levels, and the start and stop of each range of them that a condition
+        may keep. `good` and `bad` count each level's results for and against the claim."""
         if not self.dimension.is_numeric:
             order = np.argsort(-good / np.maximum(good + bad, 1), kind="stable")
             return order, np.zeros(len(order), np.intp), np.arange(len(order)) + 1
-        last = len(good) - 1
-        each = np.arange(last)
+        each = np.arange(last := len(good) - 1)
         starts = np.concatenate([0 * each, each, each, [last]])
         stops = np.concatenate([each + 1, 0 * each + last, each + 1, [last + 1]])
         return np.arange(last + 1), starts, stops
 
     def relaxed(self, kept: Mask, good: Codes, bad: Codes) -> Mask:
-        """Widen the set of levels `kept` as far as it can go without including a result that
-        contradicts the claim.
-
-        `good` and `bad` count each level's results for and against the claim. The set stops at the
-        outermost levels that have a result in favour.
-        """
+        """Widen the set of levels `kept`, as far as the outermost levels that have a result for the
+        claim (`good`), without including any result against it (`bad`)."""
         if not self.dimension.is_numeric:
             return (bad == 0) & (good > 0)
         if kept[-1]:
@@ -80,13 +79,13 @@ class _Scale(NamedTuple):
         return np.isin(np.arange(len(kept)), np.arange(first, last + 1))
 
     def phrase(self, kept: Mask, occurs: Mask) -> str:
-        """The condition in words, or an empty string if its levels are too many to list."""
-        inside, outside = (
-            [self.texts[i] for i in np.flatnonzero(occurs & k)] for k in (kept, ~kept)
-        )
+        """The condition in words, or an empty string if it cannot be put plainly."""
+        inside = [self.texts[each] for each in np.flatnonzero(occurs & kept)]
+        outside = [self.texts[each] for each in np.flatnonzero(occurs & ~kept)]
         axis, key = self.dimension.axis, self.dimension.key
-        if key and kept[-1] and len(inside) == 1:
-            return f"{'models' if axis == 'model' else 'those'} without {key.split('.')[0]}"
+        if key and occurs[-1] and (kept[-1] or len(outside) == 1 < len(inside)):
+            which = f"{'without' if kept[-1] else 'with'} {key.split('.')[0]}"
+            return "" if kept[-1] and len(inside) > 1 else f"{axis.removesuffix('s')}s {which}"
         if key and len(inside) == 1:
             return f"{self.title} = {inside[0]}"
         if self.dimension.is_numeric:
@@ -94,13 +93,12 @@ class _Scale(NamedTuple):
             if kept[first] == kept[last]:
                 return f"{inside[0]} ≤ {self.title} ≤ {inside[-1]}"
             return f"{self.title} ≤ {inside[-1]}" if kept[first] else f"{self.title} ≥ {inside[0]}"
-        is_direct = len(inside) <= max(len(outside), 2)
-        listed = [
-            f"({t})" if ", " in t and axis == "model" else t
-            for t in (inside if is_direct else outside)
-        ]
-        if len(listed) > _MOST_LISTED:
+        is_direct = len(inside) <= max(len(outside), 2) or (key and occurs[-1])
+        listed = inside if is_direct else outside
+        if len(listed) > _MOST_LISTED or any(_is_unclear(t, self.dimension) for t in listed):
             return ""
+        if self.dimension.name == "model" and (listed[1:] or ", " in listed[0]):
+            listed = [f"({text})" if "=" in text else text for text in listed]
         if key:
             return f"{self.title} {'=' if is_direct else 'other than'} {joined(listed, 'or')}"
         if is_direct:
@@ -114,22 +112,20 @@ def _scales(subset: Subset) -> Iterator[_Scale]:
     models = subset.dimensions.design.models
     # A few models that were each given a name are best called by those names.
     are_named = len(models) <= _MOST_LABELS and not any("=" in model.label for model in models)
-    factors = [
-        factor
-        for factor in subset.factors
-        if (not are_named if factor.axis == "model" else counts[factor.axis] > 4)
-    ]
+    factors = [f for f in subset.factors if not are_named or f.axis != "model"]
+    factors = [f for f in factors if f.axis == "model" or counts[f.axis] > 4]
     has_outliers = np.array([bool(model.outliers) for model in models], np.intp)
     if has_outliers.any():
         texts = ["models without outliers", "models with outliers"]
         yield _Scale(subset.axes["model"], "", texts, has_outliers[subset.positions["model"]])
-    labels = [
-        dimension
-        for axis, dimension in subset.axes.items()
-        if axis == "n" or counts[axis] <= _MOST_LABELS or axis != "model"
-    ]
+    labels = [d for a, d in subset.axes.items() if a != "model" or counts[a] <= _MOST_LABELS]
+    settings = every_setting(subset.dimensions.design)["model"]
     for dimension in subset.varying([*factors, *labels]):
         codes, texts = subset.codes(dimension), dimension.texts
+        if dimension.axis == "model" and dimension.key:
+            # Tables put an MA model at ar1 = 0, but a condition on ar1 must not cover it.
+            has_it = np.array([dimension.key in each for each in settings])
+            codes = np.where(has_it[subset.positions["model"]], codes, len(texts) - 1)
         yield _Scale(dimension, dimension.title, texts, codes)
         if dimension.is_numeric and dimension.levels[0] < 0 < dimension.levels[-2]:
             sizes = np.abs([*dimension.levels[:-1], np.inf]).round(10)
@@ -141,11 +137,12 @@ def _scales(subset: Subset) -> Iterator[_Scale]:
 class RegionSearch:
     """Finds simple regions in which a claim holds, among some of a study's results.
 
-    Each mask has an element for each result. `good` marks the results in favour of the claim, and
-    `bad` marks those against it.
+    Conditions are only on the model, its errors and n. Each mask has an element for each result.
+    `good` marks the results in favour of the claim, and `bad` marks those against it.
     """
 
     def __init__(self, subset: Subset) -> None:
+        subset = subset.without("estimator").without("parameter").without("statistic")
         self.subset, self._scales = subset, list(_scales(subset))
         self.whole = Region({}, "", np.ones(len(subset), bool))
 
@@ -156,14 +153,9 @@ class RegionSearch:
                 members = members & kept[self._scales[index].codes]
         return members
 
-    def _best_cut(
-        self, good: Mask, bad: Mask, anchor: int | None, banned: int
-    ) -> tuple[int, Mask] | None:
-        """The condition on one factor that best separates the results that support a claim (`good`)
-        from those that contradict it (`bad`).
-
-        It is judged by the information gain of Quinlan's rule learner, FOIL.
-        """
+    def _best_cut(self, good: Mask, bad: Mask, anchor: int | None, banned: int) -> _Cut | None:
+        """The condition on one factor that best separates the `good` results from the `bad`, by the
+        information gain of Quinlan's rule learner, FOIL."""
         best, most, before = None, 1e-9, np.log(good.sum() / (good.sum() + bad.sum()))
         for index, scale in enumerate(self._scales):
             if index == banned:
@@ -191,9 +183,8 @@ class RegionSearch:
             rule[cut[0]] = rule.get(cut[0], True) & cut[1]
         for index, kept in list(rule.items()):
             scale, others = self._scales[index], self._members(rule, but=index)
-            rule[index] = scale.relaxed(
-                kept, scale.counts(good & others), scale.counts(bad & others)
-            )
+            counts = scale.counts(good & others), scale.counts(bad & others)
+            rule[index] = scale.relaxed(kept, *counts)
         for index in list(rule):
             if not (self._members(rule, but=index) & bad).any():
                 del rule[index]
@@ -201,10 +192,7 @@ class RegionSearch:
 
     def find(self, good: Mask, bad: Mask, anchor: int | None = None) -> Region | None:
         """Find a large, simple region with some `good` results and no `bad` one, or return None.
-
-        It must contain the result at the position `anchor`, if that is given. Results that are
-        neither good nor bad may fall inside or outside it.
-        """
+        If `anchor` is given, it must contain the result at that position."""
         if not good.any() or (first := self._rule(good, bad, anchor)) is None:
             return None
         # The search is greedy, so it is tried again without each factor that it used.
@@ -225,37 +213,28 @@ class RegionSearch:
     def _described(self, rule: _Rule) -> Region | None:
         members = self._members(rule)
         chosen = [(self._scales[index], kept) for index, kept in sorted(rule.items())]
-        rest = [(scale, kept) for scale, kept in chosen if scale.dimension.axis != "model"]
-        labels = next((scale for scale in self._scales if scale.title == "model"), None)
-        if labels and len(rest) < len(chosen) and (kept := labels.counts(members) > 0).sum() == 1:
-            # If the study has models of several kinds, a single model is clearer named by its label
-            # than by its settings.
-            is_mixed = len(self.subset.dimensions.design.families) > 1
-            is_obscure = len(chosen) > len(rest) + 1 or any(
-                self._levels(scale.dimension, members) == [0] for scale, _ in chosen
-            )
-            chosen = [(labels, kept), *rest] if is_mixed and is_obscure else chosen
         chosen.sort(key=lambda condition: condition[0].dimension.axis != "model")
-        phrases = [
-            scale.phrase(kept, scale.counts(self.whole.members) > 0) for scale, kept in chosen
-        ]
-        if len(phrases) > _MOST_CONDITIONS or not all(phrases):
+        phrases = [each.phrase(kept, each.counts(self.whole.members) > 0) for each, kept in chosen]
+        # An "and" after "a or b" or "models without ar1" would be ambiguous, so those go last.
+        lists = [each for each in phrases if re.search(" or |other than|s with", each)]
+        if len(phrases) > _MOST_CONDITIONS or len(lists) > 1 or not all(phrases):
             return None
-        levels = {
-            scale.dimension.name: self._levels(scale.dimension, members) for scale, _ in chosen
-        }
-        # A phrase such as "a or b" goes last, since an "and" after it would be ambiguous.
-        lists = [phrase for phrase in phrases if " or " in phrase or "other than" in phrase]
-        plain = [phrase for phrase in phrases if phrase not in lists]
-        words = ", with ".join([joined(plain + lists[:1] or [""]), *lists[1:]])
-        return Region(levels, words, members)
+        levels, has_orders = {}, len({m.order for m in self.subset.dimensions.design.models}) > 1
+        for dimension in (scale.dimension for scale, _ in chosen):
+            # In a table, ar1 = 0 also selects the models without ar1, so these go by their labels.
+            if has_orders and dimension.axis == "model" and 0 in self._levels(dimension, members):
+                dimension = self.subset.axes["model"]
+            levels[dimension.name] = self._levels(dimension, members)
+        return Region(levels, joined(sorted(phrases, key=lists.count) or [""]), members)
 
     def _levels(self, dimension: Dimension, members: Mask) -> list[Any]:
         codes = np.flatnonzero(np.bincount(self.subset.codes(dimension)[members]))
         return [dimension.levels[code] for code in codes.tolist()]
 
     def place(self, result: int, among: Mask) -> str:
-        """Name one result by the levels that vary in `among`, as in "ma1=0.6, n = 30"."""
+        """Name one result by the levels that vary in `among`, as in "ma1=0.6, n = 30". The name is
+        empty if it would be unclear."""
         dimensions = sorted(self.subset.axes.values(), key=lambda each: each.axis != "model")
         varying = self.subset[among].varying(dimensions)
-        return ", ".join(each.phrase(self.subset.codes(each)[result]) for each in varying)
+        words = [each.phrase(self.subset.codes(each)[result]) for each in varying]
+        return "" if any(map(_is_unclear, words, varying)) else ", ".join(words)

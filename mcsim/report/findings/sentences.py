@@ -1,171 +1,152 @@
-"""A study's claims, in the words of a paper's results section. Nothing is decided here."""
+"""The most important of a study's claims, in the words of a paper's results section."""
 
-import itertools
-import math
 from collections.abc import Callable, Sequence
+
+import numpy as np
 
 from mcsim._text import joined
 from mcsim.report.data import ReportData, forecast_coverage
+from mcsim.report.dimensions import spaced
 from mcsim.report.findings.claims import Claim, claims_of
 from mcsim.report.marks import REASONS
 from mcsim.report.notes import known_mean_notes
 from mcsim.study.measures.eligibility import Exclusion
-from mcsim.study.measures.registry import SOLVER_TOLERANCE
 
-_MOST_NAMED = 5
-_GREATEST_LEAD, _GREATEST_RATIO = 0.9, 100
-_PLURALS = {
-    "is": "are",
-    "has": "have",
-    "starts": "start",
-    "fits": "fit",
-    "fails": "fail",
-    "comes": "come",
-}
+_MOST_SENTENCES, _MOST_NAMED = 6, 5
+_PLURALS, _SIDES = {"is": "are", "has": "have"}, ("low", "high")
 _MEASURES = {
     "mae": "mean absolute error",
     "rmse": "root mean squared forecast error",
     "criterion": "Tovstik criterion",
 }
+_IDENTIFIED = " wherever the coefficients are identified"
 _EXCLUSIONS = ("unidentified", "unranked", "no mean", "fails")
+_DETAILS = ("lowest", "near", "behind", "equal")
 _SIZES = ("oversized", "undersized", "size")
 _INTERVALS = ("coverage", "undercovers", "no interval")
 
 
-def _names(labels: Sequence[str]) -> str:
+def _names(labels: Sequence[str], word: str = "and") -> str:
     if len(labels) > _MOST_NAMED:
-        return joined([*labels[: _MOST_NAMED - 1], f"{len(labels) - _MOST_NAMED + 1} others"])
-    return joined(labels)
+        labels = [*labels[: _MOST_NAMED - 1], f"{len(labels) - _MOST_NAMED + 1} others"]
+    return joined(labels, word)
 
 
 def _agreeing(labels: Sequence[str], predicate: str) -> str:
     """Make a verb agree with its subject, so "is equal" becomes "are equal" for several labels."""
     verb, space, rest = predicate.partition(" ")
-    return f"{_PLURALS[verb] if len(labels) > 1 else verb}{space}{rest}"
+    return _PLURALS.get(verb, verb[:-1]) + space + rest if len(labels) > 1 else predicate
 
 
 def _rate(share: float) -> str:
     return f"{share:.1%}" if abs(share) < 0.0995 or 0.99 < share < 0.9995 else f"{share:.0%}"
 
 
-def _lead(claim: Claim) -> str:
-    """How much lower the best estimator's error is, in words such as "5% to 12%".
-
-    A lead of over 90% only means that the error is near 0, so no exact figure is given for it.
-    """
-    if claim.high <= _GREATEST_LEAD:
-        return _span(claim, _rate)
-    if claim.low > _GREATEST_LEAD:
-        return f"more than {_GREATEST_LEAD:.0%}"
-    return f"at least {math.floor(100 * claim.low)}%"
+def _lead(share: float) -> str:
+    """A lead of over 90% only means that the error is near 0, so no exact figure is given."""
+    return "more than 90%" if share > 0.9 else _rate(share)
 
 
-def _tiny(error: float) -> str:
-    if error <= SOLVER_TOLERANCE:
-        return "zero, to the solvers' tolerance"
-    unit = 10.0 ** math.floor(math.log10(error) - 1)
-    return f"at most {math.ceil(error / unit) * unit:.2g}"
-
-
-def _ratio(claim: Claim) -> str:
-    if claim.high <= _GREATEST_RATIO:
-        return _span(claim, lambda ratio: f"{ratio:.{2 if claim.low < 1.5 else 1}f}")
-    return f"at least {min(math.floor(100 * claim.low) / 100, _GREATEST_RATIO):g}"
+def _ratio(ratio: float) -> str:
+    return "more than 100" if ratio > 100 else f"{ratio:.{2 if ratio < 1.5 else 1}f}"
 
 
 def _span(claim: Claim, show: Callable[[float], str], *, is_placed: bool = False) -> str:
-    """The claim's range from `low` to `high`, in words. With `is_placed`, it also says in which
-    cells the ends occur."""
+    """A claim's range in words. With `is_placed`, it also names the cells of its two ends."""
     low, high = show(claim.low), show(claim.high)
-    if low == high:
-        return low
-    if is_placed and all(claim.ends):
+    if is_placed and all(claim.ends) and low != high:
         return f"between {low} ({claim.ends[0]}) and {high} ({claim.ends[1]})"
-    return f"{low} to {high}"
+    return low if low == high else f"{low} to {high}"
 
 
-def _is_wide(claim: Claim) -> bool:
-    """Whether a range of rates is so wide that the sentence should say where its ends are."""
+def _rates(claim: Claim) -> str:
+    """A range of rates, with the places of its ends if it is wide, and how much of it is wrong."""
     width = claim.high - claim.low
-    return width > 0.3 or (width > 0.1 and claim.high > 3 * claim.low)
+    text = _span(claim, _rate, is_placed=width > (0.1 if claim.high > 3 * claim.low else 0.3))
+    wrong = [f"too {side} in {n}" for i, side in enumerate(_SIDES) if (n := claim.marked[i])]
+    of = f" of {claim.cells:,} cells" if claim.cells > 1 else " cell"
+    return f"{text} ({joined(wrong)}{of})" if wrong else text
+
+
+def _is_rough(claim: Claim) -> bool:
+    """Whether the Monte Carlo error is over a fifth of the largest figure that a claim gives. For
+    a ratio that is its excess over 1, and for a coverage it is the share of misses."""
+    size = max(abs(claim.low), abs(claim.high)) - (claim.kind == "behind")
+    return 5 * claim.se > (1 - claim.low if claim.measure in ("coverage", "covered") else size)
 
 
 class _Writer:
     def __init__(self, data: ReportData, claims: list[Claim]) -> None:
         self.data, self.claims = data, claims
-        self._forecasts = {
-            forecast.comparison for forecast in data.design.ranked_forecasts.values()
-        }
-        self._averaged, self._is_among_told = "", False
+        self._is_alone = (data.of_parameters(data.main_parameters).sum(axis=1) < 2).all()
+
+    def _beside(self, claim: Claim) -> set[str]:
+        """The kinds of the claims that are about the same measure as this one."""
+        return {each.kind for each in self.claims if each.measure == claim.measure}
 
     def scope(self, claim: Claim) -> str:
         """The words for where a claim holds, such as "for n ≥ 75" or "in all 12 cells"."""
         if claim.where and not claim.region:
-            return f" in {claim.where} {'cells' if claim.measure == 'mae' else 'results'}"
-        has_unidentified = any(
-            c.kind == "unidentified" and c.measure == claim.measure for c in self.claims
-        )
-        if has_unidentified and claim.kind not in _EXCLUSIONS:
-            region = f" for {claim.where}," if claim.where else ""
-            return f"{region} wherever the coefficients are identified"
+            return f" in {claim.where} cells"
+        has_unidentified = "unidentified" in self._beside(claim) and claim.kind not in _EXCLUSIONS
         if claim.where:
-            return f" for {claim.where}"
-        if claim.cells != self.data.design.cell_count or claim.cells == 1:
-            return " throughout" if claim.cells > 1 else ""
-        return " in both cells" if claim.cells == 2 else f" in all {claim.cells:,} cells"
+            return f" for {claim.where}{f',{_IDENTIFIED}' if has_unidentified else ''}"
+        return self._cells(claim.cells, claim.cells)
+
+    def _cells(self, count: int, ranked: int) -> str:
+        """Words such as "in 3 of the 4 cells". They are empty for a study of one cell."""
+        which = "" if ranked == self.data.design.cell_count else "ranked "
+        if ranked == 1:
+            return " in the only ranked cell" if which else ""
+        share = f"{count:,} of the {ranked:,}" if count < ranked else f"all {ranked:,}"
+        return f" in {'both' if share == 'all 2' else share} {which}cells"
 
     def estimand(self, claim: Claim) -> str:
         """The words for what is being estimated, where that is not obvious."""
-        if claim.measure == "rmse" and len(claim.parameters) < len(self._forecasts):
-            return f" ({_names(claim.parameters)})"
+        if claim.measure == "rmse" and len(self.data.design.statistics) > 1:
+            return f" in {claim.parameters[0]}"
         if claim.measure != "mae":
             return ""
         if claim.parameters in (("mean",), ("sigma2",)):
             return f" in estimating the {'mean' if claim.parameters == ('mean',) else 'variance'}"
-        is_alone = (self.data.of_parameters(self.data.main_parameters).sum(axis=1) < 2).all()
-        if is_alone and len(self.data.parameter_sets) < 2:
+        if self._is_alone and len(self.data.parameter_sets) < 2:
             return ""
         if len(claim.parameters) == 1:
             return f" in estimating {claim.parameters[0]}"
+        if claim.kind in _DETAILS[:3] and not claim.wins and len(self.data.parameter_sets) < 2:
+            return ""
         is_few = len(claim.parameters) <= 3 and len(self.data.design.families) == 1
-        whose = "the" if len(self.data.design.families) == 1 else "each model's"
-        averaged = joined(claim.parameters) if is_few else f"{whose} coefficients"
-        is_told, self._averaged = averaged == self._averaged, averaged
-        return "" if is_told else f" (averaged over {averaged})"
+        averaged = joined(claim.parameters) if is_few else "each model's coefficients"
+        return f" (averaged over {averaged})"
 
     def comparison(self, claim: Claim) -> str:
-        who, scope, estimand = _names(claim.who), self.scope(claim), self.estimand(claim)
-        measure, has = _MEASURES[claim.measure], _agreeing(claim.who, "has")
-        lowest = f"the lowest {measure}{estimand}"
-        is_partial = any(
-            c.kind in _EXCLUSIONS[1:] and c.measure == claim.measure for c in self.claims
-        )
-        among = "Among the ranked estimators, " if is_partial and not self._is_among_told else ""
-        match claim.kind:
-            case "lowest":
-                self._is_among_told |= is_partial
-                peak = f"; the lead is greatest at {claim.ends[1]}" if _is_wide(claim) else ""
-                if claim.high > _GREATEST_LEAD:
-                    whose = "their" if len(claim.who) > 1 else "its"
-                    peak = f"; {whose} error there is {_tiny(claim.error)}"
-                lead = f"{_lead(claim)} below that of {claim.nearest or 'the next best'}"
-                return f"{among}{who} {has} {lowest}{scope}, {lead}{peak}"
-            case "near":
-                self._is_among_told |= is_partial
-                bound = f"{max(math.ceil(1000 * claim.high), 10) / 10:g}%"
-                comes = _agreeing(claim.who, "comes")
-                nearly = f"or {comes} within {bound} of it{',' if scope else ''}"
-                return f"{among}{who} {has} {lowest}, {nearly}{scope}"
-            case "behind":
-                times = f"{_ratio(claim)} times that of {claim.versus[0]}"
-                return f"The {measure} of {who}{estimand} is {times}{scope}"
-            case "equal":
-                return f"{who} differ in {measure}{estimand} by less than 1%{scope}"
-            case "undecided":
-                over = " over any simple region of the design" if claim.cells > 1 else ""
-                return f"No estimator is shown to have {lowest}{over}"
-        size = _span(claim, "{:.3g}".format, is_placed=True)
-        return f"The {measure} of {who}{estimand} is {size}" + (scope if claim.region else "")
+        who, scope = _names(claim.who), self.scope(claim)
+        name, estimand = _MEASURES[claim.measure], self.estimand(claim)
+        measure, subject = name + estimand, f"The {name} of {who}{estimand}"
+        if claim.kind == "behind":
+            return f"{subject} is {_span(claim, _ratio)} times that of {claim.versus[0]}{scope}"
+        if claim.kind == "equal":
+            return f"{who} differ in {measure} by less than 1%{scope}"
+        if claim.kind == "error":
+            size = _span(claim, "{:.3g}".format, is_placed=True)
+            return f"{subject} is {size}{scope if claim.region else ''}"
+        is_partial = claim.wins and self._beside(claim) & {*_EXCLUSIONS[1:]}
+        among = "Among the ranked estimators, " if is_partial else ""
+        lead = f"{_span(claim, _lead)} below that of {claim.nearest or 'the next best'}"
+        near = f"within {max(10, np.ceil(1000 * claim.high)) / 10:g}% of the lowest"
+        if claim.kind == "near" and not claim.wins:
+            return f"{subject} is {near}{scope}"
+        if claim.kind == "lowest" and not (claim.wins and claim.region):
+            return f"{among}{who} {_agreeing(claim.who, 'has')} the lowest {measure}{scope}, {lead}"
+        (_, most), *others = claim.wins
+        listed = [f"{_names(each, 'or')} in {n:,}" for each, n in others[:3]]
+        listed += ["others in the rest"] if others[3:] else []
+        ties = ", counting ties" if sum(n for _, n in claim.wins) > claim.ranked else ""
+        count = self._cells(most, claim.ranked) + (f" ({joined(listed)}{ties})" if others else "")
+        opening = f"{among}{_names(claim.who, 'or')} has the lowest {measure}{count}"
+        if claim.kind == "undecided":
+            return f"{opening}, but has no clear lead{' in any simple region' * (claim.cells > 1)}"
+        return f"{opening}; the error of {who} is {near if claim.kind == 'near' else lead}{scope}"
 
     def exclusion(self, claim: Claim) -> str:
         who, scope = _names(claim.who), self.scope(claim) if claim.where else ""
@@ -178,31 +159,25 @@ class _Writer:
         if claim.kind == "unranked":
             they = "they" if len(claim.who) > 1 else "it"
             because = f"{they} {_agreeing(claim.who, claim.reason)}"
-            # The parameter is named, since the estimator may still be ranked for the other
-            # parameters.
+            # The parameter is named, since the estimator may still be ranked for the others.
             if claim.reason == REASONS[Exclusion.OFTEN_MISSING]:
                 scope = f"{self.estimand(claim)}{scope}"
             return f"{who} {_agreeing(claim.who, 'is not ranked')}{scope}, because {because}"
         if claim.kind == "fails":
             failing = f"{self.statistic(claim)} {REASONS[Exclusion.FAILS_OFTEN]}"
             return f"{failing}{scope}, and those results are left out"
-        if not claim.parameters:
-            what = f'output "{claim.measure}" of {self.statistic(claim)}'
-        else:
-            what = "absolute error" if claim.measure == "mae" else "squared forecast error"
-            what += "" if is_everyone else f" of {who}"
+        what = "absolute error" if claim.measure == "mae" else "squared forecast error"
+        what += "" if is_everyone else f" of {who}"
+        what = what if claim.parameters else f'output "{claim.measure}" of {self.statistic(claim)}'
         median = "median_ape" if claim.parameters and claim.measure == "mae" else "q50"
-        return (
-            f"The {what} has too heavy a tail for a mean{scope}, so only its median ({median}) "
-            "can be compared"
-        )
+        return f"The {what} has too heavy a tail for a mean{scope}, so compare medians ({median})"
 
     def statistic(self, claim: Claim) -> str:
         entry = next(e for e in self.data.design.statistics if e.label == claim.who[0])
-        name = entry.name if len(claim.who) > 1 else entry.label
+        name = entry.label
         if entry.method not in (None, "order") and not name.startswith(entry.name):
             name = f'{entry.name} ("{name}")'
-        is_of_one = len(claim.versus) == 1 < len(self.data.estimators)
+        is_of_one = claim.versus and len(self.data.estimators) > 1
         return f"{name} on the fits by {claim.versus[0]}" if is_of_one else name
 
     def sizes(self, claims: list[Claim]) -> str:
@@ -210,19 +185,15 @@ class _Writer:
         clauses: list[str] = []
         for claim in claims:
             if claim.kind == "size":
-                rate = _span(claim, _rate, is_placed=_is_wide(claim))
-                clauses.append(f"{rate}{' elsewhere' if clauses else ''}")
+                clauses.append(("otherwise " if clauses else "") + _rates(claim))
             else:
                 side = "too high" if claim.kind == "oversized" else "too low"
-                where = f" for {claim.where}" if claim.where else ""
-                is_placed = _is_wide(claim) and not where and all(claim.ends)
-                rate = _span(claim, _rate, is_placed=is_placed)
-                clauses.append(f"{side}, {rate}" if is_placed else f"{side}{where} ({rate})")
+                where = f"for {claim.where} ({_span(claim, _rate)})"
+                always = f"throughout, at {_rates(claim)}".replace("at between", "between")
+                clauses.append(f"{side} {where if claim.where else always}")
         listed = ", and ".join(filter(None, [", ".join(clauses[:-1]), clauses[-1]]))
-        return (
-            f"Where the null hypothesis of {claims[0].reason} holds, the rejection rate of "
-            f"{self.statistic(claims[0])} at the 5% level is {listed}"
-        )
+        rate = f"the rejection rate of {self.statistic(claims[0])} at the 5% level"
+        return f"Where the null hypothesis of {claims[0].reason} holds, {rate} is {listed}"
 
     def intervals(self, claims: list[Claim]) -> str:
         """One sentence for all that is claimed of an estimator's intervals."""
@@ -236,82 +207,111 @@ class _Writer:
                 places.append(f"for {claim.where} ({rate})")
             else:
                 count = f"{claim.cells:,} more of the {whole.cells:,}" if places else claim.where
-                unit = "cells" if len(claim.parameters) == 1 else "results"
+                is_one = self._is_alone or len(claim.parameters) == 1
+                unit = "cells" if is_one else "pairs of a cell and a coefficient"
                 places.append(f"in {count} {unit} ({rate})")
         verdict = f"too low {' and '.join(places)}" if places else "not shown to be too low"
         has_unidentified = any(claim.kind == "unidentified" for claim in self.claims)
         sentence = (
             f"The coverage of the {100 * self.data.design.level:g}% intervals of {whole.who[0]} "
             f"for {_names(whole.parameters)} is {_span(whole, show)}"
-            f"{' wherever the coefficients are identified' if has_unidentified else ''}, "
-            f"and is {verdict.rstrip()}"
+            f"{_IDENTIFIED if has_unidentified else ''}, and is {verdict.rstrip()}"
         )
         for claim in (claim for claim in claims if claim.kind == "no interval"):
             share = _rate(claim.high) if claim.low == claim.high else f"up to {_rate(claim.high)}"
-            if claim.measure == "failed_share":
-                sentence += f"; {share} of a cell's fits fail, and are left out"
-            else:
-                sentence += f"; {share} of a cell's fits have no interval, and count as misses"
+            fail = claim.measure == "failed_share"
+            what = "fail, and are left out" if fail else "have no interval, and count as misses"
+            sentence += f"; {share} of a cell's fits {what}"
         return sentence
 
     def of_output(self, claim: Claim) -> str:
-        who, rate = self.statistic(claim), _span(claim, _rate, is_placed=_is_wide(claim))
+        who, rate = self.statistic(claim), _rates(claim)
         entries = [each for each in self.data.design.statistics if each.label in claim.who]
-        is_known = all(entry.has_known_outputs for entry in entries)
-        where = f" ({claim.where})" if claim.where else ""
-        verdicts = {each.kind for each in self.claims if each.who == claim.who} & {*_SIZES, "power"}
-        scope = f" for {claim.where}" if claim.where else ""
-        match claim.kind, is_known and claim.measure:
-            case "power", _ if verdicts != {"power"}:
-                return f"Where that hypothesis is false{where}, the power is {rate}"
+        scope = self.scope(claim) if claim.where else ""
+        match claim.kind, entries[0].has_known_outputs and claim.measure:
             case "power", _:
-                opening = f"Where the null hypothesis of {claim.reason} is false{where}"
-                return f"{opening}, the power of {who} at the 5% level is {rate}"
-            case "rejections", _ if verdicts:
-                return f"Where the model does not settle it{where}, the rejection rate is {rate}"
+                where = f" ({scope.strip()})" if scope else ""
+                null = f"the null hypothesis of {claim.reason} is false{where}"
+                return f"Where {null}, the power of {who} at the 5% level is {rate}"
             case "rejections", _:
-                return f"At the 5% level, the rejection rate of {who} is {rate}{scope}"
+                what = f"rejection rate of {who} at the 5% level"
             case "rate", "correct":
-                return (
-                    f"The share of series for which {who} chooses the true order is {rate}{scope}"
-                )
+                what = f"share of series for which {who} chooses the true order"
             case "rate", "covered":
-                which = "" if who == "forecast" else f" of {who}"
-                nominal = forecast_coverage(entries).nominal
-                level = f"{100 * nominal:g}% " if nominal else ""
-                return f"The coverage of the {level}forecast intervals{which} is {rate}{scope}"
+                level = 100 * (forecast_coverage(entries).nominal or 0)
+                what = f"coverage of the {level:g}% intervals of {who}"
             case "rate", _:
-                return f'The rate of "{claim.measure}" from {who} is {rate}{scope}'
-        size = _span(claim, "{:.3g}".format, is_placed=True)
-        return f'The mean of "{claim.measure}" from {who} is {size}{scope}'
+                what = f'rate of "{claim.measure}" from {who}'
+            case _:
+                what = f'mean of "{claim.measure}" from {who}'
+                rate = _span(claim, "{:.3g}".format, is_placed=True)
+        return f"The {what} is {rate}{scope}"
 
-    def sentence(self, claim: Claim) -> str:
-        if claim.kind in _EXCLUSIONS:
-            return self.exclusion(claim)
-        if claim.kind in ("power", "rejections", "rate", "mean"):
-            return self.of_output(claim)
-        if claim.kind == "shrinks":
-            pull = _span(claim, _rate)
-            return (
-                f"In those cells {claim.who[0]} is biased towards zero, by {pull} of the true value"
-            )
-        return self.comparison(claim)
+    def sentence(self, claims: list[Claim]) -> str:
+        first, last = claims[0], claims[-1]
+        if first.kind in _INTERVALS + _SIZES:
+            return self.sizes(claims) if first.kind in _SIZES else self.intervals(claims)
+        if first.kind in _EXCLUSIONS:
+            return self.exclusion(first)
+        if first.kind in ("power", "rejections", "rate", "mean"):
+            return self.of_output(first)
+        if last.kind != "shrinks":
+            return self.comparison(first)
+        pull = f"is biased towards zero, by {_span(last, _rate)} of the true value"
+        return f"{self.comparison(first)}, and there {last.who[0]} {pull}"
+
+
+def by_sentence(claims: list[Claim]) -> list[list[Claim]]:
+    """Gather the claims that share a sentence, such as those about the size of one test."""
+    runs: list[list[Claim]] = []
+    for last, claim in zip([None, *claims], claims, strict=False):
+        is_same = last and (last.who, last.versus) == (claim.who, claim.versus)
+        is_of_size = is_same and last and {last.kind, claim.kind} <= {*_SIZES}
+        if not (is_of_size or claim.kind in ("shrinks", *_INTERVALS[1:])):
+            runs.append([])
+        runs[-1].append(claim)
+    return runs
+
+
+def _turn(claim: Claim) -> int:
+    """How soon a sentence is chosen. Intervals come first, then the other main results, then power
+    and what was left out, and then details such as the errors of a forecast that has no rival."""
+    is_detail = claim.kind in _DETAILS or (claim.kind, claim.measure) == ("error", "rmse")
+    if is_detail and not claim.wins:
+        return 2
+    return -_MOST_SENTENCES if claim.kind == "coverage" else claim.kind in ("power", *_EXCLUSIONS)
+
+
+def most_important(runs: list[list[Claim]], room: int) -> list[list[Claim]]:
+    """Choose the sentences that there is room for. The measures take turns, and main results come
+    from both ends of the study's list and then its middle, so as to span a sweep of an option."""
+    topics: dict[tuple[int, str], list[int]] = {}
+    for position, (first, *_) in enumerate(runs):
+        topics.setdefault((_turn(first), first.measure), []).append(position)
+    turns: list[tuple[int, int]] = []
+    for (start, _), positions in topics.items():
+        spread = [each for count in range(room) for each in spaced(positions, count + 1)]
+        turns += enumerate(dict.fromkeys(spread if start < 2 else positions), start)
+    return [runs[each] for each in sorted(position for _, position in sorted(turns)[:room])]
 
 
 def finding(data: ReportData) -> list[str]:
-    claims = claims_of(data)
-    writer, sentences = _Writer(data, claims), list[str]()
-    of_intervals = [claim for claim in claims if claim.kind in _INTERVALS]
-    for _, run in itertools.groupby(of_intervals, lambda claim: claim.who):
-        sentences.append(writer.intervals(list(run)))
-    rest = [claim for claim in claims if claim.kind not in _INTERVALS]
-    for is_size, run in itertools.groupby(rest, lambda claim: claim.kind in _SIZES and claim.who):
-        together = list(run)
-        sentences += [writer.sizes(together)] if is_size else map(writer.sentence, together)
-    if not sentences:
+    runs, is_finished = by_sentence(claims := claims_of(data)), data.results.finished
+    cautions, notes = known_mean_notes(data.design.estimators), []
+    told = most_important(runs, _MOST_SENTENCES - len(cautions) - (not is_finished))
+    figures = [claim for run in told for claim in run if not np.isnan(claim.se)]
+    # With very few replications, a standard error is itself unreliable, and may be zero.
+    if figures and ((reps := int(data.completed_reps.min())) < 100 or any(map(_is_rough, figures))):
+        large = "the Monte Carlo error is large beside some of these figures"
+        notes.append(f"with {reps:,} replication{'s' * (reps != 1)}, {large}")
+    if any(_turn(run[0]) < 2 and run not in told for run in runs):
+        notes.append("the tables have further results that do not fit here")
+    sentences = [*map(_Writer(data, claims).sentence, told), "; ".join(notes)]
+    sentences[-1] = sentences[-1][:1].upper() + sentences[-1][1:]
+    if not claims:
         why = ", because no estimate has a true value" if data.estimated else ""
-        sentences = [f"There is no accuracy to compare{why if data.results.finished else ' yet'}"]
-    elif not data.results.finished:
+        sentences = [f"There is no accuracy to compare{why if is_finished else ' yet'}"]
+    elif not is_finished:
         sentences.append("The run is unfinished, so this may change")
-    headline, *details = (f"{sentence}." for sentence in dict.fromkeys(sentences))
-    return [headline, *known_mean_notes(data.design.estimators), *details]
+    headline, *details = (f"{sentence}." for sentence in dict.fromkeys(sentences) if sentence)
+    return [headline, *cautions, *details]

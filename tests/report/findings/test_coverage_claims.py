@@ -85,4 +85,4 @@ def test_the_bundled_study_of_intervals_is_about_their_coverage():
 def test_the_coverage_of_forecasts_is_told_at_their_level():
     keys = {"n": 30, "reps": 50, "errors": "normal", "models": {"ar": [0.5]}, "estimators": ["ml"]}
     results = mcsim.run(study(statistics=[{"name": "forecast", "level": 0.8}], **keys), "out")
-    assert "The coverage of the 80% forecast intervals" in " ".join(results.finding)
+    assert "The coverage of the 80% intervals of forecast" in " ".join(results.finding)

@@ -27,7 +27,7 @@ def test_cancelling_roots_are_not_ranked():
     (moot,) = of_kind(results, "unidentified")
     assert moot.region == {"model": ["ar1=-0.5, ma1=0.5", "ar1=0.5, ma1=-0.5"]}
     assert all(claim.cells == 2 for claim in results.claims)
-    assert all("identified" in sentence for sentence in results.finding)
+    assert all(re.search("identified|ranked cells", sentence) for sentence in results.finding[:2])
 
 
 def test_orders_that_are_both_too_high_are_not_ranked():
@@ -60,7 +60,7 @@ def test_a_curve_is_described_along_its_parameter():
 
 def test_estimators_are_left_out_only_where_they_are():
     first, last = run("left-out").finding
-    assert first.endswith("for ar1=0.6.")
+    assert "in the only ranked cell" in first
     assert last.startswith("yule-walker and ols are not ranked for ma1 = 0.3, because they fit too")
 
 
@@ -154,7 +154,7 @@ def test_the_bundled_findings_that_once_misled():
     assert finding("arma-from-correlations")[0].startswith("hannan-rissanen has the lowest")
     assert not re.search("million|99", " ".join(finding("ma1-non-gaussian")))
     assert "too high for ma1 ≤ -0.5 (58% to 99.9%)" in finding("unit-root")[0]
-    assert "3.1% to 43% below that of the next best; the lead is" in finding("seasonal-ma1")[1]
+    assert "3.1% to 43% below that of the next best" in finding("seasonal-ma1")[1]
 
 
 def test_a_region_chooses_its_cells_in_a_table():
@@ -215,6 +215,7 @@ class Cell:
         truths = {name: float(value) for name, value in re.findall(r"(\w+)=([-\d.]+)", key[2])}
         self.levels |= {f"model_{name}": truths.get(name, 0) for name in ("ar1", "ma1")}
         self.is_white = self.levels["model_ar1"] == -sign * self.levels["model_ma1"]
+        self.truths = truths
         self.is_moot = len(truths) == 2 and self.is_white
         self.errors, self.pulls = {}, {}
         for label in np.unique(rows["estimator"]):
@@ -234,10 +235,12 @@ class Cell:
 
     def meets(self, condition):
         """Reads a condition on a number as a reader would. Any other condition gives None."""
+        if found := re.fullmatch(r"models (with|without) (ar1|ma1)", condition):
+            return (found[2] in self.truths) == (found[1] == "with")
         if not re.fullmatch(r"([-\d.]+ ≤ )?\|?(n|ar1|ma1)\|? [≤≥=] [-\d.]+", condition):
             return None
         code = re.sub(r"\|(\w+)\|", r"abs(\1)", condition.replace(" = ", " == "))
-        names = {name.removeprefix("model_"): level for name, level in self.levels.items()}
+        names = {"ar1": math.nan, "ma1": math.nan, "n": self.levels["n"]} | self.truths
         return eval(code.replace("≤", "<=").replace("≥", ">="), names)
 
 
@@ -288,7 +291,16 @@ def sizes_claimed(claim, cells):
     return [ours for (ours,) in own]
 
 
+def check_wins(claim, cells):
+    ranked = [cell.mae for cell in cells if len(cell.mae) > 1]
+    counts = [sum(min(mae, key=mae.get) in who for mae in ranked) for who, _ in claim.wins]
+    assert [count for _, count in claim.wins] == counts == sorted(counts, reverse=True)
+    assert (claim.who, claim.ranked, sum(counts)) == (claim.wins[0][0], len(ranked), len(ranked))
+
+
 def check(claim, cells, results):
+    if claim.wins:
+        check_wins(claim, cells)
     for cell in cells if claim.region else ():
         readings = [cell.meets(condition) for condition in re.split(", | and ", claim.where)]
         assert (
@@ -332,6 +344,7 @@ def test_every_claim_of_random_studies_is_true_of_their_rows():
         for claim in results.claims:
             check(claim, cells, results)
             kinds[claim.kind] += 1
+        assert len(results.finding) <= 7
         assert not re.search(r"\b(nan|inf|None)\b|  | ,|\(\)", " ".join(results.finding))
     of_estimators = ["lowest", "behind", "near", "equal", "shrinks", "unidentified", "unranked"]
     assert kinds.keys() >= {*of_estimators, "size", "power"}

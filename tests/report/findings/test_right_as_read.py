@@ -1,0 +1,101 @@
+"""Findings whose figures could all be true, and which would still mislead a reader."""
+
+import re
+
+import numpy as np
+import pytest
+from support import ROOT, study
+
+import mcsim
+
+
+def run(name, **changes):
+    return mcsim.run(ROOT / f"tests/data/studies/{name}.toml", name, **changes)
+
+
+def bundled(name):
+    return mcsim.load(ROOT / "results/reference" / name)
+
+
+def test_a_label_is_not_used_where_it_would_seem_to_cover_other_models():
+    results = bundled("outliers")
+    assert not any("ma1=0.5" in claim.where for claim in results.claims)
+    for claim in (claim for claim in results.claims if claim.who == ("adaptive",)):
+        assert "without outliers" in claim.where
+    assert "59% to 85% below that of the next best for models with outliers" in results.finding[0]
+
+
+@pytest.mark.parametrize("name", ["unit-root", "ljung-box"])
+def test_every_size_that_the_table_marks_is_said_to_be_wrong(name):
+    results = bundled(name)
+    told = sum(c.cells if c.kind.endswith("sized") else sum(c.marked) for c in results.claims)
+    assert told == results.table(format="csv").count(" nominal")
+    assert "elsewhere" not in " ".join(results.finding)
+    assert re.search(
+        r"otherwise [^(]+ \(too high in \d of \d cells\)|too low in", results.finding[0]
+    )
+
+
+def test_estimators_that_are_both_exact_do_not_beat_each_other():
+    assert not [claim for claim in bundled("ma1-non-gaussian").claims if claim.who == ("rank",)]
+
+
+def test_a_condition_on_a_coefficient_covers_only_the_models_that_have_it():
+    results = run("mixed-families")
+    assert not re.search(r"1\|? = 0\b(?!\.)", " ".join(results.finding))
+    (claim,) = [c for c in results.claims if (c.kind, c.who) == ("lowest", ("nls",))]
+    assert claim.where == "models without ar1"
+    assert claim.region == {"model": ["ma1=-0.8", "ma1=-0.4", "ma1=0.4"]}
+
+
+@pytest.mark.slow
+def test_a_parameter_is_never_a_condition():
+    results = run("parameter-as-condition", reps=100)
+    assert any(claim.kind == "undercovers" for claim in results.claims)
+    assert not any("parameter" in claim.region or "beta" in claim.where for claim in results.claims)
+    assert sum(sentence.startswith("The coverage") for sentence in results.finding) == 6
+
+
+@pytest.mark.slow
+def test_a_range_is_about_one_procedure():
+    results = run("pooled-intervals")
+    rows = results.outputs.to_pandas().query("output == 'covered'")
+    rates = rows.groupby(["statistic", "model"], observed=True).value.mean()
+    claims = [claim for claim in results.claims if claim.measure == "covered"]
+    assert len(claims) == 4
+    for claim in claims:
+        (label,) = claim.who
+        assert (claim.low, claim.high) == pytest.approx((rates[label].min(), rates[label].max()))
+        assert any(f"95% intervals of {label} is" in sentence for sentence in results.finding)
+
+
+def test_a_ranking_opens_with_the_estimator_that_is_best_in_most_cells():
+    opening = run("minor-winner").finding[0]
+    assert opening.startswith("ml has the lowest")
+    assert "in 14 of the 20 ranked cells (nls in 4 and hannan-rissanen in 2)" in opening
+
+
+def test_a_large_monte_carlo_error_is_told_once():
+    finding = " ".join(run("few-replications").finding)
+    assert "2.4 to 4.6 times" in finding
+    assert finding.count("With 20 replications, the Monte Carlo error is large") == 1
+    assert "Monte Carlo error" not in " ".join(bundled("ma1-comparison").finding)
+
+
+def test_the_standard_error_of_a_ratio_agrees_with_the_bootstrap():
+    keys = {"n": 60, "reps": 2000, "errors": "normal", "models": {"ma": [0.7]}}
+    results = mcsim.run(study(estimators=["ml", "iterative"], **keys), "out")
+    rows = results.estimates.to_pandas().pivot(index="replication", columns="estimator").ma1
+    draws = np.random.default_rng(1).integers(2000, size=(1000, 2000))
+    ml, iterative = (abs(rows[name] - 0.7).to_numpy(float)[draws] for name in ("ml", "iterative"))
+    ratios = ml.mean(axis=1) / iterative.mean(axis=1)
+    assert results.claims[0].se == pytest.approx(ratios.std(), rel=0.1)
+
+
+def test_a_sweep_of_an_option_is_told_by_its_ends_and_middle():
+    test = {"name": "ljung-box", "of": "series", "lags": list(range(1, 22))}
+    keys = {"n": 60, "reps": 200, "errors": "normal", "models": [{}], "estimators": []}
+    results = mcsim.run(study(statistics=[test], **keys), "out")
+    assert (len(results.claims), len(results.finding)) == (21, 7)
+    assert {*re.findall(r"lags=(\d+)", " ".join(results.finding))} >= {"1", "11", "21"}
+    assert results.finding[-1].endswith("tables have further results that do not fit here.")
