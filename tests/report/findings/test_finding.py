@@ -27,7 +27,7 @@ def test_cancelling_roots_are_not_ranked():
     (moot,) = of_kind(results, "unidentified")
     assert moot.region == {"model": ["ar1=-0.5, ma1=0.5", "ar1=0.5, ma1=-0.5"]}
     assert all(claim.cells == 2 for claim in results.claims)
-    assert all(re.search("identified|ranked cells", sentence) for sentence in results.finding[:2])
+    assert all(re.search("identified|ranked cells|Monte Carlo", each) for each in results.finding)
 
 
 def test_orders_that_are_both_too_high_are_not_ranked():

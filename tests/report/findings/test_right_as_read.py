@@ -29,7 +29,7 @@ def test_a_label_is_not_used_where_it_would_seem_to_cover_other_models():
 def test_every_size_that_the_table_marks_is_said_to_be_wrong(name):
     results = bundled(name)
     told = sum(c.cells if c.kind.endswith("sized") else sum(c.marked) for c in results.claims)
-    assert told == results.table(format="csv").count(" nominal")
+    assert told == results.table(output="reject05", format="csv").count(" nominal")
     assert "elsewhere" not in " ".join(results.finding)
     assert re.search(
         r"otherwise [^(]+ \(too high in \d of \d cells\)|too low in", results.finding[0]

@@ -92,7 +92,7 @@ def test_failing_earns_no_tie():
     assert row["rarely"] == f"unranked: {failed / 1000:.1%} failed"
     for form, sign in (("text", "%"), ("markdown", "%"), ("html", "%"), ("latex", r"\%")):
         assert f"{failed / 10:.1f}{sign} failed" in results.table("mae", form)
-    assert results.finding[-1] == "rarely is not ranked, because it fails on over 5% of the series."
+    assert "rarely is not ranked, because it fails on over 5% of the series." in results.finding
     assert not any(
         pair["mae_tie"] for pair in results.comparisons.to_pylist() if pair["versus"] == "rarely"
     )
@@ -129,7 +129,7 @@ def test_a_method_with_an_unfair_edge_is_marked_and_does_not_win(entry, reason):
     assert errors.idxmin() == "it"
     assert (ranks(results)[0]["it"], ranks(results)[0]["ml"]) == ("may not win", "best")
     assert results.finding[0].startswith("Among the ranked estimators, ml has the lowest")
-    assert results.finding[-1] == f"it is not ranked, because it {reason}."
+    assert f"it is not ranked, because it {reason}." in results.finding
 
 
 @pytest.mark.filterwarnings("ignore:.*invertible")

@@ -221,7 +221,7 @@ def test_rates_are_marked_against_their_level_and_nobody_is_crowned(cli):
     assert "q01" in cli("table", "out", "--statistic", "dickey-fuller", "--output", "statistic")[1]
     assert "Rejections at the 5% level" in cli("table", "out")[1]
     assert "is too low for ma1 = 0.8" in results.finding[0]
-    assert results.finding[1].startswith("Where that hypothesis is false (ar1 ≤ 0.9), the power is")
+    assert "is false (for ar1 ≤ 0.9), the power of dickey-fuller" in results.finding[1]
     assert "accurate" not in repr(results)
     curve, other = [line for ax in mcsim.plots.power(results).axes for line in ax.lines]
     rates = [
