@@ -277,13 +277,13 @@ class _ErrorComparison:
         rivals = self._rivals(group)[region.members & self.ranked].any(axis=0)
         return [self._stated("near", group, rivals, region, excess)]
 
-    def behind(self, group: list[int], leader: int) -> Iterator[Claim]:
-        """Claim that these estimators' errors are clearly above the leader's in some region."""
-        ratios = self.sizes[:, group].min(axis=1) / self.sizes[:, leader]
+    def behind(self, group: list[int], best: int) -> Iterator[Claim]:
+        """Claim that these estimators' errors are clearly above the best one's in some region."""
+        ratios = self.sizes[:, group].min(axis=1) / self.sizes[:, best]
         region = self._region((ratios >= 1 + WIDEST_TIE) & ~self._is_exact[:, group[0]])
-        if region and np.greater(*self._pooled(leader, group[0], region)):
-            se = self._ratio_se(group[0], leader)
-            yield self._stated("behind", group, [leader], region, ratios, se)
+        if region and np.greater(*self._pooled(best, group[0], region)):
+            se = self._ratio_se(group[0], best)
+            yield self._stated("behind", group, [best], region, ratios, se)
 
     def ranking_claims(self, groups: list[list[int]]) -> Iterator[Claim]:
         """Claims about the group that is best in most cells, other winners, and the worst group."""
@@ -304,9 +304,10 @@ class _ErrorComparison:
         least = np.inf if first.kind == "near" else ranked / 2
         others = filter(None, (self.lowest(g) or self.near(g, least) for g, _ in counts[1:]))
         yield from itertools.chain(rest, *itertools.islice(others, 2))
+        # The group that wins most often can still be the worst on average, and is then named.
         # With only two groups, one is behind exactly where the other is lowest.
         if len(groups) > 2:
-            yield from self.behind(groups[-2 if groups[-1] == leader else -1], leader[0])
+            yield from self.behind(groups[-1], groups[0][0])
 
     def comparisons(self) -> Iterator[Claim]:
         groups = self.equal_groups()

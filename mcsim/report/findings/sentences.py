@@ -299,7 +299,7 @@ def finding(data: ReportData) -> list[str]:
     runs, is_finished = by_sentence(claims := claims_of(data)), data.results.finished
     cautions, notes = known_mean_notes(data.design.estimators), []
     told = most_important(runs, _MOST_SENTENCES - len(cautions) - (not is_finished))
-    figures = [claim for run in told for claim in run if not np.isnan(claim.se)]
+    figures = [claim for run in told for claim in run if claim.wins or not np.isnan(claim.se)]
     # With very few replications, a standard error is itself unreliable, and may be zero.
     if figures and ((reps := int(data.completed_reps.min())) < 100 or any(map(_is_rough, figures))):
         large = "the Monte Carlo error is large beside some of these figures"

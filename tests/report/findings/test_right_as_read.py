@@ -99,3 +99,12 @@ def test_a_sweep_of_an_option_is_told_by_its_ends_and_middle():
     assert (len(results.claims), len(results.finding)) == (21, 7)
     assert {*re.findall(r"lags=(\d+)", " ".join(results.finding))} >= {"1", "11", "21"}
     assert results.finding[-1].endswith("tables have further results that do not fit here.")
+
+
+def test_the_usual_winner_is_said_to_be_far_behind_where_it_is():
+    estimators = [{"name": "durbin", "long_order": [2, 5, 15]}, "nls"]
+    keys = {"n": [40, 200], "reps": 600, "errors": "normal", "models": {"ma": [[-0.85, -0.4, 0.1]]}}
+    claims = mcsim.run(study(estimators=estimators, convention="plus", **keys), "out").claims
+    (behind,) = [claim for claim in claims if claim.kind == "behind"]
+    assert behind.who == claims[0].who == ("durbin(long_order=2)",)
+    assert behind.where == "ma1 = -0.85"
