@@ -1,6 +1,6 @@
 """A study's results as arrays, from which its tables, plots and written findings are all made."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from mcsim._checks import InputError, choose
 from mcsim.report.dimensions import Dimensions
+from mcsim.report.labels import DisplayNames, display_names
 from mcsim.report.subset import Subset
 from mcsim.study.design import Cell
 from mcsim.study.entries import USUAL_LEVEL, WALD, StatisticEntry, is_coefficient
@@ -199,6 +200,11 @@ class ReportData(Ranking):
     @cached_property
     def cells(self) -> list[Cell]:
         return self.design.cells
+
+    def display_names(self, labels: Mapping[str, str] | None, *, is_markup: bool) -> DisplayNames:
+        """The names that a user's `labels` give. They are markup in LaTeX and in plots."""
+        whole = (self.results._whole_study or self.results)._design
+        return display_names(labels, self.design, whole, is_markup=is_markup)
 
     def subset(self, chosen: Mask) -> Subset:
         return Subset.of(self.dimensions, self.arrays, chosen)

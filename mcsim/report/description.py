@@ -1,7 +1,7 @@
 """The methods paragraph of a study, in the order of Morris, White and Crowther (2019).
 
 The sentences are built as plain text, and escaped for their format at the end. Formulas and a
-user's own markup must not be escaped, so they are set between two null characters.
+user's own markup must not be escaped, so they are fenced off with `verbatim`.
 """
 
 import json
@@ -12,14 +12,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mcsim._checks import InputError, choose
+from mcsim._checks import choose
 from mcsim._text import joined, printable
 from mcsim.estimators.registry import METHODS, Estimator
 from mcsim.models.description import ErrorsEntry, ModelEntry, is_moving_average
 from mcsim.models.orders import Order
 from mcsim.report import sources
 from mcsim.report.data import ReportData
-from mcsim.report.labels import PARAMETER, symbols
+from mcsim.report.labels import PARAMETER, DisplayNames, escaped, stem, symbols, verbatim
 from mcsim.report.notes import standard_error_source
 from mcsim.report.sources import Citation
 from mcsim.report.tables.formats import _as_markdown
@@ -36,7 +36,6 @@ _ESCAPES: dict[str, Callable[[str], str]] = {
     "markdown": _as_markdown,
     "latex": _escape,
 }
-_VERBATIM = "\0"
 _MOST_LISTED, _LONGEST_VALUE = 12, 60
 _SUBSCRIPTS = str.maketrans("0123456789t", "₀₁₂₃₄₅₆₇₈₉ₜ")
 _SUPERSCRIPTS = str.maketrans("0123456789sdD", "⁰¹²³⁴⁵⁶⁷⁸⁹ˢᵈᴰ")
@@ -118,11 +117,6 @@ def _function(call: str) -> str:
     return f"the user-written function {name}" if name.isidentifier() else "a user-written function"
 
 
-def _stem(entry: Entry) -> str:
-    """An entry's label without the options that a sweep added, such as "t" for "t(df=3)"."""
-    return re.sub(r"\([\w.]+=.*\)$", "", entry.label)
-
-
 def _cited(citation: Citation, label: str = "") -> str:
     remarks = "; ".join(filter(None, [label, citation.source]))
     return f"{citation.name} ({remarks})" if remarks else citation.name
@@ -150,21 +144,16 @@ def _model_settings(model: ModelEntry, stored: _Settings) -> _Settings:
 class _Paragraph:
     """Writes the sentences about one study, in one format and with the user's names for things."""
 
-    def __init__(self, data: ReportData, format: str, labels: Mapping[str, str]) -> None:
+    def __init__(self, data: ReportData, format: str, labels: DisplayNames) -> None:
         self.data, self.design, self.format, self.labels = data, data.design, format, labels
         self.arimas = [m for m in self.design.models if not (m.call or m.description)]
 
-    def name(self, label: str, *aliases: str) -> str:
-        """A stored label as it is shown. In LaTeX, the user's name for it is their own markup."""
-        key = next((each for each in (*aliases, label) if each in self.labels), None)
-        if key is None:
-            return printable(label)
-        shown = self.labels[key].replace(_VERBATIM, "")
-        return f"{_VERBATIM}{shown}{_VERBATIM}" if self.format == "latex" else shown
+    def name(self, label: str, owner: str = "estimator") -> str:
+        return self.labels.label(label, owner)
 
     def formula(self, latex: str) -> str:
         if self.format == "latex":
-            return f"{_VERBATIM}${latex}${_VERBATIM}"
+            return verbatim(f"${latex}$")
         for command, symbol in _SYMBOLS.items():
             latex = latex.replace(command, symbol)
         latex = re.sub(r"_\{(\w+)\}", lambda found: found[1].translate(_SUBSCRIPTS), latex)
@@ -174,9 +163,8 @@ class _Paragraph:
         """The name of a setting or a parameter, such as θ₁ for ma1."""
         if key.startswith("true "):
             return f"true {self.key(key.removeprefix('true '))}"
-        column = f"{owner}_{key.replace('.', '_')}"
-        if key in self.labels or column in self.labels:
-            return self.name(key, column)
+        if (name := self.labels.key(key, owner)) != key:
+            return name
         if PARAMETER.fullmatch(key) and self.format != "latex":
             return symbols(key)
         regressor, _, inner = key.rpartition(".")
@@ -234,15 +222,19 @@ class _Paragraph:
 
     def by_method(self, entries: Sequence[Any]) -> list[list[Any]]:
         """Group the entries that differ only in a swept option, unless the user has named them."""
-        renamed = {entry.label for entry in entries} & self.labels.keys()
+        renamed = {entry.label for entry in entries if entry.label in self.labels}
 
         def kind(entry: Any) -> Hashable:
-            return entry.label if entry.label in renamed else (_stem(entry), entry.name, entry.call)
+            return (
+                entry.label
+                if entry.label in renamed
+                else (stem(entry.label), entry.name, entry.call)
+            )
 
         return [*_grouped(entries, kind).values()]
 
     def shared_name(self, entries: Sequence[Entry]) -> str:
-        return self.name(_stem(entries[0]) if len(entries) > 1 else entries[0].label)
+        return self.name(stem(entries[0].label) if len(entries) > 1 else entries[0].label)
 
     # The mechanisms that generate the data.
 
@@ -296,7 +288,7 @@ class _Paragraph:
             label = group[0].label
             is_plain = label not in self.labels and (group[0].call or "").endswith(f":{label}")
             is_named = label in named and not is_plain
-            clauses.append(f"{self.name(label)}, {clause}" if is_named else clause)
+            clauses.append(f"{self.name(label, 'model')}, {clause}" if is_named else clause)
         if rest := sum(map(len, groups[_MOST_LISTED:])):
             clauses.append(_counted(rest, "further model"))
         count = f"{len(models):,} models: " if len(models) > 1 else ""
@@ -380,9 +372,9 @@ class _Paragraph:
             printable(first.name).replace("scipy.", "SciPy's ")
         )
         citation = Citation(f"drawn by {_function(first.call)}") if first.call else citation
-        name = first.label if first.label in named else _stem(first)
+        name = first.label if first.label in named else stem(first.label)
         is_named = name in self.labels or name != first.name.removeprefix("scipy.")
-        label = self.name(name) if is_named else ""
+        label = self.name(name, "errors") if is_named else ""
         settings = [settings_of(entry) for entry in entries]
         for each in settings:
             del each["standardize"]
@@ -735,9 +727,6 @@ def describe(
     data: ReportData, format: str = "text", labels: Mapping[str, str] | None = None
 ) -> str:
     """The methods paragraph, as one line of plain text, Markdown or LaTeX."""
-    format, labels = choose(format, _ESCAPES, "format"), {} if labels is None else labels
-    if not (isinstance(labels, Mapping) and all(isinstance(v, str) for v in labels.values())):
-        raise InputError(f'labels must map names to texts, as {{"ml": "MLE"}} does; not {labels!r}')
-    parts = " ".join(_Paragraph(data, format, labels).sentences()).split(_VERBATIM)
-    parts[::2] = map(_ESCAPES[format], parts[::2])
-    return "".join(parts)
+    format = choose(format, _ESCAPES, "format")
+    names = data.display_names(labels, is_markup=format == "latex")
+    return escaped(" ".join(_Paragraph(data, format, names).sentences()), _ESCAPES[format])

@@ -9,16 +9,25 @@ panels, and a plot gives each to x, y, its lines or its panels.
 import collections
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from mcsim._checks import InputError
 from mcsim._text import joined
 from mcsim.models.description import ModelEntry
-from mcsim.report.labels import level_texts, rounded_labels, stated, without_keys
+from mcsim.report.labels import (
+    STORED_NAMES,
+    DisplayNames,
+    escaped,
+    level_texts,
+    rounded_labels,
+    stated,
+    without_keys,
+)
 from mcsim.study.design import Design
 from mcsim.study.factors import Entry, Factor, entries_of, every_setting, factors_from
 from mcsim.study.measures.ranking import cell_axes
@@ -66,8 +75,25 @@ class Dimension:
         if not text or self.levels[code] is None:
             return ""
         if self.key:
-            return f"n = {text}" if self.name == "n" else f"{self.title}={text}"
+            is_as_in_labels = self.name != "n" and self.title in (self.key, self.name)
+            return f"{self.title}={text}" if is_as_in_labels else f"{self.title} = {text}"
         return _PHRASES.get(self.axis, "{}").format(text)
+
+    def renamed(self, names: DisplayNames) -> Self:
+        """A copy that is displayed with the user's names. Make it only after the results have been
+        chosen and laid out, since conditions refer to the stored names."""
+        if names is STORED_NAMES:
+            return self
+        if self.key:
+            title = names.key(self.key, self.axis)
+            return self if title == self.key else replace(self, title=title)
+        texts = [names.label(text, self.axis) for text in self.texts]
+        first: dict[str, str] = {}
+        for old, new in zip(self.texts, texts, strict=True):
+            if first.setdefault(new, old) != old:
+                name = escaped(new, str)
+                raise InputError(f'labels gives both {first[new]} and {old} the name "{name}"')
+        return replace(self, texts=texts, title=names.label(self.title))
 
 
 def phrases(dimensions: Sequence[Dimension], codes: Sequence[int]) -> list[str]:
