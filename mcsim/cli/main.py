@@ -24,10 +24,21 @@ def start() -> int:
     # BLAS threads would only compete with the workers, and they spin while they start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(100_000)  # Most objects here are modules, which are never freed.
-    return main()
+    return main(has_own_process=True)
 
 
-def main(argv: Sequence[str] | None = None) -> int:
+def _import_engine_for_good() -> None:
+    """Import what a run needs, and tell the garbage collector that it will never be freed.
+
+    Python would otherwise spend a tenth of a second on those modules as it exits. A user's code is
+    imported later, so its objects are cleaned up as usual.
+    """
+    for name in ("mcsim.api.results", "mcsim.study.run", "joblib"):
+        importlib.import_module(name)
+    gc.freeze()
+
+
+def main(argv: Sequence[str] | None = None, *, has_own_process: bool = False) -> int:
     prepare_streams()
     arguments = build_parser().parse_args(argv)
     log, notes = logging.getLogger("mcsim"), Notes()
@@ -39,6 +50,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
+            if has_own_process and arguments.command == "run":
+                _import_engine_for_good()
             module = importlib.import_module(
                 f"mcsim.cli.{_MODULES.get(arguments.command, 'study_commands')}"
             )

@@ -151,3 +151,17 @@ def test_a_no_break_space_in_a_study_file_is_named(cli):
     code, _, err = cli("run", "study.toml")
     assert code == 2
     assert "Column 4 holds a no-break space" in err
+
+
+@pytest.mark.slow
+def test_the_exit_handler_of_a_users_module_runs_when_the_command_ends(tmp_path):
+    (tmp_path / "logged.py").write_text(
+        "import atexit, pathlib\natexit.register(pathlib.Path('log.txt').write_text, 'ended')\n"
+        "def estimate(x):\n    return 0.1 * x[..., :1]\n"
+    )
+    (tmp_path / "study.toml").write_text(
+        'n = 20\nreps = 16\nmodels = [{ ma = [0.5] }]\nestimators = [{ call = "logged:estimate" }]'
+    )
+    command = [sys.executable, "-m", "mcsim", "run", "study.toml", "--jobs", "1"]
+    subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
+    assert (tmp_path / "log.txt").read_text() == "ended"
