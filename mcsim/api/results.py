@@ -99,6 +99,10 @@ class Results(StoredResults):
     def _report_data(self) -> ReportData:
         return ReportData(self)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Results can be pickled, as when a worker returns them. The marks are worked out again."""
+        return {name: value for name, value in vars(self).items() if name != "_report_data"}
+
     @property
     def factors(self) -> dict[str, list[Level]]:
         """The sorted levels of each factor, by the name of its column in the tables."""

@@ -42,6 +42,9 @@ _INFLUENCES_HELD, _LEAST_REPLICATIONS_HELD = 1 << 23, 256
 _HEAVY_KURTOSIS = 20
 # The measures whose paired differences are stored, each with the measure that they are made from.
 _PAIRED_AS = {"mae": "mae", "mape": "mae", "mse": "mse", "rmse": "mse"}
+# A ratio's relative error below this comes from rounding alone, as when one estimator is a multiple
+# of the other and the truth is zero.
+_EXACT_RATIO = 1e-7
 
 
 class Question(NamedTuple):
@@ -463,5 +466,7 @@ def answer_to(
     for at in question.sides if isinstance(question.measure, str) else ():
         lacks_mean |= question.mean(question.arrays.lacks_mean(str(question.measure))[at]) > 0
     lacks_mean &= ~np.isnan(values)
+    if len(question.sides) > 1:
+        errors[errors < _EXACT_RATIO * np.abs(values)] = 0.0
     errors[lacks_mean | ~np.isfinite(values)] = np.nan
     return answer

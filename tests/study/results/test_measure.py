@@ -1,6 +1,7 @@
 """`Results.measure`, against pandas and against the spread of its values over many seeds."""
 
 import math
+import pickle
 import shutil
 import warnings
 
@@ -361,3 +362,24 @@ def test_the_errors_match_the_spread_over_many_seeds():
     values, errors = np.array(found, float).T
     # The SD of 80 values has a relative error of 8%, so this allows three times that.
     np.testing.assert_allclose(values.std(axis=1, ddof=1), np.sqrt((errors**2).mean(axis=1)), 0.24)
+
+
+def shrunk(x):
+    return 0.9 * mcsim.fit(x, (0, 0, 1), mean="zero").ma
+
+
+@pytest.mark.parametrize("summary_only", [False, True])
+def test_a_ratio_that_is_exact_has_no_error(tmp_path, summary_only):
+    keys = {"models": {"ma": [0.0]}, "estimators": ["ml", shrunk], "summary_only": summary_only}
+    results = mcsim.run(study(**keys), tmp_path)
+    ratios = frame(results, "mse", relative_to="ml").query("estimator == 'shrunk'")
+    assert ratios.value.tolist() == pytest.approx([0.81] * len(ratios))
+    assert set(ratios.se) == {0}
+    assert "0.81" in results.table("mse", relative_to="ml").split()
+
+
+def test_results_that_were_printed_and_measured_can_be_pickled(results):
+    for each in (results, results.select(estimator=["nls", "ml"])):
+        text, averages = str(each), each.measure("bias", over="ma1")
+        copy = pickle.loads(pickle.dumps(each))
+        assert (str(copy), copy.measure("bias", over="ma1")) == (text, averages)
