@@ -364,15 +364,19 @@ def test_the_errors_match_the_spread_over_many_seeds():
     np.testing.assert_allclose(values.std(axis=1, ddof=1), np.sqrt((errors**2).mean(axis=1)), 0.24)
 
 
-def shrunk(x):
+def scaled_down(x):
     return 0.9 * mcsim.fit(x, (0, 0, 1), mean="zero").ma
 
 
 @pytest.mark.parametrize("summary_only", [False, True])
 def test_a_ratio_that_is_exact_has_no_error(tmp_path, summary_only):
-    keys = {"models": {"ma": [0.0]}, "estimators": ["ml", shrunk], "summary_only": summary_only}
+    keys = {
+        "models": {"ma": [0.0]},
+        "estimators": ["ml", scaled_down],
+        "summary_only": summary_only,
+    }
     results = mcsim.run(study(**keys), tmp_path)
-    ratios = frame(results, "mse", relative_to="ml").query("estimator == 'shrunk'")
+    ratios = frame(results, "mse", relative_to="ml").query("estimator == 'scaled_down'")
     assert ratios.value.tolist() == pytest.approx([0.81] * len(ratios))
     assert set(ratios.se) == {0}
     assert "0.81" in results.table("mse", relative_to="ml").split()
