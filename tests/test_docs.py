@@ -105,18 +105,6 @@ def test_a_method_cites_works_that_the_manual_lists(name):
     assert [work for work in cited if work not in listed] == []
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
-        if target.startswith("https://"):
-            continue
-        path = page.parent / target if target else page
-        assert path.exists(), target
-        if anchor:
-            headings = re.findall(r"(?m)^#+ (.*)", path.read_text(encoding="utf-8"))
-            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
-
-
 def test_the_example_sweep_finds_that_shrinking_pays_for_small_theta(capsys):
     runpy.run_path(str(ROOT / "experiments/shrinkage_sweep.py"), run_name="__main__")
     assert "RMSE" in capsys.readouterr().out

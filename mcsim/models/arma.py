@@ -298,7 +298,7 @@ class ARMA:
         Returns
         -------
         ndarray
-            σ² |θ(z) / φ(z)|² / 2π at z = exp(−iω).
+            ``σ² |θ(z) / φ(z)|² / 2π`` at z = exp(−iω).
         """
         self.require_stationary()
         z = np.exp(-1j * real_array(frequencies, "frequencies"))
