@@ -50,7 +50,7 @@ highlight_language = "none"
 default_role = "literal"
 # Inherited members are shown, except for those of these built-in classes.
 BUILT_IN = "object, dict, str, tuple, BaseException"
-autodoc_default_options = {"members": True, "undoc-members": True, "inherited-members": BUILT_IN}
+autodoc_default_options = {"members": True, "inherited-members": BUILT_IN}
 autodoc_member_order = "bysource"
 # The docstrings give the types in words.
 autodoc_typehints = "none"
@@ -72,7 +72,7 @@ def sidebar(readme: str) -> str:
     """A group of links for each table of pages in the README, and one for the reference."""
     tables = re.findall(r"(?m)^\| (.*) \| \|\n((?:\|.*\n)+)", readme)
     groups = {title: re.findall(r"(?m)^\| \[.*?\]\((.*?)\.md\)", rows) for title, rows in tables}
-    groups["Reference"] = [f"docs/site/{page}" for page in REFERENCE]
+    groups["Functions and commands"] = [f"docs/site/{page}" for page in REFERENCE]
     return "".join(
         "\n".join(["", "```{toctree}", ":hidden:", f":caption: {title}", *pages, "```", ""])
         for title, pages in groups.items()
@@ -85,7 +85,9 @@ def adapt_markdown(app: Sphinx, page: str, source: list[str]) -> None:
     if page == root_doc:
         text += sidebar(text)
     elif page.startswith("results/"):
-        text = "---\norphan: true\n---\n" + text
+        # Stored results are not in the sidebar, and a stored finding has no title of its own.
+        title = "" if text.startswith("#") else f"# The finding of `{Path(page).parent.name}`\n\n"
+        text = "---\norphan: true\n---\n" + title + text
     source[0] = text
 
 

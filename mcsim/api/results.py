@@ -129,6 +129,20 @@ class Results(StoredResults):
         Results
             The results of the smaller study.
 
+        Notes
+        -----
+        An estimator that suits none of the selected models is dropped. So are the estimators and
+        models that have no estimate of any selected parameter. A selection differs from a fresh run
+        of the smaller study in these ways.
+
+        - With a `precision`, each cell keeps all its replications, though fewer estimators might
+          have needed fewer.
+        - The `shortfall` of the statistic `loglik` is measured from the best of all the estimators.
+          If you drop one of them, that output is left out, with a warning.
+        - Two forecasts that the whole study did not rank together have no paired comparison.
+        - If only a folder's tables were kept, dropping an estimator leaves `mae_tie` null for
+          forecasts.
+
         See Also
         --------
         table : Its `where` shows a part of the study with the marks of the whole.
@@ -190,6 +204,21 @@ class Results(StoredResults):
             The columns are `model`, `errors`, `n`, the factors, `estimator`, `parameter`, `value`
             and `se`. A statistic has `statistic` and `output` too. Whatever is averaged over is
             null. So is an average that lacks the measure in any one of its cells.
+
+        Notes
+        -----
+        An estimator or a distribution that lacks a factor of `over` is not averaged over it.
+
+        Any NaN that a function returns is left out, with a warning. `lower` and `upper` are the
+        ends of Wald's interval, unless the estimator has another. The value is null for an
+        estimator that lacks something that the function takes.
+
+        The replications are read a few at a time, so the folder may be larger than memory. A
+        summary-only run has none, so it refuses a function. Its ratios of MAE, MAPE, MSE and RMSE
+        come from the paired differences that it stores. Its other ratios and its averages have
+        conservative errors, and so do those of a median or another quantile in any run. If fits
+        failed, and the series that both estimators fitted cannot be recovered, such a ratio
+        measures each estimator on its own series, with a warning.
 
         See Also
         --------

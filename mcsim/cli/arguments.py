@@ -131,7 +131,7 @@ def _add_series(parser: argparse.ArgumentParser) -> None:
         "--decimal",
         choices=(".", ",", "point", "comma"),
         metavar="MARK",
-        help="the decimal mark: point or comma",
+        help="point or comma, if no value shows whether 1,234 is about a thousand or about one",
     )
     reading.add_argument(
         "--delimiter",
@@ -316,7 +316,9 @@ def build_parser() -> argparse.ArgumentParser:
     )
     fit.add_argument("--plot", metavar="FILE", help="draw the fit as PNG, PDF or SVG")
     fit.add_argument("--overwrite", action="store_true", help="replace a plot that exists")
-    fit.add_argument("--json", action="store_true", help="print one JSON object")
+    fit.add_argument(
+        "--json", action="store_true", help='print JSON, with the intervals under "interval"'
+    )
 
     compare = command("compare", "find the most accurate estimator for a series of your own")
     _add_series(compare)

@@ -306,17 +306,23 @@ class Estimates(_Record, frozen=True):
     """
 
     coefficients: Array
-    """A row of φ, θ, Φ and Θ for each series, with the MA polynomial written 1 + θ₁B + …."""
+    """A row of φ, θ, Φ and Θ for each series, with the MA polynomial written 1 + θ₁B + ….
+    A NaN marks a failed fit."""
     sigma2: Array | None
+    """The variance of the errors."""
     iterations: Any = 0
     status: Any = OK
+    """How each fit ended: OK, BOUNDARY, MAX_ITER or FAILED, from `mcsim.kernels.codes`."""
     mean: Any = 0.0
+    """The mean of the centred series, if `Sample.fit_mean` asks for it. The default of 0 gives the
+    sample mean."""
     messages: dict[int, str] = field(default_factory=dict)
     """The reason that a fit failed, by the index of its series."""
     standardised_sigma2: Any = None
     """σ² in the sample's units. It is kept because σ² can overflow in the data's units."""
     se: Array | None = None
-    """The method's own standard errors, if any, of the coefficients, any β and the mean."""
+    """The method's own standard errors, if any, of the coefficients, any β and the mean. That of
+    the mean may be NaN. A method that returns them names their source in `Method.own_se`."""
     given: frozenset[str] | None = None
     """Which results, such as "sigma2" or "se", a user's own estimator returned. It is None if that
     function fitted no series."""

@@ -6,6 +6,12 @@ normal errors it depends only on the coefficients, on n, on how the mean is trea
 regressors. So critical values are simulated at the nodes of a lattice of models, when they are
 first needed, and are kept for every later series in the process.
 
+Each critical value comes from 9,999 series for a model with one coefficient, from 1,499 for two,
+and from 199 to 999 for a larger or a seasonal model. With one or two coefficients, the values are
+interpolated between the nodes. With more, the nearest node is used. For an AR(1) or an MA(1) with
+more than 200 observations, the simulated series have only 200. Their coefficient c is chosen to
+keep n (1 − |c|) the same, since that product governs the distribution near the unit circle.
+
 References
 ----------
 Hansen (1999), "The grid bootstrap and the autoregressive model".

@@ -51,9 +51,10 @@ def dickey_fuller(
     x : array_like
         One series, of at least 10 values.
     lags : int, optional
-        The number of lagged differences in the regression. By default they are chosen, up to 12 (n
-        / 100)^¼. In a short series that would reject far too often, so they are also at most n −
-        30. That limit is n − 40 with a trend, and n − 20 with no terms.
+        The number of lagged differences in the regression. By default they are chosen, up to
+        12 (n / 100)^¼, as in statsmodels. In a short series, a choice among so many would reject up
+        to a quarter of true random walks, so they are also at most n − 30. That limit is n − 40
+        with a trend, and n − 20 with no terms.
     criterion : {"bic", "aic"}
         The information criterion that chooses them.
     terms : {"constant", "none", "trend"}
@@ -94,7 +95,8 @@ def kpss(x: ArrayLike, lags: int | str | None = "auto", terms: str = "constant")
         The number of autocovariances in the estimate of the long-run variance, which must be less
         than n. "auto" or None chooses them from the data, as in Hobijn, Franses and Ooms (2004).
         "legacy" is 12 (n / 100)^¼, rounded up. Those two rules are statsmodels'. "ndiffs" is 3 √n /
-        13, rounded down, as in R's `forecast::ndiffs`.
+        13, rounded down, as in R's `forecast::ndiffs`. The automatic order uses that rule for a
+        first difference.
     terms : {"constant", "trend"}
         What the series is stationary about under the null hypothesis. A trend has a constant too.
 

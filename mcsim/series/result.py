@@ -537,6 +537,18 @@ class Fit:
         Forecast
             With the arrays `mean`, `se`, `lower` and `upper`, and the `dates` of a dated series.
 
+        Notes
+        -----
+        For a predictive interval, each reflection coefficient has the arcsine prior, and the mean
+        and log σ have flat priors. The coefficients are drawn by Markov chains, and the mean and σ
+        are integrated out exactly. The same random numbers are used every time, and the Monte Carlo
+        error of each end is typically under 1% of the interval's width. `se` is then the root mean
+        square error of the forecast under the predictive distribution. If logarithms were fitted,
+        it is converted as if that distribution were normal.
+
+        A small model takes under a tenth of a second, and a high order with thousands of values
+        takes a few seconds. A period of 365 takes tens of seconds, or minutes if there are gaps.
+
         See Also
         --------
         Selection.forecast : Forecasts that can also allow for the uncertainty of the order.

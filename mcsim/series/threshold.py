@@ -37,7 +37,10 @@ class ThresholdFit:
         The number of residuals in the sum, which is n minus the greater of the AR order and the
         delay.
     status : {"ok", "boundary", "max_iter", "failed"}
-        How the fit ended.
+        How the fit ended. It is "boundary" if the threshold is at the end of its allowed range, or
+        the MA terms are at the edge of invertibility. So it is if the speed has fallen to zero, or
+        is so high that fewer than about three values lie in the transition. It is "failed" if no
+        threshold leaves enough distinct values in each regime.
     reason : str
         Why the status is not "ok".
     iterations : int

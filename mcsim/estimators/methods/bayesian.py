@@ -1,4 +1,21 @@
-"""Posterior medians and intervals, under normal errors or with the errors' distribution unknown."""
+"""Posterior medians and intervals, under normal errors or with the errors' distribution unknown.
+
+The manual's page on estimators gives the method of `adaptive`. Four refinements protect it.
+
+- No density of the errors may be sharper than the smallest gap between the values of the series.
+  This stops rounded data from being mistaken for discrete errors.
+- In a model with both parts, the AR part has Jeffreys's prior, which is zero where an AR and an MA
+  root cancel. For an ARMA(1,1) it is |φ + θ| / ((1 + φθ) √(1 − φ²)).
+- With an MA part, the recovered errors depend on those from before the first observation. These are
+  estimated robustly, because least squares would spread an outlier over its neighbours and blur
+  discrete errors, most of all near a unit root.
+- An outlier or a discrete distribution can make the peak of the posterior so narrow that quadrature
+  misses it. So an estimate that is unlikely under the Gaussian posterior is checked by two more
+  searches, one near the Gaussian peak and one near the estimate of `rank`.
+
+To save time, the quadrature skips models whose Gaussian likelihood is very low, and interpolates
+where the posterior is smooth.
+"""
 
 import functools
 import math

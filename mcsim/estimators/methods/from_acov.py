@@ -50,7 +50,10 @@ class MomentFit:
     iterations : int
     status : {"ok", "boundary", "max_iter", "failed"}
     error : float
-        An MA solver's final error, or for an ARMA Tovstik's criterion (her eq. 44).
+        For an ARMA, Tovstik's criterion (her eq. 44). For "wilson" and "newton", the difference
+        between the two sides of the moment equations. For "jacobi" and "gauss-seidel", the size of
+        the last step. For the other solvers, the distance between the model's autocorrelations and
+        the given ones.
     h : int or None
         For an ARMA, the last Yule-Walker equation used.
     model : ARMA
@@ -177,7 +180,8 @@ def arma_from_acov(
     acov : array_like
         Autocovariances from lag 0, or a row of them for each model.
     p, q : int or iterable of int
-        The orders. For one vector, the criterion chooses among several.
+        The orders. For one vector, the criterion chooses among several. By default it tries p up
+        to 6 and q up to 5.
     h : int, optional
         The last Yule-Walker equation to use. By default the criterion chooses it.
     lags : int

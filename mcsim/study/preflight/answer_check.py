@@ -3,6 +3,18 @@
 A fingerprint of a user's code cannot see everything, such as a data file, an upgraded package, or
 the copy that a worker imports. Nor does a new version of NumPy say whether its random numbers have
 changed. The answers show all these, so long as rounding is not mistaken for a change.
+
+The answers are computed on the workers that will do the rest of the run. Each function is tried on
+16 to 256 series from each of up to 16 cells, and a slow function on fewer. After an upgrade of
+NumPy or SciPy, every distribution is checked through the answers of the built-in estimators.
+
+If most answers differ only in their last digits, up to a tenth of them may differ by more, since an
+optimiser can then find another optimum. If another release of mcsim stored the answers, a change in
+a process or a distribution is noticed only when it shows in over half of them, and standard errors
+and intervals are not compared.
+
+A summary-only run keeps a few answers for this check, and compares its other cells by their mean
+and standard deviation. In those, only a shift of over 1% of the standard deviation is noticed.
 """
 
 import functools

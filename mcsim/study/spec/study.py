@@ -74,7 +74,8 @@ class Study:
 
     The keywords are the keys of a study file, and are checked here, before any work. A list or a
     range such as ``{"from": 0.1, "to": 0.9, "step": 0.2}`` in place of a number sweeps it.
-    Each key is also an attribute, which can be read and assigned.
+    Each key is also an attribute, which can be read and assigned. Assigning to a name that is
+    nearly a key, such as `rep`, changes nothing in the study and gives a warning.
 
     Parameters
     ----------
@@ -94,19 +95,20 @@ class Study:
         Tests, forecasts and choices of order, written in the same way as estimators. If there are
         any, `estimators` may be [].
     title : str
-        The heading of the tables and the report.
+        The heading of the tables and the report. For a study file, the default is the file's name.
     seed : int
         The seed that fixes every simulated series.
     reps : int
         The number of replications in each cell.
     convention : {"plus", "box-jenkins"}
-        The sign of the MA coefficients, in the models and in the results.
+        The sign of the MA coefficients. "box-jenkins" puts a minus before them in the models, in
+        an estimator's numeric `start`, and in all results.
     mean : {"zero", "sample", "estimate"}
         How the mean is fitted, for each estimator that has no `mean` of its own.
     order : (p, d, q), optional
         The order to fit. By default it is each model's own, seasonal part included.
     seasonal_order : (P, D, Q, s), optional
-        The seasonal part to fit.
+        The seasonal part to fit. By default it is each model's own, or none if `order` is given.
     information : {"own", "expected", "observed"}, optional
         Which standard errors the Wald intervals use. By default each method uses its own, as in
         `Fit.se`, and a resumed run keeps its earlier choice.

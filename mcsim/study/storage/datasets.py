@@ -1,5 +1,26 @@
 """Writing and reading the three kinds of stored results: estimates, statistics' outputs, and
-sums."""
+sums.
+
+The manual gives the columns of the first two. Each row of the sums summarises one `term`, such as
+the absolute error, over one piece of work. The term belongs to an `estimator` and a `parameter`,
+and to a `versus` if it compares two estimators. For a statistic, the column `estimator` holds
+"statistic|estimator". The other columns are these.
+
+- `count` and `mean` are the number of values, and their mean.
+- `m2`, `m3` and `m4` are the sums of the second to fourth powers of their deviations from the mean.
+- `below` and `above` count the values below and above zero by more than the solvers' tolerance.
+
+If quantiles of the term are needed, the row also has a sketch, which is a small histogram. A
+value's bucket is found by writing its bits as an integer that sorts as the values do, and dropping
+the last bits.
+
+- `dropped` is the number of bits that were dropped.
+- `steps` has a byte for each bucket, which is its distance from the bucket before.
+- `sizes` has a byte for each bucket, which is the number of values in it.
+- `long_steps` and `long_sizes` list the numbers that are too large for a byte. The byte 255 stands
+  for the next item of these lists.
+- `lowest` and `highest` are the smallest and the largest value.
+"""
 
 import functools
 import math
