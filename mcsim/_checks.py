@@ -4,7 +4,7 @@ import contextlib
 import functools
 import inspect
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import Annotated, Any, Literal, get_args, get_origin
 
 import msgspec
@@ -51,9 +51,8 @@ def blaming(field: str) -> Iterator[None]:
         raise type(error)(f"{field}: {error}") from error.__cause__
 
 
-def choose(name: object, choices: Iterable[str], what: str) -> str:
+def choose(name: object, choices: Collection[str], what: str) -> str:
     """The choice that `name` spells, in any letter case and with - or _."""
-    choices = list(choices)
     if isinstance(name, str) and name in choices:
         return name
     by_key = {choice.lower().replace("_", "-"): choice for choice in choices}
@@ -168,8 +167,22 @@ def bind_options(
     return bound
 
 
+def are_between(values: NDArray[Any], low: float, high: float) -> bool:
+    """Whether every value is strictly between `low` and `high`, which NaN never is."""
+    if values.size <= 1:
+        return not values.size or low < values.item() < high
+    # On a short array, `argmin` and `argmax` take a fifth of the time of `min` and `max`.
+    return low < values.item(values.argmin()) and values.item(values.argmax()) < high
+
+
+def are_finite(values: NDArray[np.float64]) -> bool:
+    return are_between(values, -math.inf, math.inf)
+
+
 def real_array(values: Any, what: str) -> NDArray[np.float64]:
     """Numbers from a list, an array, or a pandas or Arrow column. Missing ones become NaN."""
+    if type(values) is np.ndarray and values.dtype == np.float64:
+        return values
     try:
         array = np.asarray(values)
         if array.dtype.kind not in "fiubO":

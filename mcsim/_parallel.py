@@ -58,9 +58,10 @@ def count_jobs(jobs: int | None, default: int = -1) -> int:
     """
     if jobs is None:
         jobs = joblib_settings().get("n_jobs")
-    if jobs is None:
-        jobs = 1 if default == 1 or is_in_a_worker() else default
-    if not 0 < abs(jobs := convert(jobs, int, "jobs")) <= _MAX_JOBS:
+    if jobs is None and (default == 1 or is_in_a_worker()):
+        return 1
+    jobs = default if jobs is None else convert(jobs, int, "jobs")
+    if not 0 < abs(jobs) <= _MAX_JOBS:
         raise InputError(
             f"jobs must be from 1 to {_MAX_JOBS}, or negative to count back from the number of "
             f"cores, not {jobs}"

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from mcsim._checks import are_between
 from mcsim.estimators import likelihood
 from mcsim.estimators.base import Estimates, Sample
 from mcsim.kernels.codes import BOUNDARY, FAILED, OK
@@ -32,6 +33,8 @@ _SHRINKAGES = np.append(0.0, np.geomspace(1e-9, 1.0, 46))
 def status_by_roots(coefficients: Array, order: Order, status: Any) -> Any:
     """Change the status from OK to BOUNDARY wherever a root is too near the unit circle."""
     if coefficients.shape[1] == 1:
+        if are_between(coefficients, ON_CIRCLE - 1, 1 - ON_CIRCLE):
+            return status
         is_near = np.abs(coefficients[:, 0]) >= 1 - ON_CIRCLE
     else:
         is_near = np.zeros(len(coefficients), bool)
@@ -50,7 +53,8 @@ def _unclear_rows(order: Order, found: Estimates) -> Any:
     is_clear = np.ones(len(found.coefficients), bool) if found.sigma2 is None else found.sigma2 > 0
     for ar, ma in _sides(order, found.coefficients):
         for each in (-ar, ma):
-            if each.size and not np.abs(each).max() * each.shape[1] < 0.999:
+            bound = 0.999 / max(each.shape[1], 1)
+            if not are_between(each, -bound, bound):
                 is_clear &= root_verdicts(each, 1 - ON_CIRCLE, STABLE_LIMIT) == WITHIN
     return (~is_clear).nonzero()[0]
 

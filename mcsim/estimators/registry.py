@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcsim._checks import InputError, TooShort, bind_options, choose, plain
+from mcsim._checks import InputError, TooShort, are_between, are_finite, bind_options, choose, plain
 from mcsim.estimators import regression
 from mcsim.estimators.admissible import made_admissible
 from mcsim.estimators.base import Answers, Estimates, Interval, Plan, Sample
@@ -181,11 +181,6 @@ _BUILT_IN = {name: method for kind in KINDS.values() for name, method in kind.it
 METHODS = dict(_BUILT_IN)
 
 
-@functools.cache
-def _default_options(function: Callable[..., Any], name: str) -> dict[str, Any]:
-    return plain(bind_options(function, {}, name))
-
-
 @dataclass(frozen=True)
 class Estimator:
     """A method with its options checked, and the settings of any study that it is in."""
@@ -211,8 +206,8 @@ class Estimator:
     def create(cls, method: str, options: Mapping[str, Any] | None = None) -> "Estimator":
         name = choose(method, METHODS, "estimator")
         added = None if METHODS[name] is _BUILT_IN.get(name) else METHODS[name]
-        if not options:
-            return cls(name, dict(_default_options(METHODS[name].function, name)), added=added)
+        if not options and not added:
+            return _with_defaults(name)
         bound = bind_options(METHODS[name].function, options or {}, name)
         if isinstance(start := bound.get("start"), str) and start not in ("cold", "warm"):
             start = "truth" if start.lower() == "true" else start
@@ -271,10 +266,12 @@ class Estimator:
         return self.method.revision + (METHODS[self._start].revision if self._start else 0)
 
     def _unsuited(self, order: Order) -> list[str]:
-        methods = {self.name: self.method} | (
-            {self._start: METHODS[self._start]} if self._start else {}
-        )
-        return [name for name, method in methods.items() if not method.suits(order)]
+        """The names of those that cannot fit this order, among its method and any that it starts
+        from."""
+        names = [] if self.method.suits(order) else [self.name]
+        if (start := self._start) and not METHODS[start].suits(order):
+            names.append(start)
+        return names
 
     def suits(self, order: Order) -> bool:
         return not self._unsuited(order)
@@ -353,20 +350,19 @@ class Estimator:
         status, iterations = np.empty(sample.count, np.int8), np.empty(sample.count, np.int32)
         status[:], iterations[:] = found.status, found.iterations
         coefficients, scale = found.coefficients, sample.scale
-        is_unusable, is_finite = np.isnan(scale), np.isfinite(coefficients)
-        failed = is_unusable | (status == FAILED)
-        if np.count_nonzero(is_finite) < is_finite.size:
-            failed |= ~is_finite.all(axis=1)
-        if np.count_nonzero(failed):
+        none_failed = are_between(status, -np.inf, FAILED)  # This is the highest of the codes.
+        if not (none_failed and are_finite(scale) and are_finite(coefficients)):
+            is_unusable = np.isnan(scale)
+            failed = is_unusable | (status == FAILED) | ~np.isfinite(coefficients).all(axis=1)
             status[failed], iterations[is_unusable] = FAILED, 0
             coefficients, scale = coefficients.copy(order="K"), scale.copy()
             coefficients[failed.nonzero()[0]] = scale[failed] = np.nan
-        with np.errstate(over="ignore"):
-            sigma2 = None if found.sigma2 is None else found.sigma2 * scale * scale
+        sigma2 = None if found.sigma2 is None else _rescaled_variance(found.sigma2, scale)
         mean = sample.centre + found.mean * scale
         se = found.se
         if se is not None:
-            se = np.where(failed[:, None], np.nan, np.column_stack([se[:, :-1], se[:, -1] * scale]))
+            se = np.column_stack([se[:, :-1], se[:, -1] * scale])
+            se[status == FAILED] = np.nan
         return found.but(
             coefficients=coefficients,
             sigma2=sigma2,
@@ -376,3 +372,15 @@ class Estimator:
             standardised_sigma2=found.sigma2,
             se=se,
         )
+
+
+@functools.cache
+def _with_defaults(name: str) -> Estimator:
+    """A built-in method with its default options. It is made once, since it never changes."""
+    return Estimator(name, plain(bind_options(_BUILT_IN[name].function, {}, name)))
+
+
+@np.errstate(over="ignore")
+def _rescaled_variance(variance: Array, scale: Array) -> Array:
+    """A standardised variance in the data's units. It is infinite if it is too large to hold."""
+    return variance * scale * scale

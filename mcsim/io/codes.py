@@ -33,13 +33,21 @@ def _usual_codes() -> NDArray[np.float64]:
 
 
 _USUAL_CODES = _usual_codes()
+_CODE_SET = frozenset(_USUAL_CODES.tolist())
+# Any number of this size or more is taken for a code too.
+_HUGE = 1e20
 
 
 def _are_usual(values: NDArray[np.float64]) -> NDArray[np.bool_]:
     nearest = _USUAL_CODES.take(
         _USUAL_CODES.searchsorted(short := _comparable(values)), mode="clip"
     )
-    return (nearest == short) | (np.abs(values) >= 1e20)
+    return (nearest == short) | (np.abs(values) >= _HUGE)
+
+
+def _is_ordinary(value: float) -> bool:
+    """Whether one number is surely neither NaN nor one of the usual codes for a missing value."""
+    return abs(value) < _HUGE and _CODE_SET.isdisjoint((value, float(np.float32(value))))
 
 
 def _suspects(values: NDArray[np.float64]) -> list[float]:
@@ -88,6 +96,11 @@ def refuse_codes(values: NDArray[np.float64], cells: list[str], lines: list[int]
 def find_code(values: NDArray[np.float64]) -> str | None:
     """Say where a series (n,) or a batch (reps, n) seems to hold one of the usual codes for a
     missing value, such as −999."""
+    # If a series holds a code, then its least or its greatest value is one.
+    if values.ndim == 1 and len(values):
+        least, greatest = values.item(values.argmin()), values.item(values.argmax())
+        if _is_ordinary(least) and _is_ordinary(greatest):
+            return None
     stride = max(values.size // _SAMPLED_VALUES, 1) if values.ndim > 1 else 1
     rows: Any = np.ascontiguousarray(np.atleast_2d(values)[::stride])
     # Only values of at most −9 or at least 99 can be missing-value codes. Most data have few of

@@ -118,7 +118,7 @@ class Order(_Regular):
         order.season = season if any(season[:3]) else NO_SEASON
         return order
 
-    @property
+    @cached_property
     def least_length(self) -> int:
         """The fewest observations from which this order can be fitted, if the mean is known."""
         # A seasonal coefficient can be estimated only from pairs of values that are its lag apart.
@@ -143,18 +143,19 @@ class Order(_Regular):
     @classmethod
     def parse(cls, value: Any, seasonal: Any = None) -> Order:
         """Parse (p, d, q) or (p, q), with an optional seasonal order (P, D, Q, s)."""
-        is_plain = type(value) is tuple and seasonal is None and {*map(type, value)} == {int}
-        return _plain_order(value) if is_plain else cls._parse(value, seasonal)
+        season = getattr(value, "season", NO_SEASON) if seasonal is None else seasonal
+        if _are_integers(value) and (season is NO_SEASON or _are_integers(season)):
+            return _parsed_once(tuple(value), tuple(season))
+        return cls._parse(value, season)
 
     @classmethod
-    def _parse(cls, value: Any, seasonal: Any) -> Order:
+    def _parse(cls, value: Any, season: Any) -> Order:
         # This is imported only when needed, so that reading results loads no compiler.
         from mcsim.kernels.lanes import MAX_ORDER
 
         numbers = convert(list(value) if isinstance(value, Order) else value, list[Whole], "order")
         if len(numbers) not in (2, 3):
             raise InputError(f"order = {numbers}: expected three numbers p, d, q")
-        season = getattr(value, "season", None) if seasonal is None else seasonal
         d = numbers[1] if len(numbers) == 3 else 0
         order = cls(numbers[0], d, numbers[-1], Season.parse(season))
         if max(order.p, order.q) > MAX_ORDER or order.d > MAX_DIFFERENCES:
@@ -217,10 +218,15 @@ class Order(_Regular):
         """An array with `ar` for each AR coefficient and `ma` for each MA coefficient."""
         return np.repeat([ar, ma, ar, ma], self.degrees)
 
+    @cached_property
+    def places(self) -> dict[str, slice]:
+        """Where "ar", "ma", "sar" and "sma" each lie in a row of coefficients."""
+        ends = itertools.pairwise(itertools.accumulate(self.degrees, initial=0))
+        return {name: slice(*each) for name, each in zip(FACTORS, ends, strict=True)}
+
     def split(self, coefficients: Any) -> list[Any]:
         """Views of φ, θ, Φ and Θ, along the last axis."""
-        ends = list(itertools.accumulate(self.degrees, initial=0))
-        return [coefficients[..., ends[i] : ends[i + 1]] for i in range(4)]
+        return [coefficients[..., place] for place in self.places.values()]
 
     def __repr__(self) -> str:
         season = f", season={self.season}" if self.season.period else ""
@@ -232,8 +238,12 @@ class Order(_Regular):
         return f"ARIMA({self.p},{self.d},{self.q})" if self.d else f"ARMA({self.p},{self.q})"
 
 
+def _are_integers(value: Any) -> bool:
+    return isinstance(value, (tuple, list)) and {*map(type, value)} == {int}
+
+
 @lru_cache(maxsize=256)
-def _plain_order(numbers: tuple[int, ...]) -> Order:
-    """Parse a tuple of integers as an order. The result is cached, so that a loop of fits computes
-    its properties once."""
-    return Order._parse(numbers, None)
+def _parsed_once(numbers: tuple[int, ...], season: tuple[int, ...]) -> Order:
+    """Parse an order that is given as integers. The result is cached, so that a loop of fits checks
+    it and computes its properties once."""
+    return Order._parse(numbers, season)

@@ -1,7 +1,6 @@
 """Estimating a given order, for one series or for many, a batch at a time."""
 
-import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,32 +33,27 @@ _BATCH_VALUES, _BATCH_SERIES = 1 << 18, 1 << 13
 # A batch that is loaded and fitted in one pass need not stay in the cache.
 _ONE_PASS_VALUES, _ONE_PASS_SERIES = 1 << 22, 1 << 14
 
+_Batch = tuple[Sample, Estimates]
 
-def _batch_size(
-    rows: Array, order: Order, jobs: int, regressors: Regressors | None, *, in_one_pass: bool
-) -> int:
-    count, n = rows.shape
-    n *= 1 + len(regressors.names) if regressors else 1
-    if in_one_pass:
-        most = min(_ONE_PASS_VALUES // n, _ONE_PASS_SERIES)
-    else:
-        most = min(_BATCH_VALUES // n, _BATCH_SERIES // (2 * order.size if order.size > 1 else 1))
+
+def _batch_size(count: int, most: int, jobs: int) -> int:
+    """How many of `count` series to fit at a time: at most about `most`, in whole blocks, and few
+    enough that each job gets some."""
+    if count <= WIDEST:
+        return WIDEST
     by_jobs = -(-count // jobs) + WIDEST - 1
     return max(min(most, by_jobs) // WIDEST, 1) * WIDEST
 
 
-@contextlib.contextmanager
-def _advising_on_length(lost: int = 0) -> Iterator[None]:
+def _with_advice(error: TooShort, lost: int = 0) -> InputError:
     """Add advice to an error about too few observations, and say how many differencing took."""
-    try:
-        yield
-    except InputError as error:
-        if not isinstance(error, TooShort):
-            raise
-        taken = f" once differencing has taken {lost}" if lost else ""
-        raise InputError(
-            f"{error}{taken}. Give a longer series or a smaller order=(p, d, q)"
-        ) from None
+    taken = f" once differencing has taken {lost}" if lost else ""
+    return InputError(f"{error}{taken}. Give a longer series or a smaller order=(p, d, q)")
+
+
+def _may_fit_exactly(order: Order) -> bool:
+    """Whether the model is only differences, which can reduce a trend to a constant."""
+    return not order.size and order.differences.lost > 0
 
 
 def _exact_means(rows: Array, order: Order, mean: str, *, has_gaps: bool) -> Array:
@@ -68,8 +62,6 @@ def _exact_means(rows: Array, order: Order, mean: str, *, has_gaps: bool) -> Arr
     Unless `has_gaps`, a row that holds NaN is a failed series, and so is never fitted exactly.
     """
     means = np.full(len(rows), np.nan)
-    if order.size or not order.differences.lost:
-        return means
     exact = fits_exactly(rows, order, mean)
     means[exact] = 0.0 if mean == "zero" else order.differences.of(rows[exact]).mean(axis=1)
     if has_gaps and (is_gapped := np.isnan(rows).any(axis=1)).any():
@@ -99,7 +91,9 @@ def _with_exact_fits(found: Estimates, means: Array) -> Estimates:
 def _require_fittable(series: Array, order: Order, mean: str, *, has_gaps: bool) -> None:
     if has_gaps and (cause := gap_problem(series, order)):
         raise InputError(cause)
-    if np.isnan(_exact_means(series[None], order, mean, has_gaps=has_gaps)[0]):
+    if not _may_fit_exactly(order) or np.isnan(
+        _exact_means(series[None], order, mean, has_gaps=has_gaps)[0]
+    ):
         require_usable(series, order.differences)
 
 
@@ -113,10 +107,7 @@ def _require_identified(regressors: Regressors, values: Array, order: Order, mea
 
 
 def _check_method(
-    estimator: Estimator,
-    rows: Array,
-    order: Order,
-    batches: Sequence[tuple[Sample, Estimates]] = (),
+    estimator: Estimator, rows: Array, order: Order, batches: Sequence[_Batch] = ()
 ) -> None:
     """Check that the method treats each row on its own, if it asks for that check.
 
@@ -126,6 +117,78 @@ def _check_method(
         at_once = len(batches) == 1 and bool((batches[0][1].status != FAILED).all())
         steps = difference(rows[:1000], order.differences)
         check(estimator, steps, order.of_differences, at_once)
+
+
+def _fit_in_one_pass(
+    rows: Array, order: Order, estimator: Estimator, mean: str, jobs: int
+) -> list[_Batch]:
+    """Fit an MA(1) by maximum likelihood, standardising each series just before it is fitted."""
+    count, n = rows.shape
+    size = _batch_size(count, min(_ONE_PASS_VALUES // n, _ONE_PASS_SERIES), jobs)
+    room = empty_lanes(blocks_for(count), n)
+
+    def fit_batch(first: int) -> _Batch:
+        batch, place = rows[first : first + size], room[first // WIDTH :]
+        sample, found = load_and_fit_ma1(batch, mean, place, estimator.options)
+        return sample, estimator.completed(sample, order, found)
+
+    if count <= size:
+        return [fit_batch(0)]  # One batch is too quick to need a report of its progress.
+    with Watch("Fitting", order, "by", estimator.name):
+        return each_of(fit_batch, range(0, count, size), jobs)
+
+
+def _fit_in_steps(
+    rows: Array,
+    order: Order,
+    estimator: Estimator,
+    mean: str,
+    jobs: int,
+    seeds: Callable[[], Array],
+    regressors: Regressors | None,
+    has_gaps: bool,
+) -> list[_Batch]:
+    """Difference and standardise each batch, regress it on any regressors, and then fit it."""
+    (count, n), differences = rows.shape, order.differences
+    values_each = n * (1 + len(regressors.names)) if regressors else n
+    most_series = _BATCH_SERIES // (2 * order.size if order.size > 1 else 1)
+    size = _batch_size(count, min(_BATCH_VALUES // values_each, most_series), jobs)
+    # The result keeps a copy of the data, and one large allocation is quicker than many small ones.
+    room = empty_lanes(blocks_for(count), n - differences.lost)
+    shares_cores = estimator.method.starts_threads and jobs > 1
+
+    def fit_batch(first: int) -> _Batch:
+        batch = slice(first, first + size)
+        if has_gaps:
+            sample = sample_with_gaps(rows[batch], order, mean)
+            sample.scale[~np.isnan(constant_differences(rows[batch], differences))] = np.nan
+        else:
+            steps = difference(rows[batch], differences)
+            sample = Sample.of_rows(steps, mean, lambda: seeds()[batch], room[first // WIDTH :])
+        if regressors:
+            columns = regressors.values
+            columns = columns[None] if columns.ndim == 2 else columns[batch]
+            # A regressor may be missing in a gap, where its value has no effect on the fit.
+            sample = with_regressors(sample, np.nan_to_num(columns), differences)
+        try:
+            with one_blas_thread(shares_cores):
+                found = estimator(sample, order)
+        except TooShort as error:
+            raise _with_advice(error, differences.lost) from None
+        if regressors or not _may_fit_exactly(order):
+            return sample, found
+        means = _exact_means(rows[batch], order, mean, has_gaps=has_gaps)
+        return sample, _with_exact_fits(found, means)
+
+    try:
+        with Watch("Fitting", order, "by", estimator.name), one_blas_thread(shares_cores):
+            batches = each_of(fit_batch, range(0, count, size), jobs)
+    except InputError:
+        # This check may find the cause of the failure, and give a better message.
+        _check_method(estimator, rows, order)
+        raise
+    _check_method(estimator, rows, order, batches)
+    return batches
 
 
 def estimate(
@@ -141,16 +204,17 @@ def estimate(
     regressors: Regressors | None = None,
 ) -> Fit:
     """Fit one order by one estimator to `values`, which is a series (n,) or a batch (reps, n)."""
-    differences = order.differences
-    mean = choose(
-        ("zero" if differences.lost else "estimate") if mean is None else mean, MEANS, "mean"
-    )
-    with _advising_on_length():
+    if mean is None:
+        mean = "zero" if order.differences.lost else "estimate"
+    mean, method = choose(mean, MEANS, "mean"), estimator.method
+    try:
         estimator.check(order, values.shape[-1], mean, len(regressors.names) if regressors else 0)
-    if estimator.method.is_finished:
+    except TooShort as error:
+        raise _with_advice(error) from None
+    if method.is_finished:
         estimator = estimator.but(mean=mean)
     is_single, has_gaps = values.ndim == 1, allows_gaps and bool(np.isnan(values).any())
-    if has_gaps and not estimator.exact:
+    if has_gaps and not method.exact:
         raise InputError(
             f'only "ml" and "reml" fit a series with missing values, and not "{estimator.name}"'
         )
@@ -161,9 +225,6 @@ def estimate(
         _require_identified(regressors, values, order, mean)
         regressors = regressors._replace(values=regressors.values.copy())
     rows = values[None] if is_single else values
-    is_plain_ml = estimator.exact and estimator.method.function is ml and not regressors
-    in_one_pass = is_plain_ml and not has_gaps and can_load_and_fit(order, estimator.options)
-    size = _batch_size(rows, order, jobs, regressors, in_one_pass=in_one_pass)
     drawn: list[Array] = []
 
     def seeds() -> Array:
@@ -171,46 +232,14 @@ def estimate(
             drawn.append(np.random.default_rng(rng).random(len(rows)))
         return drawn[0]
 
-    # The result keeps a copy of the data, and one large allocation is quicker than many small ones.
-    room = empty_lanes(blocks_for(len(rows)), rows.shape[1] - differences.lost)
-
-    shares_cores = estimator.method.starts_threads and jobs > 1
-
-    def fit_batch(first: int) -> tuple[Sample, Estimates]:
-        batch = slice(first, first + size)
-        if in_one_pass:
-            place = room[first // WIDTH :]
-            sample, found = load_and_fit_ma1(rows[batch], mean, place, estimator.options)
-            return sample, estimator.completed(sample, order, found)
-        if has_gaps:
-            sample = sample_with_gaps(rows[batch], order, mean)
-            sample.scale[~np.isnan(constant_differences(rows[batch], differences))] = np.nan
-        else:
-            steps = difference(rows[batch], differences)
-            sample = Sample.of_rows(steps, mean, lambda: seeds()[batch], room[first // WIDTH :])
-        if regressors:
-            columns = regressors.values
-            columns = columns[None] if columns.ndim == 2 else columns[batch]
-            # A regressor may be missing in a gap, where its value has no effect on the fit.
-            sample = with_regressors(sample, np.nan_to_num(columns), differences)
-        with _advising_on_length(differences.lost), one_blas_thread(shares_cores):
-            found = estimator(sample, order)
-        if regressors or order.size:
-            return sample, found
-        means = _exact_means(rows[batch], order, mean, has_gaps=has_gaps)
-        return sample, _with_exact_fits(found, means)
-
     if jobs > 1:
         seeds()  # Draw the seeds before the threads start.
-    try:
-        with Watch("Fitting", order, "by", estimator.name), one_blas_thread(shares_cores):
-            batches = each_of(fit_batch, range(0, len(rows), size), jobs)
-    except InputError:
-        # This check may find the cause of the failure, and give a better message.
-        _check_method(estimator, rows, order)
-        raise
-    _check_method(estimator, rows, order, batches)
-    if is_single and (found := batches[0][1]).status[0] == FAILED:
+    is_plain_ml = method.exact and method.function is ml and not regressors and not has_gaps
+    if is_plain_ml and can_load_and_fit(order, estimator.options):
+        batches = _fit_in_one_pass(rows, order, estimator, mean, jobs)
+    else:
+        batches = _fit_in_steps(rows, order, estimator, mean, jobs, seeds, regressors, has_gaps)
+    if is_single and (found := batches[0][1]).status.item() == FAILED:
         cause = found.messages.get(0, "it diverged, or the values are too extreme")
         if regressors and np.isnan(batches[0][0].scale[0]):
             cause = "the regressors explain it exactly, so there is no noise to fit"

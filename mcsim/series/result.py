@@ -110,10 +110,10 @@ class Fit:
 
     def _collect(self, compute: Callable[[Sample, Estimates], Any]) -> Any:
         """Join the rows that `compute` gives for each batch. One series gets no leading axis."""
-        values = np.concatenate([compute(*batch) for batch in self._batches])
         if self._series is None:
-            return values
-        return values[0].item() if values.ndim == 1 else values[0]
+            return np.concatenate([compute(*batch) for batch in self._batches])
+        values = compute(*self._batches[0])
+        return values.item(0) if values.ndim == 1 else values[0].copy()
 
     def _collect_optional(self, pick: Callable[[Estimates], Array | None]) -> Any:
         """Join the batches' values of an output that a method need not give.
@@ -149,22 +149,22 @@ class Fit:
     @cached_property
     def ar(self) -> Array:
         """The autoregressive coefficients φ."""
-        return self.order.split(self.coefficients)[0]
+        return self.coefficients[..., self.order.places["ar"]]
 
     @cached_property
     def ma(self) -> Array:
         """The moving-average coefficients θ."""
-        return self.order.split(self.coefficients)[1]
+        return self.coefficients[..., self.order.places["ma"]]
 
     @cached_property
     def sar(self) -> Array:
         """The seasonal autoregressive coefficients Φ."""
-        return self.order.split(self.coefficients)[2]
+        return self.coefficients[..., self.order.places["sar"]]
 
     @cached_property
     def sma(self) -> Array:
         """The seasonal moving-average coefficients Θ."""
-        return self.order.split(self.coefficients)[3]
+        return self.coefficients[..., self.order.places["sma"]]
 
     @cached_property
     def mean(self) -> float | Array:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 import logging
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -350,7 +350,7 @@ def choose_order(
             f"The series is too short for a seasonal model of period {period}, which takes "
             f"{needed} values."
         )
-        metadata, period = replace(metadata, warnings=(warning,)), 0
+        metadata, period = metadata._replace(warnings=(warning,)), 0
     given = _Given(series, metadata, regressors)
     differences, tests, reasons = choose_differences(
         interpolate_gaps(given.residuals(mean), period),

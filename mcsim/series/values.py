@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mcsim._checks import MAX_LENGTH, InputError, choose, convert, real_array
+from mcsim._checks import MAX_LENGTH, InputError, are_finite, choose, convert, real_array
 from mcsim.estimators.base import Gapped, Sample
 from mcsim.estimators.prediction import white_noise_innovations
 from mcsim.io.codes import find_code
@@ -35,8 +34,7 @@ _SAMPLED_ROWS, _SAMPLED_COLUMNS, _CLEAR_DEPENDENCE = 400, 16, 4.0
 _SHORTEST_LIKELY_SERIES = 10
 
 
-@dataclass(frozen=True)
-class Metadata:
+class Metadata(NamedTuple):
     """What is known of a user's series besides the values that are fitted."""
 
     calendar: Calendar | None = None
@@ -94,7 +92,7 @@ def _columns_and_levels(x: Any) -> tuple[list[tuple[str, Any]], list[Any], bool,
 
     A plain array has only columns, so the readers of files and dates are not loaded for it.
     """
-    if isinstance(x, list | tuple) or (isinstance(x, np.ndarray) and not x.dtype.names):
+    if (isinstance(x, np.ndarray) and not x.dtype.names) or isinstance(x, list | tuple):
         return [("", x)], [], False, None
     from mcsim.io.objects import contents_of
     from mcsim.io.series import Series
@@ -180,7 +178,8 @@ def difference(rows: Array, differences: Differences) -> Array:
     with np.errstate(invalid="ignore", over="ignore"):
         steps, growth = differences.of(rows), 2.0 ** len(differences.lags)
         noise = growth * np.finfo(float).eps * np.abs(rows).max(axis=-1, keepdims=True)
-        return np.where(np.ptp(steps, axis=-1, keepdims=True) <= 2 * noise, steps[..., :1], steps)
+        is_flat = np.ptp(steps, axis=-1, keepdims=True) <= 2 * noise
+    return np.where(is_flat, steps[..., :1], steps) if np.count_nonzero(is_flat) else steps
 
 
 def _is_constant(rows: Array) -> Any:
@@ -199,8 +198,10 @@ def fits_exactly(rows: Array, order: Order, mean: str) -> NDArray[np.bool_]:
 
 
 def _require_finite(series: Array, missing: str = "refuse") -> None:
+    if are_finite(series):
+        return
     is_bad = np.isinf(series) if missing == "allow" else ~np.isfinite(series)
-    if not np.count_nonzero(is_bad):
+    if not is_bad.any():
         return
     at = is_bad.argmax()
     if np.isinf(series[at]):
@@ -233,12 +234,15 @@ def require_usable(series: Array, differences: Differences) -> None:
     """Refuse a series that is too short, or that is constant before or after differencing."""
     if len(series) < differences.lost + 2:
         raise InputError(f"too few observations: there are {len(series)}")
+    if not differences.lost and abs(series.item(0) - series.item(-1)) > 0:
+        return  # Two values that differ are enough, and nearly always the first and the last do.
     filled = interpolate_gaps(series)
     if filled[0] == filled[-1] and _is_constant(filled):
         raise InputError("the series is constant")
     if not differences.lost:
         return
-    if _is_constant(difference(filled, differences)) or (
+    steps = difference(filled, differences)
+    if (steps[0] == steps[-1] and _is_constant(steps)) or (
         filled is not series and not np.isnan(constant_differences(series[None], differences)[0])
     ):
         raise _constant_after_differencing(differences)
@@ -255,9 +259,10 @@ def _constant_after_differencing(differences: Differences) -> InputError:
 
 def interpolate_gaps(values: Array, period: int = 0) -> Array:
     """Fill the gaps of one series by linear interpolation about its seasonal pattern."""
-    is_seen, time = ~np.isnan(values), np.arange(len(values))
-    if is_seen.all() or not is_seen.any():
+    is_seen = ~np.isnan(values)
+    if np.count_nonzero(is_seen) in (0, len(values)):
         return values
+    time = np.arange(len(values))
     seasons, pattern = time % max(period, 1), np.zeros(len(values))
     for _ in range(3 if period else 1):
         filled = pattern + np.interp(time, time[is_seen], (values - pattern)[is_seen])

@@ -52,9 +52,11 @@ WORKLOADS: dict[str, Workload | Program] = {
     "report-main": Workload("the report of the main study", "ma1-comparison", report=True),
     "report-grid": Workload("the report of a grid of 3,025 cells", "grid.toml", report=True),
     "ma1": Program("ml for 10,000 MA(1) series at each n of the main study", "programs.py ma1"),
+    "one-ma1": Program("ml for 1,000 MA(1) series, one at a time, n = 30", "programs.py one_ma1"),
     "arma11": Program("ml for batches of three ARMA(1,1) models, n = 120", "programs.py arma11"),
     "ma2": Program("ml for a batch of an MA(2), n = 120", "programs.py ma2"),
     "arma22": Program("ml for batches of two ARMA(2,2) models, n = 120", "programs.py arma22"),
+    "arma33": Program("ml for a batch of an ARMA(3,3), n = 120", "programs.py arma33"),
     "adaptive": Program("adaptive for 10,000 MA(1) series, n = 200", "programs.py adaptive"),
     "automatic-order": Program(
         "fit with no order, 20 series of 100", "programs.py automatic_order"

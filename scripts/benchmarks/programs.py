@@ -23,6 +23,12 @@ def ma1() -> float:
     return _batches((0, 0, 1), *(main_series(n, 625) for n in MAIN_SIZES))
 
 
+def one_ma1() -> float:
+    """The seconds for 1,000 fits, from many short tries. Each fit's estimate is read."""
+    rows = list(mcsim.ARMA(ma=[0.5]).simulate(30, 100, rng=0))
+    return 10 * best_seconds(lambda: [mcsim.fit(x, (0, 0, 1), mean="zero").ma for x in rows], 50)
+
+
 def _arma(p: int, q: int) -> float:
     models = [(ar, ma) for ar, ma in ARMA_MODELS if (len(ar), len(ma)) == (p, q)]
     return _batches((p, 0, q), *(arma_series(ar, ma) for ar, ma in models))
@@ -38,6 +44,10 @@ def ma2() -> float:
 
 def arma22() -> float:
     return _arma(2, 2)
+
+
+def arma33() -> float:
+    return _arma(3, 3)
 
 
 def adaptive() -> float:

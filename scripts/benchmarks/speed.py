@@ -95,9 +95,8 @@ def single(peers: dict[str, Peer]) -> None:
     ]:
         x, order = model.simulate(n, count, rng=0), (p, 0, q)
 
-        def ours(x: np.ndarray = x, order: tuple[int, int, int] = order) -> None:
-            for row in x:
-                mcsim.fit(row, order, mean="zero")
+        def ours(x: np.ndarray = x, order: tuple[int, int, int] = order) -> list[np.ndarray]:
+            return [mcsim.fit(row, order, mean="zero").coefficients for row in x]
 
         rivals = {name: peer for name, peer in peers.items() if name in ("rustima", "gretl")}
         turns = [

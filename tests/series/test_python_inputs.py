@@ -115,3 +115,36 @@ def test_years_that_an_unknown_level_divides_are_refused():
     grid = xr.DataArray(X.reshape(4, 12), {"year": range(2015, 2019), "month": range(1, 13)})
     with pytest.raises(mcsim.InputError, match="both count time"):
         as_series(grid)
+
+
+@pytest.mark.parametrize("code", [-9, -99.99, np.float32(-99.99), 999.9, -32768, 7777, 1e30])
+@pytest.mark.parametrize("has_gap", [False, True])
+def test_a_code_is_noticed_at_either_extreme_and_beside_a_gap(code, has_gap):
+    x = np.random.default_rng(0).uniform(1, 2, 40)
+    x[7], x[20] = code, np.nan if has_gap else x[20]
+    with pytest.warns(UserWarning, match="at index 7, is far from the other values"):
+        mcsim.fit(x, (0, 0, 1), missing="allow")
+
+
+def test_an_order_means_the_same_however_it_is_written():
+    x = mcsim.ARMA(ma=[0.5]).simulate(60, rng=0)
+    seasonal = mcsim.fit(x, (0, 0, 1), seasonal_order=(0, 0, 1, 4))
+    for order, season in [
+        ([0, 0, 1], [0, 0, 1, 4]),
+        (np.array([0, 0, 1]), np.array([0, 0, 1, 4])),
+        (seasonal.order, None),
+    ]:
+        found = mcsim.fit(x, order, seasonal_order=season)
+        np.testing.assert_array_equal(found.coefficients, seasonal.coefficients)
+    assert mcsim.fit(x, (0, 0, 1)).sma.size == 0
+    assert mcsim.fit(x, seasonal.order, seasonal_order=(0, 0, 0, 0)).sma.size == 0
+    with pytest.raises(mcsim.InputError, match="order"):
+        mcsim.fit(x, (0, 0, True))
+
+
+def test_changing_the_input_or_an_estimate_leaves_the_rest_of_a_fit_alone():
+    x = mcsim.ARMA(ma=[0.5]).simulate(30, rng=0)
+    expected, found = mcsim.fit(x.copy(), (0, 0, 1)), mcsim.fit(x, (0, 0, 1))
+    x[:], found.ma[:] = 0.0, 0.0
+    assert found.loglik == expected.loglik
+    np.testing.assert_array_equal(found.series, expected.series)

@@ -127,11 +127,25 @@ def _take_best_storable(
     found.sigma2[row], found.status[row] = sigma2[best], BOUNDARY
 
 
+# The settings of an MA(1)'s search: whether to use the likelihood as Abed printed it, whether to
+# estimate the mean, the tolerance and the iteration limit.
+_Rule = tuple[bool, bool, float, int]
+
+
+def _scan_ma1(
+    blocks: Array, count: int, density: int, rule: _Rule, rows: Array, centred: bool
+) -> Array:
+    fits = empty_lanes(FIT_SIZE, len(blocks))
+    grid = search_grid(blocks.shape[1], density, rule[0])
+    maximise_ma1(rows, centred, blocks, grid, *rule, fits)
+    return by_kind(fits, count)
+
+
 def _search_ma1(
     blocks: Array,
     count: int,
     density: int,
-    rule: tuple[bool, bool, float, int],
+    rule: _Rule,
     rows: Array = _NO_ROWS,
     centred: bool = False,
 ) -> Array:
@@ -139,17 +153,11 @@ def _search_ma1(
 
     The arguments and the kinds of result are those of `maximise_ma1`.
     """
-
-    def scan(rows: Array, blocks: Array, count: int, density: int) -> Array:
-        fits = empty_lanes(FIT_SIZE, len(blocks))
-        grid = search_grid(blocks.shape[1], density, rule[0])
-        maximise_ma1(rows, centred, blocks, grid, *rule, fits)
-        return by_kind(fits, count)
-
-    fits = scan(rows, blocks, count, density)
-    if len(flat := (fits[IS_PLATEAU] > 0).nonzero()[0]):
+    fits = _scan_ma1(blocks, count, density, rule, rows, centred)
+    if len(flat := fits[IS_PLATEAU].nonzero()[0]):
         again = to_lanes(blocks[flat // WIDTH, :, flat % WIDTH])
-        fits[THETA:, flat] = scan(_NO_ROWS, again, len(flat), _PLATEAU_DENSITY * density)[THETA:]
+        denser = _scan_ma1(again, len(flat), _PLATEAU_DENSITY * density, rule, _NO_ROWS, False)
+        fits[THETA:, flat] = denser[THETA:]
     return fits
 
 
