@@ -401,7 +401,7 @@ class Results(StoredResults):
         >>> print(results.describe("latex"))
         Series were simulated from 2 models: an MA(1) with $\theta_1 = 0.3$ and 0.6. ...
         """
-        from mcsim.report.description import describe
+        from mcsim.report.description.paragraph import describe
 
         return describe(self._report_data, format, labels)
 

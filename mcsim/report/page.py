@@ -20,7 +20,7 @@ from mcsim._text import joined
 from mcsim.models.description import is_arima_parameter
 from mcsim.report import marks, plots
 from mcsim.report.data import ReportData
-from mcsim.report.description import describe
+from mcsim.report.description.paragraph import describe
 from mcsim.report.dimensions import LEAST_SWEEP, Dimension, typical
 from mcsim.report.findings.sentences import finding
 from mcsim.report.labels import stated

@@ -12,7 +12,7 @@ from support import ROOT
 
 import mcsim
 from mcsim.estimators.registry import KINDS
-from mcsim.report import sources
+from mcsim.report.description import sources
 from mcsim.statistics.registry import STATISTICS
 from mcsim.study.spec.stored_keys import beyond_a_study_file
 
