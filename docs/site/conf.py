@@ -96,8 +96,8 @@ def link_names(app: Sphinx, tree: nodes.document) -> None:
     """Make each name such as `mcsim.fit` a link to its entry in the reference, if it has one."""
     for code in list(tree.findall(nodes.literal)):
         is_link = isinstance(code.parent, nodes.reference | nodes.inline | pending_xref)
-        if not is_link and (name := re.match(r"mcsim\.[\w.]+", code.astext())):
-            link = pending_xref(refdomain="py", reftype="obj", reftarget=name[0])
+        if not is_link and (name := re.match(r"(?:help\()?(mcsim\.[\w.]+)", code.astext())):
+            link = pending_xref(refdomain="py", reftype="obj", reftarget=name[1])
             code.replace_self(link)
             link += code
 

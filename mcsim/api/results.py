@@ -366,7 +366,17 @@ class Results(StoredResults):
 
     @property
     def finding(self) -> list[str]:
-        """A few sentences that say which estimator wins where, and what each statistic showed."""
+        """A few sentences that say which estimator wins where, and what each statistic showed.
+
+        The coverage of intervals comes first, if some estimator has an `interval` other than "wald"
+        or the study has regressors. Then the measures take turns, with main results before details.
+        If there are too many estimators or statistics for a sentence each, they are taken from the
+        ends and the middle of the study's list.
+
+        A closing remark calls the Monte Carlo error large if there are under 100 replications, or
+        if a standard error is over a fifth of the largest figure in its range. For a ratio that
+        figure is the excess over 1, and for a coverage it is the share of misses.
+        """
         return finding(self._report_data)
 
     def describe(self, format: str = "text", *, labels: Mapping[str, str] | None = None) -> str:

@@ -206,6 +206,22 @@ def read_series(
     InputError
         If the file could be misread. The message names the cause, and the option that settles it.
 
+    Notes
+    -----
+    Separators may be mixed, so a row that was typed with spaces in a file of tabs is split like the
+    others. A row of data that cannot be split is an error.
+
+    A spreadsheet's day numbers, such as 43466, are taken as dates if they advance by months, weeks
+    or weekdays, or if their heading says "date".
+
+    A year may be followed by the number of its part, as in 20101, 201001, 2010:1, 2010:01, 2010.1
+    or 2010:I. If the rows span more than one year, the parts are quarters when the greatest number
+    is 3 or 4, and halves when it is 2. Otherwise they are months. 2010-01 and 2010M1 are always
+    months.
+
+    Two markets in one file of weekday data have different holidays. So unless gaps are allowed, a
+    single day that only the other columns have is left out with a warning.
+
     See Also
     --------
     fit : Fit a model to the series.

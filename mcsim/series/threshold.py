@@ -111,6 +111,14 @@ def fit_threshold(
     InputError
         If an argument is wrong, or a single series is too short, constant or not finite.
 
+    Notes
+    -----
+    Each regime must keep at least the share `trim` of the residuals, and have more residuals than
+    coefficients. For an abrupt transition, every observed value that meets this rule is tried as
+    the threshold, and MA terms need an iterative fit at each. For a logistic transition, the sum of
+    squares is minimised by the Levenberg-Marquardt method. It starts from the best of 25 thresholds
+    at each of five speeds, and from the best abrupt autoregression.
+
     See Also
     --------
     fit : Fit a linear model.

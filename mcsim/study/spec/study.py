@@ -123,6 +123,28 @@ class Study:
     **respelled
         The same keys, in another letter case.
 
+    Notes
+    -----
+    A function of your own is given some things by name, such as `order` and `rng`. These rules
+    settle a clash between mcsim's names and your options.
+
+    - If the function's entry in the study has a key of the same name, the function gets that key's
+      value. The exceptions are an estimator's `order` and `mean`, which are its settings.
+    - An option that the entry gives or sweeps may come anywhere after the series, so
+      ``corrected(x, c)`` works. If the entry gives no value for an estimator's second parameter,
+      that parameter receives the order, unless it has one of mcsim's names, or its default is a
+      number or a string.
+    - The key `sweep`, an estimator's `interval`, and a model's `regressors` and `transform`
+      normally belong to mcsim. If the function takes one of them, by name or through
+      ``**options``, the key is passed to the function instead. A function with ``**options`` can
+      still be swept, if its signature names the options that are swept.
+
+    The mean and variance that SciPy reports for a distribution are checked against its density, and
+    are found by integration if they are wrong. A moment that does not exist is stored as null. A
+    distribution is refused if its moments cannot be computed, or if SciPy would round or wrap its
+    draws when it shifts them. Letter case matters for a distribution that has both `n` and `N`, as
+    `hypergeom` does.
+
     See Also
     --------
     run : Runs a study, and stores its results.

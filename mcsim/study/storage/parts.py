@@ -1,5 +1,14 @@
 """The files that hold a study's results, which are called parts. Each is Parquet, with a row group
-for each piece of work, a list of those pieces, and a checksum."""
+for each piece of work, a list of those pieces, and a checksum.
+
+A piece is a range of replications for some models and estimators. The Parquet footer names the
+release that wrote the file. Under the key "mcsim.contents" it lists the pieces, each with a hash of
+the study's entries that define it. Under "mcsim.checksum" it has a CRC-32 of the whole file. The
+summary tables have the same kind of checksum.
+
+A part is written in the folder `_work` and then renamed. When a study gains a column, the older
+parts are rewritten with it, so that all of them have the same schema.
+"""
 
 import contextlib
 import mmap
