@@ -8,7 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mcsim._checks import InputError, choose
+from mcsim._checks import InputError, choose, plain
 from mcsim._progress import reporting
 from mcsim.report.conditions import selection_by
 from mcsim.report.data import ReportData
@@ -26,13 +26,15 @@ from mcsim.report.notes import progress_note
 from mcsim.report.overview import overview
 from mcsim.report.tables import formats
 from mcsim.report.tables.contents import (
-    TableOptions,
+    Measures,
+    measure_names,
     measure_table,
     pairs_table,
     parameters_shown,
     statistic_table,
 )
 from mcsim.report.tables.latex import to_latex
+from mcsim.report.tables.layout import TableOptions
 from mcsim.study.factors import factors_of
 from mcsim.study.results.stored import StoredResults
 from mcsim.study.storage.folder import REPORT
@@ -251,7 +253,7 @@ class Results(StoredResults):
 
     def table(
         self,
-        measure: MeasureOrFunction | None = None,
+        measure: Measures | None = None,
         format: str = "text",
         *,
         parameter: str | None = None,
@@ -265,15 +267,19 @@ class Results(StoredResults):
         output: str | None = None,
         caption: str | None = None,
         label: str | None = None,
+        labels: Mapping[str, str] | None = None,
+        se: bool = True,
+        marks: bool = True,
+        notes: bool = True,
     ) -> formats.TableText | str:
-        """The table of one measure. It is a string, which a notebook shows as a table.
+        """The table of one measure, or of several side by side. A notebook shows it as a table.
 
         Parameters
         ----------
-        measure : str or function, optional
-            The measure to show, such as "mape" (the default), "rmse" or "coverage". ``mcsim list``
-            shows them all. For a statistic it is "mean", "sd" or a quantile such as "q05", or
-            several of those separated by commas. A function is taken as by `measure`.
+        measure : str, function or list, optional
+            The measure to show, such as "mape" (the default), "rmse" or "coverage", or a list such
+            as ``["bias", "sd", "rmse"]``. ``mcsim list`` shows them all. For a statistic it is
+            "mean", "sd" or a quantile such as "q05". A function is taken as by `measure`.
         format : {"text", "markdown", "latex", "csv", "html"}
         parameter : str, optional
             The parameter, such as "ma1" or "sigma2". By default every coefficient is shown.
@@ -282,9 +288,9 @@ class Results(StoredResults):
             is over the levels that `where` keeps. Neither ratios nor averages are ranked.
         rows, columns : str or list of str, optional
             What runs down the rows and across the columns: any factors, such as "ar1" or "n", or
-            "model", "errors", "estimator" and "parameter". Anything that is in neither gets a
-            separate table for each of its levels. If neither is given, the layout follows the
-            design, and a long sweep is shown at evenly spaced levels in every format but CSV.
+            "model", "errors", "estimator", "parameter" and "measure". Anything that is in neither
+            gets a separate table for each of its levels. If neither is given, the layout follows
+            the design, and a long sweep is shown at evenly spaced levels in every format but CSV.
         where : dict, optional
             The levels to keep, such as ``{"n": 50, "estimator": ["ml", "nls"]}``. It takes what
             `select` takes, but the marks remain those of the whole study.
@@ -296,6 +302,17 @@ class Results(StoredResults):
             of its outputs.
         caption, label : str, optional
             The caption and label of a LaTeX table. By default they are made from the study's title.
+        labels : dict, optional
+            Other names for estimators, distributions, models, factors, parameters and measures,
+            such as ``{"ml": "MLE"}``. In LaTeX they are your own markup, and are not escaped. The
+            other arguments still take the stored names.
+        se : bool
+            Whether to show the Monte Carlo standard errors. The rounding is the same either way.
+        marks : bool
+            Whether to show the marks, such as * for the best, and remarks such as "3% failed".
+        notes : bool
+            Whether to show the notes. Without them, a LaTeX table suits a paper with two columns,
+            and spans both if it is too wide for one. An unfinished run is still said to be so.
 
         Returns
         -------
@@ -314,13 +331,23 @@ class Results(StoredResults):
         >>> text = mcsim.run(study).table("rmse", "latex", where={"estimator": "ml"})
         >>> print(text.splitlines()[0])
         % Needs \\usepackage{booktabs}.
+        >>> usual = ["bias", "sd", "rmse"]
+        >>> text = mcsim.run(study).table(usual, "csv", labels={"ml": "MLE"}, se=False, marks=False)
+        >>> print(text)
+        errors,parameter,model,n,estimator,bias,sd,rmse
+        normal,ma1,ma1=0.5,30,MLE,...
         """
-        data, options = self._report_data, _table_options(format, where, digits, rows, columns)
-        options = options._replace(relative_to=relative_to, over=over)
-        if chosen := output_chosen(data, measure, parameter, statistic, output):
-            table = statistic_table(data, *chosen, measure, options)
+        data, given = self._report_data, plain(measure)
+        if given == []:
+            raise InputError("the list of measures is empty")
+        functions = [*filter(callable, given if isinstance(given, list) else [given])]
+        options = TableOptions(rows, columns, where, digits, relative_to=relative_to, over=over)
+        options = options._replace(se=se, marks=marks, notes=notes)
+        options = _checked(data, options, format, labels, measure_names(functions))
+        if chosen := output_chosen(data, next(iter(functions), None), parameter, statistic, output):
+            table = statistic_table(data, *chosen, given, options)
         else:
-            table = measure_table(data, measure or "mape", parameter, options)
+            table = measure_table(data, given or "mape", parameter, options)
         return _formatted(table, format, caption, label)
 
     def paired_table(
@@ -333,12 +360,16 @@ class Results(StoredResults):
         digits: int | None = None,
         caption: str | None = None,
         label: str | None = None,
+        labels: Mapping[str, str] | None = None,
+        se: bool = True,
+        marks: bool = True,
+        notes: bool = True,
     ) -> formats.TableText | str:
         """Compare each pair of estimators by their errors and the replications won and lost.
 
         Parameters
         ----------
-        format, parameter, where, digits, caption, label
+        format, parameter, where, digits, caption, label, labels, se, marks, notes
             As for `table`.
         statistic : str, optional
             The label of a forecast, to compare squared forecast errors instead of estimates.
@@ -359,9 +390,9 @@ class Results(StoredResults):
         >>> "MAE difference" in mcsim.run(study).paired_table("markdown")
         True
         """
-        table = pairs_table(
-            self._report_data, parameter, statistic, _table_options(format, where, digits)
-        )
+        data = self._report_data
+        options = TableOptions(where=where, digits=digits, se=se, marks=marks, notes=notes)
+        table = pairs_table(data, parameter, statistic, _checked(data, options, format, labels))
         return _formatted(table, format, caption, label)
 
     @property
@@ -519,18 +550,26 @@ class Results(StoredResults):
         return self._overview("html")
 
 
-def _table_options(
+def _checked(
+    data: ReportData,
+    options: TableOptions,
     format: str,
-    where: Mapping[str, object] | None,
-    digits: int | None,
-    rows: str | Sequence[str] | None = None,
-    columns: str | Sequence[str] | None = None,
+    labels: Mapping[str, str] | None,
+    functions: Sequence[str] = (),
 ) -> TableOptions:
+    """Check a user's options for a table, and add those that follow from its format."""
+    digits, format = options.digits, choose(format, _FORMATS, "format")
     if digits is not None and (isinstance(digits, bool) or digits not in range(_MOST_DIGITS + 1)):
         raise InputError(f"digits must be a whole number from 0 to {_MOST_DIGITS}, not {digits!r}")
-    is_csv = choose(format, _FORMATS, "format") == "csv"
-    return TableOptions(
-        rows, columns, where, None if digits is None else int(digits), as_stored=is_csv
+    switches = {name: plain(getattr(options, name)) for name in ("se", "marks", "notes")}
+    for name, value in switches.items():
+        if not isinstance(value, bool):
+            raise InputError(f"{name} must be True or False, not {value!r}")
+    return options._replace(
+        digits=None if digits is None else int(digits),
+        as_stored=format == "csv",
+        names=data.display_names(labels, functions, is_markup=format == "latex"),
+        **switches,
     )
 
 

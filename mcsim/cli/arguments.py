@@ -222,8 +222,9 @@ def build_parser() -> argparse.ArgumentParser:
     table.add_argument("folder", metavar="DIR", help="the results folder")
     table.add_argument(
         "--measure",
-        metavar="NAME",
-        help="the measure to show (default mape); mcsim list shows them all",
+        metavar="A,B",
+        help="the measure to show (default mape), or several, such as bias,sd,rmse; mcsim list "
+        "shows them all",
     )
     table.add_argument(
         "--format",
@@ -239,8 +240,8 @@ def build_parser() -> argparse.ArgumentParser:
     table.add_argument(
         "--rows",
         metavar="A,B",
-        help="what runs down the rows: factors such as ar1 or n, or model, errors, estimator and "
-        "parameter",
+        help="what runs down the rows: factors such as ar1 or n, or model, errors, estimator, "
+        "parameter and measure",
     )
     table.add_argument(
         "--columns", metavar="A,B", help="what runs across the columns, as for --rows"
@@ -272,6 +273,18 @@ def build_parser() -> argparse.ArgumentParser:
     table.add_argument("--paired", action="store_true", help="compare the estimators in pairs")
     table.add_argument("--caption", metavar="TEXT", help="the caption of a LaTeX table")
     table.add_argument("--label", metavar="KEY", help="the label of a LaTeX table")
+    table.add_argument(
+        "--labels",
+        action="append",
+        nargs=2,
+        metavar=("NAME", "TEXT"),
+        help="show an estimator, distribution, model or factor under another name, which in LaTeX "
+        "is your own markup; may be repeated",
+    )
+    for part, what in (("se", "standard errors"), ("marks", "marks"), ("notes", "notes")):
+        table.add_argument(
+            f"--no-{part}", dest=part, action="store_false", help=f"leave out the {what}"
+        )
 
     report = command("report", "write an HTML report of results")
     report.add_argument("folder", metavar="DIR", help="the results folder")

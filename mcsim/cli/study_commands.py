@@ -82,9 +82,10 @@ def _conditions(flags: list[str]) -> dict[str, list[str | dict[str, str]]]:
 
 def table_command(given: Namespace) -> None:
     results = mcsim.load(given.folder)
-    shared = ("parameter", "statistic", "digits", "caption", "label")
+    shared = ("parameter", "statistic", "digits", "caption", "label", "se", "marks", "notes")
     options = {key: getattr(given, key) for key in shared}
     options["where"] = _conditions(given.where)
+    options["labels"] = given.labels and dict(given.labels)
     if not given.paired:
         options |= {
             key: getattr(given, key) for key in ("rows", "columns", "output", "relative_to")

@@ -201,10 +201,12 @@ class ReportData(Ranking):
     def cells(self) -> list[Cell]:
         return self.design.cells
 
-    def display_names(self, labels: Mapping[str, str] | None, *, is_markup: bool) -> DisplayNames:
+    def display_names(
+        self, labels: Mapping[str, str] | None, functions: Sequence[str] = (), *, is_markup: bool
+    ) -> DisplayNames:
         """The names that a user's `labels` give. They are markup in LaTeX and in plots."""
         whole = (self.results._whole_study or self.results)._design
-        return display_names(labels, self.design, whole, is_markup=is_markup)
+        return display_names(labels, self.design, whole, functions, is_markup=is_markup)
 
     def subset(self, chosen: Mask) -> Subset:
         return Subset.of(self.dimensions, self.arrays, chosen)

@@ -87,7 +87,8 @@ class Dimension:
         if self.key:
             title = names.key(self.key, self.axis)
             return self if title == self.key else replace(self, title=title)
-        texts = [names.label(text, self.axis) for text in self.texts]
+        pairs = zip(self.levels, self.texts, strict=True)
+        texts = [names.label(level if level in names else text, self.axis) for level, text in pairs]
         first: dict[str, str] = {}
         for old, new in zip(self.texts, texts, strict=True):
             if first.setdefault(new, old) != old:

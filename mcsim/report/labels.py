@@ -201,19 +201,27 @@ def _nameable(design: Design) -> list[str]:
 
 
 def display_names(
-    labels: Mapping[str, str] | None, design: Design, whole: Design, *, is_markup: bool
+    labels: Mapping[str, str] | None,
+    design: Design,
+    whole: Design,
+    functions: Iterable[str],
+    *,
+    is_markup: bool,
 ) -> DisplayNames:
     """Check a user's `labels`, and refuse a key that names nothing.
 
     `design` is what is shown. It may be a selection from the study `whole`, whose names are allowed
-    too, so that one dictionary serves for every part of a study.
+    too, so that one dictionary serves for every part of a study. `functions` are the names of any
+    of the user's own measures that are shown.
     """
     if labels is None:
         return STORED_NAMES
     pairs = labels.items() if isinstance(labels, Mapping) else [(None, None)]
     if not all(isinstance(key, str) and isinstance(name, str) for key, name in pairs):
         raise InputError(f'labels must map names to texts, as {{"ml": "MLE"}} does; not {labels!r}')
-    known = dict.fromkeys([*_nameable(design), *([] if whole is design else _nameable(whole))])
+    known = dict.fromkeys(
+        [*_nameable(design), *functions, *([] if whole is design else _nameable(whole))]
+    )
     names = {
         choose(key, known, "key of labels"): verbatim(name) if is_markup else name
         for key, name in labels.items()

@@ -7,6 +7,7 @@ statistics.
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from numpy.typing import NDArray
 
 from mcsim._text import joined
 from mcsim.report.data import ReportData, StatisticGroup
+from mcsim.report.labels import DisplayNames
 from mcsim.report.measured import Measured
 from mcsim.study.entries import procedure_label
 from mcsim.study.measures.eligibility import (
@@ -101,13 +103,12 @@ def no_mean_legend(median: str) -> str:
     )
 
 
-def _hidden_best_note(ranking: Ranking, measure: str, shown: Mask) -> str:
+def _hidden_best_note(labels: list[str], is_best: Mask, shown: Mask) -> str:
     """A sentence that names each estimator that is the best in a cell but is not shown there."""
-    is_best = measure_marks(ranking, measure) == BEST
     best = is_best & shown.any(axis=-1, keepdims=True)
     if not (hidden := best & ~shown).any():
         return ""
-    names = joined([*itertools.compress(ranking.labels, np.ravel(hidden.any(axis=(0, 1))))], "or")
+    names = joined([*itertools.compress(labels, np.ravel(hidden.any(axis=(0, 1))))], "or")
     where = "In some cells the" if (best & shown).any() else "The"
     return (
         f"The marks compare all the study's estimators. {where} best is {names}, which is not "
@@ -115,22 +116,35 @@ def _hidden_best_note(ranking: Ranking, measure: str, shown: Mask) -> str:
     )
 
 
+def _ranks_legend(ranked: list[str]) -> str:
+    best, of_it = "lowest in its cell", "of it"
+    if ranked == ["bias"]:
+        best, of_it = "nearest to zero in its cell", "of a standard deviation of it"
+    elif "bias" in ranked:
+        best += " (for bias, the nearest to zero)"
+        of_it += f" (for bias, within {WIDEST_TIE:.0%} of a standard deviation)"
+    return (
+        f"{BEST} is the {best}, {TIED} is shown to be within {WIDEST_TIE:.0%} {of_it}, and an "
+        f"unmarked entry is significantly worse, by {NEGLIGIBLE_LEAD:.0%} or more (tests at 5% "
+        "over the cell's pairs)."
+    )
+
+
 def measure_legend(
-    ranking: Ranking, measure: str, shown: Mask, median: str = "median_ape"
+    ranking: Ranking,
+    measures: Sequence[str],
+    shown: Mask,
+    names: DisplayNames,
+    median: str = "median_ape",
 ) -> list[str]:
-    """Sentences that explain the marks of the results that are shown."""
-    marks, sentences = np.where(shown, measure_marks(ranking, measure), ""), []
-    exclusions = ranking.exclusions(measure)
-    hidden = _hidden_best_note(ranking, measure, shown)
+    """Sentences that explain the marks of the results that are shown, for each of the measures."""
+    labels = [*map(names.label, ranking.labels)]
+    every = np.array([measure_marks(ranking, measure) for measure in measures])
+    exclusions = np.array([ranking.exclusions(measure) for measure in measures])
+    marks, sentences = np.where(shown, every, ""), []
+    hidden = _hidden_best_note(labels, np.any(every == BEST, axis=0), shown)
     if hidden or np.isin(marks, [BEST, TIED]).any():
-        best, of_it = "lowest", "of it"
-        if measure == "bias":
-            best, of_it = "nearest to zero", "of a standard deviation of it"
-        sentences.append(
-            f"{BEST} is the {best} in its cell, {TIED} is shown to be within {WIDEST_TIE:.0%} "
-            f"{of_it}, and an unmarked entry is significantly worse, by {NEGLIGIBLE_LEAD:.0%} or "
-            "more (tests at 5% over the cell's pairs)."
-        )
+        sentences.append(_ranks_legend([each for each in measures if MEASURES[each].ranked]))
     sentences += [hidden] if hidden else []
     if (is_unranked := marks == UNRANKED).any():
         failures = "".join(
@@ -141,9 +155,8 @@ def measure_legend(
         sentences.append(f"{UNRANKED} is not ranked: there is too little evidence{failures}.")
     if (is_excluded := marks == INELIGIBLE).any():
         reasons = zip(
-            np.nonzero(is_excluded)[2].tolist(), exclusions[is_excluded].tolist(), strict=True
+            np.nonzero(is_excluded)[-1].tolist(), exclusions[is_excluded].tolist(), strict=True
         )
-        labels = ranking.labels
         listed = (
             f"{labels[each]} {REASONS[exclusion]}" for each, exclusion in dict.fromkeys(reasons)
         )
@@ -163,18 +176,38 @@ def measure_legend(
     return sentences
 
 
-def derived_marks(data: ReportData, measured: Measured) -> tuple[Marks, list[str]]:
-    """The marks of averages, ratios and users' measures, and the sentences that explain them.
+def _derived_marks(data: ReportData, measured: Measured) -> Marks:
+    """The marks of averages, ratios and users' measures.
 
     These are not ranked, so a mark says only that a number cannot be relied on.
     """
     is_not_identified = measured.involves(is_unidentified(data.exclusions(measured.name or "mean")))
-    marks = np.select([is_not_identified, measured.lacks_mean], [NOT_IDENTIFIED, NO_MEAN], "")
-    legends = {
+    return np.select([is_not_identified, measured.lacks_mean], [NOT_IDENTIFIED, NO_MEAN], "")
+
+
+def table_marks(
+    data: ReportData, every: Sequence[Measured], shown: Mask, names: DisplayNames
+) -> tuple[list[Marks], list[str]]:
+    """The marks for each measure of the estimates in a table, and sentences that explain them."""
+    marks = [
+        measure_marks(data, each.name) if each.is_as_stored else _derived_marks(data, each)
+        for each in every
+    ]
+    stored = [each.name for each in every if each.is_as_stored]
+    legend = measure_legend(data, stored, shown, names) if stored else []
+    ranked = [name for name in stored if MEASURES[name].ranked]
+    if legend and legend[0].startswith(BEST) and len(ranked) < len(every):
+        titles = [names.key(name) if name in names else MEASURES[name].title for name in ranked]
+        legend.insert(0, f"Only {joined(titles)} {'are' if len(ranked) > 1 else 'is'} ranked.")
+    of_derived = {
         NOT_IDENTIFIED: f"{NOT_IDENTIFIED} includes a parameter that is not identified.",
         NO_MEAN: no_mean_legend("median_ape"),
     }
-    return marks, [text for mark, text in legends.items() if mark in marks[measured.subset.at]]
+    for mark, sentence in of_derived.items():
+        is_explained = any(each.startswith(mark) for each in legend)
+        if not is_explained and any(mark in each[shown] for each in marks):
+            legend.append(sentence)
+    return marks, legend
 
 
 def remarks(**shares: Floats) -> list[str]:
@@ -310,12 +343,14 @@ def output_marks(data: ReportData, group: StatisticGroup, output: str) -> Marks:
     return marks
 
 
-def output_legend(data: ReportData, group: StatisticGroup, output: str, shown: Mask) -> list[str]:
+def output_legend(
+    data: ReportData, group: StatisticGroup, output: str, shown: Mask, names: DisplayNames
+) -> list[str]:
     if _ranks_forecasts(group, output):
         in_ranking, in_outputs = data.forecasts.places
         chosen = np.zeros(data.forecasts.arrays.shape, bool)
         chosen[in_ranking] = shown[in_outputs]
-        return measure_legend(data.forecasts, "rmse", chosen, "q50")
+        return measure_legend(data.forecasts, ["rmse"], chosen, names, "q50")
     if not ((description := group.description(output)) and description.nominal):
         return []
     sides = (

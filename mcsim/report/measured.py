@@ -12,7 +12,7 @@ from mcsim._text import joined
 from mcsim.report.conditions import Where
 from mcsim.report.data import ReportData, StatisticGroup, measure_named
 from mcsim.report.dimensions import OF_THE_SERIES, Codes, Dimension, Dimensions
-from mcsim.report.labels import stated
+from mcsim.report.labels import STORED_NAMES, DisplayNames, stated
 from mcsim.report.subset import Subset
 from mcsim.study import arrow
 from mcsim.study.entries import procedure_label
@@ -134,7 +134,14 @@ class Measured:
         """Whether any result that went into each value is flagged."""
         return (self.mean(flagged) > 0) | (self.mean(flagged, -1) > 0)
 
-    def title(self, stored: str, subject: str = "", *, percent: bool = False) -> str:
+    def title(
+        self,
+        stored: str,
+        subject: str = "",
+        *,
+        percent: bool = False,
+        names: DisplayNames = STORED_NAMES,
+    ) -> str:
         """Say what the values are. `stored` is the title of a built-in measure.
 
         `subject` follows it, as in " of ma1". `percent` says that the measure is a percentage.
@@ -143,17 +150,23 @@ class Measured:
         if isinstance(measure, str):
             title = stored + subject
         else:
-            title = f"Mean of {name_of(measure)}{subject.replace(' of ', ' for ', 1)}"
+            title = f"Mean of {names.key(name_of(measure))}{subject.replace(' of ', ' for ', 1)}"
         if percent and self.reference is None:
             title += " (%)"
-        if self.over:
-            title += f", averaged over {joined([_PLURALS.get(d.name, d.title) for d in self.over])}"
-        return title if self.reference is None else f"{title}, relative to {self.reference_label}"
+        return title + self.qualifiers(names)
 
-    def notes(self) -> list[str]:
+    def qualifiers(self, names: DisplayNames) -> str:
+        """The end of a title, such as ", averaged over ma1, relative to ml"."""
+        over = [_PLURALS.get(each.name, each.renamed(names).title) for each in self.over]
+        text = f", averaged over {joined(over)}" if over else ""
+        if self.reference is not None:
+            text += f", relative to {names.label(self.reference_label)}"
+        return text
+
+    def notes(self, names: DisplayNames = STORED_NAMES, *, with_errors: bool = True) -> list[str]:
         """Sentences that say how the values were averaged and divided."""
         notes, ranges = [], []
-        for each in self.over:
+        for each in (each.renamed(names) for each in self.over):
             codes = [code for code in self.sources.levels(each) if each.levels[code] is not None]
             texts = [each.texts[code] for code in codes]
             levels = stated(texts, is_numeric=each.is_numeric) if texts else "none"
@@ -162,10 +175,10 @@ class Measured:
             notes.append(f"An average gives equal weight to each level of {joined(ranges)}.")
         if self.reference is not None:
             divided = "Each average is divided" if self.over else "Each value is divided"
-            notes.append(f"{divided} by that of {self.reference_label}.")
+            notes.append(f"{divided} by that of {names.label(self.reference_label)}.")
         if self.caution:
             notes.append(self.caution)
-        if self.is_conservative:
+        if self.is_conservative and with_errors:
             notes.append("The standard errors are upper bounds.")
         if self.over and np.isnan(self.values[self.subset.at]).any():
             notes.append("An average is n/a if the measure is lacking in any one of its cells.")

@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from mcsim._text import joined
 from mcsim.report.data import ReportData
+from mcsim.report.labels import STORED_NAMES, DisplayNames
 from mcsim.study.entries import WALD, EstimatorEntry, is_coefficient
 from mcsim.study.measures.ranking import Mask
 from mcsim.study.measures.registry import wald_multiplier
@@ -46,16 +47,16 @@ def progress_note(data: ReportData) -> str:
     )
 
 
-def sign_note(data: ReportData) -> str:
+def sign_note(data: ReportData, names: DisplayNames = STORED_NAMES) -> str:
     """The note on the sign convention of the MA coefficients. It is empty if there are none."""
     if not any(re.search(r"ma\d", name) for name in data.design.coefficients):
         return ""
-    if data.design.convention == "box-jenkins":
-        return "MA coefficients have the Box-Jenkins sign: X[t] = ... + a[t] - ma1 a[t-1]."
-    return "MA coefficients have the plus sign: X[t] = ... + a[t] + ma1 a[t-1]."
+    word, sign = ("Box-Jenkins", "-") if data.design.convention == "box-jenkins" else ("plus", "+")
+    equation = f"X[t] = ... + a[t] {sign} {names.key('ma1')} a[t-1]"
+    return f"MA coefficients have the {word} sign: {equation}."
 
 
-def mean_note(data: ReportData) -> str:
+def mean_note(data: ReportData, names: DisplayNames = STORED_NAMES) -> str:
     """The note on how the estimators treat the mean. It names them only where they differ."""
     has_regressors = any(family[0].regressors for family in data.design.families)
     treated: dict[str, list[str]] = {}
@@ -68,27 +69,31 @@ def mean_note(data: ReportData) -> str:
             form = "less their sample means" if entry.mean == "sample" else "with the mean left in"
             given.setdefault(form, []).append(entry.label)
     is_common = [*treated.values()] == [[entry.label for entry in data.design.estimators]]
-    ways = [way if is_common else f"{way} for {joined(who)}" for way, who in treated.items()]
+    ways = [way if is_common else f"{way} for {names.listed(who)}" for way, who in treated.items()]
     sentences = [f"The mean is {'; it is '.join(ways)}."] if ways else []
-    sentences += [f"The series go to {joined(who)} {form}." for form, who in given.items()]
+    sentences += [f"The series go to {names.listed(who)} {form}." for form, who in given.items()]
     return " ".join(sentences)
 
 
-def known_mean_notes(entries: Iterable[EstimatorEntry]) -> list[str]:
+def known_mean_notes(
+    entries: Iterable[EstimatorEntry], names: DisplayNames = STORED_NAMES
+) -> list[str]:
     """A caution on the estimators that take the mean as known, if there are any."""
     if not (labels := [entry.label for entry in entries if entry.takes_mean_as_known]):
         return []
     takes, its = ("takes", "Its function") if len(labels) == 1 else ("take", "Each function")
     return [
-        f"{joined(labels)} {takes} the mean as known, so this is not a fair comparison with "
+        f"{names.listed(labels)} {takes} the mean as known, so this is not a fair comparison with "
         f'estimators that estimate it. {its} can ask for the setting with a parameter "mean", '
         "as in mcsim.fit(x, order, mean=mean)."
     ]
 
 
-def design_notes(data: ReportData) -> list[str]:
-    settings = filter(None, [replications_note(data), sign_note(data), mean_note(data)])
-    return [" ".join(settings), *known_mean_notes(data.design.estimators)]
+def design_notes(data: ReportData, names: DisplayNames) -> list[str]:
+    settings = filter(
+        None, [replications_note(data), sign_note(data, names), mean_note(data, names)]
+    )
+    return [" ".join(settings), *known_mean_notes(data.design.estimators, names)]
 
 
 def replications_note(data: ReportData) -> str:
@@ -121,7 +126,7 @@ def standard_error_source(entry: EstimatorEntry, information: str) -> str:
     return f"the {entry.own_se}"
 
 
-def coverage_note(data: ReportData) -> str:
+def coverage_note(data: ReportData, names: DisplayNames) -> str:
     """The note that gives the nominal level, and says how each estimator's intervals are made."""
     sources: dict[str, list[str]] = {}
     methods: dict[str, list[str]] = {}
@@ -138,7 +143,9 @@ def coverage_note(data: ReportData) -> str:
             continue
         source = standard_error_source(entry, data.design.information)
         sources.setdefault(source, []).append(entry.label)
-    listing = "; ".join(f"{source} for {joined(labels)}" for source, labels in sources.items())
+    listing = "; ".join(
+        f"{source} for {names.listed(labels)}" for source, labels in sources.items()
+    )
     if not (listing or methods):
         return "No estimator here has standard errors."
     level = data.design.level
@@ -148,12 +155,16 @@ def coverage_note(data: ReportData) -> str:
             f"Wald intervals are ±{wald_multiplier(level):.2f} standard errors, from {listing}."
         )
     for method, labels in methods.items():
-        if not all(method in label for label in labels):
-            sentences.append(f"{method.capitalize()} intervals are used for {joined(labels)}.")
+        if not all(method in names.label(label) for label in labels):
+            sentences.append(
+                f"{method.capitalize()} intervals are used for {names.listed(labels)}."
+            )
     return " ".join([*sentences, "A fit that has no interval counts as a miss."])
 
 
-def _status_note(data: ReportData, status: str, heading: str, fits: Mask) -> str:
+def _status_note(
+    data: ReportData, status: str, heading: str, fits: Mask, names: DisplayNames
+) -> str:
     """A note on the share of each estimator's fits that have a status, such as "failed".
 
     It also gives the share in the worst cell, if that is much higher.
@@ -161,7 +172,7 @@ def _status_note(data: ReportData, status: str, heading: str, fits: Mask) -> str
     reps, found = (np.where(fits, np.nan_to_num(data.arrays[x]), 0) for x in ("reps", status))
     columns = found.sum(axis=(0, 1)), reps.sum(axis=(0, 1)), (found / reps.clip(1)).max((0, 1))
     shares = []
-    for label, count, total, worst in zip(data.estimators, *columns, strict=True):
+    for label, count, total, worst in zip(map(names.label, data.estimators), *columns, strict=True):
         if not count:
             continue
         is_counted = status == "failed" or count * 1000 < total
@@ -171,62 +182,68 @@ def _status_note(data: ReportData, status: str, heading: str, fits: Mask) -> str
     return f"{heading}: {', '.join(shares)}." if shares else ""
 
 
-def _missing_note(data: ReportData, fits: Mask) -> str:
+def _missing_note(data: ReportData, fits: Mask, names: DisplayNames) -> str:
     chosen = fits.any(axis=1, keepdims=True) & data.arrays.present
     missing, reps = (
         np.where(chosen, each, 0).sum(axis=0).T
         for each in (data.arrays.missing, data.arrays["reps"])
     )
     counts = [
-        f"{data.parameters[j]} from {data.estimators[i]} in {missing[i, j]:,.0f} of "
-        f"{reps[i, j]:,.0f} fits"
+        f"{names.key(data.parameters[j])} from {names.label(data.estimators[i])} in "
+        f"{missing[i, j]:,.0f} of {reps[i, j]:,.0f} fits"
         for i, j in np.argwhere(missing)
     ]
     heading = "Missing estimates (not finite, and left out of that parameter's measures)"
     return f"{heading}: {', '.join(counts)}." if counts else ""
 
 
-def trouble_notes(data: ReportData, shown: Mask | None = None) -> list[str]:
+def trouble_notes(
+    data: ReportData, shown: Mask | None = None, names: DisplayNames = STORED_NAMES
+) -> list[str]:
     """Notes on failed, unconverged and boundary fits, and on what users' functions raised.
 
     They are about the cells and estimators of the results that are `shown`, or else about all.
     """
     if not (entries := data.design.estimators):
-        return data.design.omission_notes()
+        return data.design.omission_notes(names.label)
     fits = data.fits
     if shown is not None:
         fits = fits & shown.any(axis=1, keepdims=True)
         entries = list(itertools.compress(entries, np.ravel(shown.any(axis=(0, 1)))))
-    failed = _status_note(data, "failed", "Failed fits (left out of the measures)", fits)
+    failed = _status_note(data, "failed", "Failed fits (left out of the measures)", fits, names)
     notes = [
-        " ".join(filter(None, [failed, _missing_note(data, fits)]))
+        " ".join(filter(None, [failed, _missing_note(data, fits, names)]))
         or ("No fit failed." if shown is None else "No fit in this table failed."),
-        _status_note(data, "max_iter", "Fits stopped at the iteration limit (kept)", fits),
-        _status_note(data, "boundary", "Boundary estimates (kept)", fits),
+        _status_note(data, "max_iter", "Fits stopped at the iteration limit (kept)", fits, names),
+        _status_note(data, "boundary", "Boundary estimates (kept)", fits, names),
     ]
     if silent := [entry.label for entry in entries if "status" not in entry.gives]:
         notes.append(
-            f"Boundary estimates are not counted for {joined(silent)}, because the function "
-            "reports no status."
+            f"Boundary estimates are not counted for {names.listed(silent)}, because the "
+            "function reports no status."
         )
     raised = first_messages(data.summary, "estimator")
-    notes += [message_note(e.label, raised[e.label]) for e in entries if e.label in raised]
+    notes += [
+        message_note(names.label(e.label), raised[e.label]) for e in entries if e.label in raised
+    ]
     for entry in (entry for entry in entries if entry.left_out):
         notes.append(
-            f"{entry.label} does not suit the {joined(entry.left_out)} models, and is left "
-            "out there."
+            f"{names.label(entry.label)} does not suit the {joined(entry.left_out)} models, and is "
+            "left out there."
         )
-    notes += data.design.omission_notes()
+    notes += data.design.omission_notes(names.label)
     shifted = [entry.label for entry in data.design.errors if entry.mean]
     if shifted and (ignoring := [entry.label for entry in entries if entry.mean == "zero"]):
         notes.append(
-            f"The {joined(shifted)} errors have a mean, which is taken as zero by "
-            f"{joined(ignoring)}."
+            f"The {names.listed(shifted, 'errors')} errors have a mean, which is taken as zero by "
+            f"{names.listed(ignoring)}."
         )
     return [note for note in notes if note]
 
 
-def study_notes(data: ReportData, shown: Mask | None = None) -> list[str]:
+def study_notes(
+    data: ReportData, shown: Mask | None = None, names: DisplayNames = STORED_NAMES
+) -> list[str]:
     """The notes that go under every table."""
     corrections = correction_notes(data.results._manifest)
-    return [*design_notes(data), *trouble_notes(data, shown), *corrections]
+    return [*design_notes(data, names), *trouble_notes(data, shown, names), *corrections]

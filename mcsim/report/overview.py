@@ -4,8 +4,9 @@ from dataclasses import replace
 
 from mcsim._text import joined
 from mcsim.report.data import ReportData
-from mcsim.report.tables.contents import TableOptions, main_tables
+from mcsim.report.tables.contents import main_tables
 from mcsim.report.tables.formats import ReportTable, to_text
+from mcsim.report.tables.layout import TableOptions
 
 _LINES_A_SCREEN, _MOST_ROWS, _MOST_OMISSIONS = 50, 80, 2
 # The tables of a sweep are tried with each of these numbers of rows, until they fit on a screen.

@@ -29,8 +29,9 @@ from mcsim.report.plots.curves import loops, usual_axis
 from mcsim.report.plots.figures import Figure
 from mcsim.report.plots.replications import one_cell
 from mcsim.report.subset import Subset
-from mcsim.report.tables.contents import TableOptions, measure_table, pairs_table, statistic_table
+from mcsim.report.tables.contents import measure_table, pairs_table, statistic_table
 from mcsim.report.tables.formats import ReportTable, html_tables
+from mcsim.report.tables.layout import TableOptions
 from mcsim.study.spec.stored_keys import beyond_a_study_file, to_toml
 from mcsim.study.storage.corrections import correction_notes
 from mcsim.study.storage.folder import REPORT_SIGNATURE, is_report

@@ -200,11 +200,12 @@ class Draft(msgspec.Struct, frozen=True, dict=True):
             if each.suits(model) and label not in omitted
         }
 
-    def omission_notes(self) -> list[str]:
-        """The notes that say which procedures are left out at which n, and why."""
+    def omission_notes(self, name: Callable[[str], str] = str) -> list[str]:
+        """The notes that say which procedures are left out at which n, and why. `name` turns a
+        label into the name that is shown."""
         notes = []
         for each in self.omissions:
-            who = " of ".join(entry.label for entry in self._procedures[each.procedure] if entry)
+            who = " of ".join(name(e.label) for e in self._procedures[each.procedure] if e)
             sizes = f"n = {each.n[0]:,}" if len(each.n) == 1 else f"n up to {each.n[-1]:,}"
             models = f" for the {each.family} models" if len(self.families) > 1 else ""
             notes.append(f"{who} is left out at {sizes}{models}: {each.reason}.")

@@ -1,23 +1,24 @@
-"""The tables of a study: which results each holds, and how they are laid out."""
+"""The tables of a study: which results each holds, and its marks and notes."""
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Literal, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mcsim._checks import InputError
 from mcsim._text import joined
 from mcsim.report import marks
 from mcsim.report.conditions import Where
 from mcsim.report.data import ReportData, StatisticGroup
-from mcsim.report.dimensions import LEAST_SWEEP, Dimension, phrases, typical
+from mcsim.report.dimensions import Codes, Dimension
+from mcsim.report.labels import DisplayNames
 from mcsim.report.measured import (
     OUTPUT_MEASURES,
     Measured,
     MeasureOptions,
-    Over,
     checked_measure,
     measured_estimates,
     measured_output,
@@ -27,264 +28,38 @@ from mcsim.report.notes import (
     design_notes,
     first_messages,
     message_note,
-    progress_note,
     study_notes,
 )
 from mcsim.report.subset import Subset
-from mcsim.report.tables.formats import (
-    COLUMNS_A_BAND,
-    Labels,
-    Panel,
-    ReportTable,
-    TableEntry,
-    with_decimals,
+from mcsim.report.tables.formats import ReportTable, TableEntry
+from mcsim.report.tables.layout import (
+    Layout,
+    TableOptions,
+    laid_out,
+    layout_of,
+    layout_of_measures,
+    shortened,
+    shortening_note,
 )
-from mcsim.study.factors import as_text
 from mcsim.study.measures.ranking import Floats, Ranking
 from mcsim.study.measures.registry import MEASURES, QUANTILES
+from mcsim.study.measures.smooth import name_of
 from mcsim.study.results.measuring import MeasureOrFunction
 
-# Dimensions as a user names them: a list, names with commas between, or None for the default.
-DimensionNames = str | Sequence[str] | None
+# A measure, a list of them, or the names of several with commas between.
+Measures = MeasureOrFunction | Sequence[MeasureOrFunction]
 
-_MOST_MODELS_ACROSS, _MOST_SETTINGS_ACROSS = 8, 3
+_MOST_MODELS_ACROSS = 8
 _PLURALS = {
     "model": "Models",
     "errors": "Distributions",
     "estimator": "Estimators",
     "statistic": "Statistics",
 }
-_HOW_TO_SEE_ALL = "To see them all, choose the rows or ask for CSV."
 _LEAST_SHARE_SHOWN = 0.0051
 _INSTEAD_OF_RELATIVE = {"mape": "mae", "median_ape": "mae", "relative_bias": "bias"}
+_OF_INTERVALS = {"coverage", "width"}
 _ERRORS_NOTE = "Monte Carlo standard errors are in parentheses."
-
-
-class TableOptions(NamedTuple):
-    """The user's choices of layout, levels and rounding, which every kind of table takes."""
-
-    rows: DimensionNames = None
-    columns: DimensionNames = None
-    where: Where = None
-    digits: int | None = None
-    as_stored: bool = False
-    """Whether a program will read the table, as with CSV. No level is then dropped or rounded."""
-    most_rows: int = 250
-    """A longer table shows only some levels of each factor, unless the user chose its layout."""
-    relative_to: str | None = None
-    over: Over = None
-    typical: Literal["", "cells", "all"] = ""
-    """What is held at one typical level where it would otherwise make more panels: nothing, the
-    models, errors and sample sizes, or also the parameters and statistics."""
-
-
-class Layout(NamedTuple):
-    """The dimensions that run over the panels, down the rows and across the columns."""
-
-    panels: list[Dimension]
-    rows: list[Dimension]
-    columns: list[Dimension]
-
-
-# A default layout. Given the number of levels on each axis, it names the axes for the rows and
-# those for the columns.
-_Defaults = Callable[[dict[str, int]], tuple[list[str], list[str]]]
-
-
-def _named(subset: Subset, chosen: DimensionNames) -> list[Dimension]:
-    names = chosen.split(",") if isinstance(chosen, str) else chosen
-    return [subset.named(name, "table dimension") for name in names or []]
-
-
-def _along_sweeps(subset: Subset, inner: str, is_brief: bool) -> tuple[list[str], list[str]] | None:
-    """Choose rows and columns that follow the study's swept factors, or None if it has none.
-
-    One such factor runs down the rows, and a second runs across the columns. `inner` is the axis
-    that heads the columns in the default layout. A brief table keeps that axis across the columns.
-    """
-    several = [dimension.name for dimension in subset.varying(subset.axes.values())]
-    sizes = ["n"] if "n" in several else []
-    plane = [each for each in subset.plane() or () if each.name != "n"]
-    if len(plane) == 2 and not is_brief and all(map(subset.applies_to_all, plane)):
-        names = [factor.name for factor in plane]
-        return ([*names, *sizes], [inner]) if inner == "measure" else (names[:1], names[1:])
-
-    long = (factor for factor, length in subset.sweeps if length >= LEAST_SWEEP)
-    # If many models lack the swept factor, each would get a table of one row, so the models are
-    # listed by label instead.
-    suited = (each for each in long if each.axis != "model" or subset.filled([each]) > 0.75)
-    if not (factor := next((each for each in suited if each.name != "n"), None)):
-        return None
-    rows = [factor.name] if subset.applies_to_all(factor) else [factor.axis, factor.name]
-    if inner == "n":
-        return rows, [inner]
-    if inner == "measure" or subset.length(subset.axes["n"]) > 6:
-        return [*rows, *sizes], [inner]
-    if factor.axis != inner:
-        return rows, [*sizes, inner]
-    # The swept factor is an option of the estimators or statistics. They go down the rows, so the
-    # models, errors and sample sizes go across.
-    cells: list[str] = [axis for axis in ("errors", "model", "n") if axis in several]
-    while subset.count([subset.axes[axis] for axis in cells]) > 2 * COLUMNS_A_BAND:
-        cells.pop(0)
-    return [*dict.fromkeys([inner, *rows])], cells or ["n"]
-
-
-def _layout(subset: Subset, options: TableOptions, defaults: _Defaults) -> Layout:
-    """Assign the dimensions to rows and columns, as the user chose or else by default.
-
-    Any dimension that is left over gets a panel for each of its levels.
-    """
-    rows, columns = options.rows, options.columns
-    defaults = _for_averages if options.over else defaults
-    if rows is None and columns is None and not options.as_stored:
-        counts = {axis: len(subset.levels(each)) for axis, each in subset.axes.items()}
-        inner = defaults(counts)[1][-1]
-        rows, columns = _along_sweeps(subset, inner, bool(options.typical)) or (None, None)
-    down, across = _named(subset, rows), _named(subset, columns)
-    if len(set(down + across)) < len(down + across):
-        raise InputError("each dimension may be named only once in the rows and columns")
-
-    # If the user names both "model" and a factor such as ar1, then "model" stands for the ways in
-    # which the models differ other than in ar1.
-    factors = [dimension for dimension in down + across if dimension.name != dimension.axis]
-    spare = {dimension.axis: dimension for dimension in subset.others(factors)}
-    counts = {axis: len(subset.levels(dimension)) for axis, dimension in spare.items()}
-    if "estimator" in counts and not (options.where or options.over or factors):
-        counts["estimator"] = len(subset.dimensions.design.estimators)
-    down, across = ([spare.pop(each.name, each) for each in side] for side in (down, across))
-    usual_down, usual_across = defaults(counts)
-    for side, given, usual in ((across, columns, usual_across), (down, rows, usual_down)):
-        if given is None:
-            side += [spare.pop(axis) for axis in usual if axis in spare and any(spare[axis].texts)]
-    for side in (down, across):
-        if not side:
-            if not spare:
-                raise InputError("the rows and the columns each need a dimension")
-            # An axis that has been averaged over has no labels, so it is the last choice.
-            labelled = [axis for axis in spare if any(spare[axis].texts) or not options.over]
-            side.append(spare.pop((labelled or [*spare])[-1]))
-    return Layout([each for each in spare.values() if any(each.texts)], down, across)
-
-
-def _typical_part(subset: Subset, layout: Layout, options: TableOptions) -> Subset:
-    """Hold dimensions at typical levels, so that a sweep's table has few panels and columns."""
-    cells = subset.dimensions.cells
-    for dimension in layout.panels:
-        # If a coefficient runs down the rows, its own estimates are the ones to show.
-        keys = {each.key for each in layout.rows} if dimension.axis == "parameter" else ()
-        swept = [code for code in subset.levels(dimension) if dimension.levels[code] in keys]
-        if dimension.axis in cells or options.typical == "all":
-            subset = subset.keeping(dimension, swept) if swept else subset
-            subset = subset.at_typical_level(dimension)
-    if options.typical != "all":
-        return subset
-    for dimension in layout.columns:
-        if subset.count(layout.columns) <= COLUMNS_A_BAND - 2:
-            break
-        if dimension.axis in cells:
-            subset = subset.at_typical_level(dimension)
-        elif (
-            dimension.name in subset.dimensions.swept_axes
-            and dimension is subset.axes[dimension.axis]
-        ):
-            kinds, levels = subset.dimensions.kinds(dimension.axis), subset.levels(dimension)
-            by_kind = ([code for code in levels if kinds[code] == kind] for kind in {*kinds})
-            kept = [code for codes in by_kind for code in typical(codes, _MOST_SETTINGS_ACROSS)]
-            subset = subset.keeping(dimension, kept)
-    return subset
-
-
-def _shortened(subset: Subset, layout: Layout, options: TableOptions) -> tuple[Subset, str]:
-    """Shorten a table that would be thousands of lines long, unless the user asked for it."""
-    if options.as_stored or options.rows is not None or options.columns is not None:
-        return subset, ""
-
-    def is_small(some: Subset) -> bool:
-        bands = math.ceil(some.count(layout.columns) / COLUMNS_A_BAND)
-        return some.count(layout.panels + layout.rows) * bands <= options.most_rows
-
-    dimensions = [
-        dimension
-        for side in layout
-        for dimension in side
-        if dimension.key
-        or dimension.axis in ("model", "errors")
-        or len(subset.levels(dimension)) > 4 * COLUMNS_A_BAND
-    ]
-    part = _typical_part(subset, layout, options) if options.typical else subset
-    held = "Only typical levels of the other factors are shown." if len(part) < len(subset) else ""
-    part, thinned = part.thinned(dimensions, is_small)
-    return part, f"{thinned} {held}".strip()
-
-
-def _shortening_note(shortened: str, options: TableOptions) -> str:
-    # Whatever shows tables at typical levels says once, for all of them, how to see the rest.
-    return f"{shortened} {_HOW_TO_SEE_ALL}" if shortened and not options.typical else shortened
-
-
-def _keys(subset: Subset, side: list[Dimension]) -> list[tuple[int, ...]]:
-    codes = [subset.codes(dimension).tolist() for dimension in side]
-    return list(zip(*codes, strict=True)) if side else [()] * len(subset)
-
-
-def _panels(
-    subset: Subset, entries: list[TableEntry], layout: Layout, options: TableOptions
-) -> list[Panel]:
-    def labels(side: list[Dimension], key: tuple[int, ...]) -> Labels:
-        pairs = zip(side, key, strict=True)
-        if options.as_stored:
-            levels = (dimension.levels[code] for dimension, code in pairs)
-            return tuple("" if level is None else as_text(level) for level in levels)
-        if side is layout.panels:
-            return tuple(phrases(side, key))
-        # A heading that spans several columns includes its factor's name, as in "n = 50", since
-        # that name appears nowhere else.
-        if side is layout.columns:
-            *outer, (last, code) = pairs
-            named = (each.phrase(c) if each.key else each.texts[c] for each, c in outer)
-            return (*named, last.texts[code])
-        return tuple(dimension.texts[code] for dimension, code in pairs)
-
-    panel_keys, row_keys, column_keys = (_keys(subset, side) for side in layout)
-    entries = with_decimals(entries, column_keys, options.digits)
-    by_panel: dict[tuple[int, ...], list[int]] = {}
-    for position, key in enumerate(panel_keys):
-        by_panel.setdefault(key, []).append(position)
-    panels = []
-    for key, members in sorted(by_panel.items()):
-        rows, columns = (
-            {each: labels(side, each) for each in sorted({keys[member] for member in members})}
-            for side, keys in ((layout.rows, row_keys), (layout.columns, column_keys))
-        )
-        placed = {(rows[row_keys[m]], columns[column_keys[m]]): entries[m] for m in members}
-        panels.append(
-            Panel(labels(layout.panels, key), [*rows.values()], [*columns.values()], placed)
-        )
-    return panels
-
-
-def _table(
-    data: ReportData,
-    subset: Subset,
-    entries: list[TableEntry],
-    layout: Layout,
-    options: TableOptions,
-    quantity: str,
-    notes: Iterable[str],
-) -> ReportTable:
-    innermost = layout.columns[-1]
-    return ReportTable(
-        title=data.design.title,
-        quantity=quantity,
-        panel_names=[each.name for each in layout.panels],
-        row_names=[each.name if options.as_stored else each.title for each in layout.rows],
-        column_name=innermost.title if innermost.key else "",
-        panels=_panels(subset, entries, layout, options),
-        notes=[note for note in notes if note],
-        caution=progress_note(data),
-        digits=options.digits,
-    )
 
 
 def _entries(*columns: Iterable[object]) -> list[TableEntry]:
@@ -311,36 +86,73 @@ def _for_estimators(counts: dict[str, int]) -> tuple[list[str], list[str]]:
     return [*several, "n"], ["model", "estimator"] if is_wide else ["estimator"]
 
 
-def _for_averages(counts: dict[str, int]) -> tuple[list[str], list[str]]:
-    """The default layout of a table of averages. What still varies goes down the rows."""
-    several = [axis for axis in ("model", "parameter", "statistic", "n") if counts.get(axis, 1) > 1]
-    inner = next(axis for axis in ("measure", "estimator", "statistic") if axis in counts)
-    if inner == "measure" and counts.get("estimator", 1) > 1:
-        several.append("estimator")
-    fallback = ["errors"] if counts["errors"] > 1 else ["parameter"]
-    return [axis for axis in several if axis != inner] or fallback, [inner]
+def _listed(measures: Measures, *, of_output: bool = False) -> list[MeasureOrFunction]:
+    """The measures that a user asks for, each of them once."""
+    given = measures.split(",") if isinstance(measures, str) else measures
+    listed = given if isinstance(given, Sequence) else [given]
+    checked = [checked_measure(each, of_output=of_output) for each in listed]
+    return [each for place, each in enumerate(checked) if each not in checked[:place]]
 
 
-def _measure_notes(data: ReportData, measured: Measured, subset: Subset) -> Iterable[str]:
-    measure, shown = measured.name, subset.mask(data.arrays.shape)
-    lacks_values = np.isnan(measured.values[shown]).any()
-    if measured.over:
-        shown = measured.sources.mask(data.arrays.shape)
-    yield " ".join(measured.notes())
-    if measure in ("coverage", "width"):
-        yield coverage_note(data)
-        if (data.arrays["no_interval_share"][shown] >= _LEAST_SHARE_SHOWN).any():
+def measure_names(measures: Sequence[MeasureOrFunction]) -> list[str]:
+    """The name of each measure in a table. Functions with the same name, or none, are numbered."""
+    names = [
+        each if isinstance(each, str) else name_of(each).removeprefix("the ") for each in measures
+    ]
+    return [
+        f"{name} {names[: place + 1].count(name)}"
+        if names.count(name) > 1 and callable(each)
+        else name
+        for place, (name, each) in enumerate(zip(names, measures, strict=True))
+    ]
+
+
+def _apart(where: Where, measures: list[MeasureOrFunction]) -> tuple[Where, Where]:
+    """Split off any condition on the measures, which applies only once they are side by side."""
+    if len(measures) > 1 and isinstance(where, Mapping) and "measure" in where:
+        others = dict(where)
+        return others, {"measure": others.pop("measure")}
+    return where, None
+
+
+def _picked(which: Codes, at: tuple[Codes, ...], arrays: Iterable[NDArray[Any]]) -> NDArray[Any]:
+    """For each entry of a table, its element of the array for the measure that it shows."""
+    return np.array([each[at] for each in arrays])[which, np.arange(len(which))]
+
+
+def _legend(options: TableOptions, of_marks: list[str]) -> str:
+    return " ".join([_ERRORS_NOTE] * options.se + of_marks * options.marks)
+
+
+def _how_measured(every: list[Measured], options: TableOptions) -> str:
+    notes = (note for each in every for note in each.notes(options.names, with_errors=options.se))
+    return " ".join(dict.fromkeys(notes))
+
+
+def _measure_notes(
+    data: ReportData, every: list[Measured], subset: Subset, options: TableOptions
+) -> Iterable[str]:
+    measures, shown = {each.name for each in every}, subset.mask(data.arrays.shape)
+    lacking = {each.name for each in every if np.isnan(each.values[shown]).any()}
+    if every[0].over:
+        shown = every[0].sources.mask(data.arrays.shape)
+    yield _how_measured(every, options)
+    if measures & _OF_INTERVALS:
+        yield coverage_note(data, options.names)
+        if options.marks and (data.arrays["no_interval_share"][shown] >= _LEAST_SHARE_SHOWN).any():
             yield '"none" gives the share of the fits that had no interval.'
-    if lacks_values:
-        if measure in _INSTEAD_OF_RELATIVE and (data.arrays["truth"][shown] == 0).any():
-            instead = _INSTEAD_OF_RELATIVE[measure]
+    if lacking:
+        is_relative = lacking <= _INSTEAD_OF_RELATIVE.keys()
+        if is_relative and (data.arrays["truth"][shown] == 0).any():
+            instead = joined(sorted({_INSTEAD_OF_RELATIVE[each] for each in lacking}), "or")
             yield f"n/a: the measure is not defined there; where the truth is 0, use {instead}."
         else:
             yield "n/a: the measure is not defined there, or was not measured."
     if drawn := [name for name in data.parameters_with(shown) if name in data.design.drawn]:
-        spread = " The SD is that of the errors." if measure == "sd" else ""
-        yield f"Each replication is judged against its own true {joined(drawn)}.{spread}"
-    if data.design.summary_only and measure in ("median_ape", "median_bias", "q025", "q975"):
+        spread = " The SD is that of the errors." if "sd" in measures else ""
+        truths = options.names.listed(drawn)
+        yield f"Each replication is judged against its own true {truths}.{spread}"
+    if data.design.summary_only and measures & {"median_ape", "median_bias", "q025", "q975"}:
         yield "Quantiles are from a sketch, and within 0.8% of the exact ones."
 
 
@@ -350,47 +162,87 @@ def _share_of_fits(measured: Measured, counts: Floats) -> Floats:
         return measured.mean(counts) / measured.mean(measured.question.arrays["reps"])
 
 
-def measure_table(
-    data: ReportData, measure: MeasureOrFunction, parameter: str | None, options: TableOptions
-) -> ReportTable:
-    measure, arrays = checked_measure(measure), data.arrays
-    kind = MEASURES[measure] if isinstance(measure, str) else None
-    parameters = parameters_shown(data, parameter, options.where)
-    measured = measured_estimates(
-        data,
-        measure,
-        None if kind and not kind.by_parameter else parameters,
-        MeasureOptions(options.where, options.relative_to, options.over),
-    )
-    layout = _layout(measured.subset, options, _for_estimators)
-    subset, shortened = _shortened(measured.subset, layout, options)
-
-    at, name = subset.at, measured.name
+def _remarks(data: ReportData, every: list[Measured], subset: Subset, which: Codes) -> list[str]:
+    """The shares of fits that each entry leaves out. The failures are given once for each result,
+    beside its first measure."""
+    first, arrays, at = every[0], data.arrays, subset.at
+    names = [each.name for each in every]
+    leading = next((place for place, name in enumerate(names) if not name.endswith("_share")), -1)
     counts = {"failed": arrays["failed"], "missing": arrays.missing}
-    shares = {word: _share_of_fits(measured, each)[at] for word, each in counts.items()}
-    if name in ("coverage", "width"):
-        shares["none"] = measured.mean(arrays["no_interval_share"])[at]
-    if measured.is_as_stored:
-        signs = marks.measure_marks(data, name)
-        legend = marks.measure_legend(data, name, subset.mask(arrays.shape))
+    shares = {w: _share_of_fits(first, each)[at] * (which == leading) for w, each in counts.items()}
+    if places := [place for place, name in enumerate(names) if name in _OF_INTERVALS]:
+        shares["none"] = first.mean(arrays["no_interval_share"])[at] * (which == places[0])
+    return marks.remarks(**shares)
+
+
+def _is_percent(measured: Measured) -> bool:
+    return bool(measured.name) and MEASURES[measured.name].percent and measured.reference is None
+
+
+def _side_by_side(every: list[Measured]) -> Dimension:
+    """The dimension that divides a table of the estimates by its measures."""
+    names = measure_names([each.question.measure for each in every])
+    headings = [
+        MEASURES[name].title + " (%)" * _is_percent(each) if each.name else name
+        for name, each in zip(names, every, strict=True)
+    ]
+    return Dimension.of_labels("measure", names, headings)
+
+
+def _quantity(every: list[Measured], subset: Subset, names: DisplayNames) -> str:
+    first = every[0]
+    if "measure" not in subset.axes:
+        title = MEASURES[first.name].title if first.name else ""
+        title = names.key(first.name) if first.name in names else title
+        return first.title(title, percent=_is_percent(first), names=names)
+    measures = subset.axes["measure"].renamed(names)
+    headings = [measures.texts[code] for code in subset.levels(measures)] or measures.texts
+    return joined(headings) + first.qualifiers(names)
+
+
+def measure_table(
+    data: ReportData, measures: Measures, parameter: str | None, options: TableOptions
+) -> ReportTable:
+    """The table of one measure of the estimates, or of several side by side."""
+    asked, shape = _listed(measures), data.arrays.shape
+    parameters = parameters_shown(data, parameter, options.where)
+    is_of_fits = all(isinstance(each, str) and not MEASURES[each].by_parameter for each in asked)
+    where, on_measures = _apart(options.where, asked)
+    choices = MeasureOptions(where, options.relative_to, options.over)
+    every = [
+        measured_estimates(data, each, None if is_of_fits else parameters, choices)
+        for each in asked
+    ]
+    subset, sources = every[0].subset, every[0].sources
+    if len(every) > 1:
+        subset = subset.crossed(_side_by_side(every)).where(on_measures)
+        layout = layout_of_measures(subset, options)
     else:
-        signs, legend = marks.derived_marks(data, measured)
-    is_percent = bool(kind and kind.percent) and measured.reference is None
+        layout = layout_of(subset, options, _for_estimators)
+    subset, left_out = shortened(subset, layout, options)
+
+    at, which = subset.at, subset.positions.get("measure", np.zeros(len(subset), np.intp))
+    if len(subset):
+        shown, which = np.unique(which, return_inverse=True)
+        every = [every[place] for place in shown]
+    signs, legend = [np.full(shape, "")] * len(every), list[str]()
+    if options.marks:
+        signs, legend = marks.table_marks(data, every, subset.mask(shape), options.names)
     entries = _entries(
-        measured.values[at],
-        measured.errors[at],
-        signs[at],
-        [is_percent] * len(subset),
-        [""] * len(subset) if name.endswith("_share") else marks.remarks(**shares),
+        _picked(which, at, (each.values for each in every)),
+        _picked(which, at, (each.errors for each in every)),
+        _picked(which, at, signs),
+        np.array([*map(_is_percent, every)])[which],
+        _remarks(data, every, subset, which),
     )
     notes = [
-        _shortening_note(shortened, options),
-        " ".join([_ERRORS_NOTE, *legend]),
-        *_measure_notes(data, measured, subset),
-        *study_notes(data, measured.sources.mask(arrays.shape) if options.where else None),
+        shortening_note(left_out, options),
+        _legend(options, legend),
+        *_measure_notes(data, every, subset, options),
+        *study_notes(data, sources.mask(shape) if where else None, options.names),
     ]
-    quantity = measured.title(kind.title if kind else "", percent=is_percent)
-    return _table(data, subset, entries, layout, options, quantity, notes)
+    quantity = _quantity(every, subset, options.names)
+    return laid_out(data, subset, entries, layout, options, quantity, notes)
 
 
 def _for_statistics(counts: dict[str, int]) -> tuple[list[str], list[str]]:
@@ -404,7 +256,7 @@ def _for_statistics(counts: dict[str, int]) -> tuple[list[str], list[str]]:
 
 
 def _output_notes(
-    data: ReportData, group: StatisticGroup, output: str, measures: list[str]
+    data: ReportData, group: StatisticGroup, output: str, measures: list[str], names: DisplayNames
 ) -> Iterable[str]:
     if data.design.summary_only and any(measure in QUANTILES for measure in measures):
         yield "Quantiles are from a sketch, and within 0.8% of the exact ones."
@@ -416,16 +268,16 @@ def _output_notes(
         yield f"Failures (left out): {failed:,.0f} of {reps:,.0f}."
     for label, message in first_messages(data.statistics, "statistic").items():
         if label in group.labels:
-            yield message_note(label, message)
-    yield from data.design.omission_notes()
-    yield from design_notes(data)
+            yield message_note(names.label(label, "statistic"), message)
+    yield from data.design.omission_notes(names.label)
+    yield from design_notes(data, names)
 
 
 def statistic_table(
     data: ReportData,
     group: StatisticGroup,
     output: str | None,
-    measure: MeasureOrFunction | None,
+    measure: Measures | None,
     options: TableOptions,
 ) -> ReportTable:
     """The table of one output of a statistic.
@@ -436,67 +288,60 @@ def statistic_table(
     output = group.output_named(output)
     arrays, description = data.outputs(output), group.description(output)
     is_derived = options.over or options.relative_to is not None
-    asked: Sequence[MeasureOrFunction] = ["mean"] if description or is_derived else OUTPUT_MEASURES
-    if measure:
-        named: Sequence[MeasureOrFunction] = (
-            measure.split(",") if isinstance(measure, str) else [measure]
-        )
-        asked = list(dict.fromkeys(checked_measure(each, of_output=True) for each in named))
-    # A condition on the measures can be applied only once they have been put side by side.
-    where, on_measures = options.where, None
-    if len(asked) > 1 and isinstance(where, Mapping) and "measure" in where:
-        where = dict(where)
-        on_measures = {"measure": where.pop("measure")}
+    usual = ["mean"] if description or is_derived else OUTPUT_MEASURES
+    asked, names = _listed(measure or usual, of_output=True), options.names
+    where, on_measures = _apart(options.where, asked)
     choices = MeasureOptions(where, options.relative_to, options.over)
     every = [measured_output(data, group, output, each, choices) for each in asked]
-    first, measures = every[0], [each.name for each in every]
+    first, measures = every[0], measure_names(asked)
     subset = first.subset
     if len(measures) > 1:
         subset = subset.crossed(Dimension.of_labels("measure", measures)).where(on_measures)
-    layout = _layout(subset, options, _for_statistics)
-    subset, shortened = _shortened(subset, layout, options)
+    layout = layout_of(subset, options, _for_statistics)
+    subset, left_out = shortened(subset, layout, options)
 
     at, which = subset.at, subset.positions.get("measure", np.zeros(len(subset), int))
     is_rate = bool(description and description.is_rate) and first.reference is None
-    is_mean = np.array(measures)[which] == "mean"
-    has_marks = is_mean & first.is_as_stored
+    is_mean = np.array([each.name == "mean" for each in every])[which]
+    has_marks = is_mean & any(each.is_as_stored for each in every)
     remarks = marks.remarks(failed=_share_of_fits(first, arrays["failed"])[at])
-    lacks_mean = np.choose(which, [each.lacks_mean[at] for each in every])
+    lacks_mean = _picked(which, at, (each.lacks_mean for each in every))
     signs = np.where(has_marks, marks.output_marks(data, group, output)[at], "")
     entries = _entries(
-        np.choose(which, [each.values[at] for each in every]),
-        np.choose(which, [each.errors[at] for each in every]),
+        _picked(which, at, (each.values for each in every)),
+        _picked(which, at, (each.errors for each in every)),
         np.where(lacks_mean, marks.NO_MEAN, signs),
         is_mean & is_rate,
         np.where(which == 0, np.array(remarks, str), ""),
     )
     if len(measures) > 1:
-        quantity = first.title(f'Output "{output}"')
-    elif description and measures == ["mean"]:
-        quantity = first.title(description.title, percent=is_rate)
+        quantity = f'Output "{output}"{first.qualifiers(names)}'
+    elif description and first.name == "mean":
+        quantity = first.title(description.title, percent=is_rate, names=names)
     else:
-        quantity = first.title(measures[0], f' of "{output}"')
+        quantity = first.title(names.key(measures[0]), f' of "{output}"', names=names)
     shown = subset[has_marks].mask(arrays.shape)
-    legend = marks.output_legend(data, group, output, shown) if shown.any() else []
+    legend = marks.output_legend(data, group, output, shown, names) if shown.any() else []
     if lacks_mean.any() and marks.NO_MEAN not in signs:
         legend.append(marks.no_mean_legend("q50"))
-    notes = [_shortening_note(shortened, options), " ".join([_ERRORS_NOTE, *legend])]
-    notes.append(" ".join(dict.fromkeys(note for each in every for note in each.notes())))
-    notes += _output_notes(data, group, output, measures)
-    return _table(data, subset, entries, layout, options, quantity, notes)
+    notes = [
+        shortening_note(left_out, options),
+        _legend(options, legend),
+        _how_measured(every, options),
+        *_output_notes(data, group, output, measures, names),
+    ]
+    return laid_out(data, subset, entries, layout, options, quantity, notes)
 
 
-def _pairs_note(kind: str, shown: marks.Marks) -> str:
+def _pairs_note(kind: str, shown: marks.Marks, options: TableOptions) -> str:
     error = "absolute" if kind == "mae" else "squared"
-    return " ".join(
-        [
-            f"The difference is the first estimator's {error} error minus the second's, on the "
-            "same series, so a negative one favours the first.",
-            _ERRORS_NOTE,
-            *marks.pair_legend(shown),
-            "Replications where the two agree to solver tolerance are neither won nor lost.",
-        ]
-    )
+    sentences = [
+        f"The difference is the first estimator's {error} error minus the second's, on the same "
+        "series, so a negative one favours the first.",
+        _legend(options, marks.pair_legend(shown)),
+        "Replications where the two agree to solver tolerance are neither won nor lost.",
+    ]
+    return " ".join(filter(None, sentences))
 
 
 def pairs_table(
@@ -538,7 +383,7 @@ def pairs_table(
         layout = Layout([errors, compared], [model, n, estimator, versus], [quantity])
     else:
         layout = Layout([errors, model, compared], [n, estimator, versus], [quantity])
-    subset, shortened = _shortened(subset, layout, options)
+    subset, left_out = shortened(subset, layout, options)
 
     at, which = (*subset.at, subset.positions["versus"]), subset.positions["quantity"]
     names = f"{kind}_difference", f"{kind}_difference_se", "won", "lost", "reps"
@@ -551,9 +396,15 @@ def pairs_table(
         signs,
         which > 0,
     )
-    legend = _pairs_note(kind, signs) if entries else "There are no two estimators to compare."
-    notes = [shortened and f"{shortened} CSV has them all.", legend, *design_notes(data)]
-    return _table(data, subset, entries, layout, options, "Paired comparisons", notes)
+    legend = (
+        _pairs_note(kind, signs, options) if entries else "There are no two estimators to compare."
+    )
+    notes = [
+        left_out and f"{left_out} CSV has them all.",
+        legend,
+        *design_notes(data, options.names),
+    ]
+    return laid_out(data, subset, entries, layout, options, "Paired comparisons", notes)
 
 
 def main_measure(data: ReportData) -> str:

@@ -39,6 +39,8 @@ class TableEntry(NamedTuple):
     remark: str = ""
     decimals: int | None = None
     """The decimals to show. By default they end at the first digit of the standard error."""
+    shows_se: bool = True
+    """Whether the standard error is printed. It decides the rounding even if it is not."""
 
     @property
     def _shown(self) -> tuple[float, float]:
@@ -56,6 +58,8 @@ class TableEntry(NamedTuple):
         """The value and its standard error, rounded and formatted."""
         if self.value is None:
             return "n/a", ""
+        if not self.shows_se:
+            return self._replace(shows_se=True).texts()[0], ""
         value, se = self._shown
         if self.decimals is not None and abs(value) < 1e15:
             # Adding zero turns −0 into 0.
@@ -145,6 +149,11 @@ class ReportTable:
     caution: str = ""
     digits: int | None = None
     """The number of decimals that the user asked for, if any."""
+    has_se: bool = True
+    has_marks: bool = True
+    has_notes: bool = True
+    most_columns: int = COLUMNS_A_BAND
+    """In Markdown and HTML, a table with more columns than this is split."""
 
     def caption(self, panel: Panel) -> str:
         return ", ".join([self.quantity, *panel.key])
@@ -178,10 +187,10 @@ def bands(columns: list[Labels], fits: Callable[[Band], bool]) -> list[Band]:
     return found
 
 
-def _screen_bands(panel: Panel) -> list[Band]:
+def _screen_bands(table: ReportTable, panel: Panel) -> list[Band]:
     """Split a wide table's columns into groups for printing on a screen. Columns under one heading
     always stay together, since a screen can scroll."""
-    most = max(COLUMNS_A_BAND, len({key[-1] for key in panel.columns}))
+    most = max(table.most_columns, len({key[-1] for key in panel.columns}))
     return bands(panel.columns, lambda band: len(band) <= most)
 
 
@@ -370,7 +379,8 @@ def to_text(table: ReportTable) -> str:
     if table.caution:
         parts.append(paragraph(table.caution))
     parts += [_panel(table, panel) for panel in table.panels]
-    parts.append("\n".join(map(paragraph, table.notes)))
+    if table.has_notes:
+        parts.append("\n".join(map(paragraph, table.notes)))
     return "\n\n".join(parts) + "\n"
 
 
@@ -409,7 +419,7 @@ def to_markdown(table: ReportTable) -> str:
         paragraphs.append(f"**{_as_markdown(table.caution)}**")
     for panel in table.panels:
         paragraphs.append(f"### {_as_markdown(table.caption(panel))}")
-        paragraphs += [_markdown_table(table, panel, band) for band in _screen_bands(panel)]
+        paragraphs += [_markdown_table(table, panel, band) for band in _screen_bands(table, panel)]
     paragraphs += map(_as_markdown, table.notes)
     return "\n\n".join(paragraphs) + "\n"
 
@@ -454,7 +464,7 @@ def html_tables(table: ReportTable) -> str:
     lines = []
     for panel in table.panels:
         lines.append(f"<h4>{_as_html(table.caption(panel))}</h4>")
-        for band in _screen_bands(panel):
+        for band in _screen_bands(table, panel):
             lines += _html_table(table, panel, band)
     return "\n".join(lines)
 
@@ -463,6 +473,7 @@ def to_html(table: ReportTable) -> str:
     """The table as a fragment of HTML, for a notebook."""
     caution = f"<p><b>{_as_html(table.caution)}</b></p>" if table.caution else ""
     notes = f"<p><small>{'<br>'.join(map(_as_html, table.notes))}</small></p>"
+    notes = notes if table.has_notes else ""
     body = f"<h3>{_as_html(table.title)}</h3>{caution}\n{html_tables(table)}\n{notes}"
     # These classes stop a notebook from reading $ as the start of mathematics.
     return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>\n'
@@ -486,7 +497,9 @@ def to_csv(table: ReportTable) -> str:
     columns = list(dict.fromkeys(key for panel in table.panels for key in panel.columns))
     out = io.StringIO()
     writer = csv.writer(out, lineterminator="\n")
-    headings = [": ".join(key) + suffix for key in columns for suffix in ("", " se", " rank")]
+    is_shown = True, table.has_se, table.has_marks
+    suffixes = [*itertools.compress(("", " se", " rank"), is_shown)]
+    headings = [": ".join(key) + suffix for key in columns for suffix in suffixes]
     writer.writerow(map(_as_field, [*table.panel_names, *table.row_names, *headings]))
     for panel in table.panels:
         for row in panel.rows:
@@ -497,7 +510,7 @@ def to_csv(table: ReportTable) -> str:
                 numbers = [entry.value, entry.se]
                 if table.digits is not None:
                     numbers = [None if x is None else round(x, table.digits) for x in numbers]
-                fields += [*numbers, rank]
+                fields += itertools.compress([*numbers, rank], is_shown)
             writer.writerow(fields)
     return out.getvalue()
 
