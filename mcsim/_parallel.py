@@ -30,8 +30,9 @@ def joblib_settings() -> dict[str, Any]:
     import joblib
     from joblib.parallel import ParallelBackendBase
 
+    kinds = int, str, ParallelBackendBase
     with joblib.parallel_config() as config:
-        return {k: v for k, v in config.items() if isinstance(v, int | str | ParallelBackendBase)}
+        return {name: value for name, value in config.items() if isinstance(value, kinds)}
 
 
 def usable_cores() -> int:

@@ -350,7 +350,7 @@ class Estimator:
         status, iterations = np.empty(sample.count, np.int8), np.empty(sample.count, np.int32)
         status[:], iterations[:] = found.status, found.iterations
         coefficients, scale = found.coefficients, sample.scale
-        none_failed = are_between(status, -np.inf, FAILED)  # This is the highest of the codes.
+        none_failed = are_between(status, -np.inf, FAILED)  # FAILED is the highest status code.
         if not (none_failed and are_finite(scale) and are_finite(coefficients)):
             is_unusable = np.isnan(scale)
             failed = is_unusable | (status == FAILED) | ~np.isfinite(coefficients).all(axis=1)
