@@ -505,7 +505,39 @@ class Results(StoredResults):
 
     @property
     def claims(self) -> list[Claim]:
-        """The finding as data: each claim's estimators, measure, region and size."""
+        """The finding as data: each claim's estimators, measure, region and size.
+
+        Notes
+        -----
+        Each kind of claim says what holds in every cell of the region. The quantity whose range is
+        given by `low` and `high` follows in parentheses.
+
+        - "lowest": `who` is at least 1% ahead of every other ranked estimator (its lead over the
+          next best).
+        - "near": `who` is shown to be within 5% of the lowest error (its excess over the lowest).
+        - "behind": `who` is at least 5% behind `versus`, which is the best on average (the ratio of
+          their errors).
+        - "equal": the estimators in `who` have errors within 1% of each other (the gap between
+          them).
+        - "shrinks": the leader is biased towards zero by more than a rival is, by 5% of the true
+          value (its bias, as a share of the true value).
+        - "error": no two estimators can be compared, so the error is simply stated (the error).
+        - "undecided": `who` is the best in most cells, but was not shown to lead in any simple
+          region.
+        - "unidentified", "unranked", "no mean" and "fails": some results are left out, for the
+          `reason` given. The region is empty if no simple one holds exactly those results.
+        - "oversized" and "undersized": the null hypothesis holds, and the rejection rate at 5% is
+          significantly wrong and is over 6% or under 4% (the rate).
+        - "size": the null hypothesis holds, in the cells that those two kinds do not cover. The
+          size may still be wrong (the rate).
+        - "power": the null hypothesis is false (the rate).
+        - "rejections": it is not known whether the null hypothesis holds (the rate).
+        - "coverage": `who` has intervals at the study's `level` (their coverage).
+        - "undercovers": the coverage is significantly below that level (the coverage).
+        - "no interval": in at least one cell, 1% or more of the fits have no interval, or fail, and
+          `measure` says which (that share, over all cells).
+        - "rate" and "mean": a statistic has this output (its mean).
+        """
         return claims_of(self._report_data)
 
     def report(self, out: str | Path | None = None) -> Path:

@@ -26,8 +26,7 @@ from mcsim.study.measures.registry import MOST_FAILED, NEGLIGIBLE_LEAD, WIDEST_T
 
 _LEAST_COVERED = 0.05  # No claim is made about a smaller share of the cells than this.
 _REGIONS_TRIED = 50  # A region chosen from the results is tested as one of up to this many.
-_NOTABLE_SHRINKAGE = 0.05
-_NOTABLE_WITHOUT_INTERVAL = 0.01
+_NOTABLE_SHRINKAGE, _NOTABLE_WITHOUT_INTERVAL = 0.05, 0.01
 _NOISE_RANGE = 5  # The ends of a range are located only if it is this many standard errors wide.
 
 
@@ -38,7 +37,7 @@ class Claim:
     Attributes
     ----------
     kind : str
-        What is claimed, such as "lowest". The notes below define each kind.
+        What is claimed, such as "lowest". `Results.claims` defines each kind.
     who : tuple of str
         The labels of the estimators, or of the statistics, that it is about.
     measure : str
@@ -56,35 +55,6 @@ class Claim:
         The parameters that the measure is averaged over, or the forecast that is compared.
     reason : str
         Why something is not ranked, or a test's null hypothesis.
-
-    Notes
-    -----
-    Each kind of claim says what holds in every cell of the region. The quantity whose range is
-    given by `low` and `high` follows in parentheses.
-
-    - "lowest": `who` is at least 1% ahead of every other ranked estimator (its lead over the next
-      best).
-    - "near": `who` is shown to be within 5% of the lowest error (its excess over the lowest).
-    - "behind": `who` is at least 5% behind `versus`, which is the best on average (the ratio of
-      their errors).
-    - "equal": the estimators in `who` have errors within 1% of each other (the gap between them).
-    - "shrinks": the leader is biased towards zero by more than a rival is, by 5% of the true value
-      (its bias, as a share of the true value).
-    - "error": no two estimators can be compared, so the error is simply stated (the error).
-    - "undecided": `who` is the best in most cells, but was not shown to lead in any simple region.
-    - "unidentified", "unranked", "no mean" and "fails": some results are left out, for the `reason`
-      given. The region is empty if no simple one holds exactly those results.
-    - "oversized" and "undersized": the null hypothesis holds, and the rejection rate at 5% is
-      significantly wrong and is over 6% or under 4% (the rate).
-    - "size": the null hypothesis holds, in the cells that those two kinds do not cover. The size
-      may still be wrong (the rate).
-    - "power": the null hypothesis is false (the rate).
-    - "rejections": it is not known whether the null hypothesis holds (the rate).
-    - "coverage": `who` has intervals at the study's `level` (their coverage).
-    - "undercovers": the coverage is significantly below that level (the coverage).
-    - "no interval": in at least one cell, 1% or more of the fits have no interval, or fail, and
-      `measure` says which (that share, over all cells).
-    - "rate" and "mean": a statistic has this output (its mean).
 
     Examples
     --------
@@ -106,7 +76,7 @@ class Claim:
     parameters: tuple[str, ...] = ()
     reason: str = ""
     error: float = field(default=math.nan, repr=False)
-    """For the kind "lowest", the largest error that `who` has in the region."""
+    """For "lowest", the largest error of `who` in the region. For "power", its worst size."""
     nearest: str = field(default="", repr=False)
     """For the kind "lowest", the next best estimator, if it is the same in every cell."""
     where: str = field(default="", repr=False)
@@ -118,7 +88,7 @@ class Claim:
     ranked: int = field(default=0, repr=False)
     """The number of cells over which `wins` was counted."""
     marked: tuple[int, int] = field(default=(0, 0), repr=False)
-    """For a rate, the numbers of its cells that the table marks as too low and as too high."""
+    """For a rate, the numbers of its cells in which it is shown to be too low and too high."""
     se: float = field(default=math.nan, repr=False)
     """The largest Monte Carlo standard error of the values that range from `low` to `high`."""
 
@@ -143,8 +113,10 @@ def _claim(
 def _wherever(search: RegionSearch, chosen: Mask, among: Mask, *figures: Any, **rest: Any) -> Claim:
     """Make a claim about exactly the `chosen` results. If no simple region separates them from the
     others in `among`, it says only how many they are."""
-    counted = search.whole._replace(words=f"{chosen.sum():,} of the {(chosen | among).sum():,}")
-    return _claim(search, search.exactly(chosen, among) or counted, chosen, *figures, **rest)
+    region = search.find(chosen, among & ~chosen)
+    if not region or (chosen & ~region.members).any():
+        region = search.whole._replace(words=f"{chosen.sum():,} of the {(chosen | among).sum():,}")
+    return _claim(search, region, chosen, *figures, **rest)
 
 
 class _ErrorComparison:
@@ -202,6 +174,9 @@ class _ErrorComparison:
     def _stated(self, kind: str, who: Any, versus: Any, region: Region, *figures: Floats) -> Claim:
         about = self._about(kind, who, self._shared[region.members & self.counted])
         about["versus"] = self._labels(versus)
+        if region.words and not (counted := self.counted[region.members]).all():
+            share = f"in the {counted.sum():,} of those {len(counted):,} cells that can be ranked"
+            region = region._replace(words=f"{region.words} ({share})")
         return _claim(self.search, region, self.counted, *figures, **about)
 
     def _ratio_se(self, first: int, second: Any) -> Floats:
@@ -309,7 +284,9 @@ class _ErrorComparison:
     def behind(self, group: list[int], best: int) -> Iterator[Claim]:
         """Claim that these estimators' errors are clearly above the best one's in some region."""
         ratios = self.sizes[:, group].min(axis=1) / self.sizes[:, best]
-        region = self._region((ratios >= 1 + WIDEST_TIE) & ~self._is_exact[:, group[0]])
+        is_behind = (ratios >= 1 + WIDEST_TIE) & ~self._is_exact[:, group[0]]
+        # Outliers change the ratio so much that one range should not span clean models too.
+        region = self._region(is_behind & self.search.has_outliers) or self._region(is_behind)
         if region and np.greater(*self._pooled(best, group[0], region)):
             se = self._ratio_se(group[0], best)
             yield self._stated("behind", group, [best], region, ratios, se)
@@ -357,8 +334,7 @@ class _ErrorComparison:
         """Claims that just give each estimator's error, where no two can be compared."""
         errors, se = self._column(self.measure), self._column(f"{self.measure}_se")
         for each in np.flatnonzero(self.eligible.any(axis=0)):
-            is_eligible = self.eligible[:, each]
-            if region := self.search.find(is_eligible, self.counted & ~is_eligible):
+            if region := self.search.find(own := self.eligible[:, each], self.counted & ~own):
                 yield self._stated("error", [each], [], region, errors[:, each], se[:, each])
 
     def exclusion_claims(self) -> Iterator[Claim]:
@@ -419,21 +395,14 @@ def _of_intervals(data: ReportData, position: int) -> Iterator[Claim]:
     rates, counted, fits = arrays["coverage"][at], measured[at], arrays.counted[at]
     about: dict[str, Any] = {"who": (entry.label,), "measure": "coverage"}
     about["parameters"], se = tuple(data.parameters_with(measured)), arrays["coverage_se"][at]
-    yield _claim(search, search.whole, counted, rates, se, kind="coverage", **about)
-
     is_low = marks.rate_departures(rates, fits, data.design.level, max(counted.sum(), 5)) < 0
+    whole = _claim(search, search.whole, counted, rates, se, kind="coverage", **about)
+    yield replace(whole, marked=(int(is_low.sum()), 0))
     worst = int(np.where(is_low, rates, np.inf).argmin())
     if region := search.find(is_low, counted & ~is_low, worst):
         yield _claim(search, region, counted, rates, kind="undercovers", **about)
-        is_low &= ~region.members
-    # Low coverage outside that region is counted, or a reader would think that there is none.
-    if is_low.any():
-        claim = _claim(search, search.whole, is_low, rates, kind="undercovers", **about)
-        yield replace(claim, where=f"{claim.cells:,} of the {counted.sum():,}")
-
     for measure in ("no_interval_share", "failed_share"):
-        shares = arrays[measure][at]
-        if (shares >= _NOTABLE_WITHOUT_INTERVAL).any():
+        if ((shares := arrays[measure][at]) >= _NOTABLE_WITHOUT_INTERVAL).any():
             about |= {"kind": "no interval", "measure": measure}
             yield _claim(search, search.whole, ~np.isnan(shares), shares, **about)
 
@@ -453,7 +422,7 @@ def _of_an_output(data: ReportData, group: StatisticGroup, output: str) -> Itera
         figures = arrays["mean"][at], arrays["mean_se"][at]
         fails = arrays["failed"][at] > MOST_FAILED * arrays["reps"][at]
         lacks_mean = arrays.lacks_mean("mean")[at] & ~fails
-        usable = ~(fails | lacks_mean)
+        usable, worst_size = ~(fails | lacks_mean), math.nan
         about: dict[str, Any] = {"who": tuple(group.labels), "measure": output, "reason": null}
         about["versus"] = tuple(data.estimators[fit : fit + 1])
 
@@ -468,13 +437,18 @@ def _of_an_output(data: ReportData, group: StatisticGroup, output: str) -> Itera
                 is_wrong = is_null & (strict == side) & (np.abs(figures[0] - level) > level / 5)
                 worst = int(np.where(is_wrong, side * figures[0], -np.inf).argmax())
                 if region := search.find(is_wrong, is_null & ~is_wrong, worst):
-                    yield _claim(search, region, is_null, *figures, kind=kind, **about)
+                    yield (wrong := _claim(search, region, is_null, *figures, kind=kind, **about))
                     cases["size"] = cases["size"] & ~region.members
+                    if side > 0 and (region.members & cases["power"]).any():
+                        worst_size = wrong.high
         for kind, chosen in (case for case in cases.items() if case[1].any()):
             among = chosen if kind == "size" else search.whole.members
             claim = _wherever(search, chosen, among, *figures, kind=kind, **about)
             low, high = (int((sides[at][chosen] == side).sum()) for side in (-1, 1))
-            yield replace(claim, marked=(low, high)) if kind in ("size", "rate") else claim
+            if kind == "power":
+                yield replace(claim, error=worst_size)
+            elif claim.region or not claim.where:  # No range is given for cells that have no name.
+                yield replace(claim, marked=(low, high)) if kind in ("size", "rate") else claim
         if lacks_mean.any():
             yield _wherever(search, lacks_mean, ~lacks_mean, kind="no mean", **about)
         if fails.any() and output == _outputs_of(group)[0]:

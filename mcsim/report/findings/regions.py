@@ -20,9 +20,7 @@ from mcsim.study.measures.ranking import Mask
 
 _MOST_CONDITIONS, _MOST_LISTED, _MOST_LABELS = 3, 3, 12
 _DISCOUNT = 0.75  # To favour simple regions, each condition multiplies a region's merit by this.
-# A set of conditions on a study's factors. It maps the index of each factor that it restricts to a
-# mask of the levels that are kept.
-_Rule = dict[int, Mask]
+_Rule = dict[int, Mask]  # For each factor that is restricted, by index, the levels that are kept.
 _Cut = tuple[int, Mask]  # One item of such a mapping.
 
 
@@ -34,6 +32,10 @@ class Region(NamedTuple):
     words: str
     """The conditions in words. It is empty for the whole study."""
     members: Mask
+
+
+def _levels(subset: Subset, dimension: Dimension) -> list[Any]:
+    return [dimension.levels[code] for code in np.unique(subset.codes(dimension)).tolist()]
 
 
 def _is_unclear(label: str, dimension: Dimension) -> bool:
@@ -90,6 +92,8 @@ class _Scale(NamedTuple):
             return f"{self.title} = {inside[0]}"
         if self.dimension.is_numeric:
             first, last = np.flatnonzero(occurs[:-1])[[0, -1]]
+            if np.ptp(np.flatnonzero(kept[occurs])) >= len(inside):
+                return ""
             if kept[first] == kept[last]:
                 return f"{inside[0]} ≤ {self.title} ≤ {inside[-1]}"
             return f"{self.title} ≤ {inside[-1]}" if kept[first] else f"{self.title} ≥ {inside[0]}"
@@ -97,8 +101,9 @@ class _Scale(NamedTuple):
         listed = inside if is_direct else outside
         if len(listed) > _MOST_LISTED or any(_is_unclear(t, self.dimension) for t in listed):
             return ""
-        if self.dimension.name == "model" and (listed[1:] or ", " in listed[0]):
-            listed = [f"({text})" if "=" in text else text for text in listed]
+        if self.dimension.name == "model" and any("=" in text for text in listed):
+            which = f"the model{'s' * (len(listed) > 1)}" if is_direct else "models other than"
+            return f"{which} {joined([f'({text})' if '=' in text else text for text in listed])}"
         if key:
             return f"{self.title} {'=' if is_direct else 'other than'} {joined(listed, 'or')}"
         if is_direct:
@@ -106,7 +111,7 @@ class _Scale(NamedTuple):
         return f"{axis.removesuffix('s')}s other than {joined(listed)}"
 
 
-def _scales(subset: Subset) -> Iterator[_Scale]:
+def _scales(subset: Subset, has_outliers: Mask) -> Iterator[_Scale]:
     """The quantities that a condition can restrict. The simplest come first, and so win any tie."""
     counts = {axis: len(subset.levels(each)) for axis, each in subset.axes.items()}
     models = subset.dimensions.design.models
@@ -114,10 +119,9 @@ def _scales(subset: Subset) -> Iterator[_Scale]:
     are_named = len(models) <= _MOST_LABELS and not any("=" in model.label for model in models)
     factors = [f for f in subset.factors if not are_named or f.axis != "model"]
     factors = [f for f in factors if f.axis == "model" or counts[f.axis] > 4]
-    has_outliers = np.array([bool(model.outliers) for model in models], np.intp)
     if has_outliers.any():
         texts = ["models without outliers", "models with outliers"]
-        yield _Scale(subset.axes["model"], "", texts, has_outliers[subset.positions["model"]])
+        yield _Scale(subset.axes["model"], "", texts, has_outliers.astype(np.intp))
     labels = [d for a, d in subset.axes.items() if a != "model" or counts[a] <= _MOST_LABELS]
     settings = every_setting(subset.dimensions.design)["model"]
     for dimension in subset.varying([*factors, *labels]):
@@ -143,23 +147,20 @@ class RegionSearch:
 
     def __init__(self, subset: Subset) -> None:
         subset = subset.without("estimator").without("parameter").without("statistic")
-        self.subset, self._scales = subset, list(_scales(subset))
+        models = subset.dimensions.design.models
+        self.has_outliers = np.array([bool(m.outliers) for m in models])[subset.positions["model"]]
+        self.subset, self._scales = subset, list(_scales(subset, self.has_outliers))
         self.whole = Region({}, "", np.ones(len(subset), bool))
 
     def _members(self, rule: _Rule, but: int = -1) -> Mask:
-        members = self.whole.members
-        for index, kept in rule.items():
-            if index != but:
-                members = members & kept[self._scales[index].codes]
-        return members
+        masks = [rule[index][self._scales[index].codes] for index in rule if index != but]
+        return np.logical_and.reduce([self.whole.members, *masks])
 
     def _best_cut(self, good: Mask, bad: Mask, anchor: int | None, banned: int) -> _Cut | None:
         """The condition on one factor that best separates the `good` results from the `bad`, by the
         information gain of Quinlan's rule learner, FOIL."""
         best, most, before = None, 1e-9, np.log(good.sum() / (good.sum() + bad.sum()))
         for index, scale in enumerate(self._scales):
-            if index == banned:
-                continue
             counts = scale.counts(good), scale.counts(bad)
             order, starts, stops = scale.cuts(*counts)
             sums = (np.append(0, np.cumsum(each[order])) for each in counts)
@@ -169,9 +170,8 @@ class RegionSearch:
                 place = np.argmax(order == scale.codes[anchor])
                 gains *= (starts <= place) & (place < stops)
             gains *= _DISCOUNT if scale.title == "model" else 1
-            if gains[cut := gains.argmax()] > most * (1 + 1e-9):
-                kept = np.zeros(len(order), bool)
-                kept[order[starts[cut] : stops[cut]]] = True
+            if index != banned and gains[cut := gains.argmax()] > most * (1 + 1e-9):
+                kept = np.isin(np.arange(len(order)), order[starts[cut] : stops[cut]])
                 best, most = (index, kept), gains[cut]
         return best
 
@@ -203,33 +203,50 @@ class RegionSearch:
             return (self._members(rule) & good).sum() * _DISCOUNT ** (len(rule) + lists / 2)
 
         rules = sorted([first, *filter(None, others)], key=merit, reverse=True)
-        return next(filter(None, map(self._described, rules)), None)
+        return next(filter(None, (self._described(rule, good | bad) for rule in rules)), None)
 
-    def exactly(self, chosen: Mask, among: Mask) -> Region | None:
-        """Find a region with all the `chosen` results, and none of the other results in `among`."""
-        region = self.find(chosen, among & ~chosen)
-        return region if region and not (chosen & ~region.members).any() else None
+    def _plainest(self, rule: _Rule, among: Mask) -> _Rule:
+        """Put a rule's conditions on the model as a single one, if that keeps the same models."""
+        scales = {i: each for i, each in enumerate(self._scales) if each.dimension.axis == "model"}
+        members = self._members({index: rule[index] for index in rule.keys() & scales})
+        is_few = len({*self.subset.positions["model"][members]}) <= 2
+        # One or two models are named, if a condition would hide another of their coefficients.
+        keys = {
+            each.dimension.key
+            for each in scales.values()
+            if is_few and re.fullmatch(r"s?(ar|ma)\d+", each.dimension.key or "")
+            if (inside := each.counts(members))[:-1].any() and each.counts(among)[inside == 0].any()
+        }
+        for index in sorted(scales, key=lambda i: (scales[i].title == "model", i not in rule)):
+            scale, kept = scales[index], scales[index].counts(members) > 0
+            is_plain = is_few if scale.title == "model" else keys <= {scale.dimension.key}
+            is_same = not members.all() and (kept[scale.codes] == members).all()
+            if is_plain and is_same and scale.phrase(kept, scale.counts(self.whole.members) > 0):
+                return {index: kept} | {i: rule[i] for i in rule.keys() - scales}
+        return rule
 
-    def _described(self, rule: _Rule) -> Region | None:
-        members = self._members(rule)
+    def _described(self, rule: _Rule, among: Mask) -> Region | None:
+        members = self._members(rule := self._plainest(rule, among))
         chosen = [(self._scales[index], kept) for index, kept in sorted(rule.items())]
         chosen.sort(key=lambda condition: condition[0].dimension.axis != "model")
         phrases = [each.phrase(kept, each.counts(self.whole.members) > 0) for each, kept in chosen]
         # An "and" after "a or b" or "models without ar1" would be ambiguous, so those go last.
-        lists = [each for each in phrases if re.search(" or |other than|s with", each)]
+        lists = [each for each in phrases if re.search(" or |other than|s with|the models", each)]
         if len(phrases) > _MOST_CONDITIONS or len(lists) > 1 or not all(phrases):
             return None
         levels, has_orders = {}, len({m.order for m in self.subset.dimensions.design.models}) > 1
+        inside, models = self.subset[members], self.subset.axes["model"]
         for dimension in (scale.dimension for scale, _ in chosen):
             # In a table, ar1 = 0 also selects the models without ar1, so these go by their labels.
-            if has_orders and dimension.axis == "model" and 0 in self._levels(dimension, members):
-                dimension = self.subset.axes["model"]
-            levels[dimension.name] = self._levels(dimension, members)
-        return Region(levels, joined(sorted(phrases, key=lists.count) or [""]), members)
-
-    def _levels(self, dimension: Dimension, members: Mask) -> list[Any]:
-        codes = np.flatnonzero(np.bincount(self.subset.codes(dimension)[members]))
-        return [dimension.levels[code] for code in codes.tolist()]
+            if has_orders and dimension.axis == "model" and 0 in _levels(inside, dimension):
+                dimension = models
+            levels[dimension.name] = _levels(inside, dimension)
+        words = joined(sorted(phrases, key=lists.count) or [""])
+        # A name such as "airline" does not show that the model meets a condition on a coefficient.
+        named = [label for label in _levels(inside, models) if "=" not in label]
+        if named and any(s.dimension.key and s.dimension.axis == "model" for s, _ in chosen):
+            words += f" (including {joined(named)})" * (len(named) <= _MOST_LISTED)
+        return Region(levels, words, members)
 
     def place(self, result: int, among: Mask) -> str:
         """Name one result by the levels that vary in `among`, as in "ma1=0.6, n = 30". The name is

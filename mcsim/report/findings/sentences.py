@@ -19,7 +19,6 @@ _MEASURES = {
     "rmse": "root mean squared forecast error",
     "criterion": "Tovstik criterion",
 }
-_IDENTIFIED = " wherever the coefficients are identified"
 _EXCLUSIONS = ("unidentified", "unranked", "no mean", "fails")
 _DETAILS = ("lowest", "near", "behind", "equal")
 _SIZES = ("oversized", "undersized", "size")
@@ -61,11 +60,12 @@ def _span(claim: Claim, show: Callable[[float], str], *, is_placed: bool = False
 
 def _rates(claim: Claim) -> str:
     """A range of rates, with the places of its ends if it is wide, and how much of it is wrong."""
-    width = claim.high - claim.low
-    text = _span(claim, _rate, is_placed=width > (0.1 if claim.high > 3 * claim.low else 0.3))
+    is_wide = claim.high - claim.low > (0.1 if claim.high > 3 * claim.low else 0.3)
+    text = _span(claim, _rate, is_placed=is_wide)
     wrong = [f"too {side} in {n}" for i, side in enumerate(_SIDES) if (n := claim.marked[i])]
-    of = f" of {claim.cells:,} cells" if claim.cells > 1 else " cell"
-    return f"{text} ({joined(wrong)}{of})" if wrong else text
+    if claim.cells in claim.marked:
+        return f"{text} (too {_SIDES[not claim.marked[0]]}{' throughout' * (claim.cells > 1)})"
+    return f"{text} ({joined(wrong)} of {claim.cells:,} cells)" if wrong else text
 
 
 def _is_rough(claim: Claim) -> bool:
@@ -80,18 +80,10 @@ class _Writer:
         self.data, self.claims = data, claims
         self._is_alone = (data.of_parameters(data.main_parameters).sum(axis=1) < 2).all()
 
-    def _beside(self, claim: Claim) -> set[str]:
-        """The kinds of the claims that are about the same measure as this one."""
-        return {each.kind for each in self.claims if each.measure == claim.measure}
-
     def scope(self, claim: Claim) -> str:
         """The words for where a claim holds, such as "for n ≥ 75" or "in all 12 cells"."""
-        if claim.where and not claim.region:
-            return f" in {claim.where} cells"
-        has_unidentified = "unidentified" in self._beside(claim) and claim.kind not in _EXCLUSIONS
-        if claim.where:
-            return f" for {claim.where}{f',{_IDENTIFIED}' if has_unidentified else ''}"
-        return self._cells(claim.cells, claim.cells)
+        words = f" for {claim.where}" if claim.region else f" in {claim.where} cells"
+        return words if claim.where else self._cells(claim.cells, claim.cells)
 
     def _cells(self, count: int, ranked: int) -> str:
         """Words such as "in 3 of the 4 cells". They are empty for a study of one cell."""
@@ -105,11 +97,9 @@ class _Writer:
         """The words for what is being estimated, where that is not obvious."""
         if claim.measure == "rmse" and len(self.data.design.statistics) > 1:
             return f" in {claim.parameters[0]}"
-        if claim.measure != "mae":
-            return ""
-        if claim.parameters in (("mean",), ("sigma2",)):
+        if claim.measure == "mae" and claim.parameters in (("mean",), ("sigma2",)):
             return f" in estimating the {'mean' if claim.parameters == ('mean',) else 'variance'}"
-        if self._is_alone and len(self.data.parameter_sets) < 2:
+        if claim.measure != "mae" or (self._is_alone and len(self.data.parameter_sets) < 2):
             return ""
         if len(claim.parameters) == 1:
             return f" in estimating {claim.parameters[0]}"
@@ -130,8 +120,8 @@ class _Writer:
         if claim.kind == "error":
             size = _span(claim, "{:.3g}".format, is_placed=True)
             return f"{subject} is {size}{scope if claim.region else ''}"
-        is_partial = claim.wins and self._beside(claim) & {*_EXCLUSIONS[1:]}
-        among = "Among the ranked estimators, " if is_partial else ""
+        kinds = {each.kind for each in self.claims if each.measure == claim.measure}
+        among = "Among the ranked estimators, " if claim.wins and kinds & {*_EXCLUSIONS[1:]} else ""
         lead = f"{_span(claim, _lead)} below that of {claim.nearest or 'the next best'}"
         near = f"within {max(10, np.ceil(1000 * claim.high)) / 10:g}% of the lowest"
         if claim.kind == "near" and not claim.wins:
@@ -139,13 +129,14 @@ class _Writer:
         if claim.kind == "lowest" and not (claim.wins and claim.region):
             return f"{among}{who} {_agreeing(claim.who, 'has')} the lowest {measure}{scope}, {lead}"
         (_, most), *others = claim.wins
-        listed = [f"{_names(each, 'or')} in {n:,}" for each, n in others[:3]]
-        listed += ["others in the rest"] if others[3:] else []
-        ties = ", counting ties" if sum(n for _, n in claim.wins) > claim.ranked else ""
+        listed = [f"{_names(each, 'or')} in {n:,}" for each, n in others]
+        listed = [*listed[:3], "others in the rest"] if others[4:] else listed
+        ties = "; a tie counts for each" if sum(n for _, n in claim.wins) > claim.ranked else ""
         count = self._cells(most, claim.ranked) + (f" ({joined(listed)}{ties})" if others else "")
         opening = f"{among}{_names(claim.who, 'or')} has the lowest {measure}{count}"
         if claim.kind == "undecided":
-            return f"{opening}, but has no clear lead{' in any simple region' * (claim.cells > 1)}"
+            caveat = "counting every lead, however small or uncertain"
+            return f"{opening}, {caveat if claim.cells > 1 else 'but has no clear lead'}"
         return f"{opening}; the error of {who} is {near if claim.kind == 'near' else lead}{scope}"
 
     def exclusion(self, claim: Claim) -> str:
@@ -157,8 +148,7 @@ class _Writer:
             there = " there" if scope or fits else ""
             return f"{what}{fits}{scope}, because {claim.reason}, so no ranking is made{there}"
         if claim.kind == "unranked":
-            they = "they" if len(claim.who) > 1 else "it"
-            because = f"{they} {_agreeing(claim.who, claim.reason)}"
+            because = f"{'they' if claim.who[1:] else 'it'} {_agreeing(claim.who, claim.reason)}"
             # The parameter is named, since the estimator may still be ranked for the others.
             if claim.reason == REASONS[Exclusion.OFTEN_MISSING]:
                 scope = f"{self.estimand(claim)}{scope}"
@@ -182,40 +172,35 @@ class _Writer:
 
     def sizes(self, claims: list[Claim]) -> str:
         """One sentence for all that is claimed of a test where its null hypothesis holds."""
-        clauses: list[str] = []
+        first, last, clauses = claims[0], claims[-1], []
         for claim in claims:
-            if claim.kind == "size":
-                clauses.append(("otherwise " if clauses else "") + _rates(claim))
-            else:
-                side = "too high" if claim.kind == "oversized" else "too low"
-                where = f"for {claim.where} ({_span(claim, _rate)})"
-                always = f"throughout, at {_rates(claim)}".replace("at between", "between")
-                clauses.append(f"{side} {where if claim.where else always}")
+            where = f"for {claim.where}" if claim.where else "throughout"
+            wrong = f"too {_SIDES[claim.kind == 'oversized']} {where} ({_span(claim, _rate)})"
+            rest = "otherwise " * (claim is not first) + _rates(claim)
+            clauses.append(rest if claim.kind == "size" else wrong)
         listed = ", and ".join(filter(None, [", ".join(clauses[:-1]), clauses[-1]]))
-        rate = f"the rejection rate of {self.statistic(claims[0])} at the 5% level"
-        return f"Where the null hypothesis of {claims[0].reason} holds, {rate} is {listed}"
+        if len(claims) == 2 and last.marked[side := first.kind == "oversized"] == last.cells:
+            ranges = f"{_span(first, _rate)} for {first.where}, and otherwise {_span(last, _rate)}"
+            listed = f"too {_SIDES[side]} throughout: {ranges}"
+        rate = f"the rejection rate of {self.statistic(first)} at the 5% level"
+        return f"Where the null hypothesis of {first.reason} holds, {rate} is {listed}"
 
     def intervals(self, claims: list[Claim]) -> str:
         """One sentence for all that is claimed of an estimator's intervals."""
-        whole, show = claims[0], "{:.1%}".format
-        places: list[str] = []
-        for claim in (claim for claim in claims if claim.kind == "undercovers"):
-            rate = _span(claim, show)
-            if claim.cells == whole.cells:
-                places.append("throughout" if claim.cells > 1 else "")
-            elif claim.region:
-                places.append(f"for {claim.where} ({rate})")
-            else:
-                count = f"{claim.cells:,} more of the {whole.cells:,}" if places else claim.where
-                is_one = self._is_alone or len(claim.parameters) == 1
-                unit = "cells" if is_one else "pairs of a cell and a coefficient"
-                places.append(f"in {count} {unit} ({rate})")
-        verdict = f"too low {' and '.join(places)}" if places else "not shown to be too low"
+        whole, show, low = claims[0], "{:.1%}".format, claims[0].marked[0]
+        is_one = self._is_alone or len(whole.parameters) == 1
+        all_of = f"the {whole.cells:,} {'cells' if is_one else 'pairs of a cell and a coefficient'}"
+        verdict = f"too low in {low:,} of {all_of}" if low else "not shown to be too low"
+        if low == whole.cells:
+            verdict = "too low" + " throughout" * (low > 1)
+        elif claims[1:] and (part := claims[1]).kind == "undercovers":
+            verdict = "too low" if part.cells == low else f"{verdict}, among them all those"
+            verdict += f" for {part.where} (where it is {_span(part, show)})"
         has_unidentified = any(claim.kind == "unidentified" for claim in self.claims)
         sentence = (
             f"The coverage of the {100 * self.data.design.level:g}% intervals of {whole.who[0]} "
             f"for {_names(whole.parameters)} is {_span(whole, show)}"
-            f"{_IDENTIFIED if has_unidentified else ''}, and is {verdict.rstrip()}"
+            f"{f' in {all_of} with an identified model' * has_unidentified}, and is {verdict}"
         )
         for claim in (claim for claim in claims if claim.kind == "no interval"):
             share = _rate(claim.high) if claim.low == claim.high else f"up to {_rate(claim.high)}"
@@ -230,11 +215,14 @@ class _Writer:
         scope = self.scope(claim) if claim.where else ""
         match claim.kind, entries[0].has_known_outputs and claim.measure:
             case "power", _:
-                where = f" ({scope.strip()})" if scope else ""
-                null = f"the null hypothesis of {claim.reason} is false{where}"
+                null = f"the null hypothesis of {claim.reason} is false"
+                null += f" ({scope.strip()})" if scope else ""
+                if claim.error > 0.1:
+                    rate += f", which is not adjusted for a size of up to {_rate(claim.error)}"
                 return f"Where {null}, the power of {who} at the 5% level is {rate}"
             case "rejections", _:
                 what = f"rejection rate of {who} at the 5% level"
+                scope += "; mcsim cannot tell whether this is size or power"
             case "rate", "correct":
                 what = f"share of series for which {who} chooses the true order"
             case "rate", "covered":
@@ -255,10 +243,8 @@ class _Writer:
             return self.exclusion(first)
         if first.kind in ("power", "rejections", "rate", "mean"):
             return self.of_output(first)
-        if last.kind != "shrinks":
-            return self.comparison(first)
-        pull = f"is biased towards zero, by {_span(last, _rate)} of the true value"
-        return f"{self.comparison(first)}, and there {last.who[0]} {pull}"
+        pull = f"{last.who[0]} is biased towards zero, by {_span(last, _rate)} of the true value"
+        return self.comparison(first) + (f", and there {pull}" if last.kind == "shrinks" else "")
 
 
 def by_sentence(claims: list[Claim]) -> list[list[Claim]]:
@@ -290,7 +276,10 @@ def most_important(runs: list[list[Claim]], room: int) -> list[list[Claim]]:
         topics.setdefault((_turn(first), first.measure), []).append(position)
     turns: list[tuple[int, int]] = []
     for (start, _), positions in topics.items():
-        spread = [each for count in range(room) for each in spaced(positions, count + 1)]
+        # One estimator's fits come first, so that two sentences do not differ in two ways at once.
+        first = runs[positions[0]][0]
+        own = [p for p in positions if first.parameters or runs[p][0].versus == first.versus]
+        spread = [p for part in (own, positions) for n in range(room) for p in spaced(part, n + 1)]
         turns += enumerate(dict.fromkeys(spread if start < 2 else positions), start)
     return [runs[each] for each in sorted(position for _, position in sorted(turns)[:room])]
 

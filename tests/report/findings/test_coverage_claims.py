@@ -37,7 +37,7 @@ def test_claims_of_coverage_are_true_of_the_rows(models, level):
     results = mcsim.run(study(models=models, estimators=estimators, **keys), "out")
     kinds = [claim.kind for claim in results.claims]
     assert kinds[0] == "coverage"
-    assert "undercovers" in kinds
+    assert any(claim.marked[0] for claim in results.claims)
     assert "equal" not in kinds
     for label, sentence in zip(["wald", "profile"], results.finding[:2], strict=True):
         label = f"ml(interval={label})"
@@ -46,18 +46,18 @@ def test_claims_of_coverage_are_true_of_the_rows(models, level):
         places, rates, lacking = map(np.array, columns)
         assert ("have no interval" in sentence) == (lacking.max() >= 0.01)
         reach = stats.t.isf(0.025 / max(len(rates), 5), 399) * np.sqrt(level * (1 - level) / 400)
-        untold = rates + 0.5 / 400 < level - reach
+        is_low = rates + 0.5 / 400 < level - reach
         for claim in (claim for claim in results.claims if claim.who == (label,)):
             sizes = lacking if claim.kind == "no interval" else rates
             if claim.kind == "undercovers":
                 inside = [all(p[k] in v for k, v in claim.region.items()) for p in places]
-                told = np.array(inside) if claim.region else untold
-                assert untold[told].all()
-                sizes, untold = rates[told], untold & ~told
+                assert is_low[inside].all()
+                sizes = rates[inside]
+            if claim.kind == "coverage":
+                assert claim.marked == (is_low.sum(), 0)
             assert (claim.cells, claim.low, claim.high) == pytest.approx(
                 (len(sizes), sizes.min(), sizes.max())
             )
-        assert not untold.any()
 
 
 def test_fits_without_an_interval_are_told():
@@ -79,7 +79,7 @@ def test_the_bundled_study_of_intervals_is_about_their_coverage():
     finding = mcsim.load(ROOT / "results/reference/intervals").finding
     assert len(finding) == 4
     assert "not shown to be too low" in finding[2]
-    assert "too low for 0.8 ≤ |ma1| ≤ 0.9 (67.2% to 88.1%)" in finding[3]
+    assert "too low in 5 of the 11 cells, among them all those for 0.8 ≤ |ma1| ≤ 0.9" in finding[3]
 
 
 def test_the_coverage_of_forecasts_is_told_at_their_level():

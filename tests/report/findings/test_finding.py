@@ -301,8 +301,9 @@ def check_wins(claim, cells):
 def check(claim, cells, results):
     if claim.wins:
         check_wins(claim, cells)
+    where = claim.where.partition(" (in the")[0]
     for cell in cells if claim.region else ():
-        readings = [cell.meets(condition) for condition in re.split(", | and ", claim.where)]
+        readings = [cell.meets(condition) for condition in re.split(", | and ", where)]
         assert (
             None in readings
             or all(readings) == cell.is_in(claim)

@@ -108,3 +108,35 @@ def test_the_usual_winner_is_said_to_be_far_behind_where_it_is():
     (behind,) = [claim for claim in claims if claim.kind == "behind"]
     assert behind.who == claims[0].who == ("durbin(long_order=2)",)
     assert behind.where == "ma1 = -0.85"
+
+
+def test_a_condition_hides_no_model_and_no_coefficient():
+    assert "for |sma1| = 0.6 (including airline)" in bundled("seasonal-ma1").finding[0]
+    assert "for the model (ar1=-0.9, ma1=0.95) and" in bundled("arma-least-squares").finding[1]
+
+
+def test_neighbouring_models_are_named_by_their_range():
+    def shrunk(x, order):
+        return 0.9 * mcsim.fit(x, order, mean="zero").ma
+
+    models = {"ma": [[-0.9, -0.6, -0.3, 0, 0.3, 0.6, 0.9]]}
+    design = mcsim.Study(n=50, reps=200, models=models, estimators=["ml", "nls", shrunk])
+    assert mcsim.run(design, "out").claims[0].where == "-0.6 ≤ ma1 ≤ 0.3"
+
+
+def test_a_ratio_does_not_pool_clean_and_contaminated_models():
+    (behind,) = [claim for claim in bundled("outliers").claims if claim.kind == "behind"]
+    assert behind.where == "models with outliers"
+
+
+def test_a_size_that_is_always_too_high_is_said_to_be():
+    assert "too high throughout: 8.7% to 45% for ma1 ≤ -0.5" in bundled("unit-root").finding[2]
+
+
+def test_power_has_a_warning_only_where_the_size_is_far_too_high():
+    models = {"ar": [[0.85, 1]], "ma": [[-0.6, 0]], "start": "zero"}
+    keys = {"n": 80, "reps": 200, "errors": "normal", "convention": "plus", "estimators": []}
+    test = {"name": "dickey-fuller", "lags": 0}
+    results = mcsim.run(study(models=models, statistics=[test], **keys), "out")
+    assert f"not adjusted for a size of up to {results.claims[0].high:.0%}" in results.finding[1]
+    assert "adjusted" not in " ".join(bundled("unit-root").finding)
