@@ -85,3 +85,9 @@ def outputs(results):
     keys = ["statistic", "estimator", "errors", "n", "model", "replication"]
     rows = results.outputs.to_pandas().fillna({"estimator": ""})
     return rows.pivot(index=keys, columns="output", values="value")
+
+
+def colours_of(ax):
+    """The image or the mesh that holds the values of a heat map."""
+    (found,) = [*ax.images, *ax.collections]
+    return found

@@ -195,6 +195,8 @@ def fit_command(given: Namespace) -> None:
         print("\n\n".join(str(block) for block in blocks if block), flush=True)
     _warn_of(fit, *doubts)
     if given.plot:
+        from mcsim.report.plots.figures import close
+
         # The plot makes the forecast again, and would repeat its warnings.
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             figure = mcsim.plots.fitted(
@@ -205,6 +207,7 @@ def fit_command(given: Namespace) -> None:
                 title=series.column,
                 **future,
             )
+        close(figure)
         figure.savefig(given.plot, dpi=150)
         say(f"Wrote {given.plot}.")
 

@@ -3,6 +3,7 @@
 import base64
 import io
 import os
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -12,6 +13,7 @@ import jinja2
 import matplotlib
 import numpy as np
 from markupsafe import Markup
+from matplotlib.figure import Figure
 
 from mcsim import _files
 from mcsim._checks import InputError
@@ -26,7 +28,6 @@ from mcsim.report.findings.sentences import finding
 from mcsim.report.labels import stated
 from mcsim.report.notes import progress_note, study_notes, trouble_notes
 from mcsim.report.plots.curves import loops, usual_axis
-from mcsim.report.plots.figures import Figure
 from mcsim.report.plots.replications import one_cell
 from mcsim.report.subset import Subset
 from mcsim.report.tables.contents import measure_table, pairs_table, statistic_table
@@ -39,6 +40,9 @@ from mcsim.study.storage.folder import REPORT_SIGNATURE, is_report
 # Text is kept as text in the SVG. That is quicker to write than outlines, and can be searched and
 # copied.
 _SVG_STYLE: dict[Any, Any] = {"svg.hashsalt": "mcsim", "svg.fonttype": "none"}
+_SVG_STYLE |= {"figure.autolayout": False, "figure.constrained_layout.use": False}
+# Those settings belong to the whole process, so only one thread at a time may make and undo them.
+_SAVING = threading.Lock()
 _TABLES, _TABLES_OF_A_SWEEP = (
     TableOptions(most_rows=120),
     TableOptions(most_rows=120, typical="cells"),
@@ -295,8 +299,12 @@ def _estimator_plots(data: ReportData) -> Iterator[_Plot | str]:
 
 def _embedded(figure: Figure) -> str:
     out = io.BytesIO()
-    with matplotlib.rc_context(_SVG_STYLE), warnings.catch_warnings():
+    with _SAVING, matplotlib.rc_context(_SVG_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
+        # Saving would draw the figure twice if it were not laid out first.
+        if engine := figure.get_layout_engine():
+            engine.execute(figure)
+            figure.set_layout_engine(None)
         no_metadata = dict.fromkeys(("Date", "Creator", "Format", "Type"))
         figure.savefig(out, format="svg", dpi=140, metadata=no_metadata)
     return "data:image/svg+xml;base64," + base64.b64encode(out.getvalue()).decode()

@@ -5,7 +5,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from support import study
+from support import colours_of, study
 
 import mcsim
 from mcsim.cli.main import main
@@ -65,8 +65,8 @@ def test_plots_draw_the_numbers_of_measure(results):
         index="model_ma1", columns="model_ar1", values="value"
     )
     figure = mcsim.plots.heatmap(results, far, "ma1", x="ar1", y="ma1", **options)
-    np.testing.assert_allclose(figure.axes[0].images[0].get_array(), expected)
+    np.testing.assert_allclose(colours_of(figure.axes[0]).get_array(), expected)
     figure = mcsim.plots.accuracy(results, far, "ma1", along="ma1", where={"ar1": 0.5}, **options)
     reference, other = figure.axes[0].lines
     np.testing.assert_allclose([reference.get_ydata(), other.get_ydata()], [[1] * 3, expected[0.5]])
-    assert "relative to ml" in figure.get_supylabel().replace("\n", " ")
+    assert "relative to ml" in figure.axes[0].get_ylabel().replace("\n", " ")

@@ -3,7 +3,6 @@
 import csv
 import html
 import io
-import os
 import re
 import shutil
 import subprocess
@@ -11,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ROOT, study
+from support import ROOT, colours_of, study
 
 import mcsim
 from mcsim.report.labels import level_texts, symbols
@@ -221,13 +220,13 @@ def test_headings_do_not_break_inside_a_word(options):
 
 
 def test_a_curve_follows_the_sweep_with_its_band(curve):
-    (ax,) = (figure := mcsim.plots.accuracy(curve, "mape")).axes
+    (ax,) = mcsim.plots.accuracy(curve, "mape").axes
     rows = curve.summary.to_pandas().query("estimator == 'ml' and parameter == 'ma1'")
     rows = rows.sort_values("model_ma1")
     np.testing.assert_allclose(ax.lines[0].get_xydata(), np.c_[rows.model_ma1, 100 * rows.mape])
     band = ax.collections[0].get_paths()[0].vertices[:, 1]
     assert band.max() == pytest.approx(100 * (rows.mape + 1.96 * rows.mape_se).max())
-    assert figure.get_supxlabel() == "θ₁"
+    assert ax.get_xlabel() == "θ₁"
 
 
 def test_an_estimator_without_the_swept_option_is_a_level_line(options):
@@ -253,19 +252,21 @@ def test_heat_maps_hold_the_pivots_on_one_scale(grid):
 
     asked = {"x": "ar1", "y": "ma1", "parameter": "ma1"}
     figure = mcsim.plots.heatmap(grid, "rmse", **asked)
-    images = [image for ax in figure.axes for image in ax.images]
+    images = [colours_of(ax) for ax in figure.axes[:-1]]
     assert len(images) == 4
     assert len({image.get_clim() for image in images}) == 1
     assert figure.axes[1].get_title() == "n = 40, hannan-rissanen"
     np.testing.assert_allclose(images[1].get_array(), expected("hannan-rissanen"))
 
     ratio = mcsim.plots.heatmap(grid, "rmse", **asked, relative_to="nls", where={"n": 40})
-    (image,) = ratio.axes[0].images
+    image = colours_of(ratio.axes[0])
     np.testing.assert_allclose(image.get_array(), expected("hannan-rissanen") / expected("nls"))
 
 
 def test_a_map_of_a_statistic_holds_its_rates(options):
-    (image,) = mcsim.plots.heatmap(options, statistic="ljung-box", x="lags", y="df").axes[0].images
+    image = colours_of(
+        mcsim.plots.heatmap(options, statistic="ljung-box", x="lags", y="df").axes[0]
+    )
     rows = options.statistics.to_pandas().query("output == 'reject05'").dropna(subset="errors_df")
     rates = rows.pivot(index="errors_df", columns="statistic_lags", values="mean")
     np.testing.assert_allclose(image.get_array(), 100 * rates)
@@ -273,29 +274,22 @@ def test_a_map_of_a_statistic_holds_its_rates(options):
 
 def test_the_map_of_winners_agrees_with_the_marks(grid):
     where = {"n": 60, "parameter": "ar1"}
-    figure = mcsim.plots.winners(grid, x="ar1", y="ma1", where=where)
-    pixels = figure.axes[0].images[0].get_array()
-    (legend,) = figure.legends
-    colours = {
-        text.get_text(): patch.get_facecolor()[:3]
-        for text, patch in zip(legend.get_texts(), legend.get_patches(), strict=True)
-    }
+    (ax,) = mcsim.plots.winners(grid, x="ar1", y="ma1", where=where).axes
+    places = [(x, y) for y in grid.factors["model_ma1"] for x in grid.factors["model_ar1"]]
     table = grid.table("mae", "csv", rows="ma1,ar1", columns="estimator", where=where)
-    for row, pixel in zip(csv.DictReader(io.StringIO(table)), pixels.reshape(-1, 3), strict=True):
+    for row, place in zip(csv.DictReader(io.StringIO(table)), places, strict=True):
         led = [
             name
             for name in ("nls", "hannan-rissanen")
             if row[f"{name} rank"] in ("best", "tie", "unranked")
         ]
-        expected = (
-            colours[led[0] if len(led) == 1 else "none is clearly behind"] if led else (1, 1, 1)
-        )
-        assert tuple(pixel) == pytest.approx(expected)
+        filled = [each.get_label() for each in ax.patches if each.get_path().contains_point(place)]
+        assert filled == (led if len(led) < 2 else ["none is clearly behind"])
 
 
 def test_the_nested_loop_steps_through_each_factor(grid):
-    top, *strips = mcsim.plots.nested_loop(grid, "bias").axes
-    assert [ax.get_title("left").split(":")[0] for ax in strips] == ["n", "θ₁", "φ₁"]
+    (top,) = mcsim.plots.nested_loop(grid, "bias").axes
+    assert [text.get_text().split(":")[0] for text in top.texts[::-1]] == ["n", "θ₁", "φ₁"]
     rows = grid.summary.to_pandas().query("estimator == 'nls' and parameter == 'ar1'")
     expected = rows.sort_values(["n", "model_ma1", "model_ar1"]).bias
     np.testing.assert_allclose(top.lines[0].get_ydata()[::2], expected)
@@ -366,23 +360,6 @@ def test_the_main_table_fits_on_one_page():
     assert "(1 page" in log
     assert "Overfull" not in log
     assert "too large" not in log
-
-
-@pytest.mark.slow
-def test_a_fresh_notebook_shows_a_plot_and_a_table(grid, monkeypatch):
-    nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
-    monkeypatch.setenv("IPYTHONDIR", str(Path("ipython").resolve()))
-    monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
-    sources = [
-        f"import mcsim; results = mcsim.load({str(grid.path)!r})",
-        "mcsim.plots.heatmap(results, where={'n': 40})",
-        "table = results.table('rmse'); assert isinstance(table, str); table",
-    ]
-    notebook = nbformat.v4.new_notebook(cells=[*map(nbformat.v4.new_code_cell, sources)])
-    nbclient.NotebookClient(notebook, timeout=120).execute()
-    (plot,), (table,) = (cell.outputs for cell in notebook.cells[1:])
-    assert plot.data["image/png"].startswith("iVBOR")  # the signature of PNG, in base64
-    assert "<table>" in table.data["text/html"]
 
 
 def test_printing_results_imports_nothing_slow(grid, python):

@@ -1,7 +1,7 @@
 """Every plot, as a function that returns a Matplotlib figure. Save it with `figure.savefig`.
 
-The plots of a study take `where`, which keeps only some levels of its factors. With `narrow=True`
-they are drawn to fit a single column of a journal, or a phone.
+The plots of a study take `where` to keep some levels, `labels` to rename things, and either `ax` to
+draw on your own axes or `size` for a new figure. They follow Matplotlib's `rcParams`.
 """
 
 from mcsim.report.plots.curves import accuracy, nested_loop, power, ratios

@@ -1,43 +1,36 @@
 """Curves along one factor, and the nested-loop plot, which steps through all of them."""
 
-import itertools
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLocator
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator, NullLocator
 
 from mcsim._checks import InputError
 from mcsim.report.conditions import Where
 from mcsim.report.data import ReportData
-from mcsim.report.dimensions import LEAST_SWEEP, Dimension, spaced
-from mcsim.report.labels import stated
+from mcsim.report.dimensions import LEAST_SWEEP, Dimension
+from mcsim.report.labels import escaped, stated
 from mcsim.report.measured import Over
-from mcsim.report.plots import figures
-from mcsim.report.plots.figures import (
-    GREY,
-    NORMAL,
-    REFERENCE,
-    SMALL,
-    Figure,
-    Lines,
-    Panels,
-    PlotValues,
-)
+from mcsim.report.plots import style
+from mcsim.report.plots.figures import Lines, Panels, characters
+from mcsim.report.plots.options import Drawing, Inches, Names, OnAxes, Plottable, documented
+from mcsim.report.plots.style import REFERENCE, SHADING, finite, label, setting
+from mcsim.report.plots.values import PlotValues, estimates_of, of_measure, of_output
 from mcsim.report.subset import Subset
 from mcsim.study.measures.ranking import Floats, least_of, of_chosen
 from mcsim.study.measures.registry import NEGLIGIBLE_LEAD
 from mcsim.study.results.measuring import MeasureOrFunction
-from mcsim.study.results.stored import StoredResults
 
 # For a normal, unbiased estimator, each of these measures is this multiple of its standard
 # deviation.
 _BOUNDS = {"mape": math.sqrt(2 / math.pi), "mae": math.sqrt(2 / math.pi), "rmse": 1.0, "sd": 1.0}
 _PROCEDURES = ("statistic", "estimator")
 _MOST_MARKERS, _MOST_VECTOR_STEPS = 12, 1000
+_BOUND, _NOMINAL = "Gaussian ML, asymptotic", "nominal"
 _TIE = 100 * NEGLIGIBLE_LEAD
 # The largest excess over the best estimator's error that is plotted, in percent. Anything worse is
 # drawn at this height.
@@ -65,10 +58,10 @@ class _Curves:
     with error bars, and no lines.
     """
 
-    def __init__(self, subset: Subset, along: str | None, *, narrow: bool) -> None:
+    def __init__(self, drawing: Drawing, subset: Subset, along: str | None) -> None:
         self.along = factor = subset.named(along) if along else usual_axis(subset)
         subset, others = self._on_curves(subset)
-        self.levels = subset.along(factor).levels(factor)
+        self.levels = drawing.levels(subset.along(factor), factor)
         if not self.levels:
             raise InputError(f"{factor.title} does not apply to any of these results")
         self.is_curve = factor.is_numeric and len(self.levels) > 1
@@ -78,9 +71,10 @@ class _Curves:
         self.places[self.levels] = numbers if self.is_curve else range(len(numbers))
         by_line = subset.varying(each for each in others if each.axis in _PROCEDURES)
         by_line = by_line or subset.varying(each for each in others if each.axis == "n")
+        by_line = by_line or [each for each in others if each.axis in _PROCEDURES][-1:]
         by_panel = [each for each in others if each not in by_line]
-        self.panels = Panels(subset, subset.by_sweeps(by_panel, [factor]), narrow=narrow)
-        self.lines = Lines(subset, by_line)
+        self.lines = Lines(drawing, subset, by_line)
+        self.panels = Panels(drawing, subset, subset.by_sweeps(by_panel, [factor]))
 
     def _on_curves(self, subset: Subset) -> tuple[Subset, list[Dimension]]:
         """The results that belong in the plot, and the dimensions left for its lines and panels."""
@@ -99,7 +93,7 @@ class _Curves:
     def draw(self, ax: Axes, panel: Subset, values: Floats, lower: Floats, upper: Floats) -> None:
         lines = self.lines.of(panel)
         is_option = bool(self.along.key) and self.along.axis in _PROCEDURES
-        for number, (index, line) in enumerate(lines):
+        for number, (look, line) in enumerate(lines):
             x = self.places[line.codes(self.along)]
             order = np.argsort(x, kind="stable")[: max(np.isfinite(x).sum(), 1)]
             x, heights = (
@@ -110,53 +104,37 @@ class _Curves:
                 # The x axis is an option that this estimator or statistic does not vary, so it is
                 # drawn as a horizontal line to compare with.
                 ends, level = self.places[self.levels][[0, -1]], heights.repeat(2, axis=1)
-                _draw_band(ax, ends, level, figures.style(index, marker=""))
+                _draw_band(ax, ends, level, look | {"markevery": [0, -1]})
             elif self.is_curve and len(x) > 1:
-                _draw_band(ax, x, heights, figures.style(index, **self._markers))
+                # A long curve has only a few markers, and not where the other curves have theirs.
+                step = math.ceil(len(x) / 7) if len(x) > _MOST_MARKERS else 1
+                _draw_band(
+                    ax, x, heights, look | {"markevery": (number * step // len(lines), step)}
+                )
             else:
                 x += 0 if self.is_curve else 0.5 * ((number + 0.5) / len(lines) - 0.5)
-                look = figures.style(index, linestyle="", markersize=4.5)
-                ax.plot(x, heights[0], **look)
+                larger = setting("lines.markersize", 4.5)
+                ax.plot(x, heights[0], **style.restyled(look, linestyle="", markersize=larger))
                 ax.vlines(x, heights[1], heights[2], color=look["color"], linewidth=1)
         self._set_axis(ax)
-
-    @property
-    def _markers(self) -> dict[str, str]:
-        return {"marker": ""} if len(self.levels) > _MOST_MARKERS else {}
 
     def _set_axis(self, ax: Axes) -> None:
         places = self.places[self.levels]
         if not self.is_curve:
-            room = max(70 // self.panels.columns, 14) // (2 if ax.figure.bbox.width < 500 else 1)
-            most = min(len(places), max(room // 8, 2))
-            figures.level_ticks(ax.xaxis, self.along, self.levels, most, room // most)
-            ax.set_xlim(-0.5, len(places) - 0.5)
+            self.panels.name_levels(ax.xaxis, self.along, self.levels)
+            style.include(ax, x=[-0.45, len(places) - 0.55])
             return
-        gaps = np.diff(places)
-        is_geometric = places[0] > 0 and places[-1] >= 8 * places[0] and gaps[-1] > 3 * gaps[0]
-        if self.along.name == "n" or is_geometric:
-            least_ratio = (places[-1] / places[0]) ** 0.15
-            ticks = [places[0]]
-            for place in spaced(places.tolist(), 5):
-                ticks += [place] if place > ticks[-1] * least_ratio else []
-            ax.set_xscale("log")
-            ax.xaxis.set_major_locator(FixedLocator(ticks))
-            ax.xaxis.set_major_formatter(lambda x, _: f"{x:,.0f}" if x >= 100 else f"{x:.3g}")
-            ax.xaxis.set_minor_locator(NullLocator())
-            margin = (places[-1] / places[0]) ** 0.05
-            ax.set_xlim(places[0] / margin, places[-1] * margin)
-        else:
-            margin = 0.04 * np.ptp(places)
-            ax.set_xlim(places[0] - margin, places[-1] + margin)
-            is_whole = bool((places % 1 == 0).all())
-            ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=is_whole))
+        style.include(ax, x=places)
+        if self.along.name == "n" or style.is_geometric(places):
+            style.use_log_scale(ax.xaxis)
+            style.tick_at(ax.xaxis, places, 5)
+        elif ax.get_xscale() == "linear" and (places % 1 == 0).all():
+            ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
 
-    def finish(self, y: str, references: list[Artist], caution: str = "") -> Figure:
-        look = self._markers if self.is_curve else {"linestyle": ""}
-        handles = self.lines.handles(**look) + references
+    def finish(self, y: str, caution: str = "") -> Figure:
         self.panels.share("x")
-        note = f"{self.lines.note} {caution}".strip()
-        return self.panels.finish(figures.axis_label(self.along), y, handles, note=note)
+        x, note = self.panels.drawing.axis_label(self.along), f"{self.lines.note} {caution}".strip()
+        return self.panels.finish(x, y, [*self.lines.names, _BOUND, _NOMINAL], note=note)
 
 
 def _draw_band(ax: Axes, x: Floats, heights: Floats, look: dict[str, Any]) -> None:
@@ -180,31 +158,28 @@ def _draw_bound(ax: Axes, curves: _Curves, panel: Subset, bounds: Floats) -> Flo
     if curves.is_curve and (curves.along.name == "n" or not panel.varying([panel.axes["n"]])):
         np.fmin.at(least, panel.codes(curves.along), bounds[panel.at])
     if np.isfinite(least := least[curves.levels]).any():
-        ax.plot(curves.places[curves.levels], least, scaley=False, **REFERENCE)
+        # Added in this way, the line does not widen the panel, though it may go to infinity.
+        ax.add_artist(Line2D(curves.places[curves.levels], least, label=_BOUND, **REFERENCE))
     return least
 
 
 def _set_heights(ax: Axes, plotted: PlotValues, heights: list[Floats], *, is_log: bool) -> None:
-    if not len(shown := figures.finite(heights)):
+    if not len(shown := finite(heights)):
         return
     low, high = shown.min(), shown.max()
     if not plotted.is_rate and low > 0 and (is_log or high > 20 * low):
-        figures.log_if_positive(ax, [shown])
-        return
-    if 0 < low < high / 3:
+        style.use_log_scale(ax.yaxis)
+    elif 0 < low < high / 3:
         low = 0
-    margin = 0.05 * (high - low) or 0.05 * abs(high) or 1
-    ax.set_ylim(low - (margin if low or plotted.is_rate else 0), high + margin)
+    style.include(ax, y=[low, high])
 
 
 def _draw_curves(plotted: PlotValues, curves: _Curves, bounds: Floats | None = None) -> Figure:
     values, half_width = plotted.values, 1.96 * np.nan_to_num(plotted.errors)
     lower, upper = values - half_width, values + half_width
-    along_n, has_bound = curves.along.name == "n" and curves.is_curve, False
+    along_n = curves.along.name == "n" and curves.is_curve
     # Panels are easiest to compare on one scale, unless that would flatten some of them.
-    tops = [
-        figures.finite([np.abs(values[panel.at])]).max(initial=0) for _, panel in curves.panels.each
-    ]
+    tops = [finite([np.abs(values[panel.at])]).max(initial=0) for _, panel in curves.panels.each]
     is_shared = plotted.is_rate or (max(tops) <= 4 * min(tops) and not along_n)
 
     for ax, panel in curves.panels.each:
@@ -213,24 +188,19 @@ def _draw_curves(plotted: PlotValues, curves: _Curves, bounds: Floats | None = N
         heights = [values[at], upper[at], lower[at][(lower[at] > 0) | (values[at] <= 0)]]
         if bounds is not None:
             bound = _draw_bound(ax, curves, panel, bounds)
-            has_bound |= bool(np.isfinite(bound).any())
-            # When the x axis is a coefficient, the asymptotic value may go to infinity, so it is
-            # not used to set the y limits.
             heights += [bound] if along_n else []
         if plotted.nominal is not None:
-            ax.axhline(plotted.nominal, **REFERENCE)
+            ax.axhline(plotted.nominal, label=_NOMINAL if plotted.nominal else "", **REFERENCE)
             heights.append(np.array([plotted.nominal]))
         _set_heights(ax, plotted, heights, is_log=along_n and bounds is not None)
     if is_shared:
         curves.panels.share("y")
-    names = ["Gaussian ML, asymptotic"] if has_bound else ["nominal"] if plotted.nominal else []
-    return curves.finish(
-        plotted.label, [figures.reference_handle(name) for name in names], plotted.measured.caution
-    )
+    return curves.finish(plotted.label, plotted.measured.caution)
 
 
+@documented
 def accuracy(
-    results: StoredResults | ReportData,
+    results: Plottable,
     measure: MeasureOrFunction | None = None,
     parameter: str | None = None,
     *,
@@ -238,6 +208,9 @@ def accuracy(
     relative_to: str | None = None,
     over: Over = None,
     where: Where = None,
+    labels: Names = None,
+    ax: OnAxes = None,
+    size: Inches = None,
     narrow: bool = False,
 ) -> Figure:
     """A measure along a factor, with 95% Monte Carlo bands.
@@ -246,30 +219,6 @@ def accuracy(
     would make more than 16 panels, evenly spaced levels are shown. A dotted line gives the
     large-sample error of Gaussian maximum likelihood, which an estimator can beat in a short series
     or under other errors.
-
-    Parameters
-    ----------
-    results : Results
-        From `mcsim.run` or `mcsim.load`.
-    measure : str or function, optional
-        The measure, such as "rmse", or a function of each fit as in `Results.measure`. The default
-        is MAPE, or MAE if a true value is at or near 0.
-    parameter : str, optional
-        The parameter, such as "ma1". The default is the study's first.
-    along : str, optional
-        A factor, such as "ma1", "df" or "n". By default the longest sweep, or else n.
-    relative_to : str, optional
-        An estimator. Each value is then shown as a ratio to that estimator's.
-    over : str or list of str, optional
-        The factors to average over, such as "n", or "model" or "errors".
-    where : dict, optional
-        The levels to keep, such as ``{"n": 50, "estimator": ["ml", "nls"]}``.
-    narrow : bool, default False
-        Draw for a single column of a journal, or a phone.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
 
     See Also
     --------
@@ -281,35 +230,34 @@ def accuracy(
     >>> study = mcsim.Study(n=[30, 60], models={"ma": [0.5]}, estimators=["ml", "nls"], reps=50)
     >>> figure = mcsim.plots.accuracy(mcsim.run(study), "rmse")
     """
-    data = figures.report_data(results)
-    plotted = figures.of_measure(
-        data, measure, parameter, where, relative_to=relative_to, over=over
-    )
+    drawing = Drawing(results, where, labels, ax, size, narrow)
+    plotted = of_measure(drawing, measure, parameter, relative_to=relative_to, over=over)
     if not plotted.measured.is_as_stored and np.isnan(plotted.values[plotted.subset.at]).all():
-        raise InputError(
-            f"there is no {plotted.label} to plot. {' '.join(plotted.measured.notes())}".strip()
-        )
-    curves = _Curves(plotted.subset, along, narrow=narrow)
-    bounds = _bounds(data, plotted.measure) if plotted.measured.is_as_stored else None
+        notes = " ".join(plotted.measured.notes())
+        raise InputError(f"there is no {escaped(plotted.label, str)} to plot. {notes}".strip())
+    curves = _Curves(drawing, plotted.subset, along)
+    bounds = _bounds(drawing.data, plotted.measure) if plotted.measured.is_as_stored else None
     return _draw_curves(plotted, curves, bounds)
 
 
+@documented
 def power(
-    results: StoredResults | ReportData,
+    results: Plottable,
     statistic: str | None = None,
     output: str | None = None,
     *,
     measure: str | None = None,
     along: str | None = None,
     where: Where = None,
+    labels: Names = None,
+    ax: OnAxes = None,
+    size: Inches = None,
     narrow: bool = False,
 ) -> Figure:
     """The mean of an output, such as a test's rejection rate, along a factor.
 
     Parameters
     ----------
-    results : Results
-        From `mcsim.run` or `mcsim.load`.
     statistic : str, optional
         The label of a statistic, or a name that several share. By default it is the study's first.
     output : str, optional
@@ -318,14 +266,6 @@ def power(
         "sd" or a quantile such as "q05", to plot in place of the mean.
     along : str, optional
         A factor, such as "ar1", "n" or "lags". By default, whichever takes the most values.
-    where : dict, optional
-        The levels to keep, such as ``{"n": 50, "estimator": ["ml", "nls"]}``.
-    narrow : bool, default False
-        Draw for a single column of a journal, or a phone.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
 
     See Also
     --------
@@ -338,18 +278,23 @@ def power(
     >>> study = mcsim.Study(n=50, models=models, estimators=[], statistics="dickey-fuller")
     >>> figure = mcsim.plots.power(mcsim.run(study))
     """
-    plotted = figures.of_output(figures.report_data(results), statistic, output, measure, where)
+    drawing = Drawing(results, where, labels, ax, size, narrow)
+    plotted = of_output(drawing, statistic, output, measure)
     if along is None and plotted.subset.sweeps:
         along = plotted.subset.sweeps[0].factor.name
-    return _draw_curves(plotted, _Curves(plotted.subset, along, narrow=narrow))
+    return _draw_curves(plotted, _Curves(drawing, plotted.subset, along))
 
 
+@documented
 def ratios(
-    results: StoredResults | ReportData,
+    results: Plottable,
     parameter: str | None = None,
     *,
     along: str | None = None,
     where: Where = None,
+    labels: Names = None,
+    ax: OnAxes = None,
+    size: Inches = None,
     narrow: bool = False,
 ) -> Figure:
     """How far each mean absolute error is above the least in its cell, in percent.
@@ -358,31 +303,15 @@ def ratios(
     and logarithmic from there to 1,000%. Bands are 95% Monte Carlo intervals of the paired
     difference.
 
-    Parameters
-    ----------
-    results : Results
-        From `mcsim.run` or `mcsim.load`.
-    parameter : str, optional
-        The parameter, such as "ma1". The default is the study's first.
-    along : str, optional
-        A factor, such as "ma1", "df" or "n". By default the longest sweep, or else n.
-    where : dict, optional
-        The levels to keep, such as ``{"n": 50, "estimator": ["ml", "nls"]}``.
-    narrow : bool, default False
-        Draw for a single column of a journal, or a phone.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-
     Examples
     --------
     >>> import mcsim
     >>> study = mcsim.Study(n=[30, 60], models={"ma": [0.5]}, estimators=["ml", "nls"], reps=50)
     >>> figure = mcsim.plots.ratios(mcsim.run(study))
     """
-    data = figures.report_data(results)
-    parameter, subset = figures.estimates_of(data, parameter, where)
+    drawing = Drawing(results, where, labels, ax, size, narrow)
+    data = drawing.data
+    parameter, subset = estimates_of(drawing, parameter)
     mae = data.arrays["mae"]
     best = least_of(mae, data.eligible("mae") & subset.mask(mae.shape))
     least = np.sum(mae, axis=-1, where=best, keepdims=True)
@@ -392,20 +321,17 @@ def ratios(
     band = np.maximum(excess - half_width, np.fmin(excess, 0)), excess + half_width
     excess, lower, upper = np.minimum([excess, *band], _WORST_EXCESS)
 
-    curves = _Curves(subset, along, narrow=narrow)
-    shown = figures.finite([lower[subset.at], upper[subset.at], [0]])
-    low, high = min(1.3 * shown.min(), -0.2 * _TIE), 1.3 * max(shown.max(), 10 * _TIE)
-    ticks = [tick for tick in (-100, -10, -1, 0, 1, 10, 100, 1000) if low <= tick <= high]
-    for ax, panel in curves.panels.each:
-        curves.draw(ax, panel, excess, lower, upper)
-        ax.set_yscale("symlog", linthresh=_TIE, linscale=0.6)
-        ax.yaxis.set_major_locator(FixedLocator(ticks))
-        ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0f}"))
-        ax.minorticks_off()
-        ax.set_ylim(low, high)
-        ax.axhspan(0, _TIE, color="#eeeeee", zorder=0)
+    curves = _Curves(drawing, subset, along)
+    shown = finite([lower[subset.at], upper[subset.at], [0, 10 * _TIE]])
+    for each, panel in curves.panels.each:
+        curves.draw(each, panel, excess, lower, upper)
+        each.set_yscale("symlog", linthresh=_TIE, linscale=0.6)
+        each.yaxis.set_major_formatter(lambda value, _: f"{value:,.0f}")
+        each.yaxis.set_minor_locator(NullLocator())
+        each.axhspan(0, _TIE, **SHADING)
+        style.include(each, y=shown)
     curves.panels.share("y")
-    return curves.finish(f"MAE of {parameter} above the best (%)", [])
+    return curves.finish(f"MAE of {drawing.names.key(parameter)} above the best (%)")
 
 
 def loops(subset: Subset) -> list[Dimension]:
@@ -420,35 +346,28 @@ def _draw_steps(ax: Axes, heights: Any, **look: Any) -> None:
     ax.plot(x, np.repeat(heights, 2), rasterized=len(heights) > _MOST_VECTOR_STEPS, **look)
 
 
-def _draw_loop(ax: Axes, loop: Dimension, steps: Any, *, narrow: bool) -> None:
-    levels, heights = np.unique(steps, return_inverse=True)
-    _draw_steps(ax, heights, color=GREY, linewidth=0.8)
-    margin = 0.1 * len(levels)
-    ax.set_ylim(-margin, len(levels) - 0.9 + margin)
-    ax.set_axis_off()
+def _draw_loop(panels: Panels, loop: Dimension, steps: Any, bottom: float, height: float) -> None:
+    """Draw a factor's level in each cell. `bottom` and `height` are shares of the panel."""
+    (ax,), (levels, ranks) = panels.axes, np.unique(steps, return_inverse=True)
+    place, loop = ax.get_xaxis_transform(), loop.renamed(panels.drawing.names)
+    heights = bottom + 0.45 * height * ranks / max(len(levels) - 1, 1)
+    _draw_steps(ax, heights, transform=place, **REFERENCE | {"linestyle": "-", "linewidth": 0.8})
     listing = stated([loop.texts[code] for code in levels], is_numeric=loop.is_numeric)
-    heading = figures.label(f"{loop.title}: {listing}", 56 if narrow else 135, 1)
-    ax.set_title(heading, fontsize=SMALL, loc="left", y=1, pad=2)
+    points = min(panels.points("legend.fontsize"), 0.5 * 72 * height * panels.room[1])
+    heading = label(f"{loop.title}: {listing}", characters(panels.room[0], points), 1)
+    ax.text(0.01, bottom + 0.5 * height, heading, transform=ax.transAxes, size=points, va="bottom")
 
 
-def _stacked(figure: Figure, heights: list[float], left: float, top: float) -> Iterator[Axes]:
-    """Make panels one above another, with these heights in inches and room for a title between each
-    two."""
-    width, gap = figure.get_figwidth(), 0.22
-    figure.set_figheight(height := top + sum(heights) + gap * len(heights))
-    ends = itertools.accumulate(each + gap for each in heights)
-    for each, end in zip(heights, ends, strict=True):
-        bottom = height - top - end + gap
-        place = left / width, bottom / height, 1 - (left + 0.15) / width, each / height
-        yield figure.add_axes(place)
-
-
+@documented
 def nested_loop(
-    results: StoredResults | ReportData,
-    measure: str | None = None,
+    results: Plottable,
+    measure: MeasureOrFunction | None = None,
     parameter: str | None = None,
     *,
     where: Where = None,
+    labels: Names = None,
+    ax: OnAxes = None,
+    size: Inches = None,
     narrow: bool = False,
 ) -> Figure:
     """A nested-loop plot, which shows every cell of the study along one axis.
@@ -456,51 +375,37 @@ def nested_loop(
     There is a line for each estimator, and step functions below them show the level of each factor.
     See Rücker and Schwarzer (2014), "Presenting simulation results in a nested loop plot".
 
-    Parameters
-    ----------
-    results : Results
-        From `mcsim.run` or `mcsim.load`.
-    measure : str, optional
-        The measure, such as "rmse". The default is MAPE, or MAE if a true value is at or near 0.
-    parameter : str, optional
-        The parameter, such as "ma1". The default is the study's first.
-    where : dict, optional
-        The levels to keep, such as ``{"n": 50, "estimator": ["ml", "nls"]}``.
-    narrow : bool, default False
-        Draw for a single column of a journal, or a phone.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-
     Examples
     --------
     >>> import mcsim
     >>> study = mcsim.Study(n=[30, 60], models={"ma": [0.5]}, estimators=["ml", "nls"], reps=50)
     >>> figure = mcsim.plots.nested_loop(mcsim.run(study), "bias")
     """
-    plotted = figures.of_measure(figures.report_data(results), measure, parameter, where)
+    drawing = Drawing(results, where, labels, ax, size, narrow)
+    plotted = of_measure(drawing, measure, parameter)
     subset, nest = plotted.subset, loops(plotted.subset)
     step_of_cell = np.zeros(len(plotted.values), np.intp)
     step_of_cell[subset.at[0]] = steps = subset.ranks(nest)
-    count, lines = steps.max() + 1, Lines(subset, [subset.axes["estimator"]])
+    count, lines = steps.max() + 1, Lines(drawing, subset, [subset.axes["estimator"]])
 
-    figure = figures.blank_figure(4.0 if narrow else 9.0)
-    legend = figures.add_legend(figure, lines.handles(marker=""))
-    top, *strips = _stacked(figure, [3.2, *(0.28 for _ in nest)], 0.8, legend)
-    for index, line in lines.of(subset):
+    panels = Panels(drawing, subset, [], shape=0.4 + 0.05 * len(nest), width=9.0)
+    (top,), thickness = panels.axes, setting("lines.linewidth", 1.2 if count < 300 else 0.5)
+    for look, line in lines.of(subset):
         heights = np.full(count, np.nan)
         heights[step_of_cell[line.at[0]]] = plotted.values[line.at]
-        look = figures.style(index, marker="", linewidth=1.2 if count < 300 else 0.5)
-        _draw_steps(top, heights, **look)
-    top.spines[["top", "right"]].set_visible(False)
-    top.tick_params(labelsize=SMALL)
-    top.set_ylabel(figures.label(plotted.label), fontsize=NORMAL)
-    top.set(xticks=[], xlim=(0, count))
-    figures.log_if_positive(top, [plotted.values[subset.at]])
-    for ax, loop in zip(strips, nest, strict=True):
+        _draw_steps(top, heights, **style.restyled(look, marker="", linewidth=thickness))
+    strip = min(0.4 / panels.room[1], 0.5 / len(nest))
+    for place, loop in enumerate(nest[::-1]):
         levels = np.zeros(count, np.intp)
         levels[steps] = subset.codes(loop)
-        _draw_loop(ax, loop, levels, narrow=narrow)
-        ax.set_xlim(0, count)
-    return figure
+        _draw_loop(panels, loop, levels, 0.02 + place * strip, strip)
+    top.set(xticks=[], xlim=(0, count))
+    if len(shown := finite([plotted.values[subset.at]])):
+        if shown.min() > 0:
+            style.use_log_scale(top.yaxis)
+        # The y axis is extended downwards, to keep the estimators' lines clear of the factors'.
+        scale, share = top.yaxis.get_transform(), strip * len(nest)
+        low, high = scale.transform(np.array([shown.min(), shown.max()]))
+        floor = low - (high - low or 1) * share / (1 - share)
+        style.include(top, y=scale.inverted().transform(np.array([floor])))
+    return panels.finish("", plotted.label, lines.names, note=lines.note)

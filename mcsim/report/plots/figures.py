@@ -1,57 +1,41 @@
-"""What all the plots share: choosing the values to draw, and the colours, panels and labels."""
+"""A plot's figure: its panels, lines, titles, legend and colour bar."""
 
 import io
+import itertools
 import math
-import textwrap
+import sys
+import threading
+import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any
 
+import matplotlib
 import numpy as np
-from matplotlib import figure as matplotlib_figure
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
-from matplotlib.colorbar import Colorbar
-from matplotlib.lines import Line2D
-from matplotlib.ticker import (
-    FixedLocator,
-    FuncFormatter,
-    Locator,
-    LogLocator,
-    MaxNLocator,
-    NullLocator,
-)
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.transforms import ScaledTranslation
 
 from mcsim._checks import InputError
-from mcsim._text import printable
-from mcsim.report.conditions import Where
-from mcsim.report.data import ReportData
-from mcsim.report.dimensions import Dimension, phrases, spaced
-from mcsim.report.labels import symbols
-from mcsim.report.measured import Measured, MeasureOptions, measured_estimates, measured_output
+from mcsim._text import joined
+from mcsim.report.dimensions import Dimension, spaced
+from mcsim.report.labels import escaped
+from mcsim.report.plots import style
+from mcsim.report.plots.options import Drawing
+from mcsim.report.plots.style import label, line_label, setting
 from mcsim.report.subset import Subset
-from mcsim.study.measures.ranking import Floats
-from mcsim.study.measures.registry import MEASURES
-from mcsim.study.results.measuring import MeasureOrFunction
-from mcsim.study.results.stored import StoredResults
 
-# Okabe and Ito's palette, then Paul Tol's muted one. Both are safe for colour-blind readers.
-COLOURS = (
-    *("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00", "#56B4E9", "#000000"),
-    *("#882255", "#999933", "#332288", "#44AA99", "#DDCC77", "#AA4499", "#117733"),
-)
-_MARKERS, _DASHES = "os^DvPX<>", ("-", "-", (0, (4, 2)), "-", (0, (5, 1.5, 1, 1.5)))
-GREY = "#666666"
-SMALL, NORMAL = 8, 9
-# The style of a reference line, such as the true value or an asymptotic bound.
-REFERENCE: dict[str, Any] = {"color": GREY, "linestyle": ":", "linewidth": 1.2}
 MOST_PANELS, _PANELS_OF_A_SWEEP = 16, 9
-# In inches: the width of a character and the height of a line, in small type.
-_CHARACTER, _LINE = 0.071, 0.14
+# The width of an average character and the height of a line, in inches for each point of the type.
+_CHARACTER, _LINE = 0.0078, 0.019
+# A panel with its title and ticks cannot be read if it is narrower or lower than this, in inches.
+_LEAST_PANEL = 0.6
 
 
-class Figure(matplotlib_figure.Figure):
+class _NotebookFigure(Figure):
     """A figure that a notebook always displays, even if pyplot has not been set up."""
 
     def _repr_png_(self) -> bytes:
@@ -60,303 +44,378 @@ class Figure(matplotlib_figure.Figure):
         return out.getvalue()
 
 
-def blank_figure(width: float) -> Figure:
-    """A figure with no layout engine, whatever the user's style asks for.
+def _close_if_last_in_cell(figure: Figure, **_: Any) -> dict[str, Any]:
+    # Jupyter's display hook holds a message only while it is showing the last value of a cell.
+    if getattr(sys.displayhook, "msg", None):
+        close(figure)
+    return {}
 
-    Its height is set later.
+
+def figure_of(ax: Axes) -> Figure:
+    """The figure for a plot to return.
+
+    A notebook displays the last value of a cell, and then displays and closes pyplot's figures. To
+    appear only once, a figure that is the last value is closed a moment earlier.
     """
-    return Figure(figsize=(width, 4.0), layout="none")  # type: ignore[arg-type]
+    figure = ax.figure.canvas.figure
+    if figure.canvas.manager and "inline" in matplotlib.get_backend():
+        vars(figure)["_repr_mimebundle_"] = partial(_close_if_last_in_cell, figure)
+    return figure
 
 
-def report_data(results: StoredResults | ReportData) -> ReportData:
-    return results if isinstance(results, ReportData) else ReportData(results)
+def new_figure(size: Sequence[float], *, may_be_shown: bool = True) -> Figure:
+    """Make a figure. If pyplot or a notebook is in use, `plt.show()` or the notebook will show it.
+
+    Windows can be opened only in the main thread, so pyplot is not told of any other's figures.
+    """
+    options: dict[str, Any] = {"figsize": tuple(size), "layout": "constrained"}
+    is_main = threading.current_thread() is threading.main_thread()
+    if may_be_shown and is_main and {"matplotlib.pyplot", "ipykernel"} & sys.modules.keys():
+        from matplotlib import pyplot
+
+        return pyplot.figure(FigureClass=_NotebookFigure, **options)
+    return _NotebookFigure(**options)
 
 
-class PlotValues(NamedTuple):
-    """The numbers that a plot draws: a value and its standard error for each result in a subset."""
-
-    subset: Subset
-    values: Floats
-    errors: Floats
-    """The standard errors of the plotted values. Like those values, they are in the units that are
-    displayed."""
-    label: str
-    measured: Measured
-    nominal: float | None = None
-    """The ideal value, if there is one, such as 0 for a bias or 95 for a coverage."""
-    is_rate: bool = False
-    measure: str = ""
-    """The name of the measure. It is empty for a user's function, or for a statistic's output."""
+def close(figure: Figure) -> None:
+    """Make pyplot forget a figure, if it knows of it."""
+    if figure.canvas.manager:
+        sys.modules["matplotlib.pyplot"].close(figure)
 
 
-def _parameter_to_plot(data: ReportData, parameter: str | None, where: Where) -> str:
-    conditions = dict(where) if isinstance(where, dict) else {}
-    return data.parameter_named(parameter or conditions.get("parameter"))
+def inches(ax: Axes) -> tuple[float, float]:
+    return ax.bbox.width / ax.figure.dpi, ax.bbox.height / ax.figure.dpi
 
 
-def estimates_of(data: ReportData, parameter: str | None, where: Where) -> tuple[str, Subset]:
-    """Choose the parameter to plot, which `where` may also name, and return it with its results."""
-    parameter = _parameter_to_plot(data, parameter, where)
-    subset = data.subset(data.of_parameters([parameter])).where(where)
-    return parameter, subset.without("parameter")
+def characters(room: float, points: float) -> int:
+    """How many characters of type of this size fit in `room` inches."""
+    return int(room / (_CHARACTER * points))
 
 
-def _as_displayed(
-    measured: Measured,
-    title: str,
-    subject: str,
-    nominal: float | None,
-    *,
-    percent: bool,
-    is_rate: bool,
-) -> PlotValues:
-    """Put the values in the units that are displayed. A ratio has no units, and no ideal value."""
-    if measured.reference is not None:
-        nominal, percent, is_rate = None, False, False
-    scale, label = 100 if percent else 1, measured.title(title, subject, percent=percent)
-    values, errors = scale * measured.values, scale * measured.errors
-    subset = measured.subset.without("parameter")
-    return PlotValues(subset, values, errors, label, measured, nominal and scale * nominal, is_rate)
+def legend_columns(names: Sequence[str], room: float, points: float) -> int:
+    """The number of columns in which a legend fits into `room` inches, with the fewest rows."""
+    widths = [min(style.length(name), 34) + 7 for name in names]
+    for columns in range(len(names), 1, -1):
+        if sum(max(each) for each in np.array_split(widths, columns)) <= characters(room, points):
+            return math.ceil(len(names) / math.ceil(len(names) / columns))
+    return 1
 
 
-def of_measure(
-    data: ReportData,
-    measure: MeasureOrFunction | None,
-    parameter: str | None,
-    where: Where,
-    **options: Any,
-) -> PlotValues:
-    """The values of a measure of the estimates. `options` are those of `MeasureOptions`."""
-    parameter = _parameter_to_plot(data, parameter, where)
-    measure = measure or data.error_measure([parameter])
-    measured = measured_estimates(data, measure, [parameter], MeasureOptions(where, **options))
-    if not (name := measured.name):
-        return _as_displayed(measured, "", f" of {parameter}", None, percent=False, is_rate=False)
-    kind, is_rate = MEASURES[name], name == "coverage" or name.endswith("_share")
-    subject = f" of {parameter}" if kind.by_parameter else ""
-    nominal = 0.0 if name.endswith("bias") else data.design.level if name == "coverage" else None
-    plotted = _as_displayed(
-        measured, kind.title, subject, nominal, percent=kind.percent, is_rate=is_rate
-    )
-    return plotted._replace(measure=name)
-
-
-def of_output(
-    data: ReportData,
-    statistic: str | None,
-    output: str | None,
-    measure: MeasureOrFunction | None,
-    where: Where,
-    **options: Any,
-) -> PlotValues:
-    """The values of a measure of a statistic's output. `options` are as for `of_measure`."""
-    group = data.group_named(statistic, output)
-    output = group.output_named(output)
-    measured = measured_output(
-        data, group, output, measure or "mean", MeasureOptions(where, **options)
-    )
-    if np.isnan(measured.values[measured.subset.at]).all():
-        raise InputError(f"{group.name} has no {output} to plot")
-    if measured.name == "mean" and (description := group.description(output)):
-        title, is_rate, nominal = description
-        return _as_displayed(measured, title, "", nominal, percent=is_rate, is_rate=is_rate)
-    return _as_displayed(
-        measured, measured.name, f' of "{output}"', None, percent=False, is_rate=False
-    )
-
-
-def label(text: object, width: int = 60, lines: int = 3) -> str:
-    """Prepare a label: use symbols such as θ₁, wrap it, and escape any $ from Matplotlib."""
-    unbroken = symbols(printable(str(text))).replace(" = ", "\N{NBSP}=\N{NBSP}")
-    wrapped = textwrap.wrap(unbroken, width, break_long_words=False, break_on_hyphens=False)
-    if len(wrapped) > lines:
-        wrapped[lines - 1 :] = [wrapped[lines - 1] + "…"]
-    shown = (line if len(line) <= 2 * width else line[: 2 * width] + "…" for line in wrapped)
-    return "\n".join(shown).replace("$", r"\$").replace("\N{NBSP}", " ")
-
-
-def style(index: int, **changes: Any) -> dict[str, Any]:
-    """An estimator's style, which is the same in every plot. Dashes reveal lines that coincide."""
+def below(ax: Axes) -> dict[str, Any]:
+    """The options that put a legend under a panel's x label, wherever the panel is moved to."""
+    box = ax.xaxis.get_tightbbox() or ax.bbox
+    drop = ScaledTranslation(0, (box.y0 - ax.bbox.y0) / ax.figure.dpi, ax.figure.dpi_scale_trans)
     return {
-        "color": COLOURS[index % len(COLOURS)],
-        "marker": _MARKERS[index % len(_MARKERS)],
-        "linestyle": _DASHES[index % len(_DASHES)],
-        "markersize": 3.5,
-        "linewidth": 1.3,
-    } | changes
-
-
-def captions(dimensions: Sequence[Dimension], codes: Sequence[int]) -> list[str]:
-    """Name some levels for a title or a legend, as in "n = 50" or "normal errors"."""
-    found = []
-    for dimension, code in zip(dimensions, codes, strict=True):
-        for phrase in phrases([dimension], [code]):
-            found.append(
-                f"{dimension.title} = {dimension.texts[code]}" if dimension.key else phrase
-            )
-    return found
+        "loc": "upper center",
+        "bbox_to_anchor": (0.5, 0),
+        "bbox_transform": ax.transAxes + drop,
+        "borderaxespad": 0.2,
+        "frameon": setting("legend.frameon", False),
+    }
 
 
 class Lines:
     """The lines of a plot, one for each combination of the levels of some dimensions."""
 
-    def __init__(self, subset: Subset, dimensions: list[Dimension]) -> None:
+    def __init__(self, drawing: Drawing, subset: Subset, dimensions: list[Dimension]) -> None:
         self._dimensions = dimensions
-        keys = list(subset.split(dimensions))
-        shown = spaced(keys, len(COLOURS))
+        keys = list(drawing.split(subset, dimensions))
+        shown = spaced(keys, len(style.COLOURS))
         self.note = f"This shows {len(shown)} of {len(keys):,} lines." if shown != keys else ""
-        # An estimator keeps its colour when others are left out.
-        is_own = [each.name for each in dimensions] == ["estimator"] and keys[-1][0] < len(COLOURS)
-        self._styles = {key: key[0] if is_own else index for index, key in enumerate(shown)}
+        # An estimator keeps its style when others are left out, or come in another order.
+        is_own = [d.name for d in dimensions] == ["estimator"] and max(keys)[0] < len(style.COLOURS)
+        self.names = [", ".join(drawing.captions(dimensions, key)) for key in shown]
+        self._styles = {
+            key: style.line_style(key[0] if is_own else index, label=line_label(name))
+            for index, (key, name) in enumerate(zip(shown, self.names, strict=True))
+        }
 
-    def of(self, subset: Subset) -> list[tuple[int, Subset]]:
-        """The lines of one panel, each as the index of its style and the results that it joins."""
-        lines = subset.split(self._dimensions).items()
-        return [(self._styles[key], line) for key, line in lines if key in self._styles]
-
-    def handles(self, **changes: Any) -> list[Artist]:
-        names = {index: captions(self._dimensions, key) for key, index in self._styles.items()}
-        return [
-            Line2D([], [], label=", ".join(name), **style(index, **changes))
-            for index, name in names.items()
-            if name
-        ]
-
-
-def reference_handle(name: str) -> Artist:
-    return Line2D([], [], label=name, **REFERENCE)
+    def of(self, subset: Subset) -> list[tuple[dict[str, Any], Subset]]:
+        """The lines of one panel, each as its style and label, and the results that it joins."""
+        lines = subset.split(self._dimensions)
+        return [(look, lines[key]) for key, look in self._styles.items() if key in lines]
 
 
 class Panels:
-    """A figure with a panel for each combination of the levels of some dimensions.
+    """A panel for each combination of the levels of some dimensions.
 
-    Its margins are worked out from the lengths of its labels. Matplotlib's layout engines measure
-    every tick several times, which takes longer than all the drawing.
+    They are the user's axes, whose place and type are left as they are, or those of a new figure.
     """
 
     def __init__(
         self,
+        drawing: Drawing,
         subset: Subset,
         dimensions: Sequence[Dimension],
         *,
-        narrow: bool,
         shape: float = 0.72,
         most: int = MOST_PANELS,
+        width: float | None = None,
     ) -> None:
-        """Lay out the panels. `shape` is a panel's height divided by its width. If there would be
-        more than `most` panels, some levels are left out."""
+        """Plan the panels. `shape` is a panel's height divided by its width, and `width` is the
+        usual width of a new figure. If there would be more than `most` panels, some levels are left
+        out, unless the user has given axes for them all."""
+        self.drawing, self._shape, given = drawing, shape, drawing.axes
+        self._earlier = given[0].get_legend_handles_labels()[1] if given else []
         varying = subset.varying(dimensions)
-        constant = [each for each in dimensions if each not in varying]
-        self.constants = captions(constant, [subset.levels(each)[0] for each in constant])
         # Estimators are dropped only as a last resort, since a comparison that lacks one is of
         # little use.
         thinnable = [d for d in varying if d.name != "estimator" or len(subset.levels(d)) > most]
         if any(len(subset.levels(each)) > most for each in varying):
             most = min(most, _PANELS_OF_A_SWEEP)
+        most = len(given) if given and len(given) == subset.count(varying) else most
         self.subset, self.note = subset.thinned(thinnable, lambda some: some.count(varying) <= most)
-        parts = self.subset.split(varying)
-        self._narrow, self._shape = narrow, shape
-        across = len(self.subset.levels(varying[-1])) if varying else 1
-        self.figure, self.axes = self._grid(len(parts), across)
-        self.each = list(zip(self.axes, parts.values(), strict=True))
-        self._titles = [captions(varying, key) for key in parts]
-        if len(parts) == 1:
-            self._titles, self.constants = [self.constants], []
+        parts = drawing.split(self.subset, varying)
+        self._parts, count = list(parts.values()), len(parts)
+        if given is not None and len(given) != count:
+            raise InputError(_wrong_number(len(given), count, self.subset, varying))
 
-    def _grid(self, count: int, across: int) -> tuple[Figure, list[Axes]]:
-        """Make the figure and its grid of panels.
+        # What all the panels have in common is said once above a new figure. The user's figure has
+        # no place for that, so there each title gives the levels that the study has others of.
+        constant = [each for each in dimensions if each not in varying]
+        if given and count > 1:
+            constant = [
+                d for d in constant if len(d.levels) > 1 + (d.axis == "estimator" or d.is_numeric)
+            ]
+        common = drawing.captions(constant, [subset.levels(each)[0] for each in constant])
+        in_titles, self._common = (common, []) if given or count == 1 else ([], common)
+        self._titles = [drawing.captions(varying, key) + in_titles for key in parts]
+        self._plan_grid(count, len(self.subset.levels(varying[-1])) if varying else 1, width)
+
+    def _plan_grid(self, count: int, across: int, width: float | None) -> None:
+        """Choose the columns of a new figure, its size and the size of its type.
 
         `across` is the number of levels of the last dimension. If it is small, each level gets a
         column.
         """
+        drawing, size = self.drawing, self.drawing.size
+        if size is None and not (drawing.narrow or drawing.is_for_report):
+            size = setting("figure.figsize", None)
         if not (2 < across <= 5 or (across == 2 and count <= 4)) or count % across:
             across = 3 if count in (3, 5, 6, 9) else 4
-        self.columns = min(count, 2 if self._narrow else across)
-        self.rows = math.ceil(count / self.columns)
-        width = 4.0 if self._narrow else min(3.0 + 2.5 * self.columns, 9.0)
-        figure = blank_figure(width)
-        grid = figure.add_gridspec(self.rows, self.columns)
-        ticks = 7 if width / self.columns > 3 else 4
-        return figure, [_plain(figure.add_subplot(grid[place]), ticks) for place in range(count)]
+
+        def panel_size(columns: int) -> float:
+            assert size is not None
+            # Labels, titles and the legend take some of the height.
+            height = ((size[1] - 0.8) / math.ceil(count / columns) - 0.2) / max(self._shape, 0.7)
+            return min((size[0] - 0.5) / columns, height) * (1 if count % columns else 1.1)
+
+        self._is_sized = size is not None
+        self._columns = min(count, 2 if drawing.narrow else across)
+        if size is not None:
+            self._columns = max(range(1, count + 1), key=panel_size)
+        self._rows = math.ceil(count / self._columns)
+        if size is None:
+            width = 4.0 if drawing.narrow else width or min(3.0 + 2.5 * self._columns, 9.0)
+            height = max((width - 1) / self._columns * self._shape, 1.7 / self._rows, 0.9)
+            size = width, self._rows * (height + 0.35) + 0.5
+        self._size = size
+        self._small = 7 if self._is_sized and (size[0] < 4 or size[0] / self._columns < 2) else 8
+
+    @cached_property
+    def axes(self) -> list[Axes]:
+        """The panels. A new figure is made only now, so that a refusal leaves none in pyplot."""
+        if self.drawing.axes:
+            return self.drawing.axes
+        figure = new_figure(self._size, may_be_shown=not self.drawing.is_for_report)
+        grid = figure.add_gridspec(self._rows, self._columns)
+        axes = [figure.add_subplot(grid[place]) for place in range(len(self._parts))]
+        for ax in axes:
+            style.tidy(ax, self._small)
+            ax.locator_params(steps=[1, 2, 5, 10], nbins=6 if self.room[0] > 3 else "auto")
+        if min(self._size[0] / self._columns, self._size[1] / self._rows) < _LEAST_PANEL:
+            advice = "Give a larger size, or keep fewer levels with where."
+            warnings.warn(f"{len(axes)} panels are too many to read. {advice}", stacklevel=2)
+        return axes
+
+    @property
+    def each(self) -> list[tuple[Axes, Subset]]:
+        return list(zip(self.axes, self._parts, strict=True))
+
+    @property
+    def room(self) -> tuple[float, float]:
+        """Roughly the width and the height of a panel, in inches."""
+        if self.drawing.axes:
+            return inches(self.drawing.axes[0])
+        return (self._size[0] - 0.7) / self._columns, (self._size[1] - 0.5) / self._rows - 0.25
+
+    def points(self, key: str) -> float:
+        """The size of the kind of text that one of the `rcParams` is for."""
+        ours = self._small + (key == "axes.labelsize")
+        return style.font_size(key, None if self.drawing.axes else ours)
 
     def add_to_title(self, ax: Axes, text: str) -> None:
         self._titles[self.axes.index(ax)].append(text)
 
-    def share(self, which: str) -> None:
-        """Show the tick labels of the "x" or "y" axis only on the panels at the figure's edge."""
-        for place, ax in enumerate(self.axes):
-            if which == "y" and place % self.columns:
-                ax.tick_params(labelleft=False)
-            elif which == "x" and place + self.columns < len(self.axes):
-                ax.tick_params(labelbottom=False)
+    def say_of_all(self, text: str) -> None:
+        """Say something of every panel: once above a new figure, and otherwise in each title."""
+        is_once = len(self._titles) > 1 and not self.drawing.axes
+        for phrases in [self._common] if is_once else self._titles:
+            phrases.insert(0, text)
 
-    def _write_titles(self, width: float) -> int:
-        """Write the panels' titles, and return the number of lines in the longest."""
-        characters = int(width / _CHARACTER) + 4
+    def share(self, which: str) -> None:
+        """Give the panels of a new figure one "x" or "y" axis, labelled only at the edge."""
+        for place, ax in enumerate([] if self.drawing.axes else self.axes):
+            if place:
+                (ax.sharex if which == "x" else ax.sharey)(self.axes[0])
+            if not self._is_at_edge(place, which):
+                side = "labelbottom" if which == "x" else "labelleft"
+                (ax.xaxis if which == "x" else ax.yaxis).set_tick_params(
+                    "both", False, **{side: False}
+                )
+
+    def _is_at_edge(self, place: int, which: str) -> bool:
+        is_lowest = place + self._columns >= len(self.axes)
+        return bool(self.drawing.axes) or (is_lowest if which == "x" else not place % self._columns)
+
+    def name_levels(self, axis: Axis, dimension: Dimension, levels: list[int]) -> None:
+        """Set the ticks for levels that are drawn at 0, 1, 2 and so on."""
+        every = dimension.renamed(self.drawing.names).texts
+        texts = ["−" + t[1:] if t.startswith("-") else t for t in (every[code] for code in levels)]
+        if axis is axis.axes.xaxis:
+            room = characters(self.room[0], self.points("xtick.labelsize"))
+            words = [max(map(style.length, text.split()), default=0) for text in texts]
+            apart = max((a + b for a, b in itertools.pairwise(words)), default=0) // 2 + 2
+            most = min(max(room // apart, 2), len(levels))
+            width = room // most - 2
+        else:
+            most = max(int(self.room[1] / (_LINE * self.points("ytick.labelsize"))), 2)
+            width = 22
+        # Only numbers can be guessed from their neighbours, so a few other levels are all named.
+        is_slanted = not dimension.is_numeric and most < len(levels) <= 8
+        shown = spaced(range(len(levels)), len(levels) if is_slanted else min(most, 12))
+        slant: dict[str, Any] = {}
+        if is_slanted and axis is axis.axes.xaxis:
+            width, slant = 22, {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
+        axis.set_ticks(shown, [label(texts[each], width) for each in shown], **slant)
+
+    def _write_titles(self, width: float) -> None:
+        points = self.points("axes.titlesize")
+        most = characters(width, points)
         for parts in _title_layouts(self._titles):
-            if all(len(symbols(line)) <= characters for lines in parts for line in lines):
+            if all(style.length(line) <= most for lines in parts for line in lines):
                 break
-        texts = ["\n".join(label(line, characters, 2) for line in lines) for lines in parts]
-        for ax, text in zip(self.axes, texts, strict=True):
-            ax.set_title(text, fontsize=SMALL, y=1, pad=4)
-        return max(len(text.splitlines()) for text in texts)
+        for ax, lines in zip(self.axes, parts, strict=True):
+            if text := "\n".join(label(line, most, 2) for line in lines if line):
+                pad, y = setting("axes.titlepad", 4), setting("axes.titley", 1)
+                ax.set_title(text, fontsize=points, pad=pad, y=y)
+
+    def _add_legend(self, names: Sequence[str], *, is_full: bool) -> float:
+        """Add a legend, and return the height in inches that it needs under the panels."""
+        ax, points = self.axes[0], self.points("legend.fontsize")
+        drawn = {
+            text: handle
+            for each in self.axes[::-1]
+            for handle, text in zip(*each.get_legend_handles_labels(), strict=True)
+        }
+        names = [name for name in names if line_label(name) in drawn]
+        texts = {line_label(name): line_label(name, 34) for name in names}
+        if not texts:
+            return 0
+        # The user's axes may already have had labelled lines, which stay in the legend.
+        texts = {text: text for text in self._earlier if text not in texts} | texts
+        handles, shown = [drawn[text] for text in texts], list(texts.values())
+        look = {"fontsize": points, "handlelength": setting("legend.handlelength", 2.6)}
+        if self.drawing.axes and not is_full:
+            ax.legend(handles, shown, **look)
+            return 0
+        width = (
+            self.room[0] if self.drawing.axes else self._size[0] - (0.1 if self.axes[1:] else 0.4)
+        )
+        columns = legend_columns(list(names), width, points)
+        look |= {"ncols": columns, "columnspacing": setting("legend.columnspacing", 1.2)}
+        if self.drawing.axes or len(self.axes) == 1:
+            ax.legend(handles, shown, **look, **below(ax))
+        else:
+            frame = setting("legend.frameon", False)
+            ax.figure.legend(handles, shown, **look, loc="outside lower center", frameon=frame)
+        return 0.1 + 1.2 * _LINE * points * math.ceil(len(texts) / columns)
 
     def finish(
         self,
         x: str,
         y: str,
-        handles: Sequence[Artist] = (),
+        legend: Sequence[str] = (),
         *,
+        is_full: bool = False,
         colours: tuple[ScalarMappable, str] | None = None,
         note: str = "",
     ) -> Figure:
-        """Label the axes and lay everything out. `colours` is a colour scale, and its label."""
-        figure, width = self.figure, self.figure.get_figwidth()
-        inner = [ax for place, ax in enumerate(self.axes) if place % self.columns]
-        # A label that runs up the side is wrapped to a rough guess at the height of the panels.
-        least_height = 1.9 if y or colours else 0.9
-        room = max(int(13 * self.rows * self._shape * width / self.columns), 36)
-        y, name = label(y, room, 2), label(colours[1] if colours else "", room, 2)
-        left = 0.14 + 0.18 * len(y.splitlines())
-        left += max(map(tick_width, self.axes[:: self.columns]))
-        between = 0.16 + max(map(tick_width, inner), default=0)
-        right = 0.85 + 0.15 * len(name.splitlines()) if colours else 0.2
-        panel_width = (width - left - right - between * (self.columns - 1)) / self.columns
-        panel_height = max(panel_width * self._shape, least_height / self.rows, 0.9)
+        """Label the panels, and return their figure.
 
-        titles = _LINE * self._write_titles(panel_width) + 0.08
-        constants = "For " + ", ".join(self.constants) + "." if self.constants else ""
-        footer = label(" ".join(filter(None, [constants, self.note, note])), int(width * 15), 4)
-        footer_height = _LINE * len(footer.splitlines()) + 0.06
-        x = label(x, int(width * 13))
-        ticks = [tick_height(ax) for ax in self.axes]
-        bottom = footer_height + 0.16 * len(x.splitlines()) + 0.06 + max(ticks)
-        below = titles + 0.06 + max(ticks[: -self.columns], default=0)
-        top = titles + add_legend(figure, handles)
-        middle = panel_height * self.rows + below * (self.rows - 1)
-        height = top + middle + bottom
-
-        figure.set_figheight(height)
-        figure.subplots_adjust(
-            left / width,
-            bottom / height,
-            1 - right / width,
-            1 - top / height,
-            between / panel_width,
-            below / panel_height,
-        )
-        centre = (left + width - right) / 2 / width
-        figure.supxlabel(x, x=centre, y=footer_height / height, fontsize=NORMAL)
-        if y:
-            up = (bottom + middle / 2) / height
-            figure.supylabel(y, x=0.06 / width, y=up, fontsize=NORMAL, ma="center")
-        if footer:
-            figure.text(centre, 0.04 / height, footer, ha="center", va="bottom", color=GREY, size=7)
+        `legend` has the labels of the lines to list, and `is_full` says that the panels have no
+        room for it inside. `colours` is a colour scale, and its label.
+        """
+        figure, points = figure_of(self.axes[0]), self.points("axes.labelsize")
+        width, height = self.room
+        width -= 0.8 / self._columns if colours and not self.drawing.axes else 0
+        for place, ax in enumerate(self.axes):
+            if self._is_at_edge(place, "x") and x:
+                ax.set_xlabel(label(x, characters(width + 0.2, points), 4), fontsize=points)
+        extra = self._add_legend(legend, is_full=is_full)
+        height -= extra / self._rows if self._is_sized and not self.drawing.axes else 0
+        if (
+            self._rows > 1
+            and not self.drawing.axes
+            and style.length(y) > characters(height, points)
+        ):
+            # The label is too long to repeat beside each row of panels.
+            figure.supylabel(
+                label(y, characters(self._size[1] - 0.2, points)), size=points, ma="center"
+            )
+            y = ""
+        for place, ax in enumerate(self.axes):
+            if self._is_at_edge(place, "y") and y:
+                ax.set_ylabel(label(y, characters(height + 0.2, points), 4), fontsize=points)
+        self._write_titles(width + 0.1)
         if colours:
-            length = min(middle, 3.0)
-            place = (1 - (right - 0.15) / width, (bottom + (middle - length) / 2) / height)
-            _add_colour_bar(figure, (*place, 0.13 / width, length / height), colours[0], name)
+            self._add_colour_bar(*colours)
+        if notes := ". ".join(
+            filter(None, [", ".join(self._common), f"{self.note} {note}".strip()])
+        ):
+            if self.drawing.axes:
+                warnings.warn(escaped(notes, str), stacklevel=3)
+            else:
+                size = style.font_size("figure.titlesize", self._small)
+                text = label(notes, characters(self._size[0] - 0.2, size), 5)
+                figure.suptitle(text, fontsize=size)
+                extra += _LINE * size * len(text.splitlines())
+        if not (self.drawing.axes or self._is_sized):
+            figure.set_figheight(self._size[1] + extra)
         return figure
+
+    def _add_colour_bar(self, scale: ScalarMappable, name: str) -> None:
+        axes, points = self.axes, self.points("axes.labelsize")
+        height = self.room[1] if self.drawing.axes else self._size[1] - 0.8
+        bar = axes[0].figure.colorbar(
+            scale,
+            ax=axes if axes[1:] else axes[0],
+            shrink=min(3.5 / height, 1),
+            pad=0.03,
+            aspect=24,
+        )
+        bar.set_label(label(name, characters(height + 0.3, points), 4), fontsize=points)
+        bar.ax.tick_params(labelsize=self.points("ytick.labelsize"))
+        bar.outline.set_visible(False)
+        if isinstance(scale.norm, LogNorm):
+            style.use_log_scale(bar.ax.yaxis)
+
+
+def _wrong_number(given: int, count: int, subset: Subset, varying: list[Dimension]) -> str:
+    """Say how many panels a plot has, and how to get just one."""
+    if count == 1:
+        return f"this plot has 1 panel, and ax has {given} Axes; give it one"
+    titles = joined(["distribution" if d.name == "errors" else d.title for d in varying])
+    # A division of the models by what is left of their labels has no levels that `where` takes.
+    example = {
+        each.title: each.levels[subset.codes(each)[0]]
+        for each in varying
+        if each.key or each is subset.axes[each.axis]
+    }
+    return (
+        f"this plot has {count} panels, which differ in {titles}, and ax has {given}. Give {count} "
+        f"Axes, or choose one panel with where{f', as in where={example}' if example else ''}"
+    )
 
 
 def _title_layouts(titles: list[list[str]]) -> Iterator[list[list[str]]]:
@@ -366,110 +425,3 @@ def _title_layouts(titles: list[list[str]]) -> Iterator[list[list[str]]]:
     yield [[", ".join(parts[:-1]), *parts[-1:]] if parts[1:] else parts for parts in brief]
     yield [[*parts[:1], ", ".join(parts[1:])] if parts[1:] else parts for parts in brief]
     yield brief
-
-
-def _add_colour_bar(
-    figure: Figure, place: tuple[float, ...], scale: ScalarMappable, name: str
-) -> Colorbar:
-    left, bottom, width, height = place
-    bar = figure.colorbar(scale, cax=figure.add_axes((left, bottom, width, height)))
-    bar.set_label(name, fontsize=NORMAL)
-    bar.ax.tick_params(labelsize=SMALL)
-    bar.outline.set_visible(False)
-    if bar.ax.get_yscale() == "log":
-        plain_log_ticks(bar.ax.yaxis, *bar.ax.get_ylim())
-    return bar
-
-
-def _plain(ax: Axes, ticks: int) -> Axes:
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.tick_params(labelsize=SMALL)
-    for axis in (ax.xaxis, ax.yaxis):
-        # The label's position is fixed, or Matplotlib would measure every tick just to place an
-        # empty label.
-        axis.set_label_coords(0, 0)
-    ax.xaxis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10]))
-    ax.yaxis.set_major_locator(MaxNLocator(ticks + 1, steps=[1, 2, 2.5, 5, 10]))
-    return ax
-
-
-def _tick_lines(axis: Axis) -> list[list[str]]:
-    shown = axis.get_tick_params()
-    if not shown.get(
-        "labelleft" if axis is axis.axes.yaxis else "labelbottom", shown.get("labelleft", True)
-    ):
-        return [[]]
-    texts = axis.get_major_formatter().format_ticks(list(axis.get_majorticklocs()))
-    return [text.split("\n") for text in texts] or [[]]
-
-
-def tick_width(ax: Axes) -> float:
-    """The width in inches of the tick labels to the left of a panel."""
-    longest = max((len(line) for lines in _tick_lines(ax.yaxis) for line in lines), default=0)
-    return 0.1 + _CHARACTER * longest if longest else 0.0
-
-
-def tick_height(ax: Axes) -> float:
-    return 0.08 + _LINE * max(map(len, _tick_lines(ax.xaxis)))
-
-
-def add_legend(figure: Figure, handles: Sequence[Artist]) -> float:
-    """Add a legend at the top, in as many columns as will fit, and return its height in inches."""
-    if not handles:
-        return 0.05
-    texts = [label(handle.get_label(), 34, 2) for handle in handles]
-    characters = [max(map(len, text.split("\n"))) for text in texts]
-    inches = [0.5 + 0.064 * count for count in sorted(characters, reverse=True)]
-    columns = max(int(np.sum(np.cumsum(inches) < figure.get_figwidth())), 1)
-    rows = math.ceil(len(texts) / columns)
-    figure.legend(
-        handles,
-        texts,
-        loc="upper center",
-        ncols=math.ceil(len(texts) / rows),
-        frameon=False,
-        fontsize=SMALL,
-        columnspacing=1.2,
-    )
-    return 0.14 + 0.18 * rows + 0.12 * min(sum("\n" in text for text in texts), rows)
-
-
-def plain_log_ticks(axis: Axis, low: float, high: float) -> None:
-    """Label a logarithmic axis with plain numbers, and with enough of them however short it is."""
-    locator: Locator
-    if high > 5 * low:
-        subs = (1.0,) if high > 300 * low else (1.0, 3.0) if high > 30 * low else (1.0, 2.0, 5.0)
-        locator = LogLocator(subs=subs, numticks=6 if len(subs) == 1 else 9)
-    else:
-        locator = MaxNLocator(4, steps=[1, 2, 5, 10])
-    # Ticks beyond the ends are not seen, but would take time to make and room in the margin.
-    ticks = [tick for tick in locator.tick_values(low, high) if low / 1.2 <= tick <= 1.2 * high]
-    axis.set_major_locator(FixedLocator(ticks))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    # There are no minor ticks, since each takes as long to draw as a curve.
-    axis.set_minor_locator(NullLocator())
-
-
-def finite(values: Sequence[Any]) -> Floats:
-    joined = np.concatenate([np.empty(0), *map(np.ravel, values)])
-    return joined[np.isfinite(joined)]
-
-
-def log_if_positive(ax: Axes, values: Sequence[Any]) -> None:
-    heights = finite(values)
-    if len(heights) and heights.min() > 0:
-        ax.set_yscale("log")
-        ax.set_ylim(heights.min() / 1.12, heights.max() * 1.12)
-        plain_log_ticks(ax.yaxis, *ax.get_ylim())
-
-
-def axis_label(dimension: Dimension) -> str:
-    return "sample size n" if dimension.name == "n" else dimension.title
-
-
-def level_ticks(axis: Axis, dimension: Dimension, levels: list[int], most: int, width: int) -> None:
-    """Set the ticks for levels that are drawn at 0, 1, 2 and so on."""
-    shown = spaced(range(len(levels)), most)
-    texts = (dimension.texts[levels[position]] for position in shown)
-    signed = (text.replace("-", "−", 1) if text.startswith("-") else text for text in texts)
-    axis.set_ticks(shown, [label(text, width, 3) for text in signed])

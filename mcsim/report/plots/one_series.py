@@ -7,9 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from mcsim.report.plots.figures import COLOURS, GREY, NORMAL, SMALL, Figure, label
+from mcsim._checks import InputError
+from mcsim.report.plots import figures, style
+from mcsim.report.plots.options import Inches, OnAxes, checked_axes, documented
+from mcsim.report.plots.style import GREY, SHADING, font_size, label, line_label, setting
 
 if TYPE_CHECKING:
     from collections.abc import Mapping
@@ -19,10 +23,10 @@ if TYPE_CHECKING:
     from mcsim.series.forecasting import Forecast
     from mcsim.series.result import Fit
 
-_DATA, _MODEL = COLOURS[0], COLOURS[4]
 _MOST_VECTOR_POINTS = 5000
 
 
+@documented
 def fitted(
     fit: Fit,
     horizon: int = 0,
@@ -31,6 +35,8 @@ def fitted(
     interval: str = "plug-in",
     title: str = "",
     regressors: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    ax: OnAxes = None,
+    size: Inches = None,
 ) -> Figure:
     """Plot the series with any forecast, the sample and model autocorrelations, and the residuals.
 
@@ -48,10 +54,8 @@ def fitted(
         Text to put before the order and the method in the heading.
     regressors : array_like, optional
         The future values of any regressors, as in `Fit.forecast`.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
+    ax : Axes or sequence of Axes, optional
+        Where to draw: three Axes, or one for just the series and its forecast.
 
     See Also
     --------
@@ -63,35 +67,52 @@ def fitted(
     >>> x = mcsim.ARMA(ar=[0.6]).simulate(100, rng=0)
     >>> figure = mcsim.plots.fitted(mcsim.fit(x, order=(1, 0, 0)), horizon=12)
     """
-    figure = Figure(figsize=(9, 6.2), layout="constrained")
-    axes = figure.subplot_mosaic([["series", "series"], ["acf", "residuals"]])
-    time = np.arange(1, len(fit.series) + 1)
-    look: dict[str, Any] = {"color": _DATA, "rasterized": len(time) > _MOST_VECTOR_POINTS}
-
-    axes["series"].plot(time, fit.series, linewidth=1, label="series", **look)
-    if horizon:
-        _draw_forecast(
-            axes["series"], fit, fit.forecast(horizon, level, interval, regressors=regressors)
+    axes = checked_axes(ax, size)
+    if axes is not None and len(axes) not in (1, 3):
+        raise InputError(
+            f"this plot has 3 panels, and ax has {len(axes)}. Give 3, or 1 for the series alone"
         )
+    forecast = fit.forecast(horizon, level, interval, regressors=regressors) if horizon else None
+    small = None
+    if axes is None:
+        figure = figures.new_figure(setting("figure.figsize", (9, 6.2)) if size is None else size)
+        axes = list(figure.subplot_mosaic("AA;BC").values())
+        small = 8 if figure.get_figwidth() > 5 else 6.5
+        for each in axes:
+            style.tidy(each, small)
+    series, *others = axes
+    time = np.arange(1, len(fit.series) + 1)
+    look: dict[str, Any] = {"color": style.colour(0), "linewidth": setting("lines.linewidth", 0.9)}
+    look["rasterized"] = len(time) > _MOST_VECTOR_POINTS
+
+    series.plot(time, fit.series, label="series", **look)
+    if forecast:
+        _draw_forecast(series, fit, forecast)
     heading = f"{fit.order} by {fit.method}" + ", fitted to the logarithms" * fit._metadata.is_log
     heading += f", regressed on {', '.join(fit.regressor_names)}" * bool(fit.regressor_names)
-    _label_panel(axes["series"], f"{title}: {heading}" if title else heading, "observation")
+    _label_panel(series, f"{title}: {heading}" if title else heading, "observation", small)
+    _date_ticks(series, fit)
+    if forecast:
+        _add_legend(series, small)
+    if others:
+        acf, residuals = others
+        # A model that fits exactly leaves no noise, so there are no autocorrelations to plot.
+        if fit._is_exact:
+            acf.set_axis_off()
+        else:
+            _draw_acf(acf, fit, small)
+        residuals.plot(time[fit.order.differences.lost :], fit.residuals, **look)
+        _draw_noise_band(residuals, 1.96 * np.sqrt(float(fit.sigma2)))
+        _label_panel(residuals, "Residuals", "observation", small)
+        _date_ticks(residuals, fit)
+    return figures.figure_of(series)
 
-    # A model that fits exactly leaves no noise, so there are no autocorrelations to plot.
-    if fit._is_exact:
-        axes["acf"].set_axis_off()
-    else:
-        _draw_acf(axes["acf"], fit)
 
-    axes["residuals"].plot(time[fit.order.differences.lost :], fit.residuals, linewidth=0.8, **look)
-    _draw_noise_band(axes["residuals"], 1.96 * np.sqrt(float(fit.sigma2)))
-    _label_panel(axes["residuals"], "Residuals", "observation")
-    _date_ticks(axes["series"], fit, 8)
-    _date_ticks(axes["residuals"], fit, 4)
-    return figure
+def _model_colour() -> Any:
+    return style.colour(1 if style.is_changed("axes.prop_cycle") else 4)
 
 
-def _date_ticks(ax: Axes, fit: Fit, most: int) -> None:
+def _date_ticks(ax: Axes, fit: Fit) -> None:
     """Label the axis with dates, a whole number of seasonal cycles apart.
 
     Weekday data stay numbered, since holidays leave their dates unevenly spaced.
@@ -99,7 +120,7 @@ def _date_ticks(ax: Axes, fit: Fit, most: int) -> None:
     calendar, n = fit._metadata.calendar, len(fit.series)
     if not calendar or calendar.unit in ("count", "weekdays"):
         return
-    end = int(ax.dataLim.x1)
+    end, most = int(ax.dataLim.x1), math.ceil(1.1 * figures.inches(ax)[0])
     season = calendar.period if calendar.period and 2 * calendar.period <= end else 1
     if len(calendar.following(1)[0]) > 10:  # Labels with a time of day take more room.
         most = most // 2 + 1
@@ -113,14 +134,14 @@ def _draw_forecast(ax: Axes, fit: Fit, forecast: Forecast) -> None:
     join."""
     horizon, level, last = len(forecast.mean), forecast.level, fit.series[-1]
     time = len(fit.series) + np.arange(horizon + 1)
-    ax.plot(time, np.append(last, forecast.mean), color=_MODEL, linewidth=1.4, label="forecast")
+    colour = _model_colour()
+    ax.plot(time, np.append(last, forecast.mean), color=colour, label="forecast")
     lower, upper = np.append(last, forecast.lower), np.append(last, forecast.upper)
-    name = f"{100 * level:g}% interval"
-    ax.fill_between(time, lower, upper, color=_MODEL, alpha=0.2, linewidth=0, label=name)
-    _legend_below(ax)
+    name = line_label(f"{100 * level:g}% interval")
+    ax.fill_between(time, lower, upper, color=colour, alpha=0.2, linewidth=0, label=name)
 
 
-def _draw_acf(ax: Axes, fit: Fit) -> None:
+def _draw_acf(ax: Axes, fit: Fit, small: float | None) -> None:
     # Imported here, because it loads the kernels, which the plots of a study do not need.
     from mcsim.statistics.ljung_box import sample_acf
 
@@ -128,28 +149,36 @@ def _draw_acf(ax: Axes, fit: Fit) -> None:
     lags = np.arange(1, last_lag + 1)
     sample = sample_acf(fit._differenced, last_lag)[1:]
     model = fit.model.acf(last_lag)[1:]
-    ax.bar(lags, sample, width=0.5, color=_DATA, label="sample")
-    ax.plot(lags, model, "o-", color=_MODEL, markersize=3, linewidth=1, label="model")
+    ax.bar(lags, sample, width=0.5, color=style.colour(0), label="sample")
+    ax.plot(
+        lags, model, "o-", color=_model_colour(), ms=setting("lines.markersize", 3), label="model"
+    )
     _draw_noise_band(ax, 1.96 / np.sqrt(fit.n))
     heading = "Autocorrelations" + " after differencing" * bool(fit.order.differences.lost)
-    _label_panel(ax, heading, "lag")
-    _legend_below(ax)
+    _label_panel(ax, heading, "lag", small)
+    _add_legend(ax, small)
 
 
 def _draw_noise_band(ax: Axes, half_width: float) -> None:
     ax.axhline(0, color=GREY, linewidth=0.6)
-    ax.axhspan(-half_width, half_width, color="#eeeeee", zorder=0, label="95% band of white noise")
+    ax.axhspan(-half_width, half_width, label=line_label("95% band of white noise"), **SHADING)
 
 
-def _label_panel(ax: Axes, heading: str, across: str) -> None:
-    ax.set_title(label(heading, 90), fontsize=NORMAL + 1, loc="left")
-    ax.set_xlabel(across, fontsize=NORMAL)
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-    ax.tick_params(labelsize=SMALL)
-    ax.spines[["top", "right"]].set_visible(False)
+def _label_panel(ax: Axes, heading: str, across: str, small: float | None) -> None:
+    """`small` is the default size of small type in a new figure, and None for the user's axes."""
+    points = font_size("axes.titlesize", small and 1.15 * small)
+    heading = label(heading, figures.characters(figures.inches(ax)[0] + 0.3, points))
+    ax.set_title(heading, fontsize=points, loc=setting("axes.titlelocation", "left"))
+    ax.set_xlabel(across, fontsize=font_size("axes.labelsize", small and 1.1 * small))
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
 
 
-def _legend_below(ax: Axes) -> None:
-    ax.legend(
-        frameon=False, fontsize=SMALL, ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.17)
-    )
+def _add_legend(ax: Axes, small: float | None) -> None:
+    """Put a legend under a panel of a new figure that has room for it, and otherwise inside."""
+    points = font_size("legend.fontsize", small)
+    if small and figures.inches(ax)[1] > 1.5:
+        names, width = ax.get_legend_handles_labels()[1], figures.inches(ax)[0] + 0.9
+        columns = figures.legend_columns(names, width, points)
+        ax.legend(fontsize=points, ncols=columns, **figures.below(ax))
+    elif not small or figures.inches(ax)[0] > 2:
+        ax.legend(fontsize=points)

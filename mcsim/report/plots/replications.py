@@ -7,28 +7,29 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
+from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from mcsim._checks import InputError
 from mcsim.report.conditions import Where
 from mcsim.report.data import ReportData
 from mcsim.report.dimensions import Dimension, spaced
-from mcsim.report.plots import figures
-from mcsim.report.plots.figures import COLOURS, GREY, REFERENCE, Figure, Lines, Panels
+from mcsim.report.plots import style
+from mcsim.report.plots.figures import Lines, Panels
+from mcsim.report.plots.options import Drawing, Inches, Names, OnAxes, Plottable, documented
+from mcsim.report.plots.style import GREY, REFERENCE, finite, label, line_label, setting
+from mcsim.report.plots.values import estimates_of, of_output
 from mcsim.report.subset import Subset
 from mcsim.study import arrow
 from mcsim.study.design import Cell
 from mcsim.study.entries import ends_of, se_of, truth_of
 from mcsim.study.measures.ranking import Floats
 from mcsim.study.measures.registry import wald_multiplier
-from mcsim.study.results.stored import StoredResults
 from mcsim.study.storage.parts import pieces_of
 
 _MOST_REPLICATIONS, _MOST_OUTPUTS, _MOST_INTERVALS = 5000, 50_000, 1000
 _MOST_BARS, _MOST_ORDERS = 12, 9
-_MISSED, _OTHER_ORDERS = "#222222", "others"
+_MISSES, _LACKS, _OTHER_ORDERS = "misses the truth", "has no interval", "others"
 
 
 def _having(table: pa.Table, labels: dict[str, str | None]) -> pa.Table:
@@ -140,12 +141,16 @@ def _bin_edges(estimates: Floats, count: int) -> Floats:
     return np.append(centres - half, centres[-1] + half)
 
 
+@documented
 def distributions(
-    results: StoredResults | ReportData,
+    results: Plottable,
     parameter: str | None = None,
     *,
     n: int | None = None,
     where: Where = None,
+    labels: Names = None,
+    ax: OnAxes = None,
+    size: Inches = None,
     narrow: bool = False,
 ) -> Figure:
     """Histograms of the first 5,000 estimates of each cell, at one sample size.
@@ -154,20 +159,8 @@ def distributions(
 
     Parameters
     ----------
-    results : Results
-        From `mcsim.run` or `mcsim.load`.
-    parameter : str, optional
-        The parameter, such as "ma1". The default is the study's first.
     n : int, optional
         The sample size. By default the smallest.
-    where : dict, optional
-        The levels to keep, such as ``{"n": 50, "estimator": ["ml", "nls"]}``.
-    narrow : bool, default False
-        Draw for a single column of a journal, or a phone.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
 
     See Also
     --------
@@ -179,33 +172,40 @@ def distributions(
     >>> study = mcsim.Study(n=[30, 60], models={"ma": [0.5]}, estimators=["ml", "nls"], reps=50)
     >>> figure = mcsim.plots.distributions(mcsim.run(study), n=60)
     """
-    data = figures.report_data(results)
-    parameter, subset = figures.estimates_of(data, parameter, _with(where, n=n))
+    drawing = Drawing(results, _with(where, n=n), labels, ax, size, narrow)
+    data = drawing.data
+    parameter, subset = estimates_of(drawing, parameter)
     subset = _at_one(subset, "n", 0)
-    panels = Panels(subset, _cells(subset), narrow=narrow, shape=0.62)
-    lines, is_drawn = (Lines(subset, [subset.axes["estimator"]]), parameter in data.design.drawn)
-    for ax, panel in panels.each:
+    panels = Panels(drawing, subset, _cells(subset), shape=0.62)
+    lines, is_drawn = (
+        Lines(drawing, subset, [subset.axes["estimator"]]),
+        parameter in data.design.drawn,
+    )
+    for each, panel in panels.each:
         (estimates,) = replications_of(data, panel.at[0][0], [parameter], _MOST_REPLICATIONS)
         estimates -= _drawn_truths(data, panel.at[0][0], parameter, _MOST_REPLICATIONS)
-        if not len(pooled := figures.finite([estimates[panel.at[2]]])):
+        if not len(pooled := finite([estimates[panel.at[2]]])):
             continue
         edges = _bin_edges(pooled, len(pooled) // len(panel))
-        for index, line in lines.of(panel):
-            values = figures.finite([estimates[line.at[2][0]]])
+        for look, line in lines.of(panel):
+            values = finite([estimates[line.at[2][0]]])
             shares = 100 * np.histogram(values, edges)[0] / max(len(values), 1)
-            look = figures.style(index, marker="", linewidth=1.1)
-            ax.plot(edges.repeat(2), np.pad(shares, 1).repeat(2)[1:-1], **look)
-        ax.set_ylim(bottom=0)
-        for truth in figures.finite([data.arrays["truth"][panel.at]])[:1]:
-            ax.axvline(0 if is_drawn else truth, **REFERENCE)
-        ax.locator_params(nbins=3)
-    handles = [*lines.handles(marker=""), figures.reference_handle("truth")]
-    x, y = f"{'error in' if is_drawn else 'estimate of'} {parameter}", "share of replications (%)"
-    return panels.finish(x, y, handles, note=lines.note)
+            steps = edges.repeat(2), np.pad(shares, 1).repeat(2)[1:-1]
+            (outline,) = each.plot(*steps, **style.restyled(look, marker=""))
+            outline.sticky_edges.y.append(0)
+        for truth in finite([data.arrays["truth"][panel.at]])[:1]:
+            each.axvline(0 if is_drawn else truth, label="truth", **REFERENCE)
+    x = f"{'error in' if is_drawn else 'estimate of'} {drawing.names.key(parameter)}"
+    return panels.finish(x, "share of replications (%)", [*lines.names, "truth"], note=lines.note)
 
 
 def _draw_zip(
-    ax: Axes, fits: Floats, truth: float, level: float, colour: str, limits: tuple[float, float]
+    ax: Axes,
+    fits: Floats,
+    truth: float,
+    level: float,
+    look: dict[str, Any],
+    limits: tuple[float, float],
 ) -> None:
     """Draw one estimator's intervals, ordered by their distance from the true value.
 
@@ -228,25 +228,32 @@ def _draw_zip(
     thickness = np.clip(100 / max(len(z), 1), 0.5, 3)
     # An infinite end cannot be drawn, so it is put just beyond the edge of the panel.
     ends = np.clip([lower, upper], 2 * limits[0] - limits[1], 2 * limits[1] - limits[0])
-    for kept, shade in ((holds, colour), (~holds, _MISSED)):
+    missed: dict[str, Any] = {"color": setting("text.color", "#222222"), "label": _MISSES}
+    for kept, shade in ((holds, look | {"alpha": 0.6}), (~holds, missed)):
         # NaN breaks a line, so a single line can draw all the intervals.
         x = np.column_stack([*ends, np.full(len(z), np.nan)])[kept].ravel()
-        ax.plot(x, centile[kept].repeat(3), color=shade, linewidth=thickness, alpha=0.7)
-    lacking = np.isnan(lower)
-    ax.plot(estimate[lacking], centile[lacking], ".", color=_MISSED, markersize=1.5)
+        ax.plot(x, centile[kept].repeat(3), "-", linewidth=thickness, **shade)
+    if (lacking := np.isnan(lower)).any():
+        ax.plot(
+            estimate[lacking], centile[lacking], ".", ms=1.5, **style.restyled(missed, label=_LACKS)
+        )
     ax.axvline(truth, **REFERENCE)
     ax.axhline(100 * level, color=GREY, linestyle="--", linewidth=0.8)
     ax.set(xlim=limits, ylim=(0, 101))
 
 
+@documented
 def zip_plot(
-    results: StoredResults | ReportData,
+    results: Plottable,
     parameter: str | None = None,
     *,
     model: str | None = None,
     errors: str | None = None,
     n: int | None = None,
     where: Where = None,
+    labels: Names = None,
+    ax: OnAxes = None,
+    size: Inches = None,
     narrow: bool = False,
 ) -> Figure:
     """The intervals of one cell, ranked by how far the truth is from their middle.
@@ -256,24 +263,12 @@ def zip_plot(
 
     Parameters
     ----------
-    results : Results
-        From `mcsim.run` or `mcsim.load`.
-    parameter : str, optional
-        The parameter, such as "ma1". The default is the study's first.
     model : str, optional
         The model's label, such as "ma1=0.5". By default the last.
     errors : str, optional
         The distribution's label. By default "normal", or else the last.
     n : int, optional
         The sample size. By default the smallest.
-    where : dict, optional
-        The levels to keep, such as ``{"n": 50, "estimator": ["ml", "nls"]}``.
-    narrow : bool, default False
-        Draw for a single column of a journal, or a phone.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
 
     Examples
     --------
@@ -281,9 +276,10 @@ def zip_plot(
     >>> study = mcsim.Study(n=[30, 60], models={"ma": [0.5]}, estimators=["ml", "nls"], reps=50)
     >>> figure = mcsim.plots.zip_plot(mcsim.run(study), n=60)
     """
-    data = figures.report_data(results)
     conditions = _with(where, model=model, errors=errors, n=n)
-    parameter, subset = figures.estimates_of(data, parameter, conditions)
+    drawing = Drawing(results, conditions, labels, ax, size, narrow)
+    data = drawing.data
+    parameter, subset = estimates_of(drawing, parameter)
     if not len(subset := subset[data.measured("coverage")[subset.at]]):
         raise InputError(f"no estimator in this study has intervals for {parameter}")
     subset, columns = one_cell(subset), [parameter, se_of(parameter), *ends_of(parameter)]
@@ -292,8 +288,8 @@ def zip_plot(
     )
 
     is_drawn = parameter in data.design.drawn
-    for each in (estimates, lower, upper):
-        each -= _drawn_truths(data, subset.at[0][0], parameter, _MOST_INTERVALS)
+    for column in (estimates, lower, upper):
+        column -= _drawn_truths(data, subset.at[0][0], parameter, _MOST_INTERVALS)
     level, is_wald = data.design.level, [not data.has_ends(e, parameter) for e in data.estimators]
     half_width = wald_multiplier(level) * reported[is_wald]
     lower[is_wald], upper[is_wald] = (
@@ -302,37 +298,39 @@ def zip_plot(
     )
 
     fits = np.stack([estimates, lower, upper])
-    low, high = np.quantile(figures.finite([fits[:, subset.at[2]].ravel()]), (0.01, 0.99))
+    low, high = np.quantile(finite([fits[:, subset.at[2]].ravel()]), (0.01, 0.99))
     margin = 0.08 * (high - low) + 1e-9
     limits = low - margin, high + margin
 
-    panels = Panels(subset, subset.others([]), narrow=narrow, shape=1.0)
-    for ax, panel in panels.each:
+    panels = Panels(drawing, subset, subset.others([]), shape=1.0)
+    names = subset.axes["estimator"].renamed(drawing.names).texts
+    for each, panel in panels.each:
         truth, coverage = (data.arrays[name][panel.at][0] for name in ("truth", "coverage"))
         which = panel.at[2][0]
-        colour = figures.style(which)["color"]
-        _draw_zip(ax, fits[:, which], 0 if is_drawn else truth, level, colour, limits)
-        panels.add_to_title(ax, f"coverage {coverage:.1%}")
+        look = {"color": style.colour(which), "label": line_label(names[which])}
+        _draw_zip(each, fits[:, which], 0 if is_drawn else truth, level, look, limits)
+        panels.add_to_title(each, f"coverage {coverage:.1%}")
     panels.share("y")
-    handles = [
-        Line2D([], [], color=_MISSED, label="misses the truth"),
-        Line2D([], [], color=_MISSED, marker=".", linestyle="", label="has no interval"),
-    ]
-    x, y = f"{100 * level:g}% intervals for {parameter}", "centile of the distance from the truth"
-    return panels.finish(x + ", less its truth" * is_drawn, y, handles)
+    x = f"{100 * level:g}% intervals for {drawing.names.key(parameter)}"
+    y = "centile of the distance from the truth"
+    return panels.finish(x + ", less its truth" * is_drawn, y, [_MISSES, _LACKS])
 
 
 def _procedures(subset: Subset) -> list[Dimension]:
     return [each for axis, each in subset.axes.items() if axis in ("statistic", "estimator")]
 
 
+@documented
 def pvalues(
-    results: StoredResults | ReportData,
+    results: Plottable,
     statistic: str | None = None,
     *,
     n: int | None = None,
     up_to: float = 0.25,
     where: Where = None,
+    labels: Names = None,
+    ax: OnAxes = None,
+    size: Inches = None,
     narrow: bool = False,
 ) -> Figure:
     """The share of p-values below each level. A test of the right size lies on the diagonal.
@@ -342,22 +340,12 @@ def pvalues(
 
     Parameters
     ----------
-    results : Results
-        From `mcsim.run` or `mcsim.load`.
     statistic : str, optional
         A label, or the name that several share. By default the study's first test.
     n : int, optional
         By default the largest.
     up_to : float, default 0.25
         The highest level shown.
-    where : dict, optional
-        The levels to keep, such as ``{"n": 50, "estimator": ["ml", "nls"]}``.
-    narrow : bool, default False
-        Draw for a single column of a journal, or a phone.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
 
     Examples
     --------
@@ -365,21 +353,21 @@ def pvalues(
     >>> study = mcsim.Study(n=50, models={"ma": [0.5]}, statistics="ljung-box")
     >>> figure = mcsim.plots.pvalues(mcsim.run(study))
     """
-    data = figures.report_data(results)
-    subset = figures.of_output(data, statistic, "pvalue", None, _with(where, n=n)).subset
+    drawing = Drawing(results, _with(where, n=n), labels, ax, size, narrow)
+    data, subset = drawing.data, of_output(drawing, statistic, "pvalue", None).subset
     subset = _at_one(subset, "n", -1)
-    by_line = subset.varying(_procedures(subset))
+    by_line = subset.varying(_procedures(subset)) or _procedures(subset)[-1:]
     constant = [each for each in _procedures(subset) if each not in by_line]
-    panels = Panels(subset, [*constant, *_cells(subset)], narrow=narrow, most=12)
-    lines, levels = Lines(subset, by_line), np.linspace(0, up_to, 101)
-    for ax, panel in panels.each:
-        for index, line in lines.of(panel):
-            values = np.sort(figures.finite([_outputs_of(data, line, ["pvalue"])]))
+    panels = Panels(drawing, subset, [*constant, *_cells(subset)], most=12)
+    lines, levels = Lines(drawing, subset, by_line), np.linspace(0, up_to, 101)
+    for each, panel in panels.each:
+        for look, line in lines.of(panel):
+            values = np.sort(finite([_outputs_of(data, line, ["pvalue"])]))
             shares = np.searchsorted(values, levels, side="right") / max(len(values), 1)
-            ax.plot(100 * levels, 100 * shares, **figures.style(index, marker=""))
-        ax.plot(100 * levels, 100 * levels, **REFERENCE)
-    handles = [*lines.handles(marker=""), figures.reference_handle("right size")]
-    return panels.finish("level of the test (%)", "rejections (%)", handles, note=lines.note)
+            each.plot(100 * levels, 100 * shares, **style.restyled(look, marker=""))
+        each.plot(100 * levels, 100 * levels, label="right size", **REFERENCE)
+    legend = [*lines.names, "right size"]
+    return panels.finish("level of the test (%)", "rejections (%)", legend, note=lines.note)
 
 
 def _order_shares(data: ReportData, result: Subset, names: list[str]) -> dict[str, float]:
@@ -393,29 +381,23 @@ def _order_shares(data: ReportData, result: Subset, names: list[str]) -> dict[st
     }
 
 
+@documented
 def orders(
-    results: StoredResults | ReportData,
+    results: Plottable,
     statistic: str | None = None,
     *,
     where: Where = None,
+    labels: Names = None,
+    ax: OnAxes = None,
+    size: Inches = None,
     narrow: bool = False,
 ) -> Figure:
     """The share of replications in which each order is chosen.
 
     Parameters
     ----------
-    results : Results
-        From `mcsim.run` or `mcsim.load`.
     statistic : str, optional
         The label of an `order`. By default, all of them.
-    where : dict, optional
-        The levels to keep, such as ``{"n": 50, "estimator": ["ml", "nls"]}``.
-    narrow : bool, default False
-        Draw for a single column of a journal, or a phone.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
 
     Examples
     --------
@@ -424,38 +406,39 @@ def orders(
     >>> study = mcsim.Study(n=50, models={"ma": [0.5]}, statistics=order, reps=50)
     >>> figure = mcsim.plots.orders(mcsim.run(study))
     """
-    data = figures.report_data(results)
+    drawing = Drawing(results, where, labels, ax, size, narrow)
+    data = drawing.data
     group = data.group_named(statistic, "q")
     if not {"p", "q"} <= set(group.outputs):
         raise InputError(f"{group.name} has chosen no orders")
     names = [name for name in "pdq" if name in group.outputs]
-    subset = figures.of_output(data, statistic, "q", None, where).subset
+    subset = of_output(drawing, statistic, "q", None).subset
     by_bar = subset.varying([subset.axes["n"], *_procedures(subset)])
-    bars = spaced(list(subset.split(by_bar)), _MOST_BARS)
+    bars = spaced(list(drawing.split(subset, by_bar)), _MOST_BARS)
     by_panel = [each for each in (*_procedures(subset), *_cells(subset)) if each not in by_bar]
-    panels = Panels(subset, by_panel, narrow=narrow, shape=0.15 + 0.11 * len(bars), most=8)
+    panels = Panels(drawing, subset, by_panel, shape=0.15 + 0.11 * len(bars), most=8)
 
     shares, totals = [], collections.Counter[str]()
     for _, panel in panels.each:
         parts = panel.split(by_bar)
         shares.append([_order_shares(data, parts[b], names) if b in parts else {} for b in bars])
-        for each in shares[-1]:
-            totals.update(each)
+        for of_bar in shares[-1]:
+            totals.update(of_bar)
     named = sorted(order for order, _ in totals.most_common(_MOST_ORDERS))
-    colours = dict(zip(named, [colour for colour in COLOURS if colour != "#000000"], strict=False))
+    colours = {order: style.colour(index) for index, order in enumerate(named)}
     colours |= {_OTHER_ORDERS: "#cccccc"} if len(totals) > len(named) else {}
 
-    texts = [", ".join(figures.captions(by_bar, bar)) for bar in bars]
-    for ax, of_bars in zip(panels.axes, shares, strict=True):
+    width = 16 if panels.room[0] < 2.7 else 30
+    texts = [label(", ".join(drawing.captions(by_bar, bar)), width, 2) for bar in bars]
+    for each, of_bars in zip(panels.axes, shares, strict=True):
         left = np.zeros(len(bars))
         for order, colour in colours.items():
             members = [order] if order in named else totals.keys() - named
-            widths = [sum(each.get(member, 0) for member in members) for each in of_bars]
-            ax.barh(range(len(bars)), widths, left=left, color=colour, height=0.8)
+            widths = [sum(of_bar.get(member, 0) for member in members) for of_bar in of_bars]
+            each.barh(range(len(bars)), widths, left=left, color=colour, height=0.8, label=order)
             left += widths
-        ax.set_yticks(range(len(bars)), [figures.label(t, 16 if narrow else 30, 2) for t in texts])
-        ax.set(xlim=(0, 100), ylim=(len(bars) - 0.5, -0.5))
+        each.set_yticks(range(len(bars)), texts)
+        each.set(xlim=(0, 100), ylim=(len(bars) - 0.5, -0.5))
     panels.share("y")
-    handles = [Patch(color=colour, label=order) for order, colour in colours.items()]
-    x = f"share of replications (%) in which each order ({','.join(names)}) is chosen"
-    return panels.finish(x, "", handles)
+    x = f"share (%) of each order ({','.join(names)})"
+    return panels.finish(x, "", [*colours], is_full=True)

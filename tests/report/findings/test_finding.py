@@ -44,7 +44,7 @@ def test_the_line_on_which_a_grid_is_not_identified_is_flagged():
     results = run("grid", reps=8, summary_only=True)
     assert [claim.cells for claim in of_kind(results, "unidentified")] == [55]
     assert not [claim for claim in of_kind(results, "unranked") if len(claim.who) == 3]
-    legend = mcsim.plots.winners(results, x="ar1", y="ma1").legends[0]
+    legend = mcsim.plots.winners(results, x="ar1", y="ma1").axes[0].get_legend()
     assert "not identified" in [text.get_text() for text in legend.get_texts()]
 
 
