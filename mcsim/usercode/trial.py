@@ -138,11 +138,16 @@ def _require_own_answers(
 
 
 def moves_with_the_mean(user: UserFunction, evaluate: Evaluate, rows: Array, shift: Array) -> bool:
-    """Whether its answers change when `shift`, which gives the series a mean, is added to them."""
+    """Whether its answers change when `shift`, which gives the series a mean, is added to them.
+
+    A fit that then fails has changed too. The moment estimate of an MA(1) does so, since a mean
+    takes the autocorrelation beyond 1/2.
+    """
     with contextlib.suppress(InputError), np.errstate(invalid="ignore"):
         before, after = (evaluate(user, whole(each)) for each in (rows, rows + shift))
-        if before.shape == after.shape:
-            return bool((np.abs(after - before) > _MOVED).any(axis=1).mean() >= 0.5)
+        if before.shape == after.shape and (is_fitted := np.isfinite(before).all(axis=1)).any():
+            has_stayed = (np.abs(after - before)[is_fitted] <= _MOVED).all(axis=1)
+            return bool(has_stayed.mean() <= 0.5)
     return False
 
 

@@ -1,5 +1,6 @@
 """What the tables, the finding and the report say of how the mean was treated."""
 
+import math
 from pathlib import Path
 
 import pytest
@@ -54,6 +55,18 @@ def test_an_estimator_that_takes_the_mean_as_known_is_pointed_out_once():
     assert "The mean was estimated with the coefficients for ml" in page
     for text in (results, results.table("rmse"), page):
         assert unwrapped(text).count(CAUTION) == 1
+
+
+@pytest.mark.parametrize("raises", [False, True])
+def test_so_is_one_that_fails_when_the_series_has_a_mean(raises):
+    def moments(x):
+        r = x[1:] @ x[:-1] / (x @ x)
+        if abs(r) > 0.5 and not raises:
+            return math.nan
+        return (1 - math.sqrt(1 - 4 * r * r)) / (2 * r)
+
+    results = results_of("ml", {"call": moments, "batch": False, "label": "mine"}, mean="estimate")
+    assert CAUTION in unwrapped(results.table("rmse"))
 
 
 def test_compare_does_not_recommend_such_an_estimator_in_silence():
