@@ -97,8 +97,12 @@ class Choices:
         """The factors other than n."""
         return [f for f in self.dimensions.factors.values() if f.axis in self.axes]
 
-    def named(self, name: str, what: str = "factor") -> Dimension:
-        """Find a dimension by name. "ar1" will do for "model_ar1", where that is unambiguous."""
+    def named(self, name: str, what: str = "factor", *, may_be_fixed: bool = False) -> Dimension:
+        """Find a dimension by name. "ar1" will do for "model_ar1", where that is unambiguous.
+
+        `may_be_fixed` also allows a key with only one level, so that a call which suits a study
+        suits any part of it.
+        """
         by_key = collections.defaultdict(list)
         for factor in self.factors:
             by_key[factor.name.partition("_")[2]].append(factor)
@@ -108,6 +112,10 @@ class Choices:
             raise InputError(f'the {what} "{name}" is ambiguous; write {choices}')
         short = {key: each[0] for key, each in by_key.items() if len(each) == 1}
         known = self.axes | short | {factor.name: factor for factor in self.factors} | self.axes
+        if may_be_fixed and spelled.lower() not in map(str.lower, known):
+            fixed = [each for each in self.dimensions.fixed(spelled) if each.axis in self.axes]
+            if len(fixed) == 1:
+                return fixed[0]
         return known[choose(spelled, known, what)]
 
     def _stated(self, dimension: Dimension, given: Any = None) -> str:
@@ -143,9 +151,9 @@ class Choices:
         """For each condition, its dimension and the levels that it keeps, in the order given."""
         if not isinstance(conditions, Mapping):
             raise InputError(f'where maps factors to levels, as {{"n": 50}}; not {conditions!r}')
-        named = {self.named(name).name for name in conditions}
-        for name, given in conditions.items():
-            dimension, given = self.named(name), plain(given)
+        dimensions = [self.named(name, may_be_fixed=True) for name in conditions]
+        named = {dimension.name for dimension in dimensions}
+        for dimension, given in zip(dimensions, map(plain, conditions.values()), strict=True):
             # A list means several levels, unless it is itself a level, as the order [1, 0, 1] can
             # be.
             is_several = isinstance(given, list) and as_text(given) not in dimension.texts
@@ -161,7 +169,8 @@ class Choices:
 
     def refuse_as_empty(self, conditions: Mapping[str, Any]) -> NoReturn:
         wanted = joined([f"{name} = {value}" for name, value in conditions.items()])
-        levels = (f"For {name} it has {self._stated(self.named(name))}." for name in conditions)
+        named = {name: self.named(name, may_be_fixed=True) for name in conditions}
+        levels = (f"For {name} it has {self._stated(each)}." for name, each in named.items())
         raise InputError(f"there are no results with {wanted}. {' '.join(levels)}")
 
 
@@ -183,7 +192,7 @@ def selection_by(conditions: Mapping[str, Any], dimensions: Dimensions, of: Subs
             kept[axis].sort(key=levels.index)
     selection = of.keeping(kept)
     # The statistics of the series would otherwise hide that no estimator meets the conditions.
-    asked = {choices.named(name).axis for name in conditions}
+    asked = {choices.named(name, may_be_fixed=True).axis for name in conditions}
     left = {
         "estimator": selection.design.estimators or conditions.get("estimator") == OF_THE_SERIES,
         "statistic": selection.design.statistics,

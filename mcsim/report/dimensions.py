@@ -29,7 +29,7 @@ from mcsim.report.labels import (
     without_keys,
 )
 from mcsim.study.design import Design
-from mcsim.study.factors import Entry, Factor, entries_of, every_setting, factors_from
+from mcsim.study.factors import Entry, Factor, entries_of, every_setting, factors_from, keys_named
 from mcsim.study.measures.ranking import cell_axes
 
 Codes = NDArray[np.intp]
@@ -155,7 +155,7 @@ class Dimensions:
         self._remainders: dict[tuple[str, ...], Dimension] = {}
 
     def _of_factor(self, factor: Factor) -> Dimension:
-        codes, levels, texts = factor.codes, factor.levels, self._texts[factor.name]
+        codes, levels, texts = factor.codes, factor.levels, level_texts(factor.levels)
         if factor.owner == "estimator":
             # The axis of estimators has an extra position for statistics that use no estimator, and
             # it has no level of this factor.
@@ -179,6 +179,11 @@ class Dimensions:
         labels += [OF_THE_SERIES] if axis == "estimator" else []
         texts = [(f, self._texts[name]) for name, f in self._factors.items() if f.owner == axis]
         return Dimension.of_labels(axis, labels, rounded_labels(labels, texts))
+
+    def fixed(self, name: str) -> list[Dimension]:
+        """The keys of this name that are not factors, as ma1 is not after `select(ma1=0.5)`."""
+        keys = keys_named(name, self._settings)
+        return [self._of_factor(key) for key in keys if key.name not in self.factors]
 
     def kinds(self, axis: str) -> list[str]:
         """The name of each distribution or method on an axis, such as "t" for t(df=3)."""

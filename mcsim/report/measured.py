@@ -189,11 +189,13 @@ def _dimensions_over(subset: Subset, over: Over) -> list[Dimension]:
     names = over.split(",") if isinstance(over, str) else [] if over is None else over
     if not isinstance(names, Sequence):
         raise InputError(f'over takes a factor or a list of them, such as "ma1", and not {over!r}')
-    dimensions = list(dict.fromkeys(subset.named(name) for name in names))
+    dimensions = list(dict.fromkeys(subset.named(name, may_be_fixed=True) for name in names))
     for each in dimensions:
         if not (each.key or each.name in _CELL_AXES):
             raise InputError(f'over takes a factor, "model" or "errors", and not "{each.name}"')
-    return dimensions
+    # An average over a key that has only one level changes nothing.
+    known = *subset.factors, *subset.axes.values()
+    return [each for each in dimensions if each in known]
 
 
 def _reference(subset: Subset, relative_to: str) -> int:

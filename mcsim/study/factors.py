@@ -155,6 +155,16 @@ def factors_from(
     return factors
 
 
+def keys_named(name: str, by_owner: Mapping[str, list[dict[str, Level]]]) -> list[Factor]:
+    """Each key that a name such as "ma1" or "model_ma1" can mean, whether or not it varies."""
+    return [
+        _factor(column, owner, key, [each.get(key) for each in settings])
+        for owner, settings in by_owner.items()
+        for key in dict.fromkeys(key for each in settings for key in each)
+        if name in (column := f"{owner}_{key.replace('.', '_')}", column.partition("_")[2])
+    ]
+
+
 def every_setting(design: Design) -> dict[str, list[dict[str, Level]]]:
     """The settings of each entry, listed under "model", "errors", "estimator" or "statistic"."""
     entries = entries_of(design).items()

@@ -258,3 +258,16 @@ def test_the_folders_of_earlier_releases_can_be_selected_from(folder):
     if not whole.study["summary_only"]:
         rows = whole.estimates.to_pandas()
         assert len(part.estimates) == ((rows.n == n) & rows.estimator.isin(labels[:2])).sum()
+
+
+def test_a_factor_can_still_be_named_when_a_selection_leaves_it_one_level():
+    estimators = ["ml", {"name": "hannan-rissanen", "long_order": [3, 5]}]
+    models = {"ma": [[0.2, 0.5]]}
+    whole = mcsim.run(mcsim.Study(n=30, reps=20, models=models, estimators=estimators), "out")
+    part = whole.select(ma1={"from": 0.3}, long_order=3, estimator=["ml", "hannan-rissanen"])
+    both = {"ma1": {"from": 0.4}, "long_order": 3}
+    assert part.select(both).summary == whole.select(both).summary
+    assert part.table("bias", "csv", where={"model_ma1": 0.5}) == part.table("bias", "csv")
+    assert part.measure("bias", over=["ma1", "long_order"]) == part.measure("bias")
+    with pytest.raises(ValueError, match=r"the study has no ma1 0.2; it has 0.5"):
+        part.select(ma1=0.2)
