@@ -112,8 +112,10 @@ class Choices:
             raise InputError(f'the {what} "{name}" is ambiguous; write {choices}')
         short = {key: each[0] for key, each in by_key.items() if len(each) == 1}
         known = self.axes | short | {factor.name: factor for factor in self.factors} | self.axes
-        if may_be_fixed and spelled.lower() not in map(str.lower, known):
+        if spelled.lower() not in map(str.lower, known):
             fixed = [each for each in self.dimensions.fixed(spelled) if each.axis in self.axes]
+            if fixed and not may_be_fixed:
+                raise InputError(f'"{name}" does not vary here, so it cannot be a {what}')
             if len(fixed) == 1:
                 return fixed[0]
         return known[choose(spelled, known, what)]

@@ -49,10 +49,17 @@ class _AveragedDimensions(Dimensions):
         self.design, self.cells, self._remainders = whole.design, whole.cells, {}
         self.axes, self.factors = dict(whole.axes), dict(whole.factors)
         self._entries, self._settings = dict(whole._entries), dict(whole._settings)
+        self._whole = whole
         self.merged: dict[str, Codes] = {}
         """For each axis that is averaged, the new position of each of its entries."""
         for axis in dict.fromkeys(each.axis for each in over):
             self._merge(whole, [each for each in over if each.axis == axis])
+
+    def fixed(self, name: str) -> list[Dimension]:
+        for factor in self._whole.factors.values():
+            if factor.name not in self.factors and name in (factor.name, factor.key):
+                raise InputError(f'"{name}" is averaged over, so its levels cannot also be shown')
+        return self._whole.fixed(name)
 
     def _merge(self, whole: Dimensions, over: list[Dimension]) -> None:
         axis = over[0].axis

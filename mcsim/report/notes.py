@@ -84,8 +84,8 @@ def known_mean_notes(
     takes, its = ("takes", "Its function") if len(labels) == 1 else ("take", "Each function")
     return [
         f"{names.listed(labels)} {takes} the mean as known, so this is not a fair comparison with "
-        f'estimators that estimate it. {its} can ask for the setting with a parameter "mean", '
-        "as in mcsim.fit(x, order, mean=mean)."
+        f'estimators that estimate it. {its} can ask for the setting with a parameter "mean" '
+        "that has no default, as in mcsim.fit(x, order, mean=mean)."
     ]
 
 

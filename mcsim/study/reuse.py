@@ -43,7 +43,10 @@ def other_folders(reuse: Reuse, out: Path) -> list[Path]:
         return []
     names = [reuse] if isinstance(reuse, str | Path) else reuse
     if not (isinstance(names, Sequence) and all(isinstance(n, str | Path) for n in names)):
-        raise InputError(f"reuse is True, a results folder or a list of them, not {reuse!r}")
+        raise InputError(
+            "reuse is True, a results folder or a list of them. Give each folder by its path, as "
+            'in reuse="coarse" or reuse=results.path.'
+        )
     folders = [Path(name).expanduser() for name in names]
     folders = [folder for folder in folders if folder.resolve() != out.resolve()]
     for folder in (folder for folder in folders if read_manifest(folder) is None):

@@ -72,6 +72,8 @@ def _entries(*columns: Iterable[object]) -> list[TableEntry]:
 
 def parameters_shown(data: ReportData, parameter: str | None, where: Where = None) -> list[str]:
     if parameter is not None and data.estimated:
+        if not isinstance(parameter, str):
+            raise InputError(f'parameter takes names, as "ma1" or "ar1,ma1"; not {parameter!r}')
         return [data.parameter_named(name) for name in parameter.split(",")]
     return (
         data.estimated if isinstance(where, dict) and "parameter" in where else data.main_parameters

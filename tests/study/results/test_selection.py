@@ -271,3 +271,11 @@ def test_a_factor_can_still_be_named_when_a_selection_leaves_it_one_level():
     assert part.measure("bias", over=["ma1", "long_order"]) == part.measure("bias")
     with pytest.raises(ValueError, match=r"the study has no ma1 0.2; it has 0.5"):
         part.select(ma1=0.2)
+    for results, asked, message in [
+        (part, {"rows": "ma1"}, '"ma1" does not vary here'),
+        (whole, {"rows": "ma1", "over": "ma1"}, '"ma1" is averaged over'),
+        (whole, {"rows": "sigma2", "over": "ma1"}, '"sigma2" does not vary here'),
+        (whole, {"parameter": ["ma1", "sigma2"]}, "parameter takes names"),
+    ]:
+        with pytest.raises(mcsim.InputError, match=message):
+            results.table("bias", **asked)
