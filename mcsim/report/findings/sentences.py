@@ -26,9 +26,8 @@ _INTERVALS = ("coverage", "undercovers", "no interval")
 
 
 def _names(labels: Sequence[str], word: str = "and") -> str:
-    if len(labels) > _MOST_NAMED:
-        labels = [*labels[: _MOST_NAMED - 1], f"{len(labels) - _MOST_NAMED + 1} others"]
-    return joined(labels, word)
+    shortened = [*labels[: _MOST_NAMED - 1], f"{len(labels) - _MOST_NAMED + 1} others"]
+    return joined(shortened if len(labels) > _MOST_NAMED else labels, word)
 
 
 def _agreeing(labels: Sequence[str], predicate: str) -> str:
@@ -244,6 +243,7 @@ class _Writer:
         if first.kind in ("power", "rejections", "rate", "mean"):
             return self.of_output(first)
         pull = f"{last.who[0]} is biased towards zero, by {_span(last, _rate)} of the true value"
+        pull += " where that is not 0" * (last.cells < first.cells)
         return self.comparison(first) + (f", and there {pull}" if last.kind == "shrinks" else "")
 
 

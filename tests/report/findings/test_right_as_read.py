@@ -140,3 +140,12 @@ def test_power_has_a_warning_only_where_the_size_is_far_too_high():
     results = mcsim.run(study(models=models, statistics=[test], **keys), "out")
     assert f"not adjusted for a size of up to {results.claims[0].high:.0%}" in results.finding[1]
     assert "adjusted" not in " ".join(bundled("unit-root").finding)
+
+
+def test_a_bias_towards_zero_is_not_claimed_where_the_truth_is_zero():
+    keys = {"seed": 109, "reps": 400, "n": [25, 80], "estimators": ["nls", "durbin", "lad"]}
+    keys["errors"] = ["normal", "exponential", {"name": "t", "df": 3}]
+    results = mcsim.run(study(models={"ma": [[-0.9, -0.45, 0, 0.45, 0.9]]}, **keys), "out")
+    assert "for |ma1| ≤ 0.45 and n = 25" in results.finding[1]
+    assert results.finding[1].endswith("of the true value where that is not 0.")
+    assert bundled("seasonal-ma1").finding[2].endswith("of the true value.")
