@@ -167,8 +167,9 @@ class ReusableResults:
             else:
                 for offer in offers:
                     self._rows.setdefault((offer.piece.errors, offer.piece.n), []).append(offer)
-                    new = _lacking(self._design, self._available, offer.piece)
-                    self._reusable_fits += sum(piece.fits for piece in new)
+                    for piece in _lacking(self._design, self._available, offer.piece):
+                        new = _lacking(self._design, self._store.coverage, piece)
+                        self._reusable_fits += sum(each.fits for each in new)
                     self._available.add(offer.piece)
             if is_own and manifest.study.summary_only == self._design.summary_only:
                 self._earlier[path] = parts, offers

@@ -259,3 +259,12 @@ def test_overlapping_lists_of_levels_are_merged():
     errors, estimators = {"name": "t", "df": [3, 5, 3]}, {"name": "ml", "effort": [0, 1, 1]}
     design = mcsim.Study(n=[20, 30, 20], models=models, errors=errors, estimators=estimators)
     assert "12 cells × 2 estimators" in repr(design)
+
+
+def test_the_count_of_fits_found_leaves_out_those_that_the_folder_holds(caplog):
+    keys = {"reps": 20, "models": {"ma": [0.5]}, "estimators": ["nls"]}
+    mcsim.run(mcsim.Study(n=[30, 40, 50], **keys), "all")
+    mcsim.run(mcsim.Study(n=30, **keys), "out")
+    with caplog.at_level("INFO", "mcsim"):
+        mcsim.run(mcsim.Study(n=[30, 40, 50], **keys), "out", reuse="all")
+    assert "Found 40 fits that were computed before." in caplog.messages
