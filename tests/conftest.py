@@ -47,6 +47,14 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture(autouse=True)
+def without_open_figures():
+    """Once any test has imported pyplot, it keeps every figure that a later test makes."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
+
+
+@pytest.fixture(autouse=True)
 def without_progress(monkeypatch):
     """Whether a fit is long enough to speak depends on the machine, and on what is compiled."""
     monkeypatch.setattr(loader, "announced", lambda *_: contextlib.nullcontext())

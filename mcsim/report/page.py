@@ -28,6 +28,7 @@ from mcsim.report.findings.sentences import finding
 from mcsim.report.labels import stated
 from mcsim.report.notes import progress_note, study_notes, trouble_notes
 from mcsim.report.plots.curves import loops, usual_axis
+from mcsim.report.plots.figures import fix_layout
 from mcsim.report.plots.replications import one_cell
 from mcsim.report.subset import Subset
 from mcsim.report.tables.contents import measure_table, pairs_table, statistic_table
@@ -301,10 +302,7 @@ def _embedded(figure: Figure) -> str:
     out = io.BytesIO()
     with _SAVING, matplotlib.rc_context(_SVG_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        # Saving would draw the figure twice if it were not laid out first.
-        if engine := figure.get_layout_engine():
-            engine.execute(figure)
-            figure.set_layout_engine(None)
+        fix_layout(figure)
         no_metadata = dict.fromkeys(("Date", "Creator", "Format", "Type"))
         figure.savefig(out, format="svg", dpi=140, metadata=no_metadata)
     return "data:image/svg+xml;base64," + base64.b64encode(out.getvalue()).decode()

@@ -244,3 +244,16 @@ def test_a_fresh_notebook_shows_each_plot_once_and_a_table(results, monkeypatch)
     _, *shown, (table,) = executed(notebook, monkeypatch)
     assert [*map(pictures, shown)] == [1, 1, 1, 1]
     assert "<table>" in table.data["text/html"]
+
+
+@pytest.mark.slow
+def test_the_notebook_for_a_paper_writes_its_figures_table_and_paragraph(monkeypatch):
+    nbformat = pytest.importorskip("nbformat")
+    notebook = nbformat.read(ROOT / "experiments/paper.ipynb", as_version=4)
+    assert not any(cell.get("outputs") for cell in notebook.cells)
+    assert sum(map(pictures, executed(notebook, monkeypatch))) == 2
+    for name in ("curves", "map"):
+        # A PDF measures its page in points, of which there are 72 to an inch.
+        assert b"/MediaBox [ 0 0 237.6 187.2 ]" in Path(f"paper/{name}.pdf").read_bytes()
+    assert "Bias & SD & RMSE" in Path("paper/table.tex").read_text(encoding="utf-8")
+    assert NAMES["nls"] in Path("paper/methods.tex").read_text(encoding="utf-8")

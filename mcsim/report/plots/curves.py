@@ -127,7 +127,7 @@ class _Curves:
         style.include(ax, x=places)
         if self.along.name == "n" or style.is_geometric(places):
             style.use_log_scale(ax.xaxis)
-            style.tick_at(ax.xaxis, places, 5)
+            style.tick_at(ax.xaxis, places, max(0.15, 0.27 / self.panels.room[0]))
         elif ax.get_xscale() == "linear" and (places % 1 == 0).all():
             ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
 
@@ -408,4 +408,4 @@ def nested_loop(
         low, high = scale.transform(np.array([shown.min(), shown.max()]))
         floor = low - (high - low or 1) * share / (1 - share)
         style.include(top, y=scale.inverted().transform(np.array([floor])))
-    return panels.finish("", plotted.label, lines.names, note=lines.note)
+    return panels.finish("", plotted.label, lines.names, is_full=True, note=lines.note)

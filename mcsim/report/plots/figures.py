@@ -70,7 +70,10 @@ def new_figure(size: Sequence[float], *, may_be_shown: bool = True) -> Figure:
     """
     options: dict[str, Any] = {"figsize": tuple(size), "layout": "constrained"}
     is_main = threading.current_thread() is threading.main_thread()
-    if may_be_shown and is_main and {"matplotlib.pyplot", "ipykernel"} & sys.modules.keys():
+    in_notebook = "IPython" in sys.modules and hasattr(
+        sys.modules["IPython"].get_ipython(), "kernel"
+    )
+    if may_be_shown and is_main and (in_notebook or "matplotlib.pyplot" in sys.modules):
         from matplotlib import pyplot
 
         return pyplot.figure(FigureClass=_NotebookFigure, **options)
@@ -81,6 +84,17 @@ def close(figure: Figure) -> None:
     """Make pyplot forget a figure, if it knows of it."""
     if figure.canvas.manager:
         sys.modules["matplotlib.pyplot"].close(figure)
+
+
+def fix_layout(figure: Figure) -> None:
+    """Lay out a figure that no one will adjust, which makes it much quicker to save."""
+    for axis in (axis for ax in figure.axes for axis in (ax.xaxis, ax.yaxis)):
+        if not axis.get_label_text():
+            # Otherwise Matplotlib would measure every tick just to place an empty label.
+            axis.set_label_coords(0.5, 0.5)
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+    figure.set_layout_engine(None)
 
 
 def inches(ax: Axes) -> tuple[float, float]:
@@ -94,7 +108,7 @@ def characters(room: float, points: float) -> int:
 
 def legend_columns(names: Sequence[str], room: float, points: float) -> int:
     """The number of columns in which a legend fits into `room` inches, with the fewest rows."""
-    widths = [min(style.length(name), 34) + 7 for name in names]
+    widths = [min(style.length(name), 34) + 8 for name in names]
     for columns in range(len(names), 1, -1):
         if sum(max(each) for each in np.array_split(widths, columns)) <= characters(room, points):
             return math.ceil(len(names) / math.ceil(len(names) / columns))
@@ -237,12 +251,14 @@ class Panels:
         """Roughly the width and the height of a panel, in inches."""
         if self.drawing.axes:
             return inches(self.drawing.axes[0])
-        return (self._size[0] - 0.7) / self._columns, (self._size[1] - 0.5) / self._rows - 0.25
+        width, height = self._size[0] - 0.7, self._size[1] - 0.5
+        return max(width / self._columns, 0.2), max(height / self._rows - 0.25, 0.2)
 
     def points(self, key: str) -> float:
         """The size of the kind of text that one of the `rcParams` is for."""
         ours = self._small + (key == "axes.labelsize")
-        return style.font_size(key, None if self.drawing.axes else ours)
+        # The user's axes keep the type of their neighbours, but a small legend hides less of them.
+        return style.font_size(key, None if self.drawing.axes and "legend" not in key else ours)
 
     def add_to_title(self, ax: Axes, text: str) -> None:
         self._titles[self.axes.index(ax)].append(text)
@@ -292,6 +308,10 @@ class Panels:
     def _write_titles(self, width: float) -> None:
         points = self.points("axes.titlesize")
         most = characters(width, points)
+        words = [word for title in self._titles for part in title for word in part.split()]
+        if (longest := max(map(style.length, words), default=0)) > most:
+            # A word cannot be wrapped, so the default type is made smaller for it.
+            points = style.font_size("axes.titlesize", max(points * most / longest, 6))
         for parts in _title_layouts(self._titles):
             if all(style.length(line) <= most for lines in parts for line in lines):
                 break
@@ -386,7 +406,7 @@ class Panels:
 
     def _add_colour_bar(self, scale: ScalarMappable, name: str) -> None:
         axes, points = self.axes, self.points("axes.labelsize")
-        height = self.room[1] if self.drawing.axes else self._size[1] - 0.8
+        height = self.room[1] if self.drawing.axes else max(self._size[1] - 0.8, 0.2)
         bar = axes[0].figure.colorbar(
             scale,
             ax=axes if axes[1:] else axes[0],

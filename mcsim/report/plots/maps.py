@@ -132,16 +132,16 @@ class _Map:
 
     def set_axes(self, panels: Panels, ax: Axes) -> None:
         sides = (
-            (ax.xaxis, self.x, self.columns, self.across, int(2 * panels.room[0])),
-            (ax.yaxis, self.y, self.rows, self.up, int(4 * panels.room[1])),
+            (ax.xaxis, self.x, self.columns, self.across, 0.55 / panels.room[0]),
+            (ax.yaxis, self.y, self.rows, self.up, 0.2 / panels.room[1]),
         )
-        for axis, dimension, levels, cells, most in sides:
+        for axis, dimension, levels, cells, gap in sides:
             if cells.scale == "log":
                 style.use_log_scale(axis)
             if not cells.scale:
                 panels.name_levels(axis, dimension, levels)
             elif len(levels) <= 7 and all(float(f"{x:.3g}") == round(x, 9) for x in cells.centres):
-                style.tick_at(axis, cells.centres, max(most, 2))
+                style.tick_at(axis, cells.centres, gap)
         ax.set(xlim=self.across.edges[[0, -1]], ylim=self.up.edges[[0, -1]])
         ax.spines[:].set_visible(False)
         ax.grid(visible=False)
@@ -361,8 +361,8 @@ def winners(
     drawing = Drawing(results, where, labels, ax, size, narrow)
     data = drawing.data
     plotted = of_measure(drawing, measure, parameter)
-    if not MEASURES[plotted.measure].ranked:
-        raise InputError(f"{plotted.measure} does not rank estimators")
+    if not (plotted.measure and MEASURES[plotted.measure].ranked):
+        raise InputError(f"{plotted.measure or 'a function'} does not rank estimators")
     plane = _Map(drawing, plotted.subset, x, y, of_cells=True)
     if "estimator" in (plane.x.axis, plane.y.axis):
         raise InputError("the estimators are the colours of this map, so cannot be its x or y")

@@ -166,7 +166,7 @@ class _RoundLogLocator(LogLocator):
         ticks = (
             LogLocator(subs=subs, numticks=6 if len(subs) == 1 else 9).tick_values(low, high)
             if ratio > 5
-            else MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(low, high)
+            else MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(low, high)
         )
         # Ticks beyond the ends are not seen, but would take time to make.
         return [tick for tick in ticks if low / 1.001 <= tick <= 1.001 * high]
@@ -187,11 +187,11 @@ def is_geometric(levels: Floats) -> bool:
     return 0 < 8 * levels[0] <= levels[-1] and gaps[-1] > 3 * gaps[0]
 
 
-def tick_at(axis: Axis, places: Floats, most: int) -> None:
-    """Put ticks at up to `most` of these places, and none so near another that they collide."""
+def tick_at(axis: Axis, places: Floats, gap: float) -> None:
+    """Put ticks at some of these places, at least `gap` apart as a share of their range."""
     along, kept = axis.get_transform().transform(places), [0]
-    for each in spaced(range(len(places)), 7 if len(places) <= 7 else most):
-        kept += [each] if along[each] - along[kept[-1]] > 0.75 * np.ptp(along) / most else []
+    for each in spaced(range(len(places)), 7 if len(places) <= 7 else 5):
+        kept += [each] if along[each] - along[kept[-1]] >= min(gap, 1) * np.ptp(along) else []
     axis.set_major_locator(FixedLocator(places[kept].tolist()))
 
 
