@@ -710,7 +710,7 @@ def run(
     --------
     Study : Describe a study.
     load : Open the results of an earlier run.
-    dry_run : Estimate a study's time and disk space without running it.
+    dry_run : Estimate a study's time, disk space and memory without running it.
 
     Examples
     --------

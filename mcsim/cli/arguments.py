@@ -215,7 +215,7 @@ def build_parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--dry-run",
         action="store_true",
-        help="check the study, and estimate its time and disk space",
+        help="check the study, and estimate its time, disk space and memory",
     )
 
     table = command("table", "print a table of results")

@@ -34,6 +34,7 @@ def run_command(given: Namespace) -> None:
         print(f"Cells: {size.cells:,}\nFits:  {size.fits:,}")
         print(f"Time:  about {duration(size.seconds)} with --jobs {size.jobs}")
         print(f"Disk:  about {_size(size.disk_bytes)}")
+        print(f"Memory: about {_size(size.memory_bytes)}")
         return
     began = time.monotonic()
     with progress_bar() as progress:

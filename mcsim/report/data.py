@@ -334,7 +334,7 @@ class ReportData(Ranking):
     @cached_property
     def forecasts(self) -> ForecastRanking:
         squared_errors = forecast_arrays(self.design, self.statistics, "squared_error")
-        return ForecastRanking(self.design, squared_errors, self._comparisons)
+        return ForecastRanking(self.design, squared_errors, self.comparisons)
 
     @cached_property
     def completed_reps(self) -> Floats:

@@ -4,7 +4,8 @@ pyarrow's own conversions import pandas where it is installed, which takes longe
 """
 
 import collections
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,29 @@ from numpy.typing import NDArray
 
 LABEL = pa.dictionary(pa.int32(), pa.string())
 _TYPES = {np.dtype(kind): pa.from_numpy_dtype(kind) for kind in ("f8", "i8", "i4", "bool")}
+
+
+@dataclass(frozen=True)
+class LongTable:
+    """A table that is too long to hold in memory, as the paired comparisons of many estimators can
+    be. Each call of `slices` reads or computes its rows again, in order, a slice at a time."""
+
+    slices: Callable[[], Iterator[pa.Table]]
+
+
+def slices(table: pa.Table | LongTable) -> Iterator[pa.Table]:
+    return table.slices() if isinstance(table, LongTable) else iter([table])
+
+
+def mapped(table: pa.Table | LongTable, change: Callable[[pa.Table], pa.Table]) -> Any:
+    """Apply a change that treats each row by itself. A long table is changed as it is read."""
+    if isinstance(table, LongTable):
+        return LongTable(lambda: map(change, table.slices()))
+    return change(table)
+
+
+def in_memory(table: pa.Table | LongTable) -> pa.Table:
+    return pa.concat_tables(table.slices()) if isinstance(table, LongTable) else table
 
 
 def _bits(flags: NDArray[np.bool_]) -> pa.Buffer:

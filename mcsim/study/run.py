@@ -17,6 +17,7 @@ from mcsim.study.measures.summary import summary_tables
 from mcsim.study.pieces import Shard
 from mcsim.study.preflight.answer_check import changed_answers, check_for_workers
 from mcsim.study.preflight.dry_run import require_room
+from mcsim.study.preflight.memory import require_memory
 from mcsim.study.preflight.pilot import run_pilot
 from mcsim.study.results.gathering import is_finished, least_targets
 from mcsim.study.reuse import ReusableResults, Reuse, other_folders
@@ -30,8 +31,9 @@ from mcsim.study.storage.resuming import Redo
 from mcsim.study.storage.writing import RunRequest, Store
 
 _ATTEMPTS = 5
-# With this many cells, a run needs the most memory at its end, when it makes the tables.
-_MANY_CELLS = 10_000
+# If the cells times the estimators and statistics are this many, a run needs the most memory at its
+# end, when it makes the tables.
+_MANY_RESULTS = 30_000
 _log = logging.getLogger("mcsim")
 
 
@@ -53,6 +55,7 @@ def run_study(
     store, again, others = Store(out), Redo.parse(redo, study._draft), other_folders(reuse, out)
     with stopping_cleanly(), workers_for(study, shard, jobs, backend, scheduler) as workers:
         design, components, pace = run_pilot(study._draft, study._components, workers)
+        require_memory(design)
         require_room(design, store)
         keep_information = study._keys["information"] is None
         source = study._source_for(out)
@@ -130,7 +133,7 @@ def _finish(store: Store, collector: Collector, jobs: int, *, is_last: bool) -> 
     It returns False, unless this is the last attempt, if a part has been set aside meanwhile.
     """
     design = store.design
-    if design.cell_count >= _MANY_CELLS:
+    if design.cell_count * len(design.procedures()) >= _MANY_RESULTS:
         _return_free_memory()
     parts, coverage, unsound = store.survey()
     if not is_last and (unsound or not collector.committed <= {part.path for part in parts}):

@@ -26,6 +26,8 @@ class Workload(NamedTuple):
     """The arguments of `mcsim run`. A file is named as it is in the folder `studies`."""
     report: bool = False
     """Whether to time the study's report, and not its run."""
+    is_timed: bool = True
+    """If not, each version runs it once, for its memory alone."""
 
 
 class Program(NamedTuple):
@@ -51,6 +53,11 @@ WORKLOADS: dict[str, Workload | Program] = {
     "tiny": Workload("the main study, 16 replications", "ma1-comparison --reps 16"),
     "report-main": Workload("the report of the main study", "ma1-comparison", report=True),
     "report-grid": Workload("the report of a grid of 3,025 cells", "grid.toml", report=True),
+    "pairs": Workload(
+        "the memory for 100 values of a tuning constant in 1,000 cells",
+        "tuning-constant.toml",
+        is_timed=False,
+    ),
     "ma1": Program("ml for 10,000 MA(1) series at each n of the main study", "programs.py ma1"),
     "one-ma1": Program("ml for 1,000 MA(1) series, one at a time, n = 30", "programs.py one_ma1"),
     "arma11": Program("ml for batches of three ARMA(1,1) models, n = 120", "programs.py arma11"),
@@ -159,6 +166,8 @@ class Version:
 
 def compare(workload: Workload | Program, then: Version, now: Version, tries: int) -> list[str]:
     """A row of the table, less the workload's name."""
+    if isinstance(workload, Workload) and not workload.is_timed:
+        return ["n/a"] * 4 + [f"{version.megabytes(workload):.0f}" for version in (then, now)]
     seconds: dict[Version, list[float]] = {then: [], now: []}
     for version in seconds:
         version.warm_up(workload)

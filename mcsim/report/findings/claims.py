@@ -185,7 +185,7 @@ class _ErrorComparison:
         at = np.arange(len(self.sizes)), second
         ratio = self.sizes[:, first] / self.sizes[at]
         own = self._column(f"{self.measure}_se") ** 2
-        of_gap = self._averaged(self.ranking.differences(self.measure).se[..., first, :])[at] ** 2
+        of_gap = self._averaged(self.ranking.gaps_from(self.measure, first)[1])[at] ** 2
         variance = ratio * of_gap + (1 - ratio) * (own[:, first] - ratio * own[at])
         return np.sqrt(np.abs(variance)) / self.sizes[at]
 
@@ -198,8 +198,8 @@ class _ErrorComparison:
         """
         cells = region.members & self.eligible[:, first] & self.eligible[:, second]
         scale = self.sizes[cells][:, [first, second]].max(axis=1)
-        differences = self.ranking.differences(self.measure)[:2]
-        gap, se = (self._averaged(each[..., first, second])[cells] / scale for each in differences)
+        differences = self.ranking.gaps_from(self.measure, first)
+        gap, se = (self._averaged(each[..., second])[cells] / scale for each in differences)
         design, positions = self.data.design, self.search.subset.positions
         laws = [(entry.name, entry.options) for entry in design.errors]
         streams = np.array([*map(laws.index, laws)])[positions["errors"]] * len(design.n)
@@ -270,8 +270,7 @@ class _ErrorComparison:
 
     def near(self, group: list[int], least_cells: float) -> list[Claim]:
         """Claim that these estimators are shown to be within 5% of every rival in some region."""
-        differences = self.ranking.differences(self.measure)[:2]
-        gap, se = (self._averaged(each[..., group[0], :]) for each in differences)
+        gap, se = map(self._averaged, self.ranking.gaps_from(self.measure, group[0]))
         reps = self._column("reps")[:, group[:1]]
         half_width = se * critical_value(pair_count(len(self.ranking.labels)), reps)
         is_near = (half_width - gap <= WIDEST_TIE * self.sizes) | ~self._rivals(group)

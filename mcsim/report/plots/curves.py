@@ -21,7 +21,7 @@ from mcsim.report.plots.options import Drawing, Inches, Names, OnAxes, Plottable
 from mcsim.report.plots.style import REFERENCE, SHADING, finite, label, setting
 from mcsim.report.plots.values import PlotValues, estimates_of, of_measure, of_output
 from mcsim.report.subset import Subset
-from mcsim.study.measures.ranking import Floats, least_of, of_chosen
+from mcsim.study.measures.ranking import Floats, least_of
 from mcsim.study.measures.registry import NEGLIGIBLE_LEAD
 from mcsim.study.results.measuring import MeasureOrFunction
 
@@ -317,7 +317,10 @@ def ratios(
     least = np.sum(mae, axis=-1, where=best, keepdims=True)
     percent = np.where(least > 0, least, np.nan) / 100
     excess = mae / percent - 100
-    half_width = 1.96 * np.nan_to_num(of_chosen(data.paired("mae_difference_se"), best)) / percent
+    cells, parameters, others = np.ix_(*map(np.arange, mae.shape))
+    with_best = cells, parameters, best.argmax(axis=-1)[..., None], others
+    (se,) = data.of_pairs(with_best, lambda block: [block.paired("mae_difference_se")])
+    half_width = 1.96 * np.nan_to_num(se) / percent
     band = np.maximum(excess - half_width, np.fmin(excess, 0)), excess + half_width
     excess, lower, upper = np.minimum([excess, *band], _WORST_EXCESS)
 

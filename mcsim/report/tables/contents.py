@@ -1,5 +1,6 @@
 """The tables of a study: which results each holds, and its marks and notes."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -41,7 +42,7 @@ from mcsim.report.tables.layout import (
     shortened,
     shortening_note,
 )
-from mcsim.study.measures.ranking import Floats, Ranking
+from mcsim.study.measures.ranking import Floats, Mask, Ranking
 from mcsim.study.measures.registry import MEASURES, QUANTILES
 from mcsim.study.measures.smooth import name_of
 from mcsim.study.results.measuring import MeasureOrFunction
@@ -346,6 +347,28 @@ def _pairs_note(kind: str, shown: marks.Marks, options: TableOptions) -> str:
     return " ".join(filter(None, sentences))
 
 
+def _with_pairs(subset: Subset, versus: Dimension, is_stored: Mask, where: Where) -> Subset:
+    """Repeat each result for every estimator that it is compared with.
+
+    There may be millions of pairs, so any results that `where` leaves out are dropped first.
+    """
+    if isinstance(where, Mapping):
+        # Conditions that cannot be met are refused later, when all of them are applied.
+        with contextlib.suppress(InputError):
+            early = {
+                name: each for name, each in where.items() if name not in ("versus", "quantity")
+            }
+            fewer = subset.where(early)
+            subset = fewer if is_stored[fewer.at].any() else subset
+    results, others = np.nonzero(is_stored[subset.at])
+    subset = subset[results]
+    return dataclasses.replace(
+        subset,
+        axes=subset.axes | {"versus": versus},
+        positions=subset.positions | {"versus": others},
+    )
+
+
 def pairs_table(
     data: ReportData, parameter: str | None, statistic: str | None, options: TableOptions
 ) -> ReportTable:
@@ -374,8 +397,10 @@ def pairs_table(
             Dimension.of_labels("estimator", ranking.labels, shown),
             Dimension.of_labels("statistic", comparisons),
         )
-    subset = subset.crossed(Dimension.of_labels("versus", ranking.labels, shown))
-    subset = subset[ranking.stored_pairs[*subset.at, subset.positions["versus"]]]
+    is_stored = np.concatenate([block.stored_pairs for _, block in ranking.blocks()])
+    subset = _with_pairs(
+        subset, Dimension.of_labels("versus", ranking.labels, shown), is_stored, options.where
+    )
     subset = subset.crossed(Dimension.of_labels("quantity", quantities)).where(options.where)
     compared = subset.axes["statistic" if statistic else "parameter"]
     errors, model, n, estimator, versus, quantity = (
@@ -389,8 +414,10 @@ def pairs_table(
 
     at, which = (*subset.at, subset.positions["versus"]), subset.positions["quantity"]
     names = f"{kind}_difference", f"{kind}_difference_se", "won", "lost", "reps"
-    difference, se, won, lost, reps = (ranking.paired(name)[at] for name in names)
-    signs = np.where(which == 0, marks.pair_marks(ranking, measure)[at], "")
+    difference, se, won, lost, reps, signs = ranking.of_pairs(
+        at, lambda block: [*map(block.paired, names), marks.pair_marks(block, measure)]
+    )
+    signs = np.where(which == 0, signs, "")
     se[signs == marks.NO_MEAN] = np.nan
     entries = _entries(
         np.choose(which, [difference, won, lost]),

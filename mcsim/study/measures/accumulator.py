@@ -9,6 +9,7 @@ The sums of one quantity are kept as a *record*: its count, its mean, its centra
 to the fourth, and how often it was above and below zero.
 """
 
+import collections
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Mapping
@@ -29,6 +30,9 @@ from mcsim.study.pieces import NO_FIT, Columns, Source
 
 # To turn the moments of x into those of −x, take these fields and multiply them by these signs.
 _MIRRORED_FIELDS, _MIRRORED_SIGNS = [COUNT, MEAN, M2, M3, M4, ABOVE, BELOW], (1, -1, 1, -1, 1, 1, 1)
+# The number of sums, over all cells, that a worker computes at once. It binds only if there are
+# dozens of estimators, whose pairs would otherwise take gigabytes.
+SUMS_AT_ONCE = 1 << 17
 
 
 class Key(NamedTuple):
@@ -134,6 +138,18 @@ def _paired_terms(procedures: tuple[tuple[str, Outputs], ...]) -> Iterator[_Plan
             yield Key(term.name, first, name, second), term, shared[name]
 
 
+def count_pairs(design: Design) -> int:
+    """The number of paired comparisons in a cell, found without listing them. Two estimators are
+    compared once for each parameter that both estimate."""
+    rivals = collections.defaultdict[tuple[str, str], set[str]](set)
+    for label, outputs in {each for group in design.groups for each in group.outputs.items()}:
+        for name in filter(outputs.knows, outputs.parameters):
+            rivals[name, ""].add(label)
+        if outputs.comparison:
+            rivals["", outputs.comparison].add(label)
+    return sum(len(labels) * (len(labels) - 1) // 2 for labels in rivals.values())
+
+
 class Terms:
     """The list of quantities to sum for some estimators and statistics, and how to compute each.
 
@@ -143,6 +159,9 @@ class Terms:
 
     def __init__(self, procedures: tuple[tuple[str, Outputs], ...]) -> None:
         planned = [each for pair in procedures for each in _own_terms(*pair)]
+        self.unpaired = len(planned)
+        """The number of keys before those of the pairs. Each pair then has two, for its absolute
+        and its squared errors."""
         planned += _paired_terms(procedures)
         self.keys = tuple(key for key, _, _ in planned)
         # The columns whose quantiles are needed come first, so that they can be sorted as one
@@ -172,6 +191,11 @@ class Terms:
     @staticmethod
     def of(procedures: Mapping[str, Outputs]) -> "Terms":
         return _cached_terms(tuple(procedures.items()))
+
+    @property
+    def cells_at_once(self) -> int:
+        """The most cells whose paired sums should be computed together."""
+        return max(SUMS_AT_ONCE // max(len(self.keys) - self.unpaired, 1), 1)
 
     def quantile_rows(self, cells: int) -> tuple[Indices, Array]:
         """For each quantile in each cell, the row of sorted values that it is taken from, and its
@@ -396,12 +420,23 @@ class Accumulator:
         return ratio.max(axis=1, initial=0.0)
 
 
+def _counter(design: Design) -> np.dtype[Any]:
+    """The smallest type of integer that can count a cell's replications."""
+    return np.min_scalar_type(design.reps)
+
+
+def bytes_a_pair(design: Design) -> int:
+    """The memory that `Totals` takes for one paired comparison in one cell."""
+    return 4 * 8 + 3 * _counter(design).itemsize
+
+
 class Totals:
     """The final sums and quantiles of every cell of a study."""
 
     def __init__(self, design: Design) -> None:
         every = dict.fromkeys(Terms.of(group.outputs) for group in design.groups)
-        keys = dict.fromkeys(key for terms in every for key in terms.keys)
+        keys = dict.fromkeys(key for terms in every for key in terms.keys[: terms.unpaired])
+        pairs = dict.fromkeys(key[1:] for terms in every for key in terms.keys[terms.unpaired :: 2])
         wanted = dict.fromkeys(quantile for terms in every for quantile in terms.quantiles)
         self.key_columns = {key: column for column, key in enumerate(keys)}
         self.quantile_columns = {quantile: column for column, quantile in enumerate(wanted)}
@@ -409,6 +444,14 @@ class Totals:
         # finds nothing.
         self.records = np.zeros((design.cell_count, len(keys) + 1, RECORD_SIZE))
         self.quantiles = np.full((design.cell_count, len(wanted) + 1, 2), np.nan)
+        self.pair_columns = {pair: column for column, pair in enumerate(pairs)}
+        """The column of each (estimator, parameter, versus) in the two arrays that follow."""
+        # Pairs can number millions, so only what their table shows is kept of their sums.
+        self.pair_differences = np.zeros((design.cell_count, len(pairs), 4))
+        """The mean difference in absolute error and its standard error, and then the same for the
+        squared error."""
+        self.pair_counts = np.zeros((design.cell_count, len(pairs), 3), _counter(design))
+        """The replications that both fitted, and those that the first won and lost."""
         self.imprecision = np.zeros(design.cell_count)
         """Each cell's largest relative standard error of an MAE, if a precision is asked for."""
         self._has_a_precision = bool(design.precision)
@@ -427,6 +470,15 @@ class Totals:
             found = quantiles(order.size, levels, order.order_statistics)
         columns = [self.quantile_columns[quantile] for quantile in terms.quantiles]
         self.quantiles[cells[:, None], columns] = found.reshape(len(cells), -1, 2)
-        self.records[cells[:, None], [self.key_columns[key] for key in keys]] = records
+        own = terms.unpaired
+        self.records[cells[:, None], [self.key_columns[key] for key in keys[:own]]] = records[
+            :, :own
+        ]
+        if pairs := [self.pair_columns[key[1:]] for key in keys[own::2]]:
+            paired = records[:, own:].reshape(-1, RECORD_SIZE)
+            with np.errstate(all="ignore"):
+                differences = np.column_stack(registry.mean_and_se(paired))
+            self.pair_differences[cells[:, None], pairs] = differences.reshape(len(cells), -1, 4)
+            self.pair_counts[cells[:, None], pairs] = records[:, own::2][..., [COUNT, BELOW, ABOVE]]
         if self._has_a_precision:
             self.imprecision[cells] = accumulator.imprecision()

@@ -1,10 +1,11 @@
 """Which estimator is best in each cell, which tie with it, and which cannot be ranked.
 
 Everything here is an array over (cell, parameter, estimator), in the order of `Design.cells` and of
-the design's lists. What concerns two estimators has a fourth axis, for the second of them.
+the design's lists. What concerns two estimators has a fourth axis, for the second of them. Such
+arrays can be very large, so a study with many estimators is ranked a few cells at a time.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -32,11 +33,25 @@ Mask = NDArray[np.bool_]
 # Within a cell, MAPE puts the estimators in the same order as MAE, and MSE as RMSE, so each pair
 # shares one test.
 _COMPARED_AS = {"mape": "mae", "mse": "rmse"}
+# If an array over all the pairs would have more elements than the first of these numbers, the cells
+# are ranked in blocks that have about the second.
+LARGEST_WHOLE, _LARGEST_BLOCK = 1 << 21, 1 << 19
+_EVERY_CELL = slice(None)
 
 
 def cell_axes(design: Design) -> dict[str, NDArray[np.intp]]:
     """For each cell, the position of its errors, its n and its model in the design's lists."""
     return dict(zip(("errors", "n", "model"), np.indices(design.shape).reshape(3, -1), strict=True))
+
+
+def _cells_of_rows(design: Design, table: pa.Table) -> NDArray[np.intp]:
+    """The position of each row's cell in the design, or −1 if its model or errors are not there."""
+    order = np.argsort(design.n)
+    sizes = order[np.searchsorted(design.n, arrow.column(table, "n"), sorter=order)]
+    errors = arrow.positions(table, "errors", [entry.label for entry in design.errors])
+    models = arrow.positions(table, "model", [entry.label for entry in design.models])
+    cells = (errors * len(design.n) + sizes) * len(design.models) + models
+    return np.where((errors >= 0) & (models >= 0), cells, -1)
 
 
 class CellArrays(dict[str, Floats]):
@@ -54,6 +69,7 @@ class CellArrays(dict[str, Floats]):
         axes: Mapping[str, Sequence[str | None]],
         only: tuple[str, str] | None = None,
         completed: Callable[[], pa.Table] | None = None,
+        cells: slice = _EVERY_CELL,
     ) -> None:
         """Index the table's rows by cell and by `axes`.
 
@@ -61,16 +77,15 @@ class CellArrays(dict[str, Floats]):
 
         `completed` returns the table with the measures that an older folder did not store. That can
         be slow, so it is called only if one of them is asked for.
+
+        `cells` says that the table has only these consecutive cells, and so will the arrays.
         """
         super().__init__()
         self.axes = axes
-        self.shape = (design.cell_count, *map(len, axes.values()))
-        position_of_n = {n: position for position, n in enumerate(design.n)}
-        sizes, size_of_row = np.unique(arrow.column(table, "n"), return_inverse=True)
+        start, stop, _ = cells.indices(design.cell_count)
+        self.shape = (stop - start, *map(len, axes.values()))
         positions = [
-            arrow.positions(table, "errors", [entry.label for entry in design.errors]),
-            np.array([position_of_n[n] for n in sizes.tolist()], np.intp)[size_of_row],
-            arrow.positions(table, "model", [entry.label for entry in design.models]),
+            _cells_of_rows(design, table) - start,
             *(arrow.positions(table, name, labels) for name, labels in axes.items()),
         ]
         self._table, self._completed = table, completed
@@ -78,10 +93,9 @@ class CellArrays(dict[str, Floats]):
         if only:
             self._is_kept &= arrow.positions(table, only[0], [only[1]]) == 0
         kept = [each[self._is_kept] for each in positions]
-        cells = np.ravel_multi_index(kept[:3], design.shape)
         # The axes other than the cell are short, and NumPy sums over short axes far faster if the
         # array is in Fortran order.
-        self._places = np.ravel_multi_index([cells, *kept[3:]], self.shape, order="F")
+        self._places = np.ravel_multi_index(kept, self.shape, order="F")
         self.present: Mask = np.zeros(self.shape, bool, order="F")
         self.present.ravel("F")[self._places] = True
         self.missing: Floats = np.zeros(self.shape, order="F")
@@ -119,6 +133,19 @@ class CellArrays(dict[str, Floats]):
         rows = np.zeros(len(self._is_kept), bool)
         rows[self._is_kept] = chosen.ravel("F")[self._places]
         return rows
+
+
+class _ArraysOfCells(CellArrays):
+    """A view of some consecutive cells of other arrays."""
+
+    def __init__(self, whole: CellArrays, cells: slice) -> None:
+        self._whole, self._cells, self.axes = whole, cells, whole.axes
+        self.present, self.missing = whole.present[cells], whole.missing[cells]
+        self.shape = self.present.shape
+        self._withheld = {name: each[cells] for name, each in whole._withheld.items()}
+
+    def __missing__(self, name: str) -> Floats:
+        return self._whole[name][self._cells]
 
 
 def may_be_missing(design: Design) -> bool:
@@ -235,8 +262,12 @@ def pair_count(estimators: int) -> int:
 class Ranking:
     """The estimators' measures, and how they rank by each. No cell affects another's ranking."""
 
-    def __init__(self, design: Design, arrays: CellArrays, comparisons: pa.Table) -> None:
-        self.design, self.arrays, self._comparisons = design, arrays, comparisons
+    def __init__(
+        self, design: Design, arrays: CellArrays, comparisons: pa.Table | arrow.LongTable
+    ) -> None:
+        self.design, self.arrays, self.comparisons = design, arrays, comparisons
+        self._cells = _EVERY_CELL
+        self._gaps_of_pairs: dict[str, Floats] = {}
         self._differences: dict[str, PairDifferences] = {}
         self._verdicts: dict[str, Verdicts] = {}
 
@@ -249,7 +280,62 @@ class Ranking:
     def pairs(self) -> CellArrays:
         parameters, estimators = self.arrays.axes.values()
         axes = {"parameter": parameters, "estimator": estimators, "versus": estimators}
-        return CellArrays(self.design, self._comparisons, axes)
+        return CellArrays(self.design, arrow.in_memory(self.comparisons), axes, cells=self._cells)
+
+    @property
+    def blocks_of_cells(self) -> list[slice]:
+        """Ranges of cells whose pairs are few enough to compare at once. There is usually one."""
+        cells, parameters, estimators = self.arrays.shape
+        each = parameters * estimators**2
+        if cells * each <= LARGEST_WHOLE or self._cells != _EVERY_CELL:
+            return [slice(0, cells)]
+        step = max(_LARGEST_BLOCK // each, 1)
+        return [slice(start, min(start + step, cells)) for start in range(0, cells, step)]
+
+    def of_cells(self, cells: slice, comparisons: pa.Table) -> "Ranking":
+        """The ranking of some consecutive cells, given their rows of the comparisons."""
+        block = Ranking(self.design, _ArraysOfCells(self.arrays, cells), comparisons)
+        block._cells, block.tolerances = cells, self.tolerances[cells]
+        block.design_exclusions = self.design_exclusions[cells]
+        return block
+
+    def blocks(self) -> Iterator[tuple[slice, "Ranking"]]:
+        """Each of `blocks_of_cells` with its ranking. The comparisons are in the order of the
+        cells, so they are read only once."""
+        if len(every := self.blocks_of_cells) == 1:
+            yield every[0], self
+            return
+        tables = arrow.slices(self.comparisons)
+        held = next(tables)
+        of_rows = _cells_of_rows(self.design, held)
+        for cells in every:
+            while (
+                not (of_rows[-1:] >= cells.stop).any() and (more := next(tables, None)) is not None
+            ):
+                held = pa.concat_tables([held, more])
+                of_rows = np.append(of_rows, _cells_of_rows(self.design, more))
+            count = int(np.searchsorted(of_rows, cells.stop))
+            assert (of_rows[:count] >= cells.start).all(), "the comparisons are out of order"
+            yield cells, self.of_cells(cells, held.slice(0, count))
+            held, of_rows = held.slice(count), of_rows[count:]
+
+    def of_pairs(
+        self, at: Sequence[Any], find: Callable[["Ranking"], Sequence[NDArray[Any]]]
+    ) -> list[NDArray[Any]]:
+        """Some elements of arrays over (cell, parameter, estimator, estimator), which are never
+        held for all the cells. `find` makes the arrays for a block, and `at` is an index."""
+        cells, *others = np.broadcast_arrays(*at)
+        found: list[NDArray[Any]] = []
+        for span, block in self.blocks():
+            if block is self:
+                return [each[*at] for each in find(self)]
+            if (chosen := (cells >= span.start) & (cells < span.stop)).any() or not found:
+                arrays = find(block)
+                found = found or [np.empty(cells.shape, each.dtype) for each in arrays]
+                within = cells[chosen] - span.start, *(each[chosen] for each in others)
+                for values, array in zip(found, arrays, strict=True):
+                    values[chosen] = array[within]
+        return found
 
     @property
     def stored_pairs(self) -> Mask:
@@ -374,6 +460,7 @@ class Ranking:
         return PairDifferences(gap, se, are_sound & differ & (gap > 0), is_tie)
 
     def differences(self, measure: str) -> PairDifferences:
+        """The differences of all the pairs. Where they may be many, ask each of the `blocks`."""
         # If the true values are random, MAPE weights the errors unequally, and may rank differently
         # from MAE.
         if measure != "mape" or not self.design.drawn:
@@ -382,9 +469,27 @@ class Ranking:
             self._differences[measure] = self._compare(measure)
         return self._differences[measure]
 
+    def gaps_from(self, measure: str, first: int) -> tuple[Floats, Floats]:
+        """Every estimator's error minus that of estimator number `first`, with the standard error
+        of that gap. The arrays are over (cell, parameter, estimator)."""
+        count = self.arrays.shape[2]
+        firsts, seconds = np.triu_indices(count)
+        if measure not in self._gaps_of_pairs:
+            # To halve the memory, each pair is kept in one order only.
+            self._gaps_of_pairs[measure] = kept = np.empty((2, *self.arrays.shape[:2], len(firsts)))
+            for cells, block in self.blocks():
+                kept[:, cells] = [
+                    each[..., firsts, seconds] for each in block.differences(measure)[:2]
+                ]
+        gap, se = self._gaps_of_pairs[measure][..., (firsts == first) | (seconds == first)]
+        return np.where(np.arange(count) < first, -gap, gap), se
+
     def _judge(self, measure: str) -> Verdicts:
         if not (MEASURES[measure].ranked and self.arrays.present.size):
             return Verdicts(*np.zeros((3, *self.arrays.shape), bool))
+        if len(self.blocks_of_cells) > 1:
+            by_block = (block._judge(measure) for _, block in self.blocks())
+            return Verdicts(*map(np.concatenate, zip(*by_block, strict=True)))
         sizes, eligible, differences = (
             self.sizes(measure),
             self.eligible(measure),
@@ -413,7 +518,9 @@ class Ranking:
 class ForecastRanking(Ranking):
     """Ranks forecasts by their RMSE. Forecast statistics take the place of parameters."""
 
-    def __init__(self, design: Design, squared_errors: CellArrays, comparisons: pa.Table) -> None:
+    def __init__(
+        self, design: Design, squared_errors: CellArrays, comparisons: pa.Table | arrow.LongTable
+    ) -> None:
         squared_errors.withhold({"rmse": squared_errors.lacks_mean("mean")})
         with np.errstate(all="ignore"):
             squared_errors["rmse"] = rmse = np.sqrt(squared_errors["mean"])

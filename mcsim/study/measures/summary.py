@@ -1,5 +1,6 @@
 """A study's tables, from its sums: the summary, the comparisons, the costs and the statistics."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from mcsim.kernels.codes import ABOVE, BELOW, COUNT, MEAN
+from mcsim.kernels.codes import ABOVE, COUNT, MEAN
 from mcsim.kernels.layout import Array
 from mcsim.study import arrow
 from mcsim.study.design import Design, Indices
@@ -234,9 +235,12 @@ def _summary_table(design: Design, totals: Totals, pieces: list[Piece]) -> pa.Ta
     return newest_last(design, rows.table(columns))
 
 
-def _comparisons_table(design: Design, totals: Totals) -> pa.Table:
-    """Build the table of paired comparisons between estimators. For a pair of forecasts, its column
-    `parameter` names the forecast statistic that they are compared under."""
+def _comparisons_of(design: Design, totals: Totals) -> Callable[[slice], pa.Table]:
+    """A function that builds the table of paired comparisons for some consecutive cells.
+
+    For a pair of forecasts, the column `parameter` names the forecast statistic that they are
+    compared under.
+    """
     procedures, forecasts = design.procedures(), design.ranked_forecasts
     positions = {name: place for place, name in enumerate(design.parameters)}
     positions |= {
@@ -249,31 +253,41 @@ def _comparisons_table(design: Design, totals: Totals) -> pa.Table:
     def estimator(label: str) -> str:
         return forecasts[label].name if label in forecasts else label
 
-    def has_truth(heading: _Heading) -> Any:
-        name = heading[1]
-        return heading[0] in forecasts or ~np.isnan(design.truths(name)) | design.is_drawn(name)
-
     places = {label: place for place, label in enumerate(procedures)}
     headings = sorted(
-        {key[1:] for key in totals.key_columns if key.versus},
+        totals.pair_columns,
         key=lambda each: (positions[parameter(each)], places[each[0]], places[each[2]]),
     )
-    rows = _rows_for(design, totals, headings, lambda *_: True, registry.ABSOLUTE_GAP)
-    known = rows.of_headings(has_truth) > 0
-    rows = _TableRows(design, lambda: totals, headings, rows.cells[known], rows.codes[known])
-    absolute = rows.record(registry.ABSOLUTE_GAP)
-    reps = absolute[:, COUNT]
-    columns = {
-        "parameter": rows.labels(map(parameter, headings)),
-        "estimator": rows.labels(estimator(label) for label, _, _ in headings),
-        "versus": rows.labels(estimator(versus) for _, _, versus in headings),
-        "reps": _counts(reps),
-        **_with_se("mae_difference", mean_and_se(absolute)),
-        **_with_se("mse_difference", mean_and_se(rows.record(registry.SQUARED_GAP))),
-        "won": absolute[:, BELOW] / reps,
-        "lost": absolute[:, ABOVE] / reps,
+    stored = np.array([totals.pair_columns[each] for each in headings], np.intp)
+    has_truth = np.ones((design.cell_count, len(design.parameters) + 1), bool)
+    for place, name in enumerate(design.parameters):
+        has_truth[:, place] = ~np.isnan(design.truths(name)) | design.is_drawn(name)
+    # Forecasts always have a true value, and so take the last column.
+    truths = [-1 if each[0] in forecasts else positions[each[1]] for each in headings]
+    labels = {
+        "parameter": [*map(parameter, headings)],
+        "estimator": [estimator(label) for label, _, _ in headings],
+        "versus": [estimator(versus) for _, _, versus in headings],
     }
-    return rows.table(columns)
+
+    def table(span: slice) -> pa.Table:
+        is_shown = (totals.pair_counts[span, stored, 0] > 0) & has_truth[span, truths]
+        cells, codes = is_shown.nonzero()
+        rows = _TableRows(design, lambda: totals, headings, cells + span.start, codes)
+        at = rows.cells * len(stored) + stored[codes]
+        mae, mae_se, mse, mse_se = totals.pair_differences.reshape(-1, 4).take(at, axis=0).T
+        reps, won, lost = totals.pair_counts.reshape(-1, 3).take(at, axis=0).T
+        columns = {
+            **{name: rows.labels(texts) for name, texts in labels.items()},
+            "reps": arrow.numbers(reps.astype(np.int64)),
+            **_with_se("mae_difference", (mae, mae_se)),
+            **_with_se("mse_difference", (mse, mse_se)),
+            "won": won / reps,
+            "lost": lost / reps,
+        }
+        return rows.table(columns)
+
+    return table
 
 
 def _costs_table(design: Design, totals: Totals, pieces: list[Piece]) -> pa.Table:
@@ -342,17 +356,19 @@ def _without_false_errors(table: pa.Table, arrays: CellArrays) -> pa.Table:
     return table
 
 
-def _forecasts(design: Design, totals: Totals, tables: dict[str, pa.Table]) -> ForecastRanking:
+def _forecasts(
+    design: Design, totals: Totals, statistics: pa.Table, comparisons: pa.Table
+) -> ForecastRanking:
     """The forecasts' results, with their mean absolute errors, which only the sums hold."""
-    arrays = forecast_arrays(design, tables["statistics"], "squared_error")
-    errors = forecast_arrays(design, tables["statistics"], "error")
+    arrays = forecast_arrays(design, statistics, "squared_error")
+    errors = forecast_arrays(design, statistics, "error")
     arrays.withhold({"mae": errors.lacks_mean("mean")})
     columns, names = np.full(arrays.shape[1:], -1), list(arrays.axes["estimator"])
     for label, each in design.ranked_forecasts.items():
         key = Key("absolute", label, "error")
         columns[each.listed_under, names.index(each.name)] = totals.key_columns.get(key, -1)
     arrays["mae"] = totals.records[:, columns, MEAN]
-    return ForecastRanking(design, arrays, tables["comparisons"])
+    return ForecastRanking(design, arrays, comparisons)
 
 
 def _with_ties(comparisons: pa.Table, rankings: list[Ranking]) -> pa.Table:
@@ -377,18 +393,19 @@ def _with_ties(comparisons: pa.Table, rankings: list[Ranking]) -> pa.Table:
 
 # A measure that cannot be computed becomes NaN without a warning, and is stored as null.
 @np.errstate(all="ignore")
-def summary_tables(design: Design, pieces: list[Piece], totals: Totals) -> dict[str, pa.Table]:
+def summary_tables(design: Design, pieces: list[Piece], totals: Totals) -> dict[str, Any]:
     """Build a study's summary tables, and return them by name. Their columns of labels are
-    dictionary-encoded."""
+    dictionary-encoded. The comparisons are a `LongTable` if there are very many."""
     pieces = sorted(pieces, key=lambda piece: piece.start)
     tables = {
         "summary": _summary_table(design, totals, pieces),
-        "comparisons": _comparisons_table(design, totals),
         "costs": _costs_table(design, totals, pieces),
     }
     estimates = estimate_arrays(design, tables["summary"])
     tables["summary"] = _without_false_errors(tables["summary"], estimates)
-    rankings = [Ranking(design, estimates, tables["comparisons"])]
+    rows_of = _comparisons_of(design, totals)
+    no_rows = rows_of(slice(0, 0))
+    rankings = [Ranking(design, estimates, no_rows)]
     if design.statistics:
         table = statistics_table(design, totals, pieces)
         owners = [*(entry.label for entry in design.estimators), None]
@@ -396,9 +413,19 @@ def summary_tables(design: Design, pieces: list[Piece], totals: Totals) -> dict[
             table = _without_false_errors(table, output_arrays(design, table, output, owners))
         tables["statistics"] = table
     if design.ranked_forecasts:
-        rankings.append(_forecasts(design, totals, tables))
-    tables["comparisons"] = _with_ties(tables["comparisons"], rankings)
-    return {name: with_factor_columns(design, table) for name, table in tables.items()}
+        rankings.append(_forecasts(design, totals, tables["statistics"], no_rows))
+
+    @np.errstate(all="ignore")
+    def comparisons(cells: slice) -> pa.Table:
+        rows = rows_of(cells)
+        rows = _with_ties(rows, [ranking.of_cells(cells, rows) for ranking in rankings])
+        return with_factor_columns(design, rows)
+
+    tables = {name: with_factor_columns(design, table) for name, table in tables.items()}
+    blocks = max((ranking.blocks_of_cells for ranking in rankings), key=len)
+    if len(blocks) == 1:
+        return tables | {"comparisons": comparisons(blocks[0])}
+    return tables | {"comparisons": arrow.LongTable(functools.partial(map, comparisons, blocks))}
 
 
 def _stored_rows(
@@ -438,9 +465,16 @@ def with_new_ties(
     rankings = [Ranking(design, estimate_arrays(design, tables["summary"]), comparisons)]
     forecasts = [each.comparison for each in design.ranked_forecasts.values()]
     if (arrow.positions(comparisons, "parameter", forecasts) >= 0).any():
-        rankings.append(_forecasts(design, totals(), tables))
+        rankings.append(_forecasts(design, totals(), tables["statistics"], comparisons))
     others = [name for name in comparisons.column_names if name not in ("mae_tie", "mse_tie")]
-    return _with_ties(comparisons.select(others), rankings)
+    blocks = max(rankings, key=lambda ranking: len(ranking.blocks_of_cells)).blocks()
+    by_block = (
+        (cells, arrow.in_memory(block.comparisons).select(others)) for cells, block in blocks
+    )
+    return pa.concat_tables(
+        _with_ties(rows, [ranking.of_cells(cells, rows) for ranking in rankings])
+        for cells, rows in by_block
+    )
 
 
 @np.errstate(all="ignore")

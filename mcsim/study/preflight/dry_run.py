@@ -1,4 +1,4 @@
-"""Estimating the time and the disk space that a run will take."""
+"""Estimating the time, the disk space and the memory that a run will take."""
 
 from __future__ import annotations
 
@@ -16,8 +16,9 @@ from mcsim._spelling import option
 from mcsim.models.description import ModelEntry
 from mcsim.study.backends.choosing import workers_for
 from mcsim.study.design import Design, stream_length
-from mcsim.study.measures.accumulator import Terms
+from mcsim.study.measures.accumulator import Terms, count_pairs
 from mcsim.study.pieces import Piece, Shard
+from mcsim.study.preflight.memory import expected_memory, require_memory
 from mcsim.study.preflight.pilot import run_pilot
 from mcsim.study.running.planning import Planner
 from mcsim.study.running.worker import compute
@@ -27,6 +28,7 @@ from mcsim.study.storage.folder import Folder
 _TRIAL_SECONDS = 0.02
 _SECONDS_A_ROW = 1e-7  # to write it
 _BYTES_A_SUMMARY_ROW, _BYTES_A_SUM, _BYTES_A_SKETCH = 400, 60, 1700
+_BYTES_A_COMPARISON = 36
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,8 @@ class DryRun:
         The time that the run should take with `jobs` workers.
     disk_bytes : int
     jobs : int
+    memory_bytes : int
+        Roughly the peak memory with `jobs` threads, without any that your own functions take.
 
     Examples
     --------
@@ -56,6 +60,7 @@ class DryRun:
     seconds: float
     disk_bytes: int
     jobs: int
+    memory_bytes: int = 0
 
 
 def bytes_a_fit(design: Design) -> float:
@@ -135,7 +140,7 @@ def dry_run(study: Study | str | Path, *, jobs: int | None = None, **changes: An
     Returns
     -------
     DryRun
-        With `cells`, `fits`, `seconds`, `disk_bytes` and `jobs`.
+        With `cells`, `fits`, `seconds`, `disk_bytes`, `jobs` and `memory_bytes`.
 
     See Also
     --------
@@ -150,13 +155,15 @@ def dry_run(study: Study | str | Path, *, jobs: int | None = None, **changes: An
     resolved, jobs = as_study(study, **changes), count_jobs(jobs)
     with workers_for(resolved, Shard(), 1, "threads", None) as workers:
         design, components, _ = run_pilot(resolved._draft, resolved._components, workers)
+        require_memory(design, on_this_machine=False)
         planner = Planner(design, components, Shard())
         seconds = workers.call_here(lambda: _seconds_of_fitting(planner))
     cells, fits = design.cell_count, design.fits
     size = _BYTES_A_SUMMARY_ROW * cells * len(design.procedures()) * len(design.parameters)
+    size += _BYTES_A_COMPARISON * cells * count_pairs(design)
     if design.summary_only:
         size += _bytes_of_sums(planner)
     else:
         size += int(fits * bytes_a_fit(design))
         seconds += fits * _SECONDS_A_ROW
-    return DryRun(cells, fits, seconds / jobs, size, jobs)
+    return DryRun(cells, fits, seconds / jobs, size, jobs, expected_memory(planner, jobs))

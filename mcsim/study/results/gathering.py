@@ -89,6 +89,7 @@ def stored_batches(
 def _groups_for_reading(design: Design) -> Iterator[Group]:
     for group in design.groups:
         together = max(_SERIES_READ_AT_ONCE // min(design.reps, stream_length(group.n)), 1)
+        together = min(together, Terms.of(group.outputs).cells_at_once)
         for first in range(0, len(group.cells), together):
             yield group.some(slice(first, first + together))
 

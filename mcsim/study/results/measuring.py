@@ -112,10 +112,8 @@ def _paired(ranking: Ranking, question: Question, values: list[Floats]) -> tuple
     """
     measure, arrays, (ours, theirs) = str(question.measure), question.arrays, question.sides
     kind, pair = _PAIRED_AS[measure], (*ours, theirs[2])
-    gap, gap_se, both = (
-        ranking.paired(name)[pair]
-        for name in (f"{kind}_difference", f"{kind}_difference_se", "reps")
-    )
+    names = f"{kind}_difference", f"{kind}_difference_se", "reps"
+    gap, gap_se, both = ranking.of_pairs(pair, lambda block: [*map(block.paired, names)])
     is_ours, is_theirs = (both == arrays.counted[at] for at in question.sides)
     is_paired = (is_ours | is_theirs) & np.isfinite(gap)
     scale = 1 / np.abs(arrays["truth"][ours]) if measure == "mape" else np.ones(len(gap))

@@ -201,7 +201,7 @@ class StoredResults:
         return not any(self._coverage.missing(group, part.reps) for group in part.groups)
 
     @cached_property
-    def _tables(self) -> dict[str, pa.Table]:
+    def _tables(self) -> dict[str, pa.Table | arrow.LongTable]:
         """The summary tables, computed from the stored replications or sums."""
         from mcsim.study.measures.summary import summary_tables
 
@@ -209,7 +209,11 @@ class StoredResults:
 
     def _public(self, table: pa.Table) -> pa.Table:
         """The table as a user gets it, with the factors' columns that an older folder lacks."""
-        return arrow.decoded(with_factor_columns(self._design, table))
+
+        def public(rows: pa.Table) -> pa.Table:
+            return arrow.decoded(with_factor_columns(self._design, rows))
+
+        return arrow.in_memory(arrow.mapped(table, public))
 
     def _totals_if_whole(self) -> Totals:
         """The sums of the whole study. They are empty if any result file is missing, as when only a
@@ -223,7 +227,7 @@ class StoredResults:
         """The summary table of this name.
 
         If `complete`, any measures that an older folder lacks are added, which can mean reading
-        every stored replication.
+        every stored replication. The comparisons may be a `LongTable`.
         """
         if whole := self._whole_study:
             return self._design.kept(
@@ -232,6 +236,8 @@ class StoredResults:
             )
         if not self._stored:
             return self._tables[name]
+        if isinstance(self._stored[name], arrow.LongTable):
+            return arrow.LongTable(functools.partial(self._slices, name))
         if complete and not {*_MEASURES_IN.get(name, ())} <= {*self._stored[name].column_names}:
             from mcsim.study.measures.summary import with_new_measures
 
@@ -239,12 +245,23 @@ class StoredResults:
             self._stored[name] = with_new_measures(self._design, name, self._stored[name], totals)
         return with_exact_zeros(self._design, self._stored[name].replace_schema_metadata())
 
+    def _slices(self, name: str) -> Iterator[pa.Table]:
+        """Read a long table. If a later run has replaced it, it is computed again from the result
+        files that these results were loaded with."""
+        try:
+            for rows in self._stored[name].slices():
+                yield with_exact_zeros(self._design, rows.replace_schema_metadata())
+        except FileNotFoundError:
+            yield from arrow.slices(self._tables[name])
+
     def _selected_table(self, whole: StoredResults, name: str, *, complete: bool) -> pa.Table:
         """A selection's table. Unless it is `complete`, its ties are not tested again."""
         design, selection = self._design, self._selection
-        table = selection.table(name, whole._table(name, complete=complete))
+        table = whole._table(name, complete=complete)
+        table = arrow.mapped(table, functools.partial(selection.table, name))
         if not complete:
             return table
+        table = arrow.in_memory(table)
         from mcsim.kernels.codes import COUNT
         from mcsim.study.measures.summary import newest_last, with_new_ties
 

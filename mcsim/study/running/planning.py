@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from mcsim.kernels.lanes import WIDEST
 from mcsim.study.design import Design, Draft, Group, Indices, stream_length
-from mcsim.study.measures.accumulator import leaf_length
+from mcsim.study.measures.accumulator import Terms, leaf_length
 from mcsim.study.pieces import Coverage, Piece, Rows, Shard, aligned
 from mcsim.study.running.batch import BATCH_VALUES
 from mcsim.study.running.procedures import Procedure, procedures_of
@@ -21,7 +21,7 @@ from mcsim.study.running.worker import Assignment
 from mcsim.study.spec.grid import Components
 from mcsim.study.storage.resuming import Definitions
 
-_BATCH_SERIES = 1 << 15
+_BATCH_SERIES, _BATCH_FITS = 1 << 15, 1 << 19
 # Parts grow as a run goes on, so that a crash loses little and a long run leaves few files.
 _SHARE_OF_THE_RUN, _SHORTEST_PART, _LONGEST_PART = 1 / 8, 0.3, 50.0
 # A piece that would take longer than the first of these times is cut, into fewer streams and then
@@ -96,11 +96,13 @@ def _cut(design: Design, group: Group, procedures: list[Procedure], shards: int)
     length = group.n + max(procedure.horizon for procedure in procedures)
     cost = max(procedure.cost(model) for procedure in procedures)
     series = int(min(BATCH_VALUES // length, _BATCH_SERIES) / cost)
+    series = min(series, _BATCH_FITS // len(procedures))
     if shards > 1:
         # Shards cannot share out work by its measured time, so what may be slow is cut finely.
         is_known = all(procedure.has_known_cost for procedure in procedures)
         series = min(series, len(design.models) * design.reps // shards) if is_known else 0
     together = min(max(series // min(stream, design.reps + WIDEST - 1), 1), len(group.cells))
+    together = min(together, Terms.of(group.outputs).cells_at_once)
     batch_reps = piece_reps = stream
     if not design.precision:
         streams = max(series // (together * stream), 1)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Protocol
 
 from mcsim.study.backends.workers import Dispatch, Workers
+from mcsim.study.measures.accumulator import SUMS_AT_ONCE
 from mcsim.study.pieces import Piece
 from mcsim.study.results.gathering import Gatherer
 from mcsim.study.running.planning import Pace, Planner
@@ -146,7 +147,9 @@ class Scheduler:
         by_time = self.pace.seconds(piece) / self.pace.seconds_a_part()
         by_work_left = 2 * self.workers.size * piece.observations / max(work_left, 1)
         by_size = 0.0 if self.planner.design.summary_only else piece.fits / _FITS_A_TASK
-        return max(by_time, by_work_left, by_size)
+        # A task holds the sums of all its pieces until it ends, with about four for each pair.
+        by_pairs = 2 * len(piece.models) * len(piece.procedures) ** 2 / SUMS_AT_ONCE
+        return max(by_time, by_work_left, by_size, by_pairs)
 
     def _on_this_disk(self, finished: Finished) -> Finished:
         """The result with its parts in the scratch folder, if a worker on another disk sent it."""

@@ -225,7 +225,8 @@ def _sums_table(piece: Piece, sums: Sums) -> pa.Table:
     for name, texts in zip(Key._fields, zip(*sums.keys, strict=True), strict=True):
         columns[name] = _labels_along(shape, 1, list(texts))
     columns |= {name: arrow.numbers(sums.records[..., i]) for i, name in enumerate(_RECORD_FIELDS)}
-    is_sketched = _along(shape, 1, [key in sums.ranked for key in sums.keys])
+    ranked = set(sums.ranked)
+    is_sketched = _along(shape, 1, [key in ranked for key in sums.keys])
 
     def spread(values: Any) -> Any:
         whole = np.zeros(len(is_sketched), values.dtype)

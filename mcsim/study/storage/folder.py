@@ -1,8 +1,10 @@
 """A results folder: which files in it are mcsim's, and reading what they hold."""
 
 import contextlib
+import functools
 import shutil
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,6 +12,7 @@ import pyarrow as pa
 
 from mcsim._checks import InputError
 from mcsim._spelling import option
+from mcsim.study.arrow import LongTable
 from mcsim.study.design import Design
 from mcsim.study.pieces import Coverage
 from mcsim.study.storage.manifest import MANIFEST, DamagedManifest, Manifest, read_manifest
@@ -19,6 +22,8 @@ from mcsim.study.storage.resuming import Definitions
 TABLES = ("summary", "comparisons", "costs", "statistics")
 REPORT, REPORT_SIGNATURE = "report.html", '<meta name="generator" content="mcsim">'
 WRITER_KEY = b"mcsim.format_version"
+# A table of comparisons with more rows than this is left on the disk until it is needed.
+_MOST_ROWS_HELD = 1 << 21
 
 
 def tables_of(design: Design) -> tuple[str, ...]:
@@ -51,6 +56,16 @@ def _agrees_with_its_footer(table: pa.Table, file: Any) -> bool:
     table.validate(full=True)
     names = [file.metadata.row_group(0).column(i).path_in_schema for i in range(table.num_columns)]
     return bool(len(table) == file.metadata.num_rows and names == table.column_names)
+
+
+def _row_groups(path: Path, labels: list[str], footer: dict[bytes, bytes]) -> Iterator[pa.Table]:
+    """Read a table one row group at a time. The metadata in `footer` include its checksum, and so
+    show whether another table has since taken its place."""
+    with open_parquet(path, read_dictionary=labels, page_checksum_verification=True) as file:
+        if file.metadata.metadata != footer:
+            raise FileNotFoundError(f"{path} has been replaced")
+        for index in range(file.num_row_groups):
+            yield file.read_row_group(index, use_threads=False)
 
 
 def _is_cut_short(folder: Path) -> bool:
@@ -108,7 +123,7 @@ class Folder:
                     held.coverage.add(piece)
         return held
 
-    def read_table(self, name: str) -> pa.Table | None:
+    def read_table(self, name: str) -> pa.Table | LongTable | None:
         """Read a table, with dictionary-encoded labels.
 
         Returns None if it is missing, damaged or not mcsim's.
@@ -120,6 +135,9 @@ class Folder:
             with open_parquet(path) as file:
                 version = int(file.metadata.metadata[WRITER_KEY])
                 labels = [field.name for field in file.schema_arrow if field.type == pa.string()]
+                if name == "comparisons" and is_sound and file.metadata.num_rows > _MOST_ROWS_HELD:
+                    footer = file.metadata.metadata
+                    return LongTable(functools.partial(_row_groups, path.resolve(), labels, footer))
             with open_parquet(
                 path, read_dictionary=labels, page_checksum_verification=True
             ) as file:

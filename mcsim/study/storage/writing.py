@@ -6,6 +6,7 @@ may both write is the same for both. A run that finds the manifest changed under
 
 import contextlib
 import dataclasses
+import itertools
 import os
 import warnings
 from collections.abc import Callable, Iterator
@@ -394,22 +395,28 @@ class Store(Folder):
             self.read_table(name) is not None for name in tables_of(self.design)
         )
 
-    def finish(self, tables: dict[str, pa.Table]) -> None:
+    def finish(self, tables: dict[str, pa.Table | arrow.LongTable]) -> None:
         self._refresh_manifest()
         for name, table in tables.items():
             draft, path = temporary_in(self.scratch), self.table_path(name)
             if path.exists() and self.read_table(name) is None:
                 self._set_aside(path, "is damaged", "it is made again")
+            slices = arrow.slices(table)
+            first = next(slices)
             with pa.OSFile(os.fspath(draft), "wb") as sink:
-                options = writer_options(table.schema)
+                options = writer_options(first.schema)
                 with pq.ParquetWriter(
-                    sink, table.schema, write_page_checksum=True, **options
+                    sink, first.schema, write_page_checksum=True, **options
                 ) as writer:
-                    if len(table):  # R's nanoparquet refuses a row group that has no rows.
-                        writer.write_table(arrow.with_no_empty_dictionary(table))
+                    # R's nanoparquet refuses a row group that has no rows.
+                    for rows in filter(len, itertools.chain([first], slices)):
+                        writer.write_table(arrow.with_no_empty_dictionary(rows))
                     writer.add_key_value_metadata(
                         {WRITER_KEY.decode(): b"%d" % FORMAT_VERSION, **BLANK_CHECKSUM}
                     )
             write_checksum(draft)
             replace(draft, path)
+            # Reading a long table back is quicker than computing it again, and frees its sums.
+            if isinstance(table, arrow.LongTable):
+                tables[name] = self.read_table(name) or table
         self.manifest, self.tables = self._write_manifest(self.manifest, finished=True), tables
