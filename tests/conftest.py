@@ -30,6 +30,7 @@ SLOW_FILES = {"test_docs", "test_cluster", "test_stopping", "test_progress", "te
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="one case of each test that is not slow")
+    parser.addoption("--every-kernel", action="store_true", help="compile them all for macOS")
 
 
 def pytest_collection_modifyitems(config, items):

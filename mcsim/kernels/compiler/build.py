@@ -187,7 +187,9 @@ def translated(function: Callable[..., None]) -> tuple[Any, str]:
 
 
 _BODY_SYMBOL = "mcsim_body"
-_C_LIBRARY = {"cos", "sin", "sqrt"}
+# The functions of the system that a kernel may call. On macOS, LLVM itself turns a loop that fills
+# an array with one number into a call of memset_pattern16.
+_C_LIBRARY = {"cos", "sin", "sqrt", "memset_pattern16"}
 
 
 def _set_linkage(module: Any, linkage: str) -> None:
