@@ -1,8 +1,11 @@
+import signal
+import sys
 import tempfile
 import time
 from pathlib import Path
 
 import pandas as pd
+import pytest
 
 import mcsim
 
@@ -60,6 +63,31 @@ def ending(process):
     """Its exit code and what it said."""
     err = process.communicate(timeout=90)[1]
     return process.returncode, err
+
+
+def needs_unix(feature):
+    return pytest.mark.skipif(sys.platform == "win32", reason=f"Windows has no {feature}")
+
+
+# Windows can send Ctrl-C only to every process of a console, and it arrives there in a new thread.
+# A program that begins with this code gets it in the same way, but alone.
+_RAISING_ON_REQUEST = """
+import os, signal, threading, time
+def listen():
+    while not os.path.exists(f"ctrl-c-{os.getpid()}"):
+        time.sleep(0.02)
+    signal.raise_signal(signal.SIGINT)
+threading.Thread(target=listen, daemon=True).start()
+"""
+HEARING_CTRL_C = _RAISING_ON_REQUEST if sys.platform == "win32" else ""
+
+
+def press_ctrl_c(process):
+    """Interrupt a program that begins with the code `HEARING_CTRL_C`."""
+    if HEARING_CTRL_C:
+        Path(f"ctrl-c-{process.pid}").touch()
+    else:
+        process.send_signal(signal.SIGINT)
 
 
 def series_of(design):

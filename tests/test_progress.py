@@ -2,7 +2,6 @@
 
 import logging
 import re
-import signal
 import subprocess
 import sys
 import threading
@@ -10,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import wait_until
+from support import HEARING_CTRL_C, press_ctrl_c, wait_until
 
 import mcsim
 from mcsim import _progress
@@ -70,12 +69,13 @@ def test_ctrl_c_ends_the_command_in_the_middle_of_a_kernel():
     np.savetxt("long.csv", mcsim.ARMA([0.5], [0.4]).simulate(300_000, rng=0))
     mcsim.fit(X[0], (1, 0, 1), effort=0, start="zero")
     flags = ["--order", "20,0,20", "--option", "effort=0", "--option", "start=zero"]
-    command = [sys.executable, "-m", "mcsim", "fit", "long.csv", *flags]
+    code = HEARING_CTRL_C + "import runpy; runpy.run_module('mcsim', run_name='__main__')"
+    command = [sys.executable, "-c", code, "fit", "long.csv", *flags]
     notes = Path("notes.txt")
     with notes.open("w") as stream, subprocess.Popen(command, stderr=stream) as process:
         try:
             wait_until(lambda: "s so far" in notes.read_text())
-            process.send_signal(signal.SIGINT)
+            press_ctrl_c(process)
             assert process.wait(60) == 130
         finally:
             process.kill()

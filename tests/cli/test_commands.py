@@ -2,14 +2,13 @@
 
 import contextlib
 import os
-import pty
 import re
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
-from support import ROOT
+from support import ROOT, needs_unix
 
 import mcsim
 from mcsim.estimators.registry import METHODS
@@ -114,8 +113,9 @@ def test_a_bad_command_exits_with_2_and_says_why(cli, arguments, message):
     assert message in err
 
 
+@needs_unix("pseudo-terminals of this kind")
 def test_a_terminal_gets_a_progress_bar_on_standard_error():
-    reader, terminal = pty.openpty()
+    reader, terminal = os.openpty()
     command = [sys.executable, "-m", "mcsim", "run", "ma1-comparison", "--reps", "200"]
     settings = {
         "stdout": subprocess.PIPE,
@@ -135,6 +135,7 @@ def test_a_terminal_gets_a_progress_bar_on_standard_error():
     assert "\x1b" not in out
 
 
+@needs_unix("limit on the size of a file, which stands in here for a full disk")
 def test_init_leaves_nothing_behind_if_it_cannot_write(python, tmp_path):
     full_disk = """
 import resource

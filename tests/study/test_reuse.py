@@ -214,14 +214,14 @@ def test_a_wrong_reuse_is_refused_before_anything_changes():
 
 
 KILL = """
-import importlib, os, signal
+import importlib, os
 owner = importlib.import_module("mcsim.study.{module}")
 owner = getattr(owner, "{kind}", owner)
 real, calls = getattr(owner, "{name}"), []
 def dying(*arguments):
     calls.append(1)
     if len(calls) == {call}:
-        os.kill(os.getpid(), signal.SIGKILL)
+        os.kill(os.getpid(), 9)
     return real(*arguments)
 setattr(owner, "{name}", dying)
 """
@@ -243,7 +243,7 @@ def test_a_run_that_is_killed_half_way_loses_nothing_and_leaves_no_mixture(
     for sizes in ([20], [20, 30], [20, 30, 40], [20, 30, 40, 50]):  # so that it has several parts
         mcsim.run(mcsim.Study.load("first.toml", n=sizes), "out")
     first = KILL.format(**dict(zip(("module", "kind", "name", "call"), where, strict=True)))
-    assert ending(run_slow("--reuse", first=first))[0] == -9
+    assert abs(ending(run_slow("--reuse", first=first))[0]) == 9
     assert len(set(estimates("out").estimator)) == 1
     assert not mcsim.load("out").finished
     computed.clear()

@@ -87,8 +87,15 @@ def _serve_only(parent: int, generation: int) -> None:
     """
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
+        if os.name == "posix":
+            while os.getppid() == parent:
+                time.sleep(0.5)
+        else:  # On Windows, a process goes on reporting the id of a parent that has ended.
+            from multiprocessing import parent_process
+
+            if (process := parent_process()) is None:
+                return
+            process.join()
         os._exit(1)
 
     # A worker is a process of ours, and most of its objects are modules, which are never freed.
@@ -97,7 +104,7 @@ def _serve_only(parent: int, generation: int) -> None:
         signal.signal(number, lambda *_: None)
     if os.name == "posix":
         signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOPS)
-        threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _hold_back_stops() -> None:

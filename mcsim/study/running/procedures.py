@@ -6,6 +6,7 @@ The design declares what each one outputs, and the procedure itself declares wha
 
 import abc
 import math
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -138,8 +139,10 @@ class Procedure(abc.ABC):
 
     @property
     def clock(self) -> Callable[[], float]:
-        """The clock to time it by. The time of one thread would miss the work of any others."""
-        return time.perf_counter if self.starts_threads else time.thread_time
+        """The clock to time it by. The time of one thread would miss the work of any others, and
+        on Windows it advances only every 16 ms, which is longer than most batches take."""
+        is_elapsed = self.starts_threads or sys.platform == "win32"
+        return time.perf_counter if is_elapsed else time.thread_time
 
     def _require_expected(self, model: ModelEntry, returned: frozenset[str]) -> None:
         require_same_names(self.expected(model), returned)

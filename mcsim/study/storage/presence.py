@@ -28,13 +28,20 @@ _ABANDONED_SECONDS = 24 * 3600
 
 def _is_taken(descriptor: int, *, keep: bool) -> bool:
     """Whether another run holds the lock on this open file. It never waits, and is false on a file
-    system that has no locks."""
-    if sys.platform == "win32":
-        return False
-    import fcntl
-
+    system that has no locks. With `keep`, this run holds the lock until it closes the file."""
     try:
-        fcntl.flock(descriptor, (fcntl.LOCK_EX if keep else fcntl.LOCK_SH) | fcntl.LOCK_NB)
+        if sys.platform == "win32":
+            import filelock
+
+            if not filelock.lock_descriptor(descriptor, blocking=False):
+                return True
+            if not keep:  # Windows may be slow to release the lock of a file that is closed.
+                filelock.unlock_descriptor(descriptor)
+        else:
+            # filelock is slow to import, and has no shared lock, which lets many runs look at once.
+            import fcntl
+
+            fcntl.flock(descriptor, (fcntl.LOCK_EX if keep else fcntl.LOCK_SH) | fcntl.LOCK_NB)
     except BlockingIOError:
         return True
     except OSError:
@@ -52,11 +59,14 @@ def _host() -> str:
     return hashlib.sha256(repr(marks).encode()).hexdigest()[:8]
 
 
-def _has_ended(process: int) -> bool:
-    # Windows has no signal that tests for a process without ending it.
-    if sys.platform == "win32":
-        return False
+def _has_ended(process: int, scratch: Path) -> bool:
+    """Whether a process of this machine, which made this scratch folder, has certainly ended."""
     try:
+        if sys.platform == "win32":
+            # Windows has no signal that tests for a process without ending it. But it refuses to
+            # remove a file that is open, as a run's lock is for as long as the run lasts.
+            (scratch / "lock").unlink()
+            return True
         os.kill(process, 0)
     except OSError as error:
         return isinstance(error, ProcessLookupError)
@@ -83,7 +93,7 @@ def _running_shards(work: Path) -> Iterator[Shard]:
             continue
         with contextlib.suppress(OSError):
             is_old = time.time() - scratch.stat().st_mtime > _ABANDONED_SECONDS
-            if is_old or (name and name[3] == _host() and _has_ended(int(name[4]))):
+            if is_old or (name and name[3] == _host() and _has_ended(int(name[4]), scratch)):
                 shutil.rmtree(scratch)
 
 

@@ -149,13 +149,25 @@ from mcsim.study.backends import choosing
 choosing._FITS_A_PROCESS = 0
 def one(options):
     return mcsim.run("ma1-comparison", str(len(options)), reps=50, **options).finished
-with multiprocessing.get_context("fork").Pool(2) as pool:
-    print(pool.map(one, [{}, {"jobs": 2}, {"jobs": 2, "backend": "processes"}]))
+if __name__ == "__main__":
+    start = "fork" if "fork" in multiprocessing.get_all_start_methods() else "spawn"
+    with multiprocessing.get_context(start).Pool(2) as pool:
+        print(pool.map(one, [{}, {"jobs": 2}, {"jobs": 2, "backend": "processes"}]))
 """
 
 
 def test_a_long_run_works_in_a_multiprocessing_pool(python):
-    assert python(POOL).strip() == "[True, True, True]"
+    Path("pool.py").write_text(POOL)
+    as_a_script = "import runpy; runpy.run_path('pool.py', run_name='__main__')"
+    assert python(as_a_script).strip() == "[True, True, True]"
+
+
+@pytest.mark.slow
+def test_a_users_pool_of_processes_still_works_after_a_run_on_processes():
+    with joblib.Parallel(2) as pool:
+        assert pool(map(joblib.delayed(abs), [-1, -2])) == [1, 2]
+        mcsim.run(study(reps=20), "out", jobs=2, backend="processes")
+        assert pool(map(joblib.delayed(abs), [-3, -4])) == [3, 4]
 
 
 def test_a_long_run_takes_processes_and_gives_the_same_bits(monkeypatch, reference):

@@ -27,6 +27,10 @@ def test_workers(reference, backend):
     assert_same_results(mcsim.run(study(**VARIED), "out", jobs=2, backend=backend), reference)
 
 
+def test_the_clock_is_fine_enough_to_give_every_fit_a_cost():
+    assert min(mcsim.run(study(reps=20), "out").costs["seconds"].to_pylist()) > 0
+
+
 def test_shards_one_after_another(reference):
     assert not mcsim.run(study(**VARIED), "out", shard="3/3").finished
     assert not mcsim.run(study(**VARIED), "out", shard=(1, 3)).finished

@@ -1,41 +1,52 @@
 """Runs that are stopped, and runs that share a folder, on file systems with and without locks."""
 
-import os
 import shutil
-import signal
+import sys
 from pathlib import Path
+from subprocess import Popen
 
+import psutil
 import pytest
-from support import assert_same_results, ending, estimates, parts, study, wait_until
+from support import (
+    HEARING_CTRL_C,
+    assert_same_results,
+    ending,
+    estimates,
+    needs_unix,
+    parts,
+    press_ctrl_c,
+    study,
+    wait_until,
+)
 
 import mcsim
 from mcsim.study.results.gathering import Gatherer
 from mcsim.study.running.worker import STOP
 
-FLOCK = "import errno, fcntl\ndef flock(*_):\n    {}\nfcntl.flock = flock\n"
+LOCKING = "filelock.lock_descriptor" if sys.platform == "win32" else "fcntl.flock"
+FLOCK = f"import errno, {LOCKING.split('.')[0]}\ndef lock(*_, **__):\n    {{}}\n{LOCKING} = lock\n"
 ELSEWHERE = "import platform\nplatform.node = lambda: 'another-node'\n"
 PATIENT = "from mcsim.study.backends import workers\nworkers._GRACE_SECONDS = 80\n"
 FILE_SYSTEMS = {
     "no locks": FLOCK.format("raise OSError(errno.ENOSYS, 'Function not implemented')"),
     "out of locks": FLOCK.format("raise OSError(errno.ENOLCK, 'No locks available')"),
-    "local locks": FLOCK.format("pass"),
+    "local locks": FLOCK.format("return True"),
 }
 
 
 def is_alive(process):
     try:
-        os.kill(process, 0)
-        return ") Z" not in Path(f"/proc/{process}/stat").read_text()
-    except OSError:
+        return psutil.Process(process).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
         return False
 
 
-@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.parametrize("stop", [Popen.kill, press_ctrl_c], ids=["kill", "Ctrl-C"])
 def test_a_run_that_is_stopped_and_resumed(slow, cli, run_slow, gate, stop):
-    process = run_slow(**gate.variables)
+    process = run_slow(first=HEARING_CTRL_C, **gate.variables)
     gate.wait_for(process)
     assert "another run is writing" in cli("run", "slow.toml", "--out", "out")[2]
-    process.send_signal(stop)
+    stop(process)
     assert "Traceback" not in ending(process)[1]
 
     with pytest.warns(UserWarning, match="unfinished"):
@@ -52,7 +63,11 @@ def test_a_run_that_is_stopped_and_resumed(slow, cli, run_slow, gate, stop):
     assert not list(Path("out/_work").iterdir())
 
 
-@pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize(
+    "stop",
+    [pytest.param(Popen.terminate, marks=needs_unix("SIGTERM")), Popen.kill],
+    ids=["term", "kill"],
+)
 def test_no_worker_outlives_a_run_that_is_ended(slow, run_slow, gate, stop):
     flags, variables = ("--backend", "processes", "--jobs", "2"), {"WITNESS": str(Path.cwd())}
     process = run_slow(*flags, first=PATIENT, **variables, **gate.variables)
@@ -61,13 +76,13 @@ def test_no_worker_outlives_a_run_that_is_ended(slow, run_slow, gate, stop):
     assert process.pid not in workers
     assert any(map(is_alive, workers))
     before = len(parts("out"))
-    process.send_signal(stop)
-    if stop == signal.SIGTERM:
+    stop(process)
+    if stop is not Popen.kill:
         wait_until(lambda: any(Path("out/_work").rglob(STOP)))
         gate.open()
     code, err = ending(process)
     wait_until(lambda: not any(map(is_alive, workers)))
-    if stop == signal.SIGTERM:
+    if stop is not Popen.kill:
         assert (code, "Traceback" in err, "What was finished is kept" in err) == (143, False, True)
         assert len(parts("out")) > before  # the pieces that were under way
     assert_same_results(mcsim.run("slow.toml", "out"), slow)

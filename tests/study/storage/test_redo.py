@@ -257,13 +257,13 @@ def test_a_method_that_a_release_has_corrected_is_refused_until_it_is_redone(mon
 
 
 KILL = """
-import os, signal
+import os
 from mcsim.study.storage.writing import Store
 real, calls = Store.{method}, []
 def dying(*arguments):
     calls.append(1)
     if len(calls) == 2:
-        os.kill(os.getpid(), signal.SIGKILL)
+        os.kill(os.getpid(), 9)
     return real(*arguments)
 Store.{method} = dying
 """
@@ -280,7 +280,7 @@ def test_a_redo_that_is_killed_loses_nothing_else_and_leaves_no_mixture(run_slow
     kept = estimates("out").query("estimator == 'ml'")
     Path("statistics.py").write_text(source.format(0.2))
     process = run_slow("--redo", "mine", first=KILL.format(method=method), PYTHONSAFEPATH="1")
-    assert ending(process)[0] == -9
+    assert abs(ending(process)[0]) == 9
     rows = estimates("out")
     assert_same(rows.query("estimator == 'ml'"), kept)
     assert len(set(rows.query("estimator == 'mine'").ma1)) <= 1
