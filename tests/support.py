@@ -10,6 +10,8 @@ import pytest
 import mcsim
 
 ROOT = Path(__file__).parent.parent
+# The code that loads the C library which Python itself uses.
+C_LIBRARY = "ctypes.cdll.ucrtbase" if sys.platform == "win32" else "ctypes.CDLL(None)"
 KEYS = ["errors", "n", "model", "estimator", "replication"]
 
 

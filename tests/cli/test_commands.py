@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from support import ROOT, needs_unix
+from support import C_LIBRARY, ROOT, needs_unix
 
 import mcsim
 from mcsim.estimators.registry import METHODS
@@ -65,7 +65,7 @@ def test_init_copies_the_bundled_study_that_it_is_given(cli, given, written):
 
 def test_what_a_users_compiled_code_has_buffered_is_written_at_exit(python):
     Path("mine.py").write_text(
-        'import ctypes\nctypes.CDLL(None).puts(b"buffered")\ndef zero(x):\n    return 0 * x[:, :1]'
+        f'import ctypes\n{C_LIBRARY}.puts(b"buffered")\ndef zero(x):\n    return 0 * x[:, :1]'
     )
     Path("a.toml").write_text(
         'n = 20\nreps = 16\nmodels = [{ ma = [0.5] }]\nestimators = [{ call = "mine:zero" }]'

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
-from support import assert_same, ending, estimates, outputs, parts, snapshot, study
+from support import C_LIBRARY, assert_same, ending, estimates, outputs, parts, snapshot, study
 
 import mcsim
 from mcsim import _files
@@ -320,7 +320,7 @@ def test_a_passing_fault_is_not_stored_as_a_failed_fit(monkeypatch, fault, draws
     ("key", "statement"),
     [
         ("estimators", "os._exit(0)"),
-        ("estimators", "ctypes.CDLL(None).exit(0)"),
+        ("estimators", f"{C_LIBRARY}.exit(0)"),
         ("models", "sys.exit(0)"),
         ("errors", "sys.exit()"),
     ],

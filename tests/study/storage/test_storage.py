@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 import pytest
-from support import ROOT, assert_same, estimates, parts, snapshot, study
+from support import ROOT, assert_same, estimates, needs_unix, parts, snapshot, study
 
 import mcsim
 from mcsim.study.storage import parts as part_files
@@ -281,6 +281,7 @@ def test_format_1_resumes_and_extends_under_its_own_rules(released):
         mcsim.run(fresh.replace(information="own"), "out")
 
 
+@needs_unix("names of folders with a colon")
 def test_a_folder_whose_name_looks_like_a_uri(cli):
     for reps in (50, 80):
         assert cli("run", "ma1-comparison", "--reps", reps, "--out", "run:12")[0] == 0
