@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from mcsim.api.comparison import Comparison as Comparison
     from mcsim.api.comparison import compare as compare
     from mcsim.api.results import Results as Results
-    from mcsim.api.results import load as load
-    from mcsim.api.results import run as run
+    from mcsim.api.running import load as load
+    from mcsim.api.running import run as run
     from mcsim.estimators.methods.from_acov import MomentFit as MomentFit
     from mcsim.estimators.methods.from_acov import arma_from_acov as arma_from_acov
     from mcsim.estimators.methods.from_acov import ma_from_acov as ma_from_acov
@@ -77,11 +77,11 @@ _HOMES = {
     "fit": "series.fitting",
     "fit_threshold": "series.threshold",
     "kpss": "series.diagnostics",
-    "load": "api.results",
+    "load": "api.running",
     "ma_from_acov": "estimators.methods.from_acov",
     "plots": "report.plots",
     "read_series": "io.series",
-    "run": "api.results",
+    "run": "api.running",
     "select_order": "series.selection",
 }
 __all__ = list(_HOMES)

@@ -18,7 +18,8 @@ from mcsim._checks import InputError, real_array
 from mcsim._parallel import count_jobs
 from mcsim._progress import reporting
 from mcsim._text import joined
-from mcsim.api.results import Results, run
+from mcsim.api.results import Results
+from mcsim.api.running import run
 from mcsim.estimators.registry import METHODS
 from mcsim.inference.likelihood_intervals import models_across
 from mcsim.io.objects import contents_of

@@ -33,7 +33,7 @@ def _import_engine_for_good() -> None:
     Python would otherwise spend a tenth of a second on those modules as it exits. A user's code is
     imported later, so its objects are cleaned up as usual.
     """
-    for name in ("mcsim.api.results", "mcsim.study.run", "joblib"):
+    for name in ("mcsim.api.running", "mcsim.study.run", "joblib"):
         importlib.import_module(name)
     gc.freeze()
 

@@ -52,7 +52,7 @@ def _at_once(dispatch: Dispatch) -> Dispatch:
 
 def profile(peers: dict[str, Peer]) -> None:
     """The main study on one thread, by stage."""
-    imports = "import mcsim.cli.main, mcsim.api.results, mcsim.study.run"
+    imports = "import mcsim.cli.main, mcsim.api.running, mcsim.study.run"
     start_up = best_seconds(lambda: subprocess.run([sys.executable, "-c", imports], check=True))
     loading = float(
         subprocess.run([sys.executable, "-c", _LOADING], capture_output=True, check=True).stdout
