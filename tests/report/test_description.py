@@ -164,7 +164,7 @@ def test_every_stored_study_is_described_in_latex_that_compiles():
     if shutil.which("pdflatex"):
         body = "\n\n".join(paragraphs)
         Path("a.tex").write_text(
-            rf"\documentclass{{article}}\begin{{document}}{body}\end{{document}}"
+            rf"\documentclass{{article}}\begin{{document}}{body}\end{{document}}", encoding="utf-8"
         )
         subprocess.run(["pdflatex", "-halt-on-error", "a.tex"], check=True, capture_output=True)
 

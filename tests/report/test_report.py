@@ -112,7 +112,8 @@ def test_the_page_is_whole_and_reruns_the_study(results, page):
         link.startswith("data:") for link in re.findall(r'(?:src|srcset|href)="([^"]*)', page)
     )
     Path("again.toml").write_text(
-        html.unescape(re.search(r'<pre id="study">(.*?)</pre>', page, re.DOTALL)[1])
+        html.unescape(re.search(r'<pre id="study">(.*?)</pre>', page, re.DOTALL)[1]),
+        encoding="utf-8",
     )
     assert mcsim.run("again.toml").summary == results.summary
 
@@ -198,7 +199,8 @@ def test_latex_compiles(results, nasty):
     Path("paper.tex").write_text(
         "\\documentclass{article}\\usepackage{booktabs}\\begin{document}\n"
         + "".join(tables)
-        + "\\end{document}"
+        + "\\end{document}",
+        encoding="utf-8",
     )
     done = subprocess.run(
         ["pdflatex", "-halt-on-error", "paper.tex"], stdin=subprocess.DEVNULL, capture_output=True

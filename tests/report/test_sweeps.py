@@ -318,7 +318,7 @@ def test_the_report_of_a_sweep_opens_on_its_pictures_and_reruns_it(curve):
     assert "θ₁ at 400 equally spaced values from -0.95 to 0.95" in page
     toml = html.unescape(re.search(r'<pre id="study">(.*?)</pre>', page, re.DOTALL)[1])
     assert len(toml.splitlines()) < 25
-    Path("again.toml").write_text(toml)
+    Path("again.toml").write_text(toml, encoding="utf-8")
     assert mcsim.Study.load("again.toml")._draft.models == curve._design.models
 
 
@@ -332,7 +332,7 @@ def test_the_report_of_a_sweep_opens_on_its_pictures_and_reruns_it(curve):
 )
 def test_a_sweep_is_written_out_as_the_same_models(models):
     design = study(models=models, estimators="ml")._draft
-    Path("again.toml").write_text(to_toml(design))
+    Path("again.toml").write_text(to_toml(design), encoding="utf-8")
     assert mcsim.Study.load("again.toml")._draft.models == design.models
 
 
@@ -354,7 +354,7 @@ def test_latex_has_symbols_a_label_and_the_same_decimals_down_a_column():
 def test_the_main_table_fits_on_one_page():
     table = mcsim.load(MAIN).table(format="latex")
     preamble = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
-    Path("paper.tex").write_text(f"{preamble}\n{table}\\end{{document}}")
+    Path("paper.tex").write_text(f"{preamble}\n{table}\\end{{document}}", encoding="utf-8")
     command = ["pdflatex", "-halt-on-error", "paper.tex"]
     log = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True).stdout
     assert "(1 page" in log

@@ -146,7 +146,7 @@ def test_tables_without_notes_fit_a_paper_with_two_columns(results, tmp_path):
     assert r"\begin{table}" in narrow
     assert r"\begin{table*}" in wide
     start = r"\documentclass[twocolumn]{article}\usepackage{booktabs}\begin{document}"
-    (tmp_path / "paper.tex").write_text(start + narrow + wide + r"\end{document}")
+    (tmp_path / "paper.tex").write_text(start + narrow + wide + r"\end{document}", encoding="utf-8")
     command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "paper.tex"]
     log = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True).stdout
     assert "Overfull" not in log

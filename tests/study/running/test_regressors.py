@@ -80,7 +80,7 @@ def test_the_series_is_the_plain_models_plus_the_regression():
 
 
 def test_the_example_runs_and_each_estimator_is_the_fit_of_its_series():
-    Path("example.toml").write_text(EXAMPLE)
+    Path("example.toml").write_text(EXAMPLE, encoding="utf-8")
     results = mcsim.run("example.toml")
     design, found = mcsim.Study.load("example.toml"), estimates(results.path)
     y, columns = results.series(replication=5), regressors_of(design)[5]
@@ -200,7 +200,7 @@ def test_the_study_that_a_report_prints_runs_again():
         "truth": {"persistence": "ar1"},
     }
     results = mcsim.run(study(models=[models, {"regressors": WALK | {"model": {}}}], reps=4), "out")
-    Path("again.toml").write_text(to_toml(results._design))
+    Path("again.toml").write_text(to_toml(results._design), encoding="utf-8")
     assert mcsim.run("again.toml").summary == results.summary
 
 

@@ -40,7 +40,7 @@ def test_a_fit_of_another_season_has_no_truth(tmp_path):
         .truth
     )
     assert (np.isnan(truths["six"]), truths["ml"]) == (True, 0.6)
-    (tmp_path / "again.toml").write_text(to_toml(study._draft))
+    (tmp_path / "again.toml").write_text(to_toml(study._draft), encoding="utf-8")
     again = mcsim.Study.load(tmp_path / "again.toml")._draft
     assert (again.models, again.estimators) == (study._draft.models, study._draft.estimators)
 

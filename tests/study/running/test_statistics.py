@@ -251,7 +251,8 @@ def test_the_report_shows_each_statistic_and_reruns_the_study():
     ):
         assert title in page
     Path("again.toml").write_text(
-        html.unescape(re.search(r'<pre id="study">(.*?)</pre>', page, re.DOTALL)[1])
+        html.unescape(re.search(r'<pre id="study">(.*?)</pre>', page, re.DOTALL)[1]),
+        encoding="utf-8",
     )
     assert mcsim.run("again.toml").statistics == results.statistics
     assert max(map(len, repr(results).splitlines())) <= 80
