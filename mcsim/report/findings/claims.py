@@ -415,7 +415,7 @@ def _of_an_output(data: ReportData, group: StatisticGroup, output: str) -> Itera
     is_test = output == "reject05" and nominal
     null, holds = marks.null_hypothesis(data, group) if is_test else ("", sides)
     results = data.output_subset(group, arrays)
-    for fit in np.unique(results.at[2]).tolist():
+    for fit in sorted(set(results.at[2].tolist())):
         subset = results[results.at[2] == fit]
         search, at = RegionSearch(subset), subset.at
         figures = arrays["mean"][at], arrays["mean_se"][at]

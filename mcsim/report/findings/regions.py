@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcsim._text import joined
-from mcsim.report.dimensions import Codes, Dimension
+from mcsim.report.dimensions import Codes, Dimension, distinct
 from mcsim.report.subset import Subset
 from mcsim.study.factors import every_setting
 from mcsim.study.measures.ranking import Mask
@@ -35,7 +35,7 @@ class Region(NamedTuple):
 
 
 def _levels(subset: Subset, dimension: Dimension) -> list[Any]:
-    return [dimension.levels[code] for code in np.unique(subset.codes(dimension)).tolist()]
+    return [dimension.levels[code] for code in distinct(subset.codes(dimension))]
 
 
 def _is_unclear(label: str, dimension: Dimension) -> bool:
