@@ -71,6 +71,8 @@ test_on_windows() {
     fi
     # Some tests make a Rust library panic, and under Wine its backtrace would take many minutes.
     unset RUST_BACKTRACE
+    # Matplotlib would choose Tk, which does not find its own files under Wine.
+    export MPLBACKEND=agg
     # Under Wine, Python cannot start if its output is redirected to a file, but a pipe will do.
     wine "$home/python/python.exe" "$@" </dev/null 2>&1 | cat
 }

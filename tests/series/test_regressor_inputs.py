@@ -1,5 +1,6 @@
 """Regressors as users give them, and how their rows are matched to a series."""
 
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -77,6 +78,8 @@ WITH_DATES = {
 
 @pytest.mark.parametrize("kind", WITH_DATES)
 def test_rows_are_matched_by_date(kind):
+    if kind == "arrow" and sys.platform == "win32":
+        pytest.skip("Arrow finds no database of time zones under Wine")
     for y in (DATED, DATED[::-1], DATED.to_period(), DATED.to_xarray()):
         found = prepared(WITH_DATES[kind], y)
         assert (found.names, found.values.tolist()) == (("a", "b"), X[:30].tolist())

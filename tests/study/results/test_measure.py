@@ -263,7 +263,8 @@ def test_a_summary_only_run_has_conservative_averages_and_refuses_a_function(res
     for options in ({"over": "ma1"}, {"over": ["errors", "n"], "relative_to": "ml"}):
         exact, found = (frame(each, "mse", **options) for each in (results, sums))
         np.testing.assert_allclose(found.value, exact.value, rtol=1e-9)
-        assert (found.se >= exact.se).all()
+        # Where the bound is attained, the two are equal but for rounding.
+        assert (found.se >= exact.se * (1 - 1e-12)).all()
         assert (found.se <= 3 * exact.se).all()
     with pytest.warns(UserWarning, match="measured on its own series"):
         sums.measure("bias", relative_to="ml")
