@@ -148,7 +148,8 @@ from mcsim.kernels import lanes
 from mcsim.kernels.math import elementary
 if {upgrade}:
     path = pathlib.Path(elementary.__file__)
-    path.write_text(path.read_text().replace("out[0] += chains[j]", "out[0] += 2.0 * chains[j]"))
+    old, new = b"out[0] += chains[j]", b"out[0] += 2.0 * chains[j]"
+    path.write_bytes(path.read_bytes().replace(old, new))
 elementary.multiply_add(0, out := np.zeros((1, lanes.WIDTH)))
 print(out[0, 0])
 """
